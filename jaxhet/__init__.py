@@ -1,0 +1,1 @@
+"""Fast, differentiable heterogeneous-agent macroeconomics in JAX."""

@@ -1,0 +1,1 @@
+"""Interpolation, fixed points, linear solves and status. No economics lives here."""

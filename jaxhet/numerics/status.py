@@ -1,0 +1,149 @@
+"""How a computation says that it failed: an error on concrete values, a status and NaN under `jit` or `vmap`."""
+
+import difflib
+import enum
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+Tree = TypeVar("Tree")
+
+
+class Status(enum.IntEnum):
+    """Why a result is missing. Results hold it as an integer array: `Status(int(result.status))` gives its name."""
+
+    OK = 0
+    INVALID_INPUT = 1
+    BELOW_NATURAL_LIMIT = 2
+    NO_STATIONARY_DISTRIBUTION = 3
+    POLICY_NOT_CONVERGED = 4
+    DISTRIBUTION_NOT_CONVERGED = 5
+    GRID_TOP_BINDS = 6
+    NOT_BRACKETED = 7
+    EQUILIBRIUM_NOT_CONVERGED = 8
+    INFINITE_MOMENT = 9
+    UNDEFINED_MOMENT = 10
+    TRANSITION_NOT_CONVERGED = 11
+    HORIZON_TOO_SHORT = 12
+    NO_STABLE_SOLUTION = 13
+    MANY_STABLE_SOLUTIONS = 14
+    EXPLOSIVE = 15
+    TARGETS_NOT_REACHED = 16
+    FIT_NOT_CONVERGED = 17
+    NOT_FINITE = 18
+    NO_OPTIMAL_POLICY = 19
+    GRID_TOO_COARSE = 20
+
+
+class SolveError(ValueError):
+    """The model has no result at these values. The message names the cause and the remedy; `status` classifies it."""
+
+    def __init__(self, message: str, status: Status = Status.INVALID_INPUT) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Check(eqx.Module):
+    """One condition that a result must meet, with what to say if it does not.
+
+    `message` is a `str.format` template over `values`, so a check can leave `jit` and be worded afterwards.
+    Write `passed` so that NaN fails it: `x < 1`, never `~(x >= 1)`.
+    """
+
+    passed: Bool[Array, ""]
+    status: Status = eqx.field(static=True)
+    message: str = eqx.field(static=True)
+    values: dict[str, Array]
+
+    def __init__(self, passed: ArrayLike, status: Status, message: str, **values: ArrayLike) -> None:
+        self.passed = jnp.all(jnp.asarray(passed))
+        self.status = status
+        self.message = message
+        self.values = {name: jax.lax.stop_gradient(jnp.asarray(value)) for name, value in values.items()}
+
+    def describe(self) -> str:
+        """The message, with concrete values filled in."""
+        return self.message.format(**{name: np.asarray(value)[()] for name, value in self.values.items()})
+
+
+class Checked(eqx.Module):
+    """A result that carries its evidence. The first of its `checks` to fail gives its status and message."""
+
+    checks: eqx.AbstractVar[tuple[Check, ...]]
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        """A `Status`, as an array so that each member of a batch has its own."""
+        return status_of(self.checks)
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.status == Status.OK
+
+    @property
+    def message(self) -> str:
+        """Why a single concrete result failed and what to change; empty if it did not."""
+        failure = first_failure(self.checks)
+        return "" if failure is None else failure.describe()
+
+
+@jax.jit
+def status_of(checks: Sequence[Check]) -> Int[Array, ""]:
+    """The status of the first failed check."""
+    status = jnp.zeros((), jnp.int32)
+    for check in reversed(checks):
+        status = jnp.where(check.passed, status, jnp.int32(check.status))
+    return status
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether every leaf has a value now, which it does not under `jit` or `vmap`."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def first_failure(checks: Iterable[Check]) -> Check | None:
+    """The first check known to have failed. Traced and batched checks are not known."""
+    for check in checks:
+        if is_concrete(check) and check.passed.ndim == 0 and not check.passed:
+            return check
+    return None
+
+
+def raise_on_failure(checks: Iterable[Check]) -> None:
+    """Raise `SolveError` for the first failed check, unless values are being traced by `jit` or `vmap`.
+
+    Under a trace even a check on constants stays silent, so that a batch never raises.
+    """
+    checks = tuple(checks)
+    failure = first_failure(checks) if is_concrete(checks) else None
+    if failure is not None:
+        raise SolveError(failure.describe(), failure.status)
+
+
+def nan_unless(ok: ArrayLike, tree: Tree) -> Tree:
+    """Make every floating leaf NaN unless `ok`. It multiplies, so that derivatives are NaN too and never 0."""
+
+    def spoil(leaf: Any) -> Any:
+        return leaf * jnp.where(ok, 1, jnp.nan).astype(leaf.dtype) if eqx.is_inexact_array(leaf) else leaf
+
+    return jax.tree.map(spoil, tree)
+
+
+def require(value: Tree, *checks: Check) -> Tree:
+    """`value` if all checks pass. Otherwise an error on concrete values, and NaN under a trace."""
+    raise_on_failure(checks)
+    return value if is_concrete(checks) else nan_unless(status_of(checks) == Status.OK, value)
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
+    """The message for a misspelt name: the nearest known one, then all of them."""
+    names = list(known)
+    by_lower_case = {other.lower(): other for other in names}
+    close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    hint = f" Did you mean {by_lower_case[close[0]]!r}?" if close else ""
+    return f"Unknown {kind} {name!r}.{hint} Known: {', '.join(map(repr, names)) or 'none'}."
