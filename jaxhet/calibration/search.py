@@ -1,0 +1,191 @@
+"""Searches for the best fit. Each is a generator that yields trial parameters and is sent the model's answer, so that
+any number of searches advance together on one batched solve.
+
+Optimistix's Levenberg-Marquardt has no bounds and SciPy's cannot share a batch, hence the one here.
+"""
+
+import dataclasses
+import enum
+import math
+from collections.abc import Callable, Generator
+from typing import Any
+
+import numpy as np
+
+from jaxhet.calibration.problem import Matrix, Point, Problem, Vector
+
+
+class Stop(enum.Enum):
+    """Why a search ended."""
+
+    MINIMUM = enum.auto()
+    STALLED = enum.auto()  # the derivatives promise a gain that no step delivers
+    EDGE = enum.auto()  # the model has no solution just beyond
+    OUT_OF_STEPS = enum.auto()
+    NO_START = enum.auto()
+
+
+@dataclasses.dataclass(frozen=True)
+class Ending:
+    """`beyond` holds, at an edge, nearby parameters at which the model has no solution."""
+
+    stop: Stop
+    point: Point
+    beyond: Vector | None = None
+
+
+Search = Generator[Vector, Point, Ending]
+Update = Callable[[Any, Vector, float, Vector], tuple[Any, Any]]
+
+
+def levenberg_marquardt(problem: Problem, point: Point) -> Search:
+    """Descend; on meeting the edge of the region where the model has a solution, slide along it and try again."""
+    while True:
+        ending = yield from _descend(problem, point)
+        if ending.beyond is None:
+            return ending
+        x, blocked = ending.point.parameters, np.zeros(point.parameters.size, bool)
+        # Ten times the failed step, so that each parameter which leads over the edge crosses it alone.
+        probe = np.clip(x + 10 * (ending.beyond - x), problem.lower, problem.upper)
+        for index in range(x.size if x.size > 1 else 0):
+            blocked[index] = math.isinf((yield np.where(np.arange(x.size) == index, probe, x)).loss)
+        if not blocked.any():
+            return ending
+        fenced = dataclasses.replace(
+            problem,
+            lower=np.where(blocked & (probe < x), x, problem.lower),
+            upper=np.where(blocked & (probe > x), x, problem.upper),
+        )
+        point = (yield from _descend(fenced, ending.point)).point
+        if point.loss > (1 - 1e-3) * ending.point.loss:
+            return dataclasses.replace(ending, point=point)
+
+
+def _descend(problem: Problem, point: Point) -> Search:
+    """Levenberg-Marquardt as a trust region in which each parameter is scaled by its largest slope so far."""
+    scale, radius = np.zeros_like(point.parameters), math.inf
+    while not _at_minimum(problem, point, 0.01 * problem.tolerance):
+        scale = np.maximum(scale, np.linalg.norm(point.slopes, axis=0))
+        x = point.parameters
+        trial = yield _trial(problem, point, scale, radius)
+        step = trial.parameters - x
+        length, relative = float(np.linalg.norm(scale * step)), np.abs(step / problem.sizes(x)).max()
+        change = point.slopes @ step
+        promised, gained = -change @ (2 * point.residual + change), point.loss - trial.loss
+        if gained < 0.25 * promised or gained <= 0:
+            radius = (0.5 if gained > -point.loss else 0.25) * length
+        elif gained > 0.75 * promised:
+            radius = max(radius, 2 * length)
+
+        if gained > 0:
+            point = trial
+        elif not problem.missed(point).any():
+            break
+        elif math.isinf(trial.loss):
+            if relative < 100 * problem.tolerance:
+                return Ending(Stop.EDGE, point, trial.parameters)
+        elif relative < 0.1 * problem.tolerance:
+            flat = _steepness(problem, point, scale) < math.sqrt(problem.tolerance)
+            return Ending(Stop.MINIMUM if flat else Stop.STALLED, point)
+    return Ending(Stop.MINIMUM, point)
+
+
+def _trial(problem: Problem, point: Point, scale: Vector, radius: float) -> Vector:
+    """The minimum, within the bounds, of |residual + slopes step|^2 + damping |scale step|^2, as new parameters."""
+    from scipy.optimize import lsq_linear
+
+    x, norm = point.parameters, math.sqrt(point.loss)
+    # Scaling would turn a slope that is only rounding error into a long step.
+    matters = point.slopes.any(axis=0) & (np.abs(problem.elasticities(point)[0]).max(axis=0) > 1e-13)
+    free = matters & ~problem.held(point) & (problem.lower < problem.upper)
+    if not free.any() or norm == 0:
+        return x
+    unit = norm / scale[free]
+    slopes, residual = point.slopes[:, free] / scale[free], point.residual / norm
+    damping = _damping(slopes, residual, radius / norm)
+    solution = lsq_linear(
+        np.vstack([slopes, math.sqrt(damping) * np.eye(free.sum())]),
+        np.concatenate([-residual, np.zeros(free.sum())]),
+        ((problem.lower - x)[free] / unit, (problem.upper - x)[free] / unit),
+        method="bvls",
+    )
+    trial = x.copy()
+    on_bound = [solution.active_mask < 0, solution.active_mask > 0]
+    trial[free] = np.select(on_bound, [problem.lower[free], problem.upper[free]], x[free] + unit * solution.x)
+    return np.clip(trial, problem.lower, problem.upper)
+
+
+def _damping(slopes: Matrix, residual: Vector, radius: float) -> float:
+    """The least damping, to within 10%, that keeps the step inside `radius`.
+
+    Its floor keeps rounding errors from moving the parameters in directions that the targets do not see.
+    """
+    left, singular, _ = np.linalg.svd(slopes, full_matrices=False)
+    candidates = singular[0] ** 2 * np.geomspace(1e-20, 1e30, 1200)
+    steps = singular * (left.T @ residual) / (singular**2 + candidates[:, None])
+    return float(candidates[min((np.linalg.norm(steps, axis=1) > radius).sum(), candidates.size - 1)])
+
+
+def _at_minimum(problem: Problem, point: Point, precision: float) -> bool:
+    """Whether an undamped step would gain nothing, or hardly move the parameters once the targets are met."""
+    step = _trial(problem, point, np.linalg.norm(point.slopes, axis=0), math.inf) - point.parameters
+    if np.linalg.norm(point.slopes @ step) <= precision * math.sqrt(point.loss):
+        return True
+    return not problem.missed(point).any() and np.abs(step / problem.sizes(point.parameters)).max() <= precision
+
+
+def _steepness(problem: Problem, point: Point, scale: Vector) -> float:
+    """The largest slope of the loss in a free parameter, on a scale from 0 to 1."""
+    slope = np.where(problem.held(point), 0.0, point.gradient) / np.where(scale > 0, scale, 1.0)
+    return float(np.abs(slope).max() / (2 * math.sqrt(point.loss)))
+
+
+def follow_optimizer(problem: Problem, point: Point, state: Any, update: Update) -> Search:
+    """Take an optimiser's steps, projected on the bounds, and halved for as long as the model has no solution."""
+    scale = np.zeros_like(point.parameters)
+    while problem.missed(point).any() and point.loss > 0:
+        scale = np.maximum(scale, np.linalg.norm(point.slopes, axis=0))
+        if _steepness(problem, point, scale) < problem.tolerance:
+            break
+        x = point.parameters
+        step, state = update(state, x, point.loss, np.where(problem.held(point), 0.0, point.gradient))
+        if not np.isfinite(step).all():
+            return Ending(Stop.STALLED, point)
+        trial = yield np.clip(x + np.asarray(step), problem.lower, problem.upper)
+        while math.isinf(trial.loss):
+            if np.abs((trial.parameters - x) / problem.sizes(x)).max() < problem.tolerance:
+                return Ending(Stop.EDGE, point, trial.parameters)
+            trial = yield (x + trial.parameters) / 2
+        point = trial
+    return Ending(Stop.MINIMUM, point)
+
+
+def run_together(
+    problem: Problem,
+    search: Callable[[Problem, Point], Search],
+    evaluate: Callable[[Matrix, list[int]], list[Point]],
+    max_steps: int,
+    report: Callable[[int, str], None],
+) -> tuple[list[Ending], int]:
+    """Advance one search from each start, in step. Returns how each ended, and the number of batched solves."""
+    trials = problem.starts.copy()
+    best = evaluate(trials, list(range(len(trials))))
+    endings = [Ending(Stop.NO_START, point) for point in best]
+    running = {index: search(problem, point) for index, point in enumerate(best) if math.isfinite(point.loss)}
+    answers: dict[int, Any] = dict.fromkeys(running)
+    steps = 0
+    while True:
+        for index, answer in answers.items():
+            try:
+                trials[index] = running[index].send(answer)
+                endings[index] = Ending(Stop.OUT_OF_STEPS, best[index])
+            except StopIteration as finished:
+                endings[index] = finished.value
+                del running[index]
+        if not running or steps == max_steps:
+            return endings, steps + 1
+        steps += 1
+        answers = dict(zip(running, evaluate(trials, list(running)), strict=True))
+        for index, point in answers.items():
+            best[index] = min(best[index], point, key=lambda point: point.loss)
+        report(steps, f"step {steps}, loss {min(point.loss for point in best):.3e}")
