@@ -1,7 +1,14 @@
+import os
+
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+
+# Tests compile many programs and run each briefly. Unoptimised code compiles about eight times faster.
+# Set XLA_FLAGS yourself, even to nothing, to test with the compiler's defaults.
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,0 +1,137 @@
+"""Finite chains that stand for Gaussian processes.
+
+All return a process in logs with mean zero. `.levels()` turns it into a lognormal one with mean exactly one.
+"""
+
+import functools
+import numbers
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxhet.chains.markov import MarkovChain
+from jaxhet.numerics.parameters import as_float
+from jaxhet.numerics.status import Check, SolveError, Status, require
+
+Discretized = tuple[Float[Array, " states"], Float[Array, "states states"]]
+
+
+def rouwenhorst(
+    states: int, *, persistence: ArrayLike, sd: ArrayLike | None = None, innovation_sd: ArrayLike | None = None
+) -> MarkovChain:
+    """Rouwenhorst's chain for `x' = persistence x + e`, which matches its variance and autocorrelation exactly.
+
+    Give the unconditional `sd` of `x` (sequence-jacobian's `sigma`) or the `innovation_sd` of `e` (QuantEcon's).
+    States are evenly spaced on `+-sd sqrt(states - 1)`.
+    """
+    return _autoregression(_rouwenhorst, states, persistence, sd, innovation_sd, 1.0)
+
+
+def tauchen(
+    states: int,
+    *,
+    persistence: ArrayLike,
+    sd: ArrayLike | None = None,
+    innovation_sd: ArrayLike | None = None,
+    width: ArrayLike = 3.0,
+) -> MarkovChain:
+    """Tauchen's chain for `x' = persistence x + e`, with states evenly spaced on `+-width sd`.
+
+    Cells end at the midpoints between states, and the outer cells are unbounded. Give `sd` or `innovation_sd`.
+    """
+    return _autoregression(_tauchen, states, persistence, sd, innovation_sd, width)
+
+
+def gauss_hermite(states: int, *, sd: ArrayLike) -> MarkovChain:
+    """An iid normal shock on Gauss-Hermite nodes, which match its first `2 states - 1` moments."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_count(states))
+    return MarkovChain(_spread(sd) * nodes, np.tile(weights / weights.sum(), (states, 1)))
+
+
+def equiprobable(states: int, *, sd: ArrayLike) -> MarkovChain:
+    """An iid lognormal shock in equally likely bins. In `.levels()` each state is the mean of its bin, as in HARK."""
+    sd = _spread(sd)
+    cuts = ndtri(jnp.linspace(0, 1, _count(states) + 1)[1:-1])
+    below = jnp.concatenate([jnp.zeros(1), ndtr(cuts - sd), jnp.ones(1)])
+    logs = jnp.log(jnp.diff(below))
+    return MarkovChain(logs - jnp.mean(logs), np.full((states, states), 1 / states))
+
+
+def _count(states: int) -> int:
+    if not isinstance(states, numbers.Integral) or states < 1:
+        raise SolveError(f"A chain needs a whole number of states, at least 1; got {states!r}.")
+    return int(states)
+
+
+def _spread(sd: ArrayLike) -> Float[Array, ""]:
+    sd = as_float(sd)
+    return require(sd, _not_negative(sd))
+
+
+def _not_negative(sd: Array) -> Check:
+    return Check(sd >= 0, Status.INVALID_INPUT, "A standard deviation must be zero or more; got {sd:g}.", sd=sd)
+
+
+def _autoregression(
+    method: Callable[[int, Array, Array], Discretized],
+    states: int,
+    persistence: ArrayLike,
+    sd: ArrayLike | None,
+    innovation_sd: ArrayLike | None,
+    width: ArrayLike,
+) -> MarkovChain:
+    if (sd is None) == (innovation_sd is None):
+        raise TypeError("Give either sd, the unconditional standard deviation, or innovation_sd; not both.")
+    spread = as_float(innovation_sd if sd is None else sd)
+    chain, checks = _discretize(method, _count(states), sd is None, as_float(persistence), spread, as_float(width))
+    return MarkovChain(*require(chain, *checks))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _discretize(
+    method: Callable[[int, Array, Array], Discretized],
+    states: int,
+    of_innovation: bool,
+    persistence: Array,
+    spread: Array,
+    width: Array,
+) -> tuple[Discretized, list[Check]]:
+    message = "persistence must lie strictly between -1 and 1; got {value:g}."
+    checks = [
+        Check(jnp.abs(persistence) < 1, Status.INVALID_INPUT, message, value=persistence),
+        _not_negative(spread),
+        Check(width > 0, Status.INVALID_INPUT, "width must be positive; got {width:g}.", width=width),
+    ]
+    if states == 1:
+        return (jnp.zeros(1, spread.dtype), jnp.ones((1, 1), spread.dtype)), checks
+    standardized, transition = method(states, persistence, width)
+    sd = spread / jnp.sqrt(1 - persistence**2) if of_innovation else spread
+    return (sd * standardized, transition), checks
+
+
+def _rouwenhorst(states: int, persistence: Array, _: Array) -> Discretized:
+    """The state counts which of `states - 1` switches are up. Row `i` convolves `i` that start up with the rest."""
+    keep = (1 + persistence) / 2
+    count = jnp.arange(states)
+
+    def add_switch(switch: int, rows: Array) -> Array:
+        ends_up = jnp.where(switch < count, keep, 1 - keep)[:, None]
+        return (1 - ends_up) * rows + ends_up * jnp.pad(rows[:, :-1], ((0, 0), (1, 0)))
+
+    none_up = jnp.zeros((states, states), keep.dtype).at[:, 0].set(1)
+    nodes = np.linspace(-1, 1, states) * np.sqrt(states - 1)
+    return jnp.asarray(nodes, keep.dtype), jax.lax.fori_loop(0, states - 1, add_switch, none_up)
+
+
+def _tauchen(states: int, persistence: Array, width: Array) -> Discretized:
+    nodes = width * jnp.linspace(-1, 1, states)
+    cuts = ((nodes[1:] + nodes[:-1]) / 2 - persistence * nodes[:, None]) / jnp.sqrt(1 - persistence**2)
+    zeros, ones = jnp.zeros((states, 1)), jnp.ones((states, 1))
+    from_below = jnp.diff(jnp.hstack([zeros, ndtr(cuts), ones]))
+    from_above = -jnp.diff(jnp.hstack([ones, ndtr(-cuts), zeros]))
+    # Each cell is measured from the nearer tail, so that a tiny probability is not lost in 1 - 1.
+    return nodes, jnp.where(jnp.hstack([-ones, cuts]) > 0, from_above, from_below)

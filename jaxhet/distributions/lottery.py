@@ -1,0 +1,79 @@
+"""The histogram method of Young (2010)."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxhet.chains import Chain
+from jaxhet.distributions.method import Cells, Grid, Method, Motion
+from jaxhet.households.base import Decision, Household, Inputs, OverStates
+from jaxhet.numerics.interpolation import Interpolation, clamp, pick, share_of_cell
+from jaxhet.numerics.krylov import Operator
+from jaxhet.numerics.stencil import Stencil
+
+
+class LotteryMotion(Motion):
+    """Savings in `[grid[j], grid[j + 1]]` go to those two nodes, in the shares that keep their mean.
+
+    Mass is conserved and never negative. Savings above the grid go to its top node.
+    """
+
+    cell: Int[Array, "states nodes"]
+    share_up: OverStates
+    chain: Chain
+    row_mass: Float[Array, " states"]
+    tolerance: ClassVar[float] = 1e-15
+    linear: ClassVar[bool] = True
+
+    def push(self, distribution: OverStates) -> OverStates:
+        states, nodes = distribution.shape
+        target = (self.cell + nodes * jnp.arange(states, dtype=self.cell.dtype)[:, None]).ravel()
+        up = self.share_up * distribution
+        parts = jnp.stack([(distribution - up).ravel(), up.ravel()], axis=1)
+        landed = jnp.zeros_like(parts).at[target].add(parts, mode="promise_in_bounds", wrap_negative_indices=False)
+        saved = landed[:, 0] + jnp.pad(landed[:-1, 1], (1, 0))
+        return self.chain.push(saved.reshape(states, nodes))
+
+    def pull(self, values: OverStates, distribution: OverStates | None = None) -> OverStates:
+        expected = self.chain.expect(values)
+        low = pick(expected, self.cell)
+        return low + self.share_up * (pick(expected, self.cell + 1) - low)
+
+    def step(self, x: OverStates) -> tuple[OverStates, None]:
+        moved = self.push(x)
+        missing = self.row_mass - jnp.sum(moved, axis=1)
+        return moved + missing[:, None] * (np.arange(x.shape[1]) == 0), None
+
+    def stencil(self, reused: None, jacobian: Operator) -> Stencil:
+        weight = jnp.ones_like(self.share_up)
+        return Stencil(self.cell, self.share_up, weight, self.chain.matrix(), anchored=True, transposed=True)
+
+    def clean(self, x: OverStates) -> OverStates:
+        return jnp.maximum(x, 0)
+
+
+class Lottery(Method):
+    """Keeps a mass on each node, and solves the policy with linear interpolation. Errors fall as `1 / nodes^2`.
+
+    A grid whose top moves mean assets by 1e-4 is a failure, unless `tail="truncate"` accepts holding households there.
+    """
+
+    tail: str | None = eqx.field(static=True, default=None, kw_only=True)
+    interpolation: ClassVar[Interpolation] = "linear"  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    def motion(self, household: Household, decision: Decision, inputs: Inputs) -> LotteryMotion:
+        cell = decision.savings_cell(household.grid)
+        share_up = clamp(share_of_cell(household.grid, decision.savings, cell), 0.0, 1.0)
+        return LotteryMotion(cell, share_up, household.chain, household.chain.stationary)
+
+    def from_masses(self, mass: OverStates) -> OverStates:
+        return mass
+
+    def masses(self, distribution: OverStates, grid: Grid) -> OverStates:
+        return distribution
+
+    def cells(self, distribution: OverStates, grid: Grid, values: OverStates) -> Cells:
+        return Cells(values, values, distribution)

@@ -1,0 +1,7 @@
+"""An economy's statement, and its stationary equilibrium."""
+
+from jaxhet.economies.economy import Economy
+from jaxhet.economies.equilibrium import Equilibrium, equilibrium
+from jaxhet.economies.standard import Aiyagari, FixedPrices, Huggett
+
+__all__ = ["Aiyagari", "Economy", "Equilibrium", "FixedPrices", "Huggett", "equilibrium"]

@@ -1,0 +1,57 @@
+"""An economy, stated once for the steady state, transitions and perturbation."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any
+
+from jaxtyping import Array, ArrayLike
+
+from jaxhet.numerics.parameters import Named, Parameterized, as_float
+from jaxhet.numerics.status import Check, SolveError
+
+Values = Mapping[str, Array]
+
+
+class Economy(Parameterized):
+    """A household, what it takes as given, and the conditions that pin down the aggregate unknowns.
+
+    A subclass has a field `household`, unless it has no households, and any parameters. It may have a field `method`,
+    which then replaces `DEGM()` as the default. `past`, `now` and `future` hold the unknowns at `t - 1`, `t` and
+    `t + 1`; in the steady state they are equal. `totals` holds the means of the households' variables at `t`.
+    """
+
+    @abc.abstractmethod
+    def guess(self) -> Mapping[str, ArrayLike]:
+        """Names the unknowns, and gives each a starting value."""
+
+    def bounds(self) -> Mapping[str, tuple[ArrayLike, ArrayLike]]:
+        """For any of the unknowns, the open interval in which to look."""
+        return {}
+
+    def inputs(self, past: Values, now: Values) -> Mapping[str, ArrayLike]:
+        """What households take as given at `t`."""
+        return {}
+
+    @abc.abstractmethod
+    def conditions(self, past: Values, now: Values, future: Values, totals: Values) -> Mapping[str, ArrayLike]:
+        """One expression for each unknown, zero in equilibrium."""
+
+    def report(self, past: Values, now: Values, future: Values, totals: Values) -> Mapping[str, ArrayLike]:
+        """Other aggregates at `t`, to appear in results beside the unknowns."""
+        return {}
+
+    def checks(self) -> tuple[Check, ...]:
+        """Conditions on the parameters without which the economy makes no sense."""
+        return ()
+
+
+def household_of(economy: Economy) -> Any:
+    """The economy's household, or None."""
+    return getattr(economy, "household", None)
+
+
+def named(kind: str, values: Mapping[str, ArrayLike]) -> Values:
+    """What one of an economy's methods returned, as arrays under names that catch a misspelling."""
+    if not isinstance(values, Mapping):
+        raise SolveError(f"An economy must return its {kind}s as a dict by name; got {type(values).__name__}.")
+    return Named(kind, {name: as_float(value) for name, value in values.items()})

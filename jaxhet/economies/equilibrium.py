@@ -1,0 +1,261 @@
+"""The stationary equilibrium."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxhet.distributions import Method, Population
+from jaxhet.distributions.stationary import Solution, checked_method, settle
+from jaxhet.economies.economy import Economy, Values, household_of, named
+from jaxhet.numerics.batching import member_by_member
+from jaxhet.numerics.implicit import implicit
+from jaxhet.numerics.parameters import (
+    Named,
+    UnknownName,
+    at_working_precision,
+    escape,
+    finite_checks,
+    get_parameter,
+    with_parameters,
+    without_gradient,
+)
+from jaxhet.numerics.roots import Root, Vector, find_root
+from jaxhet.numerics.status import (
+    Check,
+    Checked,
+    SolveError,
+    Status,
+    is_concrete,
+    nan_unless,
+    raise_on_failure,
+    status_of,
+    unknown_name,
+)
+from jaxhet.numerics.tables import table
+
+
+class Equilibrium(Checked):
+    """A stationary equilibrium. After a failure its numbers are NaN."""
+
+    economy: Any
+    """The economy, with any `free` parameters at their solved values."""
+    population: Any
+    """A `Population`, or None in an economy without households."""
+    values: Values
+    """The unknowns, and what the economy reports."""
+    unknowns: Values
+    residuals: Values
+    """What is left of each condition."""
+    checks: tuple[Check, ...]
+
+    def __repr__(self) -> str:
+        title = f"Equilibrium of {type(self.economy).__name__}"
+        if not is_concrete(self) or jnp.ndim(self.ok):
+            return f"{title} (traced or batched)"
+        if not self.ok:
+            return f"{title}: {Status(int(self.status)).name}\n{self.message}"
+        rows = [
+            (f"{name} residual".replace("_", " "), f"{jnp.max(jnp.abs(x)):.1e}") for name, x in self.residuals.items()
+        ]
+        if self.population is not None:
+            title += f", {type(self.population.method).__name__} on {self.population.grid.size} nodes"
+            rows += self.population.diagnostic_rows()
+        return table(title, {"Values": self.values.items(), "Diagnostics": rows})
+
+
+def equilibrium(
+    economy: Economy,
+    *,
+    method: Method | None = None,
+    free: Sequence[str] = (),
+    targets: Mapping[str, ArrayLike] | None = None,
+    guess: Mapping[str, ArrayLike] | None = None,
+    throw: bool = True,
+    allow_float32: bool = False,
+) -> Equilibrium:
+    """Solves the economy's conditions for its unknowns, with households at their stationary distribution.
+
+    Parameters named by path in `free` are solved for too, so that each of the values named in `targets` is met:
+    `free=["household.beta"], targets={"r": 0.01}`. `guess` replaces starting values. `method` is the economy's own,
+    or else `DEGM()`. A failure raises `SolveError`. With `throw=False`, or under `jit` or `vmap`, the result is
+    returned with NaN for its numbers and their derivatives, and `status` says why.
+    """
+    if not isinstance(economy, Economy):
+        raise TypeError(f"Expected an economy, such as Aiyagari(household, ...); got {type(economy).__name__}.")
+    method = checked_method(getattr(economy, "method", None) if method is None else method)
+    economy, targets, guess = at_working_precision(
+        (economy, named("target", targets or {}), named("guess", guess or {})), allow_float32
+    )
+    solved = _equilibrium(_Question(economy, targets, method, (free,) if isinstance(free, str) else tuple(free)), guess)
+    if throw:
+        raise_on_failure(solved.checks)
+    return solved
+
+
+class _Trial(NamedTuple):
+    """The economy at one value of the unknowns."""
+
+    economy: Economy
+    population: Population | None
+    unknowns: Values
+    values: Values
+    residuals: Values
+    solution: Any
+
+
+class _Question(eqx.Module):
+    """The equations to solve. Their unknowns are the economy's, less those fixed by a target, and the free parameters."""
+
+    economy: Economy
+    targets: Values
+    method: Method
+    free: tuple[str, ...] = eqx.field(static=True)
+
+    def start(self, guess: Values) -> tuple[Values, tuple[str, ...]]:
+        """A starting value for everything sought, and the names of all the economy's unknowns."""
+        unknowns = named("unknown", self.economy.guess())
+        start = {name: value for name, value in unknowns.items() if name not in self.targets}
+        start |= {name: get_parameter(self.economy, name) for name in self.free}
+        for name in guess:
+            if name not in start and name not in unknowns:
+                raise UnknownName(unknown_name("unknown in guess", name, start))
+        return Named("unknown", {name: guess.get(name, value) for name, value in start.items()}), tuple(unknowns)
+
+    def bounds(self, start: Values, names: tuple[str, ...]) -> tuple[Vector, Vector]:
+        """The economy's bounds. Those that it derives from parameters do not hold if parameters are free."""
+        bounds = {} if self.free else self.economy.bounds()
+        for name in bounds:
+            if name not in names:
+                raise UnknownName(unknown_name("unknown in bounds", name, names))
+        low, high = (
+            jnp.concatenate(
+                [jnp.full_like(x, bounds.get(name, (-jnp.inf, jnp.inf))[side]).ravel() for name, x in start.items()]
+            )
+            for side in (0, 1)
+        )
+        return low, high
+
+    def at(self, sought: Values, names: tuple[str, ...], **solver_options: Any) -> _Trial:
+        economy = with_parameters(self.economy, {name: sought[name] for name in self.free})
+        now = Named("unknown", {name: sought[name] if name in sought else self.targets[name] for name in names})
+        people, solution, totals = None, None, Named("variable", {})
+        if household_of(economy) is not None:
+            inputs = named("input", economy.inputs(now, now))
+            people, solution = settle(household_of(economy), inputs, self.method, **solver_options)
+            totals = people.totals()
+        values = named("value", {**now, **named("value", economy.report(now, now, now, totals)), **now})
+        missed = {f"{name}_target": values[name] - aim for name, aim in self.targets.items() if name not in names}
+        residuals = named("condition", {**named("condition", economy.conditions(now, now, now, totals)), **missed})
+        return _Trial(economy, people, now, values, residuals, solution)
+
+
+class _Carried(NamedTuple):
+    """What one trial leaves for the next: the last good solution, and why the last bad trial failed."""
+
+    solution: Any
+    warm: Bool[Array, ""]
+    obstacle: Int[Array, ""]
+
+
+@eqx.filter_jit
+def _equilibrium(question: _Question, guess: Values) -> Equilibrium:
+    if len(question.free) != len(question.targets):
+        raise SolveError(
+            f"Give one target for each free parameter; got free={list(question.free)} and targets for "
+            f"{list(question.targets)}. To fit more moments than parameters, use calibrate."
+        )
+    start, names = without_gradient(question).start(without_gradient(guess))
+    checks = (*finite_checks(question.economy), *finite_checks(question.targets, "The target "))
+    checks += question.economy.checks()
+    if start:
+        first, unravel = ravel_pytree(start)
+        root, obstacle = _search(without_gradient(question), start, names, nan_unless(status_of(checks) == 0, first))
+
+        def residual(point: Vector, args: tuple[_Question, Any]) -> Vector:
+            return ravel_pytree(args[0].at(unravel(point), names, start=args[1], solved=True).residuals)[0]
+
+        sought = unravel(implicit(residual, root.point, (question, root.carried.solution)))
+        trial = question.at(sought, names, start=root.carried.solution, solved=True)
+        checks += _search_checks(trial, sought, root, obstacle)
+    else:
+        trial = question.at(start, names)
+        _count_conditions(trial.residuals, start)
+        checks += () if trial.population is None else trial.population.checks
+    ok = status_of(checks) == Status.OK
+    freed = {name: nan_unless(ok, get_parameter(trial.economy, name)) for name in question.free}
+    people = None if trial.population is None else trial.population.spoiled(checks)
+    values, unknowns = nan_unless(ok, (trial.values, trial.unknowns))
+    return Equilibrium(with_parameters(trial.economy, freed), people, values, unknowns, trial.residuals, checks)
+
+
+def _count_conditions(residuals: Values, sought: Values) -> None:
+    equations, unknowns = (sum(value.size for value in named.values()) for named in (residuals, sought))
+    if equations != unknowns:
+        raise SolveError(
+            f"There are {unknowns} unknowns, {list(sought)}, but {equations} conditions, {list(residuals)}. "
+            "guess() and conditions() must have as many entries as each other; leave out a market that clears by Walras's law."
+        )
+
+
+def _search(question: _Question, start: Values, names: tuple[str, ...], first: Vector) -> tuple[Root, Int[Array, ""]]:
+    """Finds the root, without derivatives. A binding top does not stop the search: the sign it leaves is right."""
+    unravel = ravel_pytree(start)[1]
+
+    def evaluate(point: Vector, carried: _Carried) -> tuple[Vector, _Carried]:
+        trial = question.at(unravel(point), names, start=carried.solution, warm=carried.warm)
+        _count_conditions(trial.residuals, start)
+        residual = ravel_pytree(trial.residuals)[0]
+        if trial.population is None:
+            return residual, carried
+        status = status_of([check for check in trial.population.checks if check.status != Status.GRID_TOP_BINDS])
+        ok = status == Status.OK
+        keep = carried.warm & ~ok
+        solution = jax.tree.map(lambda old, new: jnp.where(keep, old, new), carried.solution, trial.solution)
+        return nan_unless(ok, residual), _Carried(solution, carried.warm | ok, jnp.where(ok, carried.obstacle, status))
+
+    household = household_of(question.economy)
+    blank = _Carried(None if household is None else Solution.blank(household), jnp.asarray(False), jnp.int32(Status.OK))
+    low, high = question.bounds(start, names)
+    root, last = member_by_member(lambda: find_root(evaluate, first, low, high, blank))
+    return root, last.obstacle
+
+
+def _search_checks(trial: _Trial, sought: Values, root: Root, obstacle: Int[Array, ""]) -> tuple[Check, ...]:
+    """The households' checks and the search's own, each saying at which point it failed."""
+    point: dict[str, Float[Array, "..."]] = {f"sought_{k}": x for k, x in enumerate(sought.values())}
+    place = ", ".join(
+        f"{escape(name)} = {{sought_{k}{'' if x.ndim else ':.8g'}}}" for k, (name, x) in enumerate(sought.items())
+    )
+    left = {"residual": root.residual, **point}
+    conditions = escape(", ".join(trial.residuals))
+    households = tuple(
+        Check(
+            check.passed, check.status, f"Solving the households at {place}: {check.message}", **check.values, **point
+        )
+        for check in (() if trial.population is None else trial.population.checks)
+    )
+    indebted = (
+        f"No equilibrium was found: past {place} the borrowing limit is below the natural limit, and the market has "
+        "not cleared by then. Start the grid higher."
+    )
+    unbracketed = (
+        f"No equilibrium was found: the root is not bracketed. The condition {conditions} has one sign wherever it "
+        f"could be evaluated, and comes closest at {place}, where it is {{residual}}. Check the condition and any "
+        "bounds or target, or give another guess=."
+    )
+    unconverged = (
+        f"Clearing the markets did not converge: at best, at {place}, the conditions ({conditions}) are {{residual}}. "
+        "Check that they determine every unknown and that any targets can be reached, or give a nearer guess=."
+    )
+    evaluated = jnp.all(jnp.isfinite(root.residual))
+    return (
+        *households,
+        Check(root.converged | (obstacle != Status.BELOW_NATURAL_LIMIT), Status.BELOW_NATURAL_LIMIT, indebted, **point),
+        Check(root.converged | ~root.no_sign_change | ~evaluated, Status.NOT_BRACKETED, unbracketed, **left),
+        Check(root.converged, Status.EQUILIBRIUM_NOT_CONVERGED, unconverged, **left),
+    )

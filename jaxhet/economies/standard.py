@@ -1,0 +1,193 @@
+"""The textbook economies."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxhet.distributions import Method
+from jaxhet.economies.economy import Economy, Values, named
+from jaxhet.numerics.status import Check, SolveError, Status, unknown_name
+
+Scalar = Float[Array, ""]
+
+
+def _refuse_gap(household: Any, gap: str | None) -> None:
+    if gap not in (None, "external"):
+        raise SolveError(unknown_name("gap", gap, ["external"]))
+    if not hasattr(household, "resource_gap"):
+        raise TypeError(f"Expected a household, such as ConsumptionSaving(...); got {type(household).__name__}.")
+    reason = household.resource_gap()
+    if reason is not None and gap is None:
+        raise SolveError(
+            f'The goods market would not clear: {reason}. Pass gap="external" to settle the difference with the rest '
+            'of the world (it is reported as "goods_market"), or write an Economy that says who pays.'
+        )
+
+
+def _rate_to_stay_below(household: Any) -> Scalar:
+    """The household's own bound on `r`; failing that, the rate of time preference, as a hint."""
+    highest, beta = household.highest_rate(), getattr(household, "beta", None)
+    if highest is not None:
+        return highest
+    return 1 / jnp.max(beta) - 1 if isinstance(beta, jax.Array) else jnp.asarray(0.01)
+
+
+def _chooses_labor(household: Any) -> bool:
+    """Whether the household reports `"effective_labor"`."""
+    if not hasattr(household, "last_period"):
+        return False
+    one = jnp.ones(())
+    variables = jax.eval_shape(lambda: household.last_period(named("input", {"r": one, "w": one})).variables)
+    return "effective_labor" in variables
+
+
+class Aiyagari(Economy):
+    """Households own the capital of a firm with `Y_t = productivity K_{t-1}^alpha L^(1 - alpha)`.
+
+    `K` is chosen at `t` and produces at `t + 1`. Households get `r`, the marginal product of capital less `delta`,
+    and `w`, that of labour. `L` is `labor` if given. If not, it is the mean of the households' `"effective_labor"`
+    (a second unknown) where they report that, and otherwise their mean efficiency.
+
+    Values: `K`, `L`, `Y`, `C`, `I`, `r`, `w`, and `goods_market = Y - C - I`. That is zero, to the method's accuracy,
+    unless `labor` differs from what households supply, or `gap="external"` admits a household with risky returns.
+    """
+
+    household: Any
+    alpha: float = eqx.field(kw_only=True)
+    delta: float = eqx.field(kw_only=True)
+    productivity: float = eqx.field(kw_only=True, default=1.0)
+    labor: float | None = eqx.field(kw_only=True, default=None)
+    gap: Literal["external"] | None = eqx.field(kw_only=True, default=None, static=True)
+    method: Method | None = eqx.field(kw_only=True, default=None)
+
+    def __check_init__(self) -> None:
+        _refuse_gap(self.household, self.gap)
+
+    def _labor(self, now: Values) -> Scalar:
+        if "L" in now:
+            return now["L"]
+        return self.household.mean_efficiency() if self.labor is None else jnp.asarray(self.labor)
+
+    def _output(self, past: Values, now: Values) -> Scalar:
+        return self.productivity * past["K"] ** self.alpha * self._labor(now) ** (1 - self.alpha)
+
+    def _capital_at(self, r: Scalar) -> Scalar:
+        return self._labor({}) * (self.alpha * self.productivity / (r + self.delta)) ** (1 / (1 - self.alpha))
+
+    def _labor_is_unknown(self) -> bool:
+        return self.labor is None and _chooses_labor(self.household)
+
+    def guess(self) -> dict[str, ArrayLike]:
+        rental = jnp.maximum(_rate_to_stay_below(self.household) + self.delta, 1e-4)
+        capital = self._capital_at(0.9 * rental - self.delta)
+        return {"K": capital, "L": self._labor({})} if self._labor_is_unknown() else {"K": capital}
+
+    def bounds(self) -> dict[str, tuple[ArrayLike, ArrayLike]]:
+        if self._labor_is_unknown():
+            return {"K": (0.0, jnp.inf), "L": (0.0, jnp.inf)}
+        highest = self.household.highest_rate()
+        return {"K": (0.0 if highest is None else jnp.nan_to_num(self._capital_at(highest)), jnp.inf)}
+
+    def inputs(self, past: Values, now: Values) -> dict[str, ArrayLike]:
+        output = self._output(past, now)
+        return {"r": self.alpha * output / past["K"] - self.delta, "w": (1 - self.alpha) * output / self._labor(now)}
+
+    def conditions(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
+        labor = {"labor_market": totals["effective_labor"] - now["L"]} if "L" in now else {}
+        return {"asset_market": totals["savings"] - now["K"], **labor}
+
+    def report(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
+        output, investment = self._output(past, now), now["K"] - (1 - self.delta) * past["K"]
+        values = {"L": self._labor(now), "Y": output, "I": investment, **self.inputs(past, now)}
+        if "consumption" in totals:
+            values |= {"C": totals["consumption"], "goods_market": output - totals["consumption"] - investment}
+        return values
+
+    def checks(self) -> tuple[Check, ...]:
+        sensible = (self.alpha > 0) & (self.alpha < 1) & (self.delta >= 0) & (self.delta <= 1)
+        message = "Aiyagari needs 0 < alpha < 1 and 0 <= delta <= 1; got alpha = {alpha:g} and delta = {delta:g}."
+        positive = (self.productivity > 0) & ~(self._labor({}) <= 0)
+        return (
+            Check(sensible, Status.INVALID_INPUT, message, alpha=self.alpha, delta=self.delta),
+            Check(
+                positive, Status.INVALID_INPUT, "productivity and labour must be positive. For income use .levels()."
+            ),
+        )
+
+
+class Huggett(Economy):
+    """Households with an endowment of `w = endowment` times their efficiency trade bonds, in net supply `bonds`.
+
+    The unknown `r` is set at `t` and paid at `t + 1`. Interest on the supply is raised by a lump-sum tax, which
+    households get as a negative `transfer`. With no supply, the grid must start below zero.
+    Values: `r`, `Y` (mean earnings), `C`, and `goods_market = Y - C`.
+    """
+
+    household: Any
+    bonds: float | None = eqx.field(kw_only=True, default=None)
+    endowment: float = eqx.field(kw_only=True, default=1.0)
+    gap: Literal["external"] | None = eqx.field(kw_only=True, default=None, static=True)
+    method: Method | None = eqx.field(kw_only=True, default=None)
+
+    def __check_init__(self) -> None:
+        _refuse_gap(self.household, self.gap)
+
+    def _supply(self) -> ArrayLike:
+        return 0.0 if self.bonds is None else self.bonds
+
+    def guess(self) -> dict[str, ArrayLike]:
+        highest = _rate_to_stay_below(self.household)
+        return {"r": highest - jnp.maximum(jnp.abs(highest), 0.01) / 2}
+
+    def bounds(self) -> dict[str, tuple[ArrayLike, ArrayLike]]:
+        highest = self.household.highest_rate()
+        return {"r": (-1.0, jnp.inf if highest is None else highest)}
+
+    def inputs(self, past: Values, now: Values) -> dict[str, ArrayLike]:
+        tax = {} if self.bonds is None else {"transfer": -past["r"] * self.bonds}
+        return {"r": past["r"], "w": self.endowment, **tax}
+
+    def conditions(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
+        return {"asset_market": totals["savings"] - self._supply()}
+
+    def report(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
+        output = totals["earnings"] if "earnings" in totals else self.endowment * self.household.mean_efficiency()
+        if "consumption" not in totals:
+            return {"Y": output}
+        return {"Y": output, "C": totals["consumption"], "goods_market": output - totals["consumption"]}
+
+    def checks(self) -> tuple[Check, ...]:
+        message = (
+            "Nobody can borrow, so any low enough r clears the market: grid[0] = {limit:g} must be below the supply "
+            "of bonds, {bonds:g}. Start the grid below zero, or give bonds=."
+        )
+        limit, bonds = self.household.grid[0], self._supply()
+        return (Check(~(limit >= bonds), Status.INVALID_INPUT, message, limit=limit, bonds=bonds),)
+
+
+class FixedPrices(Economy):
+    """A household at given `prices`, for whatever asks for an economy. Its values are the prices, `A` and `C`."""
+
+    household: Any
+    prices: Values
+    method: Method | None
+
+    def __init__(self, household: Any, prices: Mapping[str, ArrayLike], *, method: Method | None = None) -> None:
+        self.household, self.prices, self.method = household, named("input", prices), method
+
+    def guess(self) -> dict[str, ArrayLike]:
+        return {}
+
+    def inputs(self, past: Values, now: Values) -> Values:
+        return self.prices
+
+    def conditions(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
+        return {}
+
+    def report(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
+        consumption = {"C": totals["consumption"]} if "consumption" in totals else {}
+        return {**self.prices, "A": totals["savings"], **consumption}

@@ -1,0 +1,167 @@
+"""What a household is: one step backward in time."""
+
+import abc
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxhet.chains import Chain, MarkovChain, ProductChain
+from jaxhet.numerics.interpolation import Interpolation, interpolate, locate
+from jaxhet.numerics.parameters import Parameterized
+from jaxhet.numerics.status import Check, SolveError, Status
+
+Inputs = Mapping[str, Array]
+OverStates = Float[Array, "states nodes"]
+
+# Savings are lowered by this much before outcomes are computed. That changes no ordinary number, but leaves a
+# household with no resources a finite marginal value, which a zero probability can then multiply.
+_CRUMB = 1e-18
+
+
+class Decision(eqx.Module):
+    """One period's choices at each exogenous state (rows) and each node of assets brought in (columns)."""
+
+    savings: OverStates
+    marginal_value: OverStates
+    """The derivative of the value in the assets brought in. It is positive."""
+    variables: dict[str, OverStates]
+    """Whatever else moments may be taken of, such as `"consumption"`."""
+    endogenous_assets: OverStates | None = None
+    """The assets from which each node is the best choice of savings, if known."""
+    cell: Int[Array, "states nodes"] | None = None
+    """The cell of the grid that holds the savings, if known."""
+
+    def savings_cell(self, grid: Float[Array, " nodes"]) -> Int[Array, "states nodes"]:
+        return locate(grid, self.savings) if self.cell is None else self.cell
+
+
+class Household(Parameterized):
+    """A household's problem as a backward step. Most models should subclass `OneAssetHousehold` instead.
+
+    Timing: a period starts with assets on `grid` and with its exogenous state already drawn. The household chooses
+    savings of at least `grid[0]`, and then the next state is drawn from `chain`.
+    """
+
+    grid: eqx.AbstractVar[Float[Array, " nodes"]]
+
+    @property
+    def chain(self) -> Chain:
+        """The exogenous states, one for each row of the household's arrays. By default the field `income`."""
+        income = getattr(self, "income", None)
+        if not isinstance(income, Chain):
+            raise SolveError(f"{type(self).__name__} needs a MarkovChain as its field `income`, or a property `chain`.")
+        return income
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of exogenous states and of asset nodes."""
+        return self.chain.size, self.grid.shape[-1]
+
+    @abc.abstractmethod
+    def backward(self, expected_marginal_value: OverStates, inputs: Inputs, interpolation: Interpolation) -> Decision:
+        """Today's decision, given `E[next period's marginal value | today's state]` at each node of savings."""
+
+    @abc.abstractmethod
+    def last_period(self, inputs: Inputs) -> Decision:
+        """The decision with no future, which is to save `grid[0]`. The solver starts from it."""
+
+    def checks(self, inputs: Inputs) -> tuple[Check, ...]:
+        """Conditions on parameters and inputs without which the problem makes no sense."""
+        return ()
+
+    def stationarity_checks(self, inputs: Inputs) -> tuple[Check, ...]:
+        """Conditions that an infinitely lived household needs in order to have a stationary distribution."""
+        return ()
+
+    def highest_rate(self) -> Float[Array, ""] | None:
+        """The `r` at which savings grow without bound, if known. It guides the search for an equilibrium."""
+        return None
+
+    def mean_efficiency(self) -> Float[Array, ""]:
+        """Mean efficiency units of labour. By default the mean of the field `income`."""
+        income = getattr(self, "income", None)
+        if not isinstance(income, MarkovChain | ProductChain):
+            raise SolveError(f"{type(self).__name__} has no chain `income` to give its labour supply. Pass labor=.")
+        return income.stationary @ efficiency(income)
+
+    def resource_gap(self) -> str | None:
+        """Why households' budgets would not add up to the economy's resources, if they would not."""
+        return None
+
+
+def efficiency(income: MarkovChain | ProductChain) -> Float[Array, " states"]:
+    """Efficiency units in each state. The factors of a product, such as persistent and transitory, multiply."""
+    return income.states if isinstance(income, MarkovChain) else jnp.prod(income.states, axis=1)
+
+
+class OneAssetHousehold(Household):
+    """A household with one asset, solved by the endogenous grid method (Carroll 2006).
+
+    A subclass has the fields `income` and `grid`, and writes `endogenous_assets` and `outcomes`. The library
+    interpolates between the two, imposes the borrowing limit `grid[0]` and finds the fixed point.
+    """
+
+    @abc.abstractmethod
+    def endogenous_assets(self, expected_marginal_value: OverStates, inputs: Inputs) -> OverStates:
+        """The assets from which each node of the grid is the best choice of savings: the Euler equation, inverted.
+
+        `expected_marginal_value[e, j]` is the expectation in state `e` after saving `grid[j]`, not yet discounted.
+        """
+
+    @abc.abstractmethod
+    def outcomes(self, savings: OverStates, inputs: Inputs) -> Mapping[str, Array]:
+        """What follows from bringing in `grid` and choosing `savings`. It must include `"marginal_value"`."""
+
+    def backward(self, expected_marginal_value: OverStates, inputs: Inputs, interpolation: Interpolation) -> Decision:
+        endogenous = self._over_states("endogenous_assets", self.endogenous_assets(expected_marginal_value, inputs))
+        cell = locate(endogenous, self.grid)
+        unconstrained = interpolate(endogenous, self.grid, self.grid, interpolation, index=cell)
+        savings = jnp.where(self.grid < endogenous[:, :1], self.grid[0], unconstrained)
+        return Decision(savings, *self.choose(savings, inputs), endogenous, cell)
+
+    def last_period(self, inputs: Inputs) -> Decision:
+        savings = jnp.broadcast_to(self.grid[0], self.shape)
+        return Decision(savings, *self.choose(savings, inputs))
+
+    def choose(self, savings: OverStates, inputs: Inputs) -> tuple[OverStates, dict[str, OverStates]]:
+        """The marginal value and the other outcomes of `savings`, each over all states."""
+        outcomes = dict(self.outcomes(savings - _CRUMB, inputs))
+        if "marginal_value" not in outcomes:
+            raise SolveError(f'{type(self).__name__}.outcomes must return "marginal_value"; it has {list(outcomes)}.')
+        outcomes = {name: self._over_states(name, value) for name, value in outcomes.items()}
+        return outcomes.pop("marginal_value"), outcomes
+
+    def checks(self, inputs: Inputs) -> tuple[Check, ...]:
+        """A household at the limit must be able to stay there. Consumption from standing still is zero at the
+        natural limit, which is found by extending it from the two lowest nodes."""
+        consumption = self.choose(jnp.broadcast_to(self.grid, self.shape), inputs)[1].get("consumption")
+        if consumption is None:
+            return ()
+        lowest = consumption[:, 0]
+        slope = (consumption[:, 1] - lowest) / (self.grid[1] - self.grid[0])
+        repayable = (lowest >= 0) | ~(slope > 0) | (self.grid[0] >= 0)
+        natural = jnp.max(jnp.where(slope > 0, self.grid[0] - lowest / slope, -jnp.inf))
+        too_low = (
+            "The borrowing limit grid[0] = {limit:g} is below the natural limit, {natural:.5g}: in its worst state a "
+            "household could not pay the interest. Start the grid above the natural limit."
+        )
+        destitute = (
+            "A household at grid[0] = {limit:g} would consume {lowest:g} in its worst state. Raise its income, or "
+            "check the inputs for a negative wage or too high a tax."
+        )
+        return (
+            Check(repayable, Status.BELOW_NATURAL_LIMIT, too_low, limit=self.grid[0], natural=natural),
+            Check(lowest >= 0, Status.INVALID_INPUT, destitute, limit=self.grid[0], lowest=jnp.min(lowest)),
+        )
+
+    def _over_states(self, name: str, value: Array) -> OverStates:
+        value = jnp.asarray(value, self.grid.dtype)
+        fits = value.ndim <= 2 and all(n in (1, m) for n, m in zip(value.shape[::-1], self.shape[::-1], strict=False))
+        if not fits:
+            raise SolveError(
+                f"{type(self).__name__} returned {name!r} with shape {value.shape}; it must broadcast to (states, "
+                f"nodes) = {self.shape}. Write a value for each state as a column: income.states[:, None]."
+            )
+        return jnp.broadcast_to(value, self.shape)

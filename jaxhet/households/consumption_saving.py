@@ -1,0 +1,166 @@
+"""The standard incomplete-markets household."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxhet.chains import Chain, MarkovChain, ProductChain, product
+from jaxhet.chains.long_run import reachable
+from jaxhet.households.base import Inputs, OneAssetHousehold, OverStates, efficiency
+from jaxhet.numerics.parameters import as_float
+from jaxhet.numerics.status import Check, SolveError, Status
+
+ByState = Float[Array, "states 1"] | Float[Array, ""]
+
+
+def crra_utility(consumption: ArrayLike, gamma: ArrayLike) -> Float[Array, "..."]:
+    """`(c^(1 - gamma) - 1) / (1 - gamma)`, which is `log c` at `gamma = 1` and smooth in `gamma` there."""
+    log = jnp.log(jnp.asarray(consumption))
+    exponent = (1 - jnp.asarray(gamma)) * log
+    small = jnp.abs(exponent) < 1e-2
+    safe = jnp.where(small, 1, exponent)
+    series = jnp.polyval(1 / jnp.array([5040.0, 720, 120, 24, 6, 2, 1]), exponent)
+    return log * jnp.where(small, series, jnp.expm1(safe) / safe)
+
+
+def power(base: Array, exponent: Array) -> Array:
+    """`base ** exponent` for a positive base and NaN for a negative one. On a CPU it takes under half the time."""
+    return jnp.exp(exponent * jnp.log(base))
+
+
+def preference_checks(beta: Array, gamma: Array) -> tuple[Check, ...]:
+    return (
+        Check(beta > 0, Status.INVALID_INPUT, "beta must be positive; got {beta:g}.", beta=jnp.min(beta)),
+        Check(gamma > 0, Status.INVALID_INPUT, "gamma must be positive; got {gamma:g}.", gamma=gamma),
+    )
+
+
+def impatience_check(patience: Float[Array, ""]) -> Check:
+    message = (
+        "No stationary distribution exists: beta (1 + r) = {product:.6g} is not below 1, so wealth grows without "
+        "bound. Lower beta or r. (Where they vary by state, this is the geometric mean for the most patient type.)"
+    )
+    return Check(patience < 1, Status.NO_STATIONARY_DISTRIBUTION, message, product=patience)
+
+
+class ConsumptionSaving(OneAssetHousehold):
+    """Maximises `E sum beta^t u(c)` with `u'(c) = c^-gamma`, subject to `c + a' = R a + w e + transfer`, `a' >= grid[0]`.
+
+    Inputs are `r`, `w` and, optionally, `transfer`. `e` is the state of `income`. `R` is `1 + r`, or
+    `1 + r * returns`, or `gross_returns`; it is paid on the assets brought in, so it is unknown when they are saved.
+    Today's `beta` discounts tomorrow.
+
+    `beta`, `returns` and `gross_returns` may each be a number, an array with one entry for each state of `income`,
+    or a chain of their own, independent of income. Joint states run over income, then returns, then beta, the last
+    changing fastest.
+    """
+
+    beta: Float[Array, "..."] | MarkovChain
+    gamma: Float[Array, ""]
+    income: MarkovChain | ProductChain
+    grid: Float[Array, " nodes"]
+    returns: Float[Array, "..."] | MarkovChain | None
+    gross_returns: Float[Array, "..."] | MarkovChain | None
+
+    def __init__(
+        self,
+        *,
+        beta: ArrayLike | MarkovChain,
+        gamma: ArrayLike,
+        income: MarkovChain | ProductChain,
+        grid: ArrayLike,
+        returns: ArrayLike | MarkovChain | None = None,
+        gross_returns: ArrayLike | MarkovChain | None = None,
+    ) -> None:
+        if not isinstance(income, MarkovChain | ProductChain):
+            raise TypeError("income must be a MarkovChain, such as rouwenhorst(...).levels(), or a product of them.")
+        if returns is not None and gross_returns is not None:
+            raise SolveError("Give returns, for a gross return of 1 + r * returns, or gross_returns; not both.")
+
+        def by_state(name: str, value: ArrayLike | MarkovChain) -> Array | MarkovChain:
+            value = value if isinstance(value, MarkovChain) else as_float(value)
+            if not isinstance(value, MarkovChain) and value.shape not in ((), (income.size,)):
+                raise SolveError(
+                    f"{name} has shape {value.shape}. Give one number, one for each of the {income.size} income "
+                    "states, or a MarkovChain of its own."
+                )
+            return value
+
+        self.beta = by_state("beta", beta)
+        self.returns = None if returns is None else by_state("returns", returns)
+        self.gross_returns = None if gross_returns is None else by_state("gross_returns", gross_returns)
+        self.gamma, self.income, self.grid = as_float(gamma), income, as_float(grid)
+        if self.gamma.ndim:
+            raise SolveError("gamma must be one number. For households that differ in it, use Types.")
+
+    @property
+    def chain(self) -> Chain:
+        others = [value for value in (self._return_risk, self.beta) if isinstance(value, MarkovChain)]
+        return product(self.income, *others) if others else self.income
+
+    @property
+    def _return_risk(self) -> Array | MarkovChain | None:
+        return self.gross_returns if self.returns is None else self.returns
+
+    def _by_state(self, value: Array | MarkovChain, axis: int) -> ByState:
+        """A value for each joint state, from a chain on the given axis or from an array over income states."""
+        values, axis = (value.states, axis) if isinstance(value, MarkovChain) else (value, 0)
+        if values.ndim == 0:
+            return values
+        sizes = [v.size if isinstance(v, Chain) else 1 for v in (self.income, self._return_risk, self.beta)]
+        return jnp.broadcast_to(values.reshape([-1 if k == axis else 1 for k in range(3)]), sizes).reshape(-1, 1)
+
+    def discount_factor(self) -> ByState:
+        return self._by_state(self.beta, 2)
+
+    def gross_return(self, inputs: Inputs) -> ByState:
+        if self.gross_returns is not None:
+            inputs.get("r")  # allowed, so that one set of prices serves every household
+            return self._by_state(self.gross_returns, 1)
+        return 1 + inputs["r"] * (1 if self.returns is None else self._by_state(self.returns, 1))
+
+    def earnings(self, inputs: Inputs) -> ByState:
+        return inputs["w"] * self._by_state(efficiency(self.income), 0)
+
+    def endogenous_assets(self, expected_marginal_value: OverStates, inputs: Inputs) -> OverStates:
+        consumption = power(self.discount_factor() * expected_marginal_value, -1 / self.gamma)
+        income = self.earnings(inputs) + inputs.get("transfer", 0.0)
+        return (consumption + self.grid - income) / self.gross_return(inputs)
+
+    def outcomes(self, savings: OverStates, inputs: Inputs) -> dict[str, Array]:
+        gross_return, earnings = self.gross_return(inputs), self.earnings(inputs)
+        consumption = gross_return * self.grid + (earnings + inputs.get("transfer", 0.0)) - savings
+        marginal_value = gross_return * power(consumption, -self.gamma)
+        return {"consumption": consumption, "earnings": earnings, "marginal_value": marginal_value}
+
+    def checks(self, inputs: Inputs) -> tuple[Check, ...]:
+        lowest_return, lowest_efficiency = jnp.min(self.gross_return(inputs)), jnp.min(efficiency(self.income))
+        ruinous = "The gross return must be positive in every state; its lowest is {lowest:g}."
+        in_logs = "income has a negative state, {lowest:g}. If the chain is in logs, pass chain.levels()."
+        return (
+            *preference_checks(self.discount_factor(), self.gamma),
+            Check(lowest_return > 0, Status.INVALID_INPUT, ruinous, lowest=lowest_return),
+            Check(lowest_efficiency >= 0, Status.INVALID_INPUT, in_logs, lowest=lowest_efficiency),
+            *super().checks(inputs),
+        )
+
+    def stationarity_checks(self, inputs: Inputs) -> tuple[Check, ...]:
+        """By the Euler equation and Jensen's inequality, log consumption grows on average by at least
+        `E log(beta R) / gamma`. So that must be negative; with constant `beta R` it is also enough."""
+        return (impatience_check(self._highest_geometric_mean(self.discount_factor() * self.gross_return(inputs))),)
+
+    def highest_rate(self) -> Float[Array, ""] | None:
+        return None if self._return_risk is not None else 1 / self._highest_geometric_mean(self.discount_factor()) - 1
+
+    def _highest_geometric_mean(self, values: ByState) -> Float[Array, ""]:
+        """The long-run geometric mean of `values`, in the closed set of states where it is highest."""
+        if values.ndim == 0:
+            return values
+        shares = self.chain.stationary
+        peers = jnp.where(reachable(self.chain.matrix()), shares, 0)
+        total = jnp.where(shares > 0, jnp.sum(peers, axis=1), 1)
+        return jnp.exp(jnp.max(jnp.where(shares > 0, peers @ jnp.log(values[:, 0]) / total, -jnp.inf)))
+
+    def resource_gap(self) -> str | None:
+        if self._return_risk is None:
+            return None
+        return "households earn risky returns, which do not add up to r times their assets"

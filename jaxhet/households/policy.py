@@ -1,0 +1,66 @@
+"""The infinite-horizon policy as a fixed point, and its errors between the nodes."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxhet.households.base import Decision, Household, Inputs, OneAssetHousehold, OverStates
+from jaxhet.numerics.fixed_point import FixedPointProblem
+from jaxhet.numerics.interpolation import Interpolation, clamp, interpolate, share_of_cell
+from jaxhet.numerics.krylov import Operator
+from jaxhet.numerics.parameters import named_parameters, with_parameters
+from jaxhet.numerics.stencil import Stencil
+
+_Reused = tuple[Int[Array, "states nodes"], OverStates, OverStates]
+
+
+class PolicyProblem(FixedPointProblem):
+    """The backward step in the log of the marginal value, which keeps it positive and makes residuals relative."""
+
+    household: Household
+    inputs: Inputs
+    interpolation: Interpolation = eqx.field(static=True)
+    tolerance: ClassVar[float] = 1e-12
+
+    def start(self) -> OverStates:
+        return jnp.log(self.household.last_period(self.inputs).marginal_value)
+
+    def decision(self, log_marginal_value: OverStates) -> Decision:
+        expected = self.household.chain.expect(jnp.exp(log_marginal_value))
+        return self.household.backward(expected, self.inputs, self.interpolation)
+
+    def step(self, x: OverStates) -> tuple[OverStates, _Reused]:
+        decision, grid = self.decision(x), self.household.grid
+        cell = decision.savings_cell(grid)
+        return jnp.log(decision.marginal_value), (cell, share_of_cell(grid, decision.savings, cell), jnp.exp(x))
+
+    def stencil(self, reused: _Reused, jacobian: Operator) -> Stencil:
+        """Each marginal value follows the expected one at its savings; a uniform change reveals by how much."""
+        cell, share, marginal_value = reused
+        response = jacobian(jnp.ones_like(share))
+        return Stencil(cell, clamp(share, 0.0, 1.0), response, self.household.chain.matrix(), scale=marginal_value)
+
+
+def euler_errors(
+    household: OneAssetHousehold, decision: Decision, inputs: Inputs, interpolation: Interpolation
+) -> Float[Array, "states nodes"]:
+    """The relative error in consumption where savings fall midway between two nodes, at about each state.
+
+    The Euler equation is inverted at the midpoints, with next period's choices read from the interpolated policy.
+    Savings that the policy then misses are consumed instead. Households at the limit have no Euler equation: zero.
+    """
+    grid, knots = household.grid, decision.endogenous_assets
+    assert knots is not None
+
+    def policy(assets: Array) -> OverStates:
+        return jnp.where(assets < knots[:, :1], grid[0], interpolate(knots, grid, assets, interpolation))
+
+    middle = jnp.append((grid[1:] + grid[:-1]) / 2, grid[-1])
+    grids = [name for name in named_parameters(household) if name.split(".")[-1] == "grid"]
+    shifted = with_parameters(household, dict.fromkeys(grids, middle))
+    marginal_value, _ = shifted.choose(policy(middle), inputs)
+    assets = shifted.endogenous_assets(household.chain.expect(marginal_value), inputs)
+    missed = jnp.take_along_axis(policy(assets) - middle, decision.savings_cell(grid), axis=1)
+    return jnp.where(decision.savings > grid[0], jnp.abs(missed / decision.variables["consumption"]), 0)

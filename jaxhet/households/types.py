@@ -1,0 +1,113 @@
+"""Permanent types: several households as one, each a block of rows."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxhet.chains import Chain
+from jaxhet.households.base import Inputs, OneAssetHousehold, OverStates
+from jaxhet.numerics.parameters import as_float
+from jaxhet.numerics.status import Check, SolveError, Status
+
+
+def _blocks(chains: Sequence[Chain], x: Array) -> list[Array]:
+    return jnp.split(x, list(itertools.accumulate(chain.size for chain in chains[:-1])))
+
+
+class _SeparateChains(Chain):
+    """Chains that never exchange mass, with fixed shares."""
+
+    chains: tuple[Chain, ...]
+    shares: Float[Array, " types"]
+
+    @property
+    def size(self) -> int:
+        return sum(chain.size for chain in self.chains)
+
+    def _pairs(self, x: Array) -> Iterator[tuple[Chain, Array]]:
+        return zip(self.chains, _blocks(self.chains, x), strict=True)
+
+    def expect(self, values: Float[Array, "states ..."]) -> Float[Array, "states ..."]:
+        return jnp.concatenate([chain.expect(block) for chain, block in self._pairs(values)])
+
+    def push(self, mass: Float[Array, "states ..."]) -> Float[Array, "states ..."]:
+        return jnp.concatenate([chain.push(block) for chain, block in self._pairs(mass)])
+
+    def matrix(self) -> Float[Array, "states states"]:
+        return block_diag(*(chain.matrix() for chain in self.chains))
+
+    @property
+    def stationary(self) -> Float[Array, " states"]:
+        return jnp.concatenate([self.shares[k] * chain.stationary for k, chain in enumerate(self.chains)])
+
+
+class Types(OneAssetHousehold):
+    """A population of `households` that never change type, in the given `shares` (equal by default).
+
+    They may differ in anything but the grid. Rows are the first type's states, then the second's, and so on.
+    The variable `"type"` counts from 0; the others are those that every type reports.
+    """
+
+    households: tuple[OneAssetHousehold, ...]
+    shares: Float[Array, " types"]
+
+    def __init__(self, households: Sequence[OneAssetHousehold], *, shares: ArrayLike | None = None) -> None:
+        self.households = tuple(households)
+        count = len(self.households)
+        if count == 0 or not all(isinstance(household, OneAssetHousehold) for household in self.households):
+            raise TypeError("Types takes a list of one or more one-asset households.")
+        if len({household.grid.shape for household in self.households}) > 1:
+            raise SolveError("All types must use the same grid.")
+        self.shares = jnp.full(count, 1 / count) if shares is None else as_float(shares)
+        if self.shares.shape != (count,):
+            raise SolveError(f"shares needs one entry for each of the {count} types; got shape {self.shares.shape}.")
+
+    @property
+    def grid(self) -> Float[Array, " nodes"]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.households[0].grid
+
+    @property
+    def chain(self) -> Chain:
+        return _SeparateChains(tuple(household.chain for household in self.households), self.shares)
+
+    def _pairs(self, x: OverStates) -> Iterator[tuple[OneAssetHousehold, OverStates]]:
+        return zip(self.households, _blocks([household.chain for household in self.households], x), strict=True)
+
+    def endogenous_assets(self, expected_marginal_value: OverStates, inputs: Inputs) -> OverStates:
+        pairs = self._pairs(expected_marginal_value)
+        return jnp.concatenate([jnp.broadcast_to(h.endogenous_assets(block, inputs), h.shape) for h, block in pairs])
+
+    def outcomes(self, savings: OverStates, inputs: Inputs) -> dict[str, Array]:
+        parts = []
+        for number, (household, block) in enumerate(self._pairs(savings)):
+            marginal_value, variables = household.choose(block, inputs)
+            parts.append({**variables, "marginal_value": marginal_value, "type": jnp.full_like(block, number)})
+        shared = [name for name in parts[0] if all(name in part for part in parts)]
+        return {name: jnp.concatenate([part[name] for part in parts]) for name in shared}
+
+    def checks(self, inputs: Inputs) -> tuple[Check, ...]:
+        total = jnp.sum(self.shares)
+        valid = (self.shares >= 0) & (jnp.abs(total - 1) <= max(1e-8, 100 * float(jnp.finfo(total.dtype).eps)))
+        message = "The types' shares must be non-negative and sum to one; they sum to {total:.10g}."
+        same_grid = jnp.stack([household.grid for household in self.households]) == self.grid
+        return (
+            Check(valid, Status.INVALID_INPUT, message, total=total),
+            Check(same_grid, Status.INVALID_INPUT, "All types must use the same grid."),
+            *(check for household in self.households for check in household.checks(inputs)),
+        )
+
+    def stationarity_checks(self, inputs: Inputs) -> tuple[Check, ...]:
+        return tuple(check for household in self.households for check in household.stationarity_checks(inputs))
+
+    def highest_rate(self) -> Float[Array, ""] | None:
+        known = [rate for household in self.households if (rate := household.highest_rate()) is not None]
+        return jnp.min(jnp.stack(known)) if known else None
+
+    def mean_efficiency(self) -> Float[Array, ""]:
+        return self.shares @ jnp.stack([household.mean_efficiency() for household in self.households])
+
+    def resource_gap(self) -> str | None:
+        return next((gap for household in self.households if (gap := household.resource_gap())), None)

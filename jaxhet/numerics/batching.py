@@ -1,0 +1,31 @@
+"""How iterative solvers run under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+
+Result = TypeVar("Result")
+
+
+def on_cpu() -> bool:
+    """Whether to trace sequential code, which is the fastest on a CPU and the slowest on an accelerator."""
+    return jax.default_backend() == "cpu"
+
+
+def member_by_member(compute: Callable[[], Result]) -> Result:
+    """`compute()`, which on a CPU runs under `vmap` as a loop over the members of the batch.
+
+    A vectorised `while_loop` waits for its slowest member and copies its whole state at each step, and a CPU gains
+    nothing in return. `compute` may close over traced values, but none may carry a derivative.
+    """
+    if not on_cpu():
+        return compute()
+    program, shapes, static = eqx.filter_make_jaxpr(compute)()
+
+    @jax.custom_batching.sequential_vmap
+    def run(*captured: Any) -> Any:
+        return jax.core.eval_jaxpr(program.jaxpr, captured)
+
+    return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), run(*program.consts)), static)

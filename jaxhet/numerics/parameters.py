@@ -1,0 +1,157 @@
+"""Parameters as array leaves of a pytree, named by their path."""
+
+import dataclasses
+import numbers
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxhet.numerics.status import Check, SolveError, Status, unknown_name
+
+Tree = TypeVar("Tree")
+
+_SWITCH_ON = 'jax.config.update("jax_enable_x64", True)'
+
+
+def as_float(value: Any) -> Float[Array, "..."]:
+    """`value` as a floating array, not weakly typed so that it never compiles twice. Float32 stays, to be noticed."""
+    if not isinstance(value, jax.Array):
+        traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+        value = jnp.asarray(value) if traced else np.asarray(value)
+        if value.dtype.kind not in "biuf":
+            raise TypeError(f"Expected a number or an array of numbers, got {value.tolist()!r}.")
+    floating = jnp.issubdtype(value.dtype, jnp.floating)
+    dtype = jax.dtypes.canonicalize_dtype(value.dtype if floating else float)
+    if isinstance(value, np.ndarray):
+        return jax.device_put(value.astype(dtype))
+    return value if value.dtype == dtype and not value.weak_type else jax.lax.convert_element_type(value, dtype)
+
+
+class Parameterized(eqx.Module):
+    """A module whose numbers are arrays, so that a new value is traced and differentiated instead of recompiled.
+
+    Floats and NumPy arrays are converted on construction, as are integers and lists in fields annotated as floats
+    or arrays. Other integers, strings and flags stay as they are and are compiled in.
+    """
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if not field.metadata.get("static") and _holds_numbers(value, str(field.type)):
+                object.__setattr__(self, field.name, as_float(value))
+
+
+def _holds_numbers(value: Any, annotation: str) -> bool:
+    if isinstance(value, float | np.floating | np.ndarray | jax.Array) and jnp.issubdtype(
+        jnp.result_type(value), jnp.floating
+    ):
+        return True
+    declared = "float" in annotation.lower() or "ArrayLike" in annotation
+    if isinstance(value, list | tuple):
+        leaves = jax.tree.leaves(value, is_leaf=lambda leaf: isinstance(leaf, eqx.Module))
+        numeric = bool(leaves) and all(isinstance(leaf, numbers.Real | jax.Array) for leaf in leaves)
+        return numeric and (declared or "Array" in annotation)
+    return declared and isinstance(value, numbers.Real | np.ndarray | jax.Array) and not isinstance(value, bool)
+
+
+def _path_name(path: tuple[Any, ...]) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def named_parameters(tree: Any) -> dict[str, Array]:
+    """Every floating leaf under its dotted path, such as `"household.beta"`."""
+    leaves = jax.tree_util.tree_leaves_with_path(tree)
+    return {_path_name(path): leaf for path, leaf in leaves if eqx.is_inexact_array(leaf)}
+
+
+def get_parameter(tree: Any, name: str) -> Array:
+    """The leaf at a dotted path."""
+    known = named_parameters(tree)
+    if name not in known:
+        raise SolveError(unknown_name("parameter", name, known))
+    return known[name]
+
+
+def with_parameters(tree: Tree, values: Mapping[str, ArrayLike]) -> Tree:
+    """A copy of `tree` with the leaves at these paths replaced. Shapes are kept, and constructors are not rerun."""
+    for name in values:
+        get_parameter(tree, name)
+
+    def replace(path: tuple[Any, ...], leaf: Any) -> Any:
+        name = _path_name(path)
+        return jnp.broadcast_to(jnp.asarray(values[name], leaf.dtype), leaf.shape) if name in values else leaf
+
+    return jax.tree_util.tree_map_with_path(replace, tree)
+
+
+def at_working_precision(tree: Tree, allow_float32: bool) -> Tree:
+    """`tree` with every number a float64 array. Float32 is an error unless it was asked for."""
+    double = jax.dtypes.canonicalize_dtype(float) == np.float64
+    if not double and not allow_float32:
+        raise SolveError(
+            f"jaxhet needs float64, which JAX leaves off. Run {_SWITCH_ON} before making any array, "
+            "or pass allow_float32=True to accept errors near 1e-3."
+        )
+
+    def convert(path: tuple[Any, ...], leaf: Any) -> Any:
+        if not (isinstance(leaf, float) or eqx.is_inexact_array(leaf)):
+            return leaf
+        leaf = as_float(leaf)
+        if double and leaf.dtype != np.float64:
+            if not allow_float32:
+                raise SolveError(
+                    f"{_path_name(path[1:])} is {leaf.dtype}, so it is already rounded to about 7 digits. Make it in "
+                    f"float64, after {_SWITCH_ON}, or pass allow_float32=True."
+                )
+            return leaf.astype(float)
+        return leaf
+
+    return jax.tree_util.tree_map_with_path(convert, tree)
+
+
+def finite_checks(tree: Any, prefix: str = "") -> tuple[Check, ...]:
+    """One check for each parameter, that it holds no NaN or infinity."""
+    return tuple(
+        Check(jnp.isfinite(leaf), Status.INVALID_INPUT, f"{escape(prefix + name)} is NaN or infinite. Give a number.")
+        for name, leaf in named_parameters(tree).items()
+    )
+
+
+def escape(text: str) -> str:
+    """`text` made safe as part of a `Check`'s message template."""
+    return text.replace("{", "{{").replace("}", "}}")
+
+
+def without_gradient(tree: Tree) -> Tree:
+    """`jax.lax.stop_gradient` for a tree that also holds things other than arrays."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+class Named(dict[str, Any]):
+    """A dict whose error on a misspelt key suggests the right one."""
+
+    def __init__(self, kind: str, entries: Mapping[str, Any]) -> None:
+        super().__init__(entries)
+        self.kind = kind
+
+    def __missing__(self, key: str) -> Any:
+        raise UnknownName(unknown_name(self.kind, key, self))
+
+
+class UnknownName(SolveError, KeyError):
+    """A misspelt input or variable."""
+
+    def __str__(self) -> str:
+        return self.args[0]
+
+
+jax.tree_util.register_pytree_with_keys(
+    Named,
+    lambda named: ([(jax.tree_util.DictKey(key), value) for key, value in named.items()], (named.kind, tuple(named))),
+    lambda layout, values: Named(layout[0], dict(zip(layout[1], values, strict=True))),
+)

@@ -1,0 +1,219 @@
+"""Roots of a few equations that are costly to evaluate and may have no value at a trial point.
+
+Optimistix's root finders cannot carry a warm start between evaluations or step back from NaN, and its bisection
+raises in a batch. Here the function is evaluated at one place in one loop, so that it is compiled once.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+Vector = Float[Array, " n"]
+Flag = Bool[Array, ""]
+
+_PROBE = 1e-4
+_SMALLEST_SCALE = 1e-2
+
+
+class Root(NamedTuple):
+    """The best point found, with the function's value and what it carried there."""
+
+    point: Vector
+    residual: Vector
+    carried: Any
+    converged: Flag
+    no_sign_change: Flag
+    """A single equation had the same sign wherever it was tried."""
+    evaluations: Int[Array, ""]
+
+
+class _Box(NamedTuple):
+    guess: Vector
+    low: Vector
+    high: Vector
+
+    def scale(self, x: Vector) -> Vector:
+        return jnp.maximum(jnp.maximum(jnp.abs(x), jnp.abs(self.guess)), _SMALLEST_SCALE)
+
+    def probe(self, x: Vector) -> Vector:
+        """A small step in each coordinate, toward the side with more room."""
+        size = max(_PROBE, 10 * float(jnp.finfo(x.dtype).eps) ** 0.5) * self.scale(x)
+        return jnp.where(self.high - x >= x - self.low, size, -size)
+
+    def reach(self, x: Vector, step: Vector) -> Float[Array, ""]:
+        """The share of `step` that neither triples a coordinate nor comes too near a bound."""
+        room = jnp.where(step > 0, self.high - x, x - self.low)
+        return jnp.minimum(1, jnp.min(jnp.minimum(0.8 * room, 2 * self.scale(x)) / jnp.abs(step)))
+
+    def scan(self, attempt: Int[Array, ""]) -> Vector:
+        """Where to look if the guess has no value: ever further to each side, one coordinate at a time."""
+        size = self.guess.size
+        length = 0.01 * 2.0 ** (attempt // (2 * size)).astype(self.guess.dtype) * self.scale(self.guess)
+        step = jnp.where(jnp.arange(size) == attempt // 2 % size, jnp.where(attempt % 2 == 0, -length, length), 0)
+        return jnp.clip(self.guess + step, 0.99 * self.low + 0.01 * self.guess, 0.99 * self.high + 0.01 * self.guess)
+
+
+class _Line(NamedTuple):
+    """One equation: rational interpolation through the last three points, kept inside a bracket once there is one.
+
+    Excess supply has a pole where savings explode, which a ratio of two lines follows much better than a secant.
+    """
+
+    points: Float[Array, "3"]
+    values: Float[Array, "3"]
+    negative: Float[Array, ""]
+    positive: Float[Array, ""]
+    box: _Box
+    sensitivity: Vector
+
+    @classmethod
+    def start(cls, box: _Box) -> "_Line":
+        nan = jnp.full(3, jnp.nan, box.guess.dtype)
+        return cls(nan, nan, nan[0], nan[0], box, nan[:1])
+
+    def update(self, trial: Vector, value: Vector, valid: Flag) -> tuple["_Line", Vector, Flag]:
+        points = jnp.where(valid, jnp.concatenate([trial, self.points[:2]]), self.points)
+        values = jnp.where(valid, jnp.concatenate([value, self.values[:2]]), self.values)
+        negative = jnp.where(valid & (value[0] < 0), trial[0], self.negative)
+        positive = jnp.where(valid & (value[0] > 0), trial[0], self.positive)
+        bracketed = ~jnp.isnan(negative + positive)
+        (x, x1, x2), (f, f1, f2), here = points, values, points[:1]
+        wall = ~valid & ~bracketed
+        box = self.box._replace(
+            low=jnp.where(wall & (trial < x), trial, self.box.low),
+            high=jnp.where(wall & (trial > x), trial, self.box.high),
+        )
+
+        slope, older_slope = (f - f1) / (x - x1), (f - f2) / (x - x2)
+        secant = -f / slope
+        rational = -f * (f1 - f2) / (f1 * older_slope - f2 * slope)
+        step = jnp.where((rational * secant > 0) & jnp.isfinite(rational), rational, secant)
+        flat = ~(jnp.abs(f - f1) > 1e-9 * jnp.abs(f))
+        outward = jnp.where(flat, 4 * (here - x1), step)
+        outward = jnp.where(jnp.isnan(x1), box.probe(here), outward)
+        outward *= box.reach(here, outward)
+
+        inside = (x + step - negative) * (x + step - positive) < 0
+        slow = jnp.abs(f) > 0.5 * jnp.fmax(jnp.abs(f1), jnp.abs(f2))
+        inward = jnp.where(inside & ~slow, x + step, (negative + positive) / 2)
+        proposal = jnp.where(bracketed, jnp.where(valid, inward, (here + trial) / 2), here + outward)
+
+        least = jnp.where(bracketed, 2, 1e4) * jnp.finfo(x.dtype).eps * box.scale(here)[0]
+        sensitivity = jnp.where(jnp.isnan(self.sensitivity), jnp.abs(slope) * box.scale(here), self.sensitivity)
+        line = _Line(points, values, negative, positive, box, sensitivity)
+        return line, proposal, ~(jnp.abs(proposal[0] - x) > least)
+
+    def no_sign_change(self) -> Flag:
+        return jnp.isnan(self.negative + self.positive)
+
+
+class _System(NamedTuple):
+    """Several equations: Broyden's method from a difference Jacobian, which is renewed when progress is poor.
+
+    A step is accepted if the next Newton step would be shorter (Deuflhard's test), so units do not matter.
+    """
+
+    point: Vector
+    value: Vector
+    jacobian: Float[Array, "n n"]
+    column: Int[Array, ""]
+    """The column being differenced; -1 before the first point, and `n` while stepping."""
+    length: Float[Array, ""]
+    fresh: Flag
+    box: _Box
+    sensitivity: Vector
+
+    @classmethod
+    def start(cls, box: _Box) -> "_System":
+        x, one = box.guess, jnp.ones((), box.guess.dtype)
+        return cls(
+            x, x * jnp.nan, jnp.eye(x.size, dtype=x.dtype), jnp.int32(-1), one, jnp.asarray(False), box, x * jnp.nan
+        )
+
+    def update(self, trial: Vector, value: Vector, valid: Flag) -> tuple["_System", Vector, Flag]:
+        size, scale = trial.size, self.box.scale(self.point)
+        first, stepping = self.column < 0, self.column == size
+        probing = ~first & ~stepping
+        moved, change = (trial - self.point) / scale, value - self.value
+
+        corrections = jnp.linalg.solve(self.jacobian, jnp.stack([self.value, value], axis=1)) / scale[:, None]
+        before, after = jnp.linalg.norm(corrections, axis=0)
+        taken = jnp.minimum(1, jnp.linalg.norm(moved) / before)
+        accepted = valid & (first | (stepping & (after < (1 - taken / 4) * before)))
+        # Broyden's update along a coordinate is that column's finite difference.
+        updated = self.jacobian + jnp.outer(change - self.jacobian @ (moved * scale), moved / scale) / (moved @ moved)
+        jacobian = jnp.where(valid & (probing | (stepping & accepted)), updated, self.jacobian)
+        point, residual = jnp.where(accepted, trial, self.point), jnp.where(accepted, value, self.value)
+
+        renew = jnp.where(accepted, first | (after > 0.5 * before), stepping & ~self.fresh)
+        column = jnp.where(renew, 0, self.column + (probing & valid)).astype(jnp.int32)
+        shorter = jnp.where(stepping & self.fresh, taken / 3, self.length)
+        length = jnp.where(accepted, jnp.minimum(1, 3 * self.length), shorter)
+        fresh = jnp.where(probing, True, self.fresh & ~accepted)
+
+        step = -jnp.linalg.solve(jacobian, residual)
+        probe = jnp.where(probing & ~valid, -moved * scale / 2, (jnp.arange(size) == column) * self.box.probe(point))
+        proposal = point + jnp.where(column < size, probe, jnp.minimum(length, self.box.reach(point, step)) * step)
+        known = jnp.isnan(self.sensitivity) & (column == size)
+        sensitivity = jnp.where(known, jnp.abs(jacobian) @ scale, self.sensitivity)
+        stuck = ~(jnp.linalg.norm((proposal - point) / scale) > 2 * jnp.finfo(point.dtype).eps) | (length < 1e-6)
+        return _System(point, residual, jacobian, column, length, fresh, self.box, sensitivity), proposal, stuck
+
+    def no_sign_change(self) -> Flag:
+        return jnp.asarray(False)
+
+
+class _Search(NamedTuple):
+    strategy: _Line | _System
+    trial: Vector
+    carried: Any
+    best: tuple[Vector, Vector, Any]
+    first_size: Vector
+    stalls: Int[Array, ""]
+    evaluations: Int[Array, ""]
+    done: Flag
+
+
+def find_root(
+    function: Callable[[Vector, Any], tuple[Vector, Any]], guess: Vector, low: Vector, high: Vector, carried: Any
+) -> tuple[Root, Any]:
+    """Solves `function(x, carried)[0] = 0` strictly between `low` and `high`; also returns what was carried last.
+
+    The function returns NaN where it has no value, and passes anything on to its next call. It has converged when
+    each residual is what a relative change of about 1e-11 in `x` would cause; 1e-8 is accepted if noise forbids.
+    """
+    box = _Box(guess, low, high)
+    target = max(1e-11, 10 * float(jnp.finfo(guess.dtype).eps))
+    acceptable = min(1e3 * target, 1e-3)
+
+    def error(value: Vector, search: _Search) -> Float[Array, ""]:
+        size = jnp.max(
+            jnp.where(value == 0, 0, jnp.abs(value) / jnp.fmax(search.strategy.sensitivity, search.first_size))
+        )
+        return jnp.where(jnp.all(jnp.isfinite(value)), size, jnp.inf)
+
+    def advance(search: _Search) -> _Search:
+        value, carried = function(search.trial, search.carried)
+        valid = jnp.all(jnp.isfinite(value))
+        first_size = jnp.where(valid & jnp.isnan(search.first_size), jnp.abs(value), search.first_size)
+        strategy, proposal, stuck = search.strategy.update(search.trial, value, valid)
+        search = search._replace(strategy=strategy, first_size=first_size)
+        now, before = error(value, search), error(search.best[1], search)
+        better = (now < before) | (search.evaluations == 0)
+        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), (search.trial, value, carried), search.best)
+        stalls = jnp.where(now < 0.5 * before, 0, search.stalls + 1)
+        least, lost = jnp.minimum(now, before), jnp.isnan(first_size[0])
+        done = (least <= target) | ((least <= acceptable) & (stalls > guess.size + 1))
+        done |= jnp.where(lost, search.evaluations >= 20 * guess.size, stuck)
+        proposal = jnp.where(lost, box.scan(search.evaluations), proposal)
+        return _Search(strategy, proposal, carried, best, first_size, stalls, search.evaluations + 1, done)
+
+    strategy = (_Line if guess.size == 1 else _System).start(box)
+    nan, zero = guess * jnp.nan, jnp.int32(0)
+    search = _Search(strategy, guess, carried, (guess, nan, carried), nan, zero, zero, jnp.asarray(False))
+    search = jax.lax.while_loop(lambda s: ~s.done & (s.evaluations < 40 + 40 * guess.size), advance, search)
+    converged = error(search.best[1], search) <= acceptable
+    return Root(*search.best, converged, search.strategy.no_sign_change(), search.evaluations), search.carried

@@ -1,0 +1,186 @@
+"""A preconditioner for `I - J`, where `J` moves along each row to one place and mixes the rows.
+
+Linearised policies and laws of motion all look like that. Two things make plain iteration on them slow: drift along
+a row between switches, and diffusion over many switches. A triangular solve within each row removes the first, and
+a small dense solve on a coarse grid the second. Neither does much alone.
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxhet.numerics import batching
+from jaxhet.numerics.interpolation import pick
+
+Field = Float[Array, "rows nodes"]
+Operator = Callable[[Field], Field]
+
+_PARALLEL_SWEEPS = 16
+
+
+class Stencil(eqx.Module):
+    """An approximate Jacobian `J = S M`, with `(S y)[e, i] = weight ((1 - share) y[e, index] + share y[e, index + 1])`.
+
+    `M` mixes rows by the matrix `mixing`. It is only ever a preconditioner: errors in it cost time, not accuracy.
+    """
+
+    index: Int[Array, "rows nodes"]
+    share: Field
+    weight: Field
+    mixing: Float[Array, "rows rows"]
+    scale: Field | None = None
+    """If given, `M x = mixing @ (scale x) / (mixing @ scale)`: the mixing of relative changes."""
+    mix_last: bool = eqx.field(static=True, default=False)
+    """`J = M S` instead."""
+    anchored: bool = eqx.field(static=True, default=False)
+    """`J` first subtracts node 0 from each row."""
+    transposed: bool = eqx.field(static=True, default=False)
+    """The Jacobian is the transpose of all the above."""
+
+    def inverse(self, discount: Float[Array, ""] | float = 1.0, transpose: bool = False) -> Operator:
+        """An approximation to `(I - discount J)^-1`, or to its transpose."""
+        transpose = transpose != self.transposed
+        weight = discount * self.weight
+        mixed = None if self.scale is None else 1 / (self.mixing @ self.scale)
+
+        def mix(x: Field) -> Field:
+            x = x - x[:, :1] if self.anchored else x
+            return self.mixing @ x if self.scale is None else (self.mixing @ (self.scale * x)) * mixed
+
+        def move(x: Field) -> Field:
+            return weight * ((1 - self.share) * pick(x, self.index) + self.share * pick(x, self.index + 1))
+
+        def forward(x: Field) -> Field:
+            return mix(move(x)) if self.mix_last else move(mix(x))
+
+        def backward(x: Field) -> Field:
+            return jax.linear_transpose(forward, x)(x)[0]
+
+        stay = jnp.diagonal(self.mixing)[:, None]
+        stay = stay if self.scale is None or mixed is None else pick(stay * self.scale * mixed, self.index)
+        within_rows = _row_solver(self.index, self.share, stay * weight, transpose)
+        coarse_nodes = _coarse_nodes(*self.index.shape)
+        if coarse_nodes < 3:
+            return within_rows
+        on_coarse_grid = self._coarse_solver(weight, coarse_nodes, transpose)
+
+        def solve(rhs: Field) -> Field:
+            smooth = on_coarse_grid(rhs)
+            return smooth + within_rows(rhs - smooth + (backward if transpose else forward)(smooth))
+
+        return solve
+
+    def _coarse_solver(self, weight: Field, size: int, transpose: bool) -> Operator:
+        """Solves the Galerkin projection of `I - J` on `size` tent functions in each row."""
+        rows, nodes = self.index.shape
+        spacing = (nodes - 1) / (size - 1)
+        tents = np.maximum(0, 1 - np.abs(np.arange(nodes)[:, None] / spacing - np.arange(size))).astype(weight.dtype)
+
+        def split(position: Array | np.ndarray) -> tuple[Array, Array]:
+            low = jnp.clip((position / spacing).astype(jnp.int32), 0, size - 2)
+            up = (position / spacing - low).astype(weight.dtype)
+            return low, up
+
+        origin, origin_up = split(np.arange(nodes))
+        target, target_up = split(self.index + self.share)
+        cell = (jnp.arange(rows, dtype=jnp.int32)[:, None] * size + origin) * size + target
+        right, down = np.array([0, 1, 0, 1], bool)[:, None, None], np.array([0, 0, 1, 1], bool)[:, None, None]
+        amount = weight * jnp.where(right, target_up, 1 - target_up) * jnp.where(down, origin_up, 1 - origin_up)
+        place = cell + (right + size * down).astype(np.int32)
+        moves = jnp.zeros(rows * size * size, weight.dtype).at[place.ravel()].add(amount.ravel())
+        moves = moves.reshape(rows, size, size)
+        if self.anchored:
+            moves -= jnp.sum(moves, axis=2, keepdims=True) * (np.arange(size) == 0)
+        mixing = self.mixing[:, None, :, None]
+        if self.scale is not None:
+            mixing *= self.scale[:, np.rint(np.arange(size) * spacing).astype(int)]
+            mixing /= jnp.sum(mixing, axis=2, keepdims=True)
+        jacobian = mixing * (moves.transpose(1, 0, 2)[None] if self.mix_last else moves[:, :, None, :])
+        identity = jnp.eye(rows, dtype=weight.dtype)[:, None, :, None] * (tents.T @ tents)[:, None, :]
+        matrix = (identity * (1 + 100 * jnp.finfo(weight.dtype).eps) - jacobian).reshape(rows * size, rows * size)
+        factors, _, permutation = jax.lax.linalg.lu(matrix.T if transpose else matrix)
+
+        def solve(rhs: Field) -> Field:
+            x = pick((rhs @ tents).ravel(), permutation)[:, None]
+            x = jax.lax.linalg.triangular_solve(factors, x, left_side=True, lower=True, unit_diagonal=True)
+            x = jax.lax.linalg.triangular_solve(factors, x, left_side=True, lower=False)
+            return x.reshape(rows, size) @ tents.T
+
+        return solve
+
+
+def _coarse_nodes(rows: int, nodes: int) -> int:
+    """As many as make the dense factorisation cost about as much as a few steps on the fine grid."""
+    return min(int((1000 * rows * nodes) ** (1 / 3) / rows), nodes // 2)
+
+
+def _row_solver(index: Int[Array, "rows nodes"], share: Field, weight: Field, transpose: bool) -> Operator:
+    """Solves `x = rhs + S x`, or its transpose, ignoring switches between rows.
+
+    Moves are monotone, so nodes that move down depend on lower ones, and the others on higher ones: in that order
+    the system is triangular, but for one pair of nodes where the direction changes. An accelerator cannot afford the
+    sequential pass, and repeats a parallel one instead.
+    """
+    shape, count = index.shape, index.size
+    node = jnp.arange(shape[1], dtype=jnp.int32)
+    low, high = weight * (1 - share), weight * share
+    itself = jnp.where(index == node, low, 0) + jnp.where(index + 1 == node, high, 0)
+    gain = 1 / jnp.maximum(1 - itself, 1e-3)
+    low, high = gain * jnp.where(index == node, 0, low), gain * jnp.where(index + 1 == node, 0, high)
+
+    if batching.on_cpu():
+        source = (index + shape[1] * jnp.arange(shape[0], dtype=jnp.int32)[:, None]).ravel()
+        order = _down_then_up((index >= node).ravel())
+        low, high = low.ravel(), high.ravel()
+        pair = jnp.stack([low, high], axis=1)
+
+        # XLA compiles a loop into one tight kernel only if its body touches a few scalars and updates in place once.
+        def gather(step: Array, x: Array) -> Array:
+            here = _at(order, step)
+            total = _at(x, here) + _at(low, here) * _at(x, _at(source, here))
+            return _put(x, (total + _at(high, here) * _at(x, _at(source, here) + 1))[None], here)
+
+        def scatter(step: Array, x: Array) -> Array:
+            here = _at(order, count - 1 - step)
+            there = _at(source, here)
+            present = jax.lax.dynamic_slice(x, (there,), (2,), allow_negative_indices=False)
+            return _put(x, present + _at(x, here) * _at(pair, here), there)
+
+        def sweep(rhs: Field) -> Field:
+            body = scatter if transpose else gather
+            return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), body, rhs.ravel()).reshape(shape)
+
+    else:
+
+        def move(x: Field) -> Field:
+            return low * pick(x, index) + high * pick(x, index + 1)
+
+        def sweep(rhs: Field) -> Field:
+            step = (lambda x: jax.linear_transpose(move, x)(x)[0]) if transpose else move
+            return jax.lax.fori_loop(0, _PARALLEL_SWEEPS, lambda _, x: rhs + step(x), rhs)
+
+    return (lambda rhs: gain * sweep(rhs)) if transpose else (lambda rhs: sweep(gain * rhs))
+
+
+def _down_then_up(moves_up: Array) -> Int[Array, " count"]:
+    """The nodes that move down in rising order, then those that move up in falling order."""
+    count = moves_up.size
+
+    def place(node: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        order, ups = state
+        up = _at(moves_up, node)
+        return _put(order, node[None], jnp.where(up, count - 1 - ups, node - ups)), ups + up
+
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), place, (jnp.zeros(count, jnp.int32), jnp.int32(0)))[0]
+
+
+def _at(x: Array, position: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(x, position, keepdims=False, allow_negative_indices=False)
+
+
+def _put(x: Array, values: Array, position: Array) -> Array:
+    return jax.lax.dynamic_update_slice(x, values, (position,), allow_negative_indices=False)
