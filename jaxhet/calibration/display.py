@@ -2,15 +2,12 @@
 
 from collections.abc import Sequence
 
-
-def printable(text: str) -> str:
-    """`text` with control characters, which a terminal would obey, spelt out."""
-    return "".join(char if char.isprintable() or char == "\n" else ascii(char)[1:-1] for char in text)
+from jaxhet.numerics.tables import printable
 
 
 def spreadsheet_text(text: str) -> str:
     """`text` as a CSV cell that a spreadsheet will not run as a formula."""
-    text = printable(text)
+    text = printable(text.replace("\n", " "))
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 

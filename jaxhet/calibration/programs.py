@@ -93,16 +93,16 @@ def require_concrete(tree: Any) -> None:
 
 
 def with_derivatives(
-    function: Function, parameters: Mapping[str, Array], names: Sequence[str]
+    function: Function, parameters: Mapping[str, Array], names: Sequence[str], of: Callable[[Any], Any] = lambda x: x
 ) -> tuple[PyTree[Array], PyTree[dict[str, Array]]]:
-    """The outputs of `function`, and for each output its derivative in each parameter of `names`, from one solve.
+    """The outputs of `function`, and the derivatives of each (or of the part `of` them) in `names`, from one solve.
 
     Forward mode, since it passes through `while_loop`; reverse mode if the function has only a `custom_vjp`.
     """
 
     def twice(varied: dict[str, Array]) -> tuple[Any, Any]:
         outputs = function({**parameters, **varied})
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), outputs), outputs
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), of(outputs)), outputs
 
     varied = {name: jnp.asarray(parameters[name], float) for name in names}
     try:

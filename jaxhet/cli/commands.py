@@ -1,0 +1,283 @@
+"""What each command does. Results go to standard output, and everything else to standard error."""
+
+import argparse
+import contextlib
+import enum
+import functools
+import importlib
+import inspect
+import json
+import math
+import pathlib
+import sys
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxhet import calibration
+from jaxhet.calibration.checkpoints import atomic_write
+from jaxhet.calibration.display import format_table
+from jaxhet.calibration.fit import entries
+from jaxhet.calibration.programs import with_derivatives
+from jaxhet.calibration.progress import progress_bar
+from jaxhet.calibration.text import match_name, parse_number
+from jaxhet.cli import moments
+from jaxhet.cli.model import Model, load_model, model_names
+from jaxhet.economies import Equilibrium
+from jaxhet.numerics.status import SolveError, Status, raise_on_failure
+from jaxhet.numerics.tables import printable
+
+REPLICATIONS = ("degm", "longitudinal-moments", "pareto-tails", "permanent-income")
+
+
+class Exit(enum.IntEnum):
+    """Exit codes. Python's own 1 is left to mean a fault in jaxhet."""
+
+    OK = 0
+    BAD_INPUT = 2
+    NO_SOLUTION = 3
+    NOT_FITTED = 4
+    INTERRUPTED = 130
+    BROKEN_PIPE = 141
+
+    @classmethod
+    def of(cls, status: Status) -> "Exit":
+        if status in (Status.TARGETS_NOT_REACHED, Status.FIT_NOT_CONVERGED):
+            return cls.NOT_FITTED
+        return {Status.OK: cls.OK, Status.INVALID_INPUT: cls.BAD_INPUT}.get(status, cls.NO_SOLUTION)
+
+
+def say(message: str) -> None:
+    print(f"jaxhet: {printable(message)}", file=sys.stderr)
+
+
+def solve(options: argparse.Namespace) -> Exit:
+    """Solve a model's stationary equilibrium and print it, with moments."""
+    model = _model(options)
+    varied = model.select(options.derivatives)
+    _check_plot(options.plot)
+    report: dict[str, Any] = {"model": model.name, "parameters": model.keywords}
+    try:
+        with progress_bar("Solving", None, None):
+            solved, found, slopes = _solve_once(model, options.moments, varied)
+    except SolveError as error:
+        if options.json:
+            _print_json(report | _verdict(error.status, str(error)))
+        raise
+
+    extra = {name: value for name, value in found.items() if name not in solved.values}
+    if options.json:
+        diagnostics = {} if solved.population is None else solved.population.diagnostics
+        report |= _verdict(Status.OK, "") | {"values": solved.values, "moments": extra}
+        _print_json(report | {"derivatives": slopes, "residuals": solved.residuals, "diagnostics": diagnostics})
+    else:
+        columns = [entries(found), *(entries({name: row[one] for name, row in slopes.items()}) for one in varied)]
+        rows = [
+            [label, *(column[label] for column in columns)] for label in entries(found if varied else extra or found)
+        ]
+        rows = [[row[0], *["undefined"] * len(columns)] if math.isnan(row[1]) else row for row in rows]
+        print(f"{solved!r}\n\n{format_table(['Moment', 'value', *(f'd/d {name}' for name in varied)], rows)}")
+    if options.plot is not None:
+        from jaxhet import plots
+
+        if solved.population is None:
+            raise ValueError(f"{model.name} has no households to plot.")
+        plots.overview(solved.population).savefig(options.plot, dpi=150)
+    return Exit.OK
+
+
+def _solve_once(model: Model, asked: Sequence[str], varied: Sequence[str]) -> tuple[Equilibrium, dict, dict]:
+    """The equilibrium, its values and moments, and their derivatives, from one compiled program.
+
+    Every real keyword is an argument of that program, so that the cache serves any other values of them.
+    """
+    names: list[str] = []
+    fixed: list[Any] = []
+
+    def results(values: dict[str, Array]) -> tuple[dict[str, Array], Any]:
+        solved = model.solve(values)
+        found = {**solved.values, **moments.evaluate(solved, [moments.proper_name(solved, name) for name in asked])}
+        for name in () if asked else (*moments.STANDARD, "tail_exponent"):
+            with contextlib.suppress(ValueError):  # not every model has every moment
+                found |= moments.evaluate(solved, [name])
+        arrays, rest = eqx.partition(solved, eqx.is_array)
+        names[:], fixed[:] = found, [rest]
+        return found, arrays
+
+    @jax.jit
+    def program(values: dict[str, Array]) -> tuple[Any, Any]:
+        if not varied:
+            return results(values), {}
+        return with_derivatives(results, values, varied, of=lambda outputs: outputs[0])
+
+    (found, arrays), slopes = program({name: np.float64(value) for name, value in model.parameters.items()})
+    solved = eqx.combine(arrays, fixed[0])
+    if not solved.ok:
+        model.economy({})  # a constructor that refuses its keywords says why only outside jit
+        raise_on_failure(solved.checks)
+    moments.evaluate(solved, [name for name in names if asked and np.isnan(found[name]).any()])  # likewise a moment
+    ordered = {name: {one: slopes[name][one] for one in varied} for name in names if varied}
+    return solved, {name: found[name] for name in names}, ordered
+
+
+def calibrate(options: argparse.Namespace) -> Exit:
+    """Fit a model's parameters to a file of targets."""
+    model = _model(options)
+    _check_plot(options.plot)
+    _check_folder(options.out)
+    outline = functools.cache(lambda: _outline(model))
+    targets = calibration.read_targets(
+        options.targets,
+        decimal=options.decimal,
+        moment=lambda name: moments.proper_name(outline(), name),
+        parameter=lambda name: " ".join(model.select([name])),
+    )
+    bounds = _free_parameters(model, options.free or " ".join(targets.parameters).split())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", calibration.CalibrationWarning)  # the printed result holds it
+        fit = calibration.calibrate(
+            lambda values: moments.evaluate(model.solve(values), targets.values),
+            start={name: float(np.clip(model.parameters[name], *pair)) for name, pair in bounds.items()},
+            targets=targets.values,
+            bounds=bounds,
+            weights=targets.weights,
+            covariance=targets.covariance,
+            throw=False,
+        )
+
+    if options.json:
+        fields = ("parameters", "standard_errors", "targets", "moments", "reached", "loss", "jacobian", "sensitivity")
+        details = {field: getattr(fit, field) for field in (*fields, "unidentified", "at_bounds")}
+        _print_json({"model": model.name} | _verdict(fit.status, fit.message) | details)
+    else:
+        print(fit)
+    if not fit.ok:
+        say(f"{fit.status.name}: {fit.message}")
+    if options.out is not None and fit.ok:
+        for name, value in fit.parameters.items():
+            model.set(name, float(value))
+        with atomic_write(options.out) as file:
+            file.write(model.to_toml().encode())
+    if options.plot is not None and math.isfinite(fit.loss):
+        from jaxhet import plots
+
+        plots.fit(fit).figure.savefig(options.plot, dpi=150)  # type: ignore[union-attr]
+    return Exit.of(fit.status)
+
+
+def _free_parameters(model: Model, written: Sequence[str]) -> dict[str, tuple[float, float]]:
+    """The parameters to fit, each with its bounds."""
+    if not written:
+        say("Fitting beta. Name other parameters with --free, or in a column headed parameter.")
+    bounds = {}
+    for item in written or ["beta"]:
+        name, equals, interval = item.partition("=")
+        low, colon, high = interval.partition(":")
+        if equals and not colon:
+            raise ValueError(f"Write bounds as NAME=LOW:HIGH, such as beta=0.9:0.99; got {item!r}.")
+        pair = (parse_number(low) if low else -math.inf, parse_number(high) if high else math.inf)
+        bounds |= dict.fromkeys(model.select([name]), pair)
+    return bounds
+
+
+def sweep(options: argparse.Namespace) -> Exit:
+    """Solve a model at each row of a table of parameters. Run it again to resume."""
+    model = _model(options)
+    table = calibration.read_parameters(
+        options.parameters, [*model.keywords, *model.parameters], decimal=options.decimal
+    )
+    for name in table:
+        if name in model.keywords and name not in model.parameters:
+            raise ValueError(
+                f"{options.parameters}: give each entry of {name} a column: {', '.join(model.select([name]))}."
+            )
+    varied = model.select(options.derivatives)
+    outline = _outline(model)
+    names = [*outline.values, *(moments.proper_name(outline, name) for name in options.moments)]
+
+    def results(values: dict[str, Array]) -> dict[str, Array]:
+        return moments.evaluate(model.solve(values), names)
+
+    result = calibration.sweep(
+        results,
+        table | {name: model.parameters[name] for name in varied if name not in table},
+        derivatives=varied,
+        checkpoint=options.out / "checkpoint",
+        client=options.scheduler,
+        chunk_size=options.chunk_size,
+    )
+    result.to_csv(options.out / "results.csv")
+    print(result)
+    failed = np.flatnonzero(~result.ok)
+    if failed.size:
+        say(f"{failed.size} of {len(result)} rows failed. Row {failed[0]}: {result.messages[failed[0]]}")
+    say(f"Wrote {options.out / 'results.csv'}")
+    return Exit.OK if result.ok.any() else Exit.NO_SOLUTION
+
+
+def models(options: argparse.Namespace) -> Exit:
+    """List the models, or print one as a model file with its defaults."""
+    if options.name is None:
+        for name in model_names():
+            print(f"{name:<22}{(inspect.getdoc(Model(name).constructor) or '').partition(chr(10))[0]}")
+    else:
+        model = Model(match_name("model", options.name, model_names()))
+        comments = [f"# {line}".rstrip() for line in (inspect.getdoc(model.constructor) or "").splitlines()]
+        print(*comments, model.to_toml(), sep="\n", end="")
+    return Exit.OK
+
+
+def replicate(options: argparse.Namespace) -> Exit:
+    """Print a paper's tables and draw its figures, published beside computed."""
+    name = match_name("replication", options.name, REPLICATIONS)
+    importlib.import_module("jaxhet.plots")  # says how to install matplotlib, before the long work and not after it
+    module = importlib.import_module(f"jaxhet.replication.{name.replace('-', '_')}")
+    out = options.out or pathlib.Path("runs", name)
+    out.mkdir(parents=True, exist_ok=True)
+    module.run(out)
+    return Exit.OK
+
+
+def _model(options: argparse.Namespace) -> Model:
+    return load_model(options.model, options.set, options.method, options.tail)
+
+
+def _outline(model: Model) -> Equilibrium:
+    """A solution's names without its numbers, for checking what the user asks for before anything is compiled."""
+    solved: list[Equilibrium] = []
+    jax.eval_shape(lambda values: solved.append(model.solve(values)), model.parameters)
+    return solved[0]
+
+
+def _check_folder(file: pathlib.Path | None) -> None:
+    if file is not None and (file.is_dir() or not file.parent.is_dir()):
+        raise ValueError(f"Cannot write {file}: name a file in a folder that exists.")
+
+
+def _check_plot(file: pathlib.Path | None) -> None:
+    _check_folder(file)
+    if file is not None:
+        importlib.import_module("jaxhet.plots")
+        if file.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps"):
+            raise ValueError(f"Cannot tell the format of the plot {file}. End its name in .png, .pdf or .svg.")
+
+
+def _verdict(status: Status, message: str) -> dict[str, Any]:
+    return {"ok": status == Status.OK, "status": status.name, "message": message}
+
+
+def _print_json(report: dict[str, Any]) -> None:
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {name: plain(entry) for name, entry in value.items()}
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, list | tuple):
+            return [plain(entry) for entry in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    print(json.dumps(plain({"version": 1} | report), indent=2, allow_nan=False))

@@ -1,0 +1,239 @@
+"""A built-in model with its keywords set, from the command line or a model file."""
+
+import dataclasses
+import inspect
+import json
+import math
+import pathlib
+import re
+import tomllib
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxhet import models
+from jaxhet.calibration.files import read_life_table
+from jaxhet.calibration.programs import entry_names
+from jaxhet.calibration.text import FileError, find_name, match_name, parse_number, read_text, shorten
+from jaxhet.distributions import DEGM, Lottery
+from jaxhet.economies import Economy, Equilibrium, equilibrium
+
+VERSION = 1
+METHODS = {"degm": DEGM, "lottery": Lottery}
+TAILS = ("truncate", "pareto")
+
+_MAX_FILE_BYTES = 1_000_000
+_MAX_COUNT = 100_000
+_TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u202f\u3000\u2212\u2013", '"""\'\'   --')
+
+
+def model_names() -> list[str]:
+    """The functions in `jaxhet.models` that return an economy and need no argument."""
+    found = {name: getattr(models, name) for name in models.__all__}
+    return sorted(name for name, function in found.items() if inspect.isfunction(function) and _is_model(function))
+
+
+def _is_model(function: Callable[..., Any]) -> bool:
+    signature = inspect.signature(function, eval_str=True)
+    returned = signature.return_annotation
+    defaults = all(keyword.default is not keyword.empty for keyword in signature.parameters.values())
+    return defaults and inspect.isclass(returned) and issubclass(returned, Economy)
+
+
+@dataclasses.dataclass
+class Model:
+    """`settings` are the keywords that differ from the constructor's defaults."""
+
+    name: str
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
+    method: str | None = None
+    tail: str | None = None
+
+    @property
+    def constructor(self) -> Callable[..., Economy]:
+        return getattr(models, self.name)
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        return {name: keyword.default for name, keyword in self._signature().items()} | self.settings
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The real numbers among the keywords, which can vary without recompiling. Lists give `beta[0]` and so on."""
+        return {
+            label: float(entry)
+            for name, value in self.keywords.items()
+            if self._is_real(name) and value is not None
+            for label, entry in zip(entry_names(name, np.shape(value)), np.ravel(value), strict=True)
+        }
+
+    def select(self, names: Iterable[str]) -> list[str]:
+        """The `parameters` that `names` spell. The name of a list stands for all its entries."""
+        selected = []
+        for written in names:
+            name = match_name("parameter", written, dict.fromkeys([*self.keywords, *self.parameters]))
+            labels = [label for label in self.parameters if name in (label, label.partition("[")[0])]
+            if not labels:
+                raise ValueError(f"{name} is not a real number here, so it cannot vary. Give it one value with --set.")
+            selected += labels
+        return list(dict.fromkeys(selected))
+
+    def set(self, written: str, value: Any, folder: pathlib.Path = pathlib.Path()) -> str:
+        """Set a keyword, or an entry of one, and return its proper name. A file is looked for in `folder`."""
+        name = find_name(written, self.parameters) or match_name(f"keyword of {self.name}", written, self.keywords)
+        try:
+            if name not in self.keywords:
+                changed = self.with_values({name: _real(value, ())})
+                self.settings |= {keyword: np.asarray(entries).tolist() for keyword, entries in changed.items()}
+            else:
+                self.settings[name] = self._convert(name, value, folder)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+        return name
+
+    def with_values(self, values: Mapping[str, ArrayLike]) -> dict[str, Any]:
+        """The keywords that `values`, named as in `parameters`, change."""
+        changed, current = {}, self.parameters | dict(values)
+        for name in dict.fromkeys(label.partition("[")[0] for label in values):
+            shape = np.shape(self.keywords[name])
+            entries = [current[label] for label in entry_names(name, shape)]
+            changed[name] = jnp.array(entries).reshape(shape) if shape else entries[0]
+        return changed
+
+    def economy(self, values: Mapping[str, ArrayLike]) -> Economy:
+        return self.constructor(**self.settings | self.with_values(values))
+
+    def solve(self, values: Mapping[str, ArrayLike]) -> Equilibrium:
+        economy = self.economy(values)
+        method = getattr(economy, "method", None) or DEGM()
+        if self.method is not None and not isinstance(method, METHODS[self.method]):
+            method = METHODS[self.method](tail=method.tail)
+        return equilibrium(economy, method=method if self.tail is None else dataclasses.replace(method, tail=self.tail))
+
+    def to_toml(self) -> str:
+        """A model file with every keyword, so that a later change of defaults cannot alter it."""
+        head = {"version": VERSION, "model": self.name, "method": self.method, "tail": self.tail}
+        head, body = (
+            "".join(f"{key} = {json.dumps(np.asarray(x).tolist())}\n" for key, x in part.items() if x is not None)
+            for part in (head, self.keywords)
+        )
+        return f"{head}\n[parameters]\n{body}"
+
+    def _signature(self) -> Mapping[str, inspect.Parameter]:
+        return inspect.signature(self.constructor).parameters
+
+    def _is_real(self, name: str) -> bool:
+        return re.search("float|Float|Array", str(self._signature()[name].annotation)) is not None
+
+    def _convert(self, name: str, value: Any, folder: pathlib.Path) -> Any:
+        keyword = self._signature()[name]
+        annotation = str(keyword.annotation)
+        if self._is_real(name):
+            if name == "survival" and (isinstance(value, dict) or re.search(r"\.[a-zA-Z]+$", str(value))):
+                return _life_table(value, folder)
+            listed = re.search(r"Sequence|tuple|list|Array", annotation) is not None
+            return _real(value, None if listed and not np.ndim(keyword.default) else np.shape(keyword.default)[:1])
+        if "bool" in annotation:
+            return match_name("value", str(value), ["true", "false"]) == "true"
+        if re.search(r"\bint\b", annotation):
+            count = _real(value, ())
+            if count != int(count) or not 0 <= count <= _MAX_COUNT:
+                raise ValueError(f"it must be a whole number from 0 to {_MAX_COUNT}; got {count:g}.")
+            return int(count)
+        if isinstance(value, str) and re.search(r"\bstr\b|Literal", annotation):
+            return value
+        raise ValueError(f"it cannot be set to {shorten(repr(value))} from here; call the model from Python.")
+
+
+def _real(value: Any, shape: tuple[int, ...] | None) -> Any:
+    """A number if `shape` is empty, a list of numbers if it is not, and either if it is None."""
+    if isinstance(value, str) and (value.lstrip().startswith("[") or (shape and "," in value)):
+        _refuse_decimal_commas(value)
+        value = value.strip().strip("[]").rstrip(", ").split(",")
+    if isinstance(value, list) and value and shape != ():
+        return [_real(entry, ()) for entry in value]
+    if shape:
+        raise ValueError(f"it must be a list of numbers, such as [0.9, 0.95]; got {shorten(repr(value))}.")
+    if isinstance(value, str):
+        return parse_number(value)
+    if isinstance(value, bool) or not isinstance(value, int | float) or abs(value) > 1e300 or math.isnan(value):
+        raise ValueError(f"it must be one finite number; got {shorten(repr(value))}.")
+    return float(value)
+
+
+def _refuse_decimal_commas(entries: str) -> None:
+    if "." not in entries and re.search(r"\b0,\d\d|\d,\d+[,;]\s", entries):
+        raise ValueError(f"{shorten(entries)!r} seems to have decimal commas. Write a list as [0.9, 0.95].")
+
+
+def _life_table(value: Any, folder: pathlib.Path) -> list[float]:
+    given = value if isinstance(value, dict) else {"file": value}
+    options = {match_name("key", key, ["file", "first_age", "last_age"]): entry for key, entry in given.items()}
+    if not isinstance(options.get("file"), str):
+        raise ValueError('name a life table, as in { file = "life.csv", first_age = 20, last_age = 100 }.')
+    file = folder / options.pop("file")
+    ages: dict[str, Any] = {key: int(_real(age, ())) for key, age in options.items()}
+    return read_life_table(file, **ages).tolist()
+
+
+def load_model(source: str, assignments: Iterable[str], method: str | None, tail: str | None) -> Model:
+    """The model that the command line describes. Its options come after, and override, a model file's."""
+    name = find_name(source, model_names())
+    if name is None and (pathlib.Path(source).suffix or pathlib.Path(source).is_file()):
+        model = read_model_file(pathlib.Path(source))
+    else:
+        model = Model(match_name("model", source, model_names()))
+    for assignment in assignments:
+        keyword, equals, value = assignment.partition("=")
+        if not equals:
+            raise ValueError(f"--set takes NAME=VALUE, such as beta=0.95; got {assignment!r}.")
+        model.set(keyword.strip(), value.strip())
+    return dataclasses.replace(model, method=method or model.method, tail=tail or model.tail)
+
+
+def read_model_file(path: pathlib.Path) -> Model:
+    """A TOML file with `version`, `model`, optionally `method` and `tail`, and a table of `parameters`."""
+    text = read_text(path, _MAX_FILE_BYTES).translate(_TYPOGRAPHY)
+    try:
+        return _model_from(tomllib.loads(text), text, path.parent)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()
+        hint = "Write numbers with a decimal point." if re.search(r"\d,\d", line) else "Text needs quotation marks."
+        raise FileError(f"{path} is not valid TOML: {error}, in {shorten(line)!r}. {hint}") from None
+    except RecursionError:
+        raise FileError(f"{path} nests too deeply to be a model file.") from None
+    except ValueError as error:
+        raise FileError(f"{path}: {error}") from None
+
+
+def _model_from(document: dict[str, Any], text: str, folder: pathlib.Path) -> Model:
+    keys = ["version", "model", "method", "tail", "parameters"]
+    head = {find_name(key, keys): value for key, value in document.items()}
+    if str(head.get("version", VERSION)) not in (str(VERSION), f"{VERSION}.0"):
+        raise ValueError(f"it has version {shorten(repr(head['version']))}, and this jaxhet reads version {VERSION}.")
+    spelt = [find_name(key, keys) for key in document]
+    for key, name in zip(document, spelt, strict=True):
+        if name is not None and spelt.count(name) > 1:
+            raise ValueError(f"{key!r} is given twice. Keep one.")
+        if name is None:
+            try:
+                match_name("key", key, keys)
+            except ValueError as error:
+                raise ValueError(f"{error} A model's keywords go below a line [parameters].") from None
+    if "model" not in head or not isinstance(head.get("parameters", {}), dict):
+        raise ValueError('it needs a line such as model = "aiyagari", and then any keywords below [parameters].')
+
+    model = Model(match_name("model", str(head["model"]), model_names()))
+    model.method = match_name("method", str(head["method"]), METHODS) if "method" in head else None
+    model.tail = match_name("tail", str(head["tail"]), TAILS) if "tail" in head else None
+    for entries in re.findall(r"^[^#\n=]*=\s*(\[[^\]#=]*\])", text, re.MULTILINE):
+        _refuse_decimal_commas(entries)
+    names = [model.set(key, value, folder) for key, value in head.get("parameters", {}).items()]
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(f"{name!r} is given twice. Keep one.")
+    return model
