@@ -1,0 +1,93 @@
+"""One date in a run of populations: an age of a cohort, or a period of a transition."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxhet.distributions.population import Population
+from jaxhet.numerics.status import Check, Checked, SolveError, Status, is_concrete, nan_unless
+
+
+class Dated(Checked):
+    """A population that knows what comes before and after it, so that longitudinal moments can follow its members.
+
+    It has every attribute of a `Population`. The `motion` of each date leads to the next.
+    """
+
+    timeline: Population
+    """The populations of all dates, stacked: every array has a first axis of dates."""
+    date: Int[Array, ""]
+    checks: tuple[Check, ...]
+    survival: Float[Array, " dates"] | None
+    """For a cohort, the chance of living from each age to the next. It ends in zero."""
+
+    def __init__(
+        self,
+        timeline: Population,
+        date: ArrayLike,
+        *,
+        checks: tuple[Check, ...] = (),
+        survival: Float[Array, " dates"] | None = None,
+    ) -> None:
+        self.timeline, self.checks, self.survival = timeline, checks, survival
+        if isinstance(date, bool) or not jnp.issubdtype(jnp.result_type(date), jnp.integer) or jnp.ndim(date):
+            raise SolveError(f"Give one {self.unit} as a whole number, counting from 0; got {date!r}.")
+        if is_concrete(date) and not 0 <= int(date) < self.length:  # pyright: ignore[reportArgumentType]
+            raise SolveError(f"There is no {self.unit} {date}: they count from 0 to {self.length - 1}.")
+        self.date = jnp.asarray(date, jnp.int32)
+
+    @property
+    def unit(self) -> str:
+        return "date" if self.survival is None else "age"
+
+    @property
+    def length(self) -> int:
+        """The number of dates in the timeline."""
+        return self.timeline.distribution.shape[-3]
+
+    @property
+    def population(self) -> Population:
+        """This date alone."""
+        return _population(self)
+
+    def within_timeline(self, first: int, last: int) -> Check:
+        """That the dates from `first` to `last`, counted from this one, all exist."""
+        message = (
+            f"From {self.unit} {{date}} this moment needs {self.unit}s {{first}} to {{last}}, but they count from 0 to "
+            f"the last {self.unit}, {self.length - 1}. Shorten the horizon or the lag."
+        )
+        ends = {"first": self.date + first, "last": self.date + last}
+        exist = (ends["first"] >= 0) & (ends["last"] < self.length)
+        return Check(exist, Status.INVALID_INPUT, message, date=self.date, **ends)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name in ("timeline", "date", "checks", "survival"):
+            raise AttributeError(name)
+        return getattr(self.population, name)
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or self.timeline.distribution.ndim != 3:
+            return f"Dated(shape={self.timeline.distribution.shape})"
+        return f"At {self.unit} {int(self.date)} of 0 to {self.length - 1}. {self.population!r}"
+
+
+def member(stacked: Any, index: ArrayLike) -> Any:
+    """One entry of a tree whose arrays are stacked along their first axis. An index past either end reads that end."""
+
+    def take(leaf: Any) -> Any:
+        if not eqx.is_array(leaf):
+            return leaf
+        return jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False, allow_negative_indices=False)
+
+    return jax.tree.map(take, stacked)
+
+
+@eqx.filter_jit
+def _population(dated: Dated) -> Population:
+    people = member(dated.timeline, dated.date)
+    decision, distribution = nan_unless(dated.within_timeline(0, 0).passed, (people.decision, people.distribution))
+    return dataclasses.replace(people, decision=decision, distribution=distribution, checks=dated.checks)
