@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxhet.chains import Chain
+from jaxhet.distributions.flows import Flows
 from jaxhet.distributions.method import Cells, Grid, Method, Motion
+from jaxhet.distributions.pareto import limiting_growth, tail_of, top_row
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.numerics.interpolation import Interpolation, clamp, pick, share_of_cell
 from jaxhet.numerics.krylov import Operator
@@ -18,29 +20,35 @@ from jaxhet.numerics.stencil import Stencil
 class LotteryMotion(Motion):
     """Savings in `[grid[j], grid[j + 1]]` go to those two nodes, in the shares that keep their mean.
 
-    Mass is conserved and never negative. Savings above the grid go to its top node.
+    Mass is conserved and never negative. Savings above the grid go to its top node. With a Pareto `tail`, that node
+    moves by `top_row` instead.
     """
 
     cell: Int[Array, "states nodes"]
     share_up: OverStates
     chain: Chain
     row_mass: Float[Array, " states"]
+    top_row: OverStates | None = None
     tolerance: ClassVar[float] = 1e-15
     linear: ClassVar[bool] = True
 
     def push(self, distribution: OverStates) -> OverStates:
         states, nodes = distribution.shape
+        at_top = distribution[:, -1:]
+        if self.top_row is not None:
+            distribution = distribution * (np.arange(nodes) < nodes - 1)
         target = (self.cell + nodes * jnp.arange(states, dtype=self.cell.dtype)[:, None]).ravel()
         up = self.share_up * distribution
         parts = jnp.stack([(distribution - up).ravel(), up.ravel()], axis=1)
         landed = jnp.zeros_like(parts).at[target].add(parts, mode="promise_in_bounds", wrap_negative_indices=False)
-        saved = landed[:, 0] + jnp.pad(landed[:-1, 1], (1, 0))
-        return self.chain.push(saved.reshape(states, nodes))
+        saved = (landed[:, 0] + jnp.pad(landed[:-1, 1], (1, 0))).reshape(states, nodes)
+        return self.arrive(saved if self.top_row is None else saved + at_top * self.top_row)
 
     def pull(self, values: OverStates, distribution: OverStates | None = None) -> OverStates:
         expected = self.chain.expect(values)
         low = pick(expected, self.cell)
-        return low + self.share_up * (pick(expected, self.cell + 1) - low)
+        pulled = low + self.share_up * (pick(expected, self.cell + 1) - low)
+        return pulled if self.top_row is None else pulled.at[:, -1].set(jnp.sum(self.top_row * expected, axis=1))
 
     def step(self, x: OverStates) -> tuple[OverStates, None]:
         moved = self.push(x)
@@ -52,22 +60,38 @@ class LotteryMotion(Motion):
         return Stencil(self.cell, self.share_up, weight, self.chain.matrix(), anchored=True, transposed=True)
 
     def clean(self, x: OverStates) -> OverStates:
-        return jnp.maximum(x, 0)
+        """A tail too small to resolve stays inhabited, so that a moment which it makes infinite is still refused."""
+        least = 0 if self.tail is None else jnp.finfo(x.dtype).tiny ** 0.5 * (self.row_mass[:, None] > 0)
+        return jnp.maximum(x, least)
 
 
 class Lottery(Method):
     """Keeps a mass on each node, and solves the policy with linear interpolation. Errors fall as `1 / nodes^2`.
 
-    A grid whose top moves mean assets by 1e-4 is a failure, unless `tail="truncate"` accepts holding households there.
+    A grid whose top moves mean assets by 1e-4 is a failure, unless `tail="truncate"` accepts holding households there,
+    or `tail="pareto"` lets the top node stand for the Pareto distribution above it that theory gives.
     """
 
     tail: str | None = eqx.field(static=True, default=None, kw_only=True)
     interpolation: ClassVar[Interpolation] = "linear"  # pyright: ignore[reportIncompatibleVariableOverride]
+    extrapolates: ClassVar[bool] = True
 
-    def motion(self, household: Household, decision: Decision, inputs: Inputs) -> LotteryMotion:
-        cell = decision.savings_cell(household.grid)
-        share_up = clamp(share_of_cell(household.grid, decision.savings, cell), 0.0, 1.0)
-        return LotteryMotion(cell, share_up, household.chain, household.chain.stationary)
+    def motion(
+        self, household: Household, decision: Decision, inputs: Inputs, power: Array | None = None
+    ) -> LotteryMotion:
+        grid, flows = household.grid, Flows.of(household, inputs, power)
+        cell = decision.savings_cell(grid)
+        share_up = clamp(share_of_cell(grid, decision.savings, cell), 0.0, 1.0)
+        tail = tail_of(flows, limiting_growth(household, inputs)) if self.tail == "pareto" else None
+        row = None if tail is None else top_row(tail, grid, decision.savings[:, -1])
+        births = self.births(flows, grid)
+        return LotteryMotion(cell, share_up, flows.chain, flows.row_mass, row, flows=flows, births=births, tail=tail)
+
+    def atoms(self, assets: Float[Array, " states"], grid: Grid) -> OverStates:
+        above = clamp((assets[:, None] - grid[:-1]) / jnp.diff(grid), 0.0, 1.0)
+        # On a node, both neighbouring cells would take the derivative; it goes to the upper one.
+        above = jnp.where(assets[:, None] >= grid[1:], 1, above)
+        return -jnp.diff(jnp.pad(above, ((0, 0), (1, 1)), constant_values=((0, 0), (1, 0))))
 
     def from_masses(self, mass: OverStates) -> OverStates:
         return mass

@@ -1,12 +1,15 @@
 """What a method is: a way to store a distribution, move it forward and integrate over it."""
 
 import abc
-from typing import NamedTuple
+import dataclasses
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
 from jaxhet.chains import Chain
+from jaxhet.distributions.flows import Flows
+from jaxhet.distributions.pareto import Tail
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.numerics.fixed_point import FixedPointProblem
 from jaxhet.numerics.interpolation import Interpolation
@@ -19,11 +22,28 @@ class Motion(FixedPointProblem):
     """One period's law of motion: households save, and then draw their next state.
 
     As a fixed-point problem it holds each row's mass at `row_mass`. That removes the unit eigenvalue, and with it
-    any dependence on how fast the exogenous chain mixes.
+    any dependence on how fast the exogenous chain mixes. With death, `chain` carries only the survivors, and `births`
+    is added: the step is then affine.
     """
 
     chain: eqx.AbstractVar[Chain]
     row_mass: eqx.AbstractVar[Float[Array, " states"]]
+    flows: Flows | None = eqx.field(default=None, kw_only=True)
+    births: OverStates | None = eqx.field(default=None, kw_only=True)
+    """The newborns' distribution, in the method's form."""
+    tail: Tail | None = eqx.field(default=None, kw_only=True)
+
+    def arrive(self, saved: OverStates) -> OverStates:
+        """Next period's distribution, from that of savings."""
+        moved = self.chain.push(saved)
+        return moved if self.births is None else moved + self.births
+
+    def survivors(self) -> Self:
+        """The law of motion given survival. It conserves mass."""
+        if self.flows is None or self.flows.retention is None:
+            return self
+        chain = self.flows.survivors
+        return dataclasses.replace(self, chain=chain, row_mass=chain.stationary, flows=None, births=None)
 
     @abc.abstractmethod
     def push(self, distribution: OverStates) -> OverStates:
@@ -47,18 +67,35 @@ class Method(eqx.Module):
 
     tail: eqx.AbstractVar[str | None]
     interpolation: eqx.AbstractVar[Interpolation]
+    extrapolates: ClassVar[bool] = False
+    """Whether it can take `tail="pareto"`."""
 
     def __check_init__(self) -> None:
-        if self.tail not in (None, "truncate"):
-            raise SolveError(unknown_name("tail", self.tail, ["truncate"]))
+        if self.tail not in (None, "truncate", "pareto"):
+            raise SolveError(unknown_name("tail", self.tail, ["truncate", "pareto"]))
+        if self.tail == "pareto" and not self.extrapolates:
+            raise SolveError(
+                f"{type(self).__name__} has no Pareto tail: a CDF near one cannot resolve the mass that far out. "
+                'Use Lottery(tail="pareto"), or a grid long enough to need no tail.'
+            )
 
     @property
     def policy_interpolation(self) -> Interpolation:
         return self.interpolation
 
     @abc.abstractmethod
-    def motion(self, household: Household, decision: Decision, inputs: Inputs) -> Motion:
-        """The law of motion that `decision` implies."""
+    def motion(self, household: Household, decision: Decision, inputs: Inputs, power: Array | None = None) -> Motion:
+        """The law of motion that `decision` implies, for the measure weighted by permanent income to `power` (one)."""
+
+    def atoms(self, assets: Float[Array, " states"], grid: Grid) -> OverStates:
+        """The distribution that has, in each row, a unit of mass at that row's `assets`."""
+        raise NotImplementedError
+
+    def births(self, flows: Flows, grid: Grid) -> OverStates | None:
+        """The newborns of one period."""
+        if flows.births is None or flows.newborn_assets is None:
+            return None
+        return flows.births[:, None] * self.atoms(flows.newborn_assets, grid)
 
     @abc.abstractmethod
     def from_masses(self, mass: OverStates) -> OverStates:

@@ -1,5 +1,6 @@
 """The stationary population at given inputs."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -10,16 +11,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxhet.distributions.degm import DEGM
+from jaxhet.distributions.flows import Flows
 from jaxhet.distributions.method import Method
 from jaxhet.distributions.population import Population
-from jaxhet.households.base import Household, Inputs
+from jaxhet.distributions.settling import distribution_checks, existence_checks, solve_distribution, solve_or_reuse
+from jaxhet.households.base import Decision, Household, Inputs
 from jaxhet.households.policy import PolicyProblem
-from jaxhet.numerics.batching import member_by_member
-from jaxhet.numerics.fixed_point import FixedPoint, FixedPointProblem, differentiable, solve_fixed_point
+from jaxhet.numerics.fixed_point import FixedPoint, differentiable
 from jaxhet.numerics.parameters import Named, as_float, at_working_precision, finite_checks, without_gradient
-from jaxhet.numerics.status import Check, SolveError, Status, nan_unless, raise_on_failure, status_of, unknown_name
-
-_TOP_TOLERANCE = 1e-4
+from jaxhet.numerics.status import Check, SolveError, Status, raise_on_failure, status_of, unknown_name
 
 
 class Solution(NamedTuple):
@@ -98,26 +98,23 @@ def _settle(
 ) -> tuple[Population, Solution]:
     checks = (*input_checks(household, inputs), *household.stationarity_checks(inputs))
 
-    def solve(problem: FixedPointProblem, cold: Array, previous: FixedPoint | None, ready: Array) -> FixedPoint:
-        if solved and previous is not None:
-            return previous
-        first = nan_unless(ready, cold if previous is None else jnp.where(warm, previous.value, cold))
-        problem, first = without_gradient((problem, first))
-        return member_by_member(lambda: solve_fixed_point(problem, first, warm))
-
-    problem = PolicyProblem(household, inputs, method.policy_interpolation)
-    policy = solve(problem, problem.start(), start and start.policy, status_of(checks) == Status.OK)
+    problem, ready = PolicyProblem(household, inputs, method.policy_interpolation), status_of(checks) == Status.OK
+    policy = solve_or_reuse(problem, problem.start(), ready, start and start.policy, warm, solved)
     decision = problem.decision(differentiable(problem, policy.value))
 
     motion = method.motion(household, decision, inputs)
-    spread = method.from_masses(jnp.broadcast_to(motion.row_mass[:, None] / household.shape[1], household.shape))
-    found = solve(motion, spread, start and start.distribution, policy.converged)
-    distribution = differentiable(motion, motion.clean(found.value))
+    if motion.flows is None and Flows.of(household, inputs).retention is not None:
+        raise SolveError(f"{type(method).__name__} cannot move a population with death or permanent income.")
+    exists = existence_checks(household, inputs, method, motion)
+    ready = policy.converged & (status_of(exists) == Status.OK) if exists else policy.converged
+    previous = start and start.distribution
+    distribution, found = solve_distribution(motion, method, household.shape, ready, previous, warm, solved)
 
     residuals = {"policy": policy.residual, "distribution": found.residual}
-    people = Population(household, inputs, method, decision, distribution, (), residuals)
-    checks += _solution_checks(people, policy, found)
-    return Population(household, inputs, method, decision, distribution, checks, residuals), Solution(policy, found)
+    people = Population(household, inputs, method, decision, distribution, (), residuals, motion.tail)
+    checks += exists + _policy_checks(without_gradient(decision), policy)
+    checks += distribution_checks(household, method, found, without_gradient(people).top_of_grid)
+    return dataclasses.replace(people, checks=checks), Solution(policy, found)
 
 
 def input_checks(household: Household, inputs: Inputs) -> tuple[Check, ...]:
@@ -135,40 +132,20 @@ def input_checks(household: Household, inputs: Inputs) -> tuple[Check, ...]:
     )
 
 
-def _solution_checks(people: Population, policy: FixedPoint, distribution: FixedPoint) -> tuple[Check, ...]:
-    people = without_gradient(people)
-    no_policy = (
+def _policy_checks(decision: Decision, policy: FixedPoint) -> tuple[Check, ...]:
+    unconverged = (
         "The household's policy did not converge: its residual is {residual:.1e}. Check that marginal value is "
         "positive and falls with assets, and that beta (1 + r) and beta (1 + r)^(1 - gamma) are below 1."
     )
-    no_distribution = (
-        "The distribution did not converge: its residual is {residual:.1e}. Use more nodes where the mass lies, "
-        "or method=Lottery()."
-    )
-    checks = [
-        Check(policy.converged, Status.POLICY_NOT_CONVERGED, no_policy, residual=policy.residual),
-        Check(
-            distribution.converged, Status.DISTRIBUTION_NOT_CONVERGED, no_distribution, residual=distribution.residual
-        ),
-    ]
-    if "consumption" in people.decision.variables:
-        lowest = jnp.min(people.decision.variables["consumption"])
-        message = "The policy has negative consumption, {lowest:g}. Check the budget and the borrowing limit."
-        checks.append(Check(lowest >= 0, Status.POLICY_NOT_CONVERGED, message, lowest=lowest))
-    if people.method.tail is None:
-        mass, lost = people.top_of_grid()
-        message = (
-            "The top of the grid, {top:g}, binds: a mass of {mass:.2g} would save more, which lowers mean assets by "
-            'roughly {lost:.1e} of their level. Raise the top, or accept the cut with tail="truncate" in the method. '
-            "If beta (1 + r) is 1 or more, no top is high enough."
-        )
-        checks.append(
-            Check(lost < _TOP_TOLERANCE, Status.GRID_TOP_BINDS, message, top=people.grid[-1], mass=mass, lost=lost)
-        )
-    return tuple(checks)
+    checks = (Check(policy.converged, Status.POLICY_NOT_CONVERGED, unconverged, residual=policy.residual),)
+    if "consumption" not in decision.variables:
+        return checks
+    lowest = jnp.min(decision.variables["consumption"])
+    message = "The policy has negative consumption, {lowest:g}. Check the budget and the borrowing limit."
+    return (*checks, Check(lowest >= 0, Status.POLICY_NOT_CONVERGED, message, lowest=lowest))
 
 
-class _Watched(Mapping[str, Array]):
+class Watched(Mapping[str, Array]):
     """Inputs that remember which names were asked for."""
 
     def __init__(self, inputs: Inputs) -> None:
@@ -188,8 +165,10 @@ class _Watched(Mapping[str, Array]):
 
 def _refuse_unread(household: Household, inputs: Inputs) -> None:
     """An input that the household never reads is almost surely a misspelt optional one."""
-    watched = _Watched(inputs)
-    jax.eval_shape(lambda: household.backward(jnp.ones(household.shape), watched, "linear"))
+    watched = Watched(inputs)
+    jax.eval_shape(
+        lambda: (household.backward(jnp.ones(household.shape), watched, "linear"), household.mortality(watched))
+    )
     for name in inputs:
         if name not in watched.asked:
             raise SolveError(

@@ -36,6 +36,22 @@ def _rate_to_stay_below(household: Any) -> Scalar:
     return 1 / jnp.max(beta) - 1 if isinstance(beta, jax.Array) else jnp.asarray(0.01)
 
 
+def _trend(household: Any) -> Scalar | float:
+    """The growth factor by which the household's levels are deflated."""
+    trend = household.trend() if hasattr(household, "trend") else None
+    return 1.0 if trend is None else trend
+
+
+def _uses(output: ArrayLike, investment: ArrayLike, r: ArrayLike, totals: Values) -> dict[str, ArrayLike]:
+    """Consumption, any government's, and what is left of output."""
+    if "consumption" not in totals:
+        return {}
+    uses = {"C": totals["consumption"]}
+    if "net_estates" in totals:
+        uses["G"] = (1 + r) * totals["net_estates"]
+    return {**uses, "goods_market": output - sum(uses.values()) - investment}
+
+
 def _chooses_labor(household: Any) -> bool:
     """Whether the household reports `"effective_labor"`."""
     if not hasattr(household, "last_period"):
@@ -54,6 +70,8 @@ class Aiyagari(Economy):
 
     Values: `K`, `L`, `Y`, `C`, `I`, `r`, `w`, and `goods_market = Y - C - I`. That is zero, to the method's accuracy,
     unless `labor` differs from what households supply, or `gap="external"` admits a household with risky returns.
+    Under `LifeCycle` a government takes the estates, endows newborns and consumes the rest, `G`. If permanent income
+    has a trend, quantities at `t` are deflated by `trend^t`, so `K_{t-1} / trend` produces at `t`.
     """
 
     household: Any
@@ -72,11 +90,15 @@ class Aiyagari(Economy):
             return now["L"]
         return self.household.mean_efficiency() if self.labor is None else jnp.asarray(self.labor)
 
+    def _installed(self, past: Values) -> Scalar:
+        return past["K"] / _trend(self.household)
+
     def _output(self, past: Values, now: Values) -> Scalar:
-        return self.productivity * past["K"] ** self.alpha * self._labor(now) ** (1 - self.alpha)
+        return self.productivity * self._installed(past) ** self.alpha * self._labor(now) ** (1 - self.alpha)
 
     def _capital_at(self, r: Scalar) -> Scalar:
-        return self._labor({}) * (self.alpha * self.productivity / (r + self.delta)) ** (1 / (1 - self.alpha))
+        per_worker = (self.alpha * self.productivity / (r + self.delta)) ** (1 / (1 - self.alpha))
+        return _trend(self.household) * self._labor({}) * per_worker
 
     def _labor_is_unknown(self) -> bool:
         return self.labor is None and _chooses_labor(self.household)
@@ -94,18 +116,17 @@ class Aiyagari(Economy):
 
     def inputs(self, past: Values, now: Values) -> dict[str, ArrayLike]:
         output = self._output(past, now)
-        return {"r": self.alpha * output / past["K"] - self.delta, "w": (1 - self.alpha) * output / self._labor(now)}
+        r = self.alpha * output / self._installed(past) - self.delta
+        return {"r": r, "w": (1 - self.alpha) * output / self._labor(now)}
 
     def conditions(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
         labor = {"labor_market": totals["effective_labor"] - now["L"]} if "L" in now else {}
         return {"asset_market": totals["savings"] - now["K"], **labor}
 
     def report(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
-        output, investment = self._output(past, now), now["K"] - (1 - self.delta) * past["K"]
+        output, investment = self._output(past, now), now["K"] - (1 - self.delta) * self._installed(past)
         values = {"L": self._labor(now), "Y": output, "I": investment, **self.inputs(past, now)}
-        if "consumption" in totals:
-            values |= {"C": totals["consumption"], "goods_market": output - totals["consumption"] - investment}
-        return values
+        return values | _uses(output, investment, values["r"], totals)
 
     def checks(self) -> tuple[Check, ...]:
         sensible = (self.alpha > 0) & (self.alpha < 1) & (self.delta >= 0) & (self.delta <= 1)
@@ -148,17 +169,20 @@ class Huggett(Economy):
         return {"r": (-1.0, jnp.inf if highest is None else highest)}
 
     def inputs(self, past: Values, now: Values) -> dict[str, ArrayLike]:
-        tax = {} if self.bonds is None else {"transfer": -past["r"] * self.bonds}
-        return {"r": past["r"], "w": self.endowment, **tax}
+        prices, trend = {"r": past["r"], "w": self.endowment}, _trend(self.household)
+        if self.bonds is None:
+            return prices
+        tax = (past["r"] + (1 - trend)) / trend * self.bonds
+        # Under permanent income a transfer is per unit of it, and so is spread over its mean.
+        scaled = hasattr(self.household, "mean_permanent_income")
+        return {**prices, "transfer": -tax / self.household.mean_permanent_income() if scaled else -tax}
 
     def conditions(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
         return {"asset_market": totals["savings"] - self._supply()}
 
     def report(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
         output = totals["earnings"] if "earnings" in totals else self.endowment * self.household.mean_efficiency()
-        if "consumption" not in totals:
-            return {"Y": output}
-        return {"Y": output, "C": totals["consumption"], "goods_market": output - totals["consumption"]}
+        return {"Y": output, **_uses(output, 0.0, past["r"], totals)}
 
     def checks(self) -> tuple[Check, ...]:
         message = (

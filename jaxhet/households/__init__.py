@@ -1,8 +1,9 @@
 """The backward step, and the standard households."""
 
-from jaxhet.households.base import Decision, Household, Inputs, OneAssetHousehold
+from jaxhet.households.base import Decision, Household, Inputs, Mortality, OneAssetHousehold
 from jaxhet.households.consumption_saving import ConsumptionSaving, crra_utility
 from jaxhet.households.labor_supply import LaborSupply
+from jaxhet.households.permanent_income import PermanentIncome
 from jaxhet.households.types import Types
 
 __all__ = [
@@ -11,7 +12,9 @@ __all__ = [
     "Household",
     "Inputs",
     "LaborSupply",
+    "Mortality",
     "OneAssetHousehold",
+    "PermanentIncome",
     "Types",
     "crra_utility",
 ]

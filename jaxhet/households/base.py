@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -35,6 +36,17 @@ class Decision(eqx.Module):
 
     def savings_cell(self, grid: Float[Array, " nodes"]) -> Int[Array, "states nodes"]:
         return locate(grid, self.savings) if self.cell is None else self.cell
+
+
+class Mortality(NamedTuple):
+    """Each period, after saving, a household dies with probability `death` and a newborn takes its place.
+
+    The newborn brings in `newborn_assets` and draws its state from the chain's stationary distribution.
+    Each field is a number or a column over the states.
+    """
+
+    death: Float[Array, "..."]
+    newborn_assets: Float[Array, "..."]
 
 
 class Household(Parameterized):
@@ -89,6 +101,40 @@ class Household(Parameterized):
     def resource_gap(self) -> str | None:
         """Why households' budgets would not add up to the economy's resources, if they would not."""
         return None
+
+    def stationary_only(self) -> str | None:
+        """Why this statement of the household holds only at constant inputs, if it does."""
+        return None
+
+    def mortality(self, inputs: Inputs) -> Mortality | None:
+        """Death and newborns, if any. This moves the distribution; discounting by survival is up to `backward`."""
+        return None
+
+    def limiting_growth(self, inputs: Inputs) -> Float[Array, "..."] | None:
+        """Savings over assets brought in as those grow without bound, in each state. A Pareto tail needs it."""
+        return None
+
+    @property
+    def may_have_fat_tail(self) -> bool:
+        """Whether results on a finite grid should be checked against `limiting_growth`."""
+        return type(self).limiting_growth is not Household.limiting_growth
+
+    def income_growth(self) -> Float[Array, "states 1"] | None:
+        """The factor by which permanent income, over `trend`, grew on entering each state; None if there is none.
+
+        It must be iid. Savings and outcomes are then per unit of today's permanent income, and the grid holds the
+        savings of the period before, per unit of the permanent income of then.
+        """
+        return None
+
+    def trend(self) -> Float[Array, ""] | None:
+        """The growth factor of newborns' permanent income, by which levels are deflated; None if there is none."""
+        return None
+
+    @property
+    def scaled_variables(self) -> tuple[str, ...]:
+        """The variables whose level is permanent income times their value, if there is permanent income."""
+        return ("assets", "savings", "consumption", "earnings")
 
 
 def efficiency(income: MarkovChain | ProductChain) -> Float[Array, " states"]:

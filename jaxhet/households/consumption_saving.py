@@ -1,11 +1,13 @@
 """The standard incomplete-markets household."""
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains import Chain, MarkovChain, ProductChain, product
 from jaxhet.chains.long_run import reachable
-from jaxhet.households.base import Inputs, OneAssetHousehold, OverStates, efficiency
+from jaxhet.households.base import Inputs, Mortality, OneAssetHousehold, OverStates, efficiency
+from jaxhet.households.limits import limiting_mpc
 from jaxhet.numerics.parameters import as_float
 from jaxhet.numerics.status import Check, SolveError, Status
 
@@ -43,7 +45,7 @@ def impatience_check(patience: Float[Array, ""]) -> Check:
 
 
 class ConsumptionSaving(OneAssetHousehold):
-    """Maximises `E sum beta^t u(c)` with `u'(c) = c^-gamma`, subject to `c + a' = R a + w e + transfer`, `a' >= grid[0]`.
+    """Maximises `E sum beta^t u(c)` with `u'(c) = c^-gamma`, given `c + a' = R a + w e + transfer`, `a' >= grid[0]`.
 
     Inputs are `r`, `w` and, optionally, `transfer`. `e` is the state of `income`. `R` is `1 + r`, or
     `1 + r * returns`, or `gross_returns`; it is paid on the assets brought in, so it is unknown when they are saved.
@@ -52,6 +54,10 @@ class ConsumptionSaving(OneAssetHousehold):
     `beta`, `returns` and `gross_returns` may each be a number, an array with one entry for each state of `income`,
     or a chain of their own, independent of income. Joint states run over income, then returns, then beta, the last
     changing fastest.
+
+    With `death`, a household dies with that probability after saving, and a newborn brings in `newborn_assets` (zero
+    by default). `beta` is before survival. With `annuities`, survivors share the estates: `R` is divided by
+    `1 - death`. Without them, estates leave the economy.
     """
 
     beta: Float[Array, "..."] | MarkovChain
@@ -60,6 +66,9 @@ class ConsumptionSaving(OneAssetHousehold):
     grid: Float[Array, " nodes"]
     returns: Float[Array, "..."] | MarkovChain | None
     gross_returns: Float[Array, "..."] | MarkovChain | None
+    death: Float[Array, ""] | None
+    newborn_assets: Float[Array, ""] | None
+    annuities: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -70,6 +79,9 @@ class ConsumptionSaving(OneAssetHousehold):
         grid: ArrayLike,
         returns: ArrayLike | MarkovChain | None = None,
         gross_returns: ArrayLike | MarkovChain | None = None,
+        death: ArrayLike | None = None,
+        newborn_assets: ArrayLike | None = None,
+        annuities: bool = True,
     ) -> None:
         if not isinstance(income, MarkovChain | ProductChain):
             raise TypeError("income must be a MarkovChain, such as rouwenhorst(...).levels(), or a product of them.")
@@ -91,6 +103,12 @@ class ConsumptionSaving(OneAssetHousehold):
         self.gamma, self.income, self.grid = as_float(gamma), income, as_float(grid)
         if self.gamma.ndim:
             raise SolveError("gamma must be one number. For households that differ in it, use Types.")
+        self.death, self.newborn_assets = (None if x is None else as_float(x) for x in (death, newborn_assets))
+        self.annuities = annuities
+        if self.death is None and self.newborn_assets is not None:
+            raise SolveError("newborn_assets needs death=, the probability of dying each period.")
+        if any(x is not None and x.ndim for x in (self.death, self.newborn_assets)):
+            raise SolveError("death and newborn_assets must each be one number. Use Types, or LifeCycle for ages.")
 
     @property
     def chain(self) -> Chain:
@@ -110,13 +128,21 @@ class ConsumptionSaving(OneAssetHousehold):
         return jnp.broadcast_to(values.reshape([-1 if k == axis else 1 for k in range(3)]), sizes).reshape(-1, 1)
 
     def discount_factor(self) -> ByState:
-        return self._by_state(self.beta, 2)
+        """`beta` times the probability of survival."""
+        beta = self._by_state(self.beta, 2)
+        return beta if self.death is None else beta * (1 - self.death)
 
-    def gross_return(self, inputs: Inputs) -> ByState:
+    def _survivors_return(self, inputs: Inputs) -> ByState:
         if self.gross_returns is not None:
             inputs.get("r")  # allowed, so that one set of prices serves every household
-            return self._by_state(self.gross_returns, 1)
-        return 1 + inputs["r"] * (1 if self.returns is None else self._by_state(self.returns, 1))
+            market = self._by_state(self.gross_returns, 1)
+        else:
+            market = 1 + inputs["r"] * (1 if self.returns is None else self._by_state(self.returns, 1))
+        return market / (1 - self.death) if self.death is not None and self.annuities else market
+
+    def gross_return(self, inputs: Inputs) -> ByState:
+        """What a unit on the grid adds to a survivor's budget."""
+        return self._survivors_return(inputs)
 
     def earnings(self, inputs: Inputs) -> ByState:
         return inputs["w"] * self._by_state(efficiency(self.income), 0)
@@ -132,6 +158,10 @@ class ConsumptionSaving(OneAssetHousehold):
         marginal_value = gross_return * power(consumption, -self.gamma)
         return {"consumption": consumption, "earnings": earnings, "marginal_value": marginal_value}
 
+    def valued_consumption(self, consumption: Array, inputs: Inputs) -> Array:
+        """The part of consumption that utility is taken of."""
+        return consumption
+
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
         lowest_return, lowest_efficiency = jnp.min(self.gross_return(inputs)), jnp.min(efficiency(self.income))
         ruinous = "The gross return must be positive in every state; its lowest is {lowest:g}."
@@ -143,13 +173,56 @@ class ConsumptionSaving(OneAssetHousehold):
             *super().checks(inputs),
         )
 
+    def mortality(self, inputs: Inputs) -> Mortality | None:
+        if self.death is None:
+            return None
+        return Mortality(self.death, 0 * self.death if self.newborn_assets is None else self.newborn_assets)
+
+    def _discounting(self, inputs: Inputs) -> Float[Array, "states states"]:
+        return self.discount_factor() * self.chain.matrix() * power(self._survivors_return(inputs), 1 - self.gamma).T
+
+    def mpc_condition(self, inputs: Inputs) -> Float[Array, ""]:
+        """The spectral radius of `beta survival P R^(1 - gamma)`. The limiting MPCs are positive if it is below one."""
+        return jnp.max(jnp.abs(jnp.linalg.eigvals(self._discounting(inputs))))
+
+    def limiting_mpc(self, inputs: Inputs) -> Float[Array, "states 1"]:
+        """Consumption over cash on hand as that grows without bound. It is zero where `mpc_condition` fails."""
+        discount, gross_return = self.discount_factor(), self._survivors_return(inputs)
+        if discount.ndim or gross_return.ndim:
+            return limiting_mpc(self._discounting(inputs), self.gamma)[:, None]
+        kept = power(discount * gross_return, 1 / self.gamma) / gross_return
+        return jnp.broadcast_to(jnp.where(kept >= 1, 0, 1 - kept), (self.chain.size, 1))
+
+    def limiting_growth(self, inputs: Inputs) -> Float[Array, "states 1"]:
+        return self.gross_return(inputs) * (1 - self.limiting_mpc(inputs))
+
+    @property
+    def may_have_fat_tail(self) -> bool:
+        given = [x for x in (self.beta, self._return_risk) if x is not None]
+        return self.death is not None or any(isinstance(x, MarkovChain) or x.ndim > 0 for x in given)
+
     def stationarity_checks(self, inputs: Inputs) -> tuple[Check, ...]:
         """By the Euler equation and Jensen's inequality, log consumption grows on average by at least
-        `E log(beta R) / gamma`. So that must be negative; with constant `beta R` it is also enough."""
-        return (impatience_check(self._highest_geometric_mean(self.discount_factor() * self.gross_return(inputs))),)
+        `E log(beta R) / gamma`. So without death that must be negative; with constant `beta R` it is also enough."""
+        patience = self._highest_geometric_mean(self.discount_factor() * self.gross_return(inputs))
+        if self.death is None:
+            return (impatience_check(patience),)
+        return impatience_check(jnp.where(self.death > 0, 0, patience)), self._policy_check(patience, inputs)
+
+    def _policy_check(self, marginal_value_growth: Array, inputs: Inputs) -> Check:
+        """A best plan exists if the rich consume a share of their wealth, or if postponing does not pay for ever."""
+        message = (
+            "No plan is best: postponing consumption always pays, since beta survival R^(1 - gamma) is not below 1 and "
+            "the limiting MPC is zero. Lower beta."
+        )
+        return Check((marginal_value_growth < 1) | (self.limiting_mpc(inputs) > 0), Status.NO_OPTIMAL_POLICY, message)
 
     def highest_rate(self) -> Float[Array, ""] | None:
-        return None if self._return_risk is not None else 1 / self._highest_geometric_mean(self.discount_factor()) - 1
+        """Beyond it, survival times the growth of the rich's wealth, `(beta R)^(1 / gamma)`, is above one."""
+        if self._return_risk is not None:
+            return None
+        highest = 1 / self._highest_geometric_mean(self.discount_factor())
+        return highest - 1 if self.death is None else highest * (1 - self.death) ** (self.annuities - self.gamma) - 1
 
     def _highest_geometric_mean(self, values: ByState) -> Float[Array, ""]:
         """The long-run geometric mean of `values`, in the closed set of states where it is highest."""
@@ -161,6 +234,8 @@ class ConsumptionSaving(OneAssetHousehold):
         return jnp.exp(jnp.max(jnp.where(shares > 0, peers @ jnp.log(values[:, 0]) / total, -jnp.inf)))
 
     def resource_gap(self) -> str | None:
-        if self._return_risk is None:
-            return None
-        return "households earn risky returns, which do not add up to r times their assets"
+        if self._return_risk is not None:
+            return "households earn risky returns, which do not add up to r times their assets"
+        if self.death is not None and not self.annuities:
+            return "without annuities, nobody receives the estates"
+        return None if self.newborn_assets is None else "nobody pays for the newborns' assets"

@@ -1,14 +1,14 @@
 """Permanent types: several households as one, each a block of rows."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains import Chain
-from jaxhet.households.base import Inputs, OneAssetHousehold, OverStates
+from jaxhet.households.base import Inputs, Mortality, OneAssetHousehold, OverStates
 from jaxhet.numerics.parameters import as_float
 from jaxhet.numerics.status import Check, SolveError, Status
 
@@ -61,6 +61,8 @@ class Types(OneAssetHousehold):
             raise TypeError("Types takes a list of one or more one-asset households.")
         if len({household.grid.shape for household in self.households}) > 1:
             raise SolveError("All types must use the same grid.")
+        if len({household.income_growth() is None for household in self.households}) > 1:
+            raise SolveError("Either all types have permanent income, or none. Give the others a shock with one state.")
         self.shares = jnp.full(count, 1 / count) if shares is None else as_float(shares)
         if self.shares.shape != (count,):
             raise SolveError(f"shares needs one entry for each of the {count} types; got shape {self.shares.shape}.")
@@ -93,8 +95,11 @@ class Types(OneAssetHousehold):
         valid = (self.shares >= 0) & (jnp.abs(total - 1) <= max(1e-8, 100 * float(jnp.finfo(total.dtype).eps)))
         message = "The types' shares must be non-negative and sum to one; they sum to {total:.10g}."
         same_grid = jnp.stack([household.grid for household in self.households]) == self.grid
+        trends = [trend for household in self.households if (trend := household.trend()) is not None]
+        same_trend = "All types must have the same trend, or one would come to own everything. Give trend=."
         return (
             Check(valid, Status.INVALID_INPUT, message, total=total),
+            *(Check(trend == trends[0], Status.INVALID_INPUT, same_trend) for trend in trends[1:]),
             Check(same_grid, Status.INVALID_INPUT, "All types must use the same grid."),
             *(check for household in self.households for check in household.checks(inputs)),
         )
@@ -109,5 +114,46 @@ class Types(OneAssetHousehold):
     def mean_efficiency(self) -> Float[Array, ""]:
         return self.shares @ jnp.stack([household.mean_efficiency() for household in self.households])
 
+    def mean_permanent_income(self) -> Float[Array, ""]:
+        means = [getattr(household, "mean_permanent_income", lambda: 1.0)() for household in self.households]
+        return self.shares @ jnp.asarray(means)
+
     def resource_gap(self) -> str | None:
         return next((gap for household in self.households if (gap := household.resource_gap())), None)
+
+    def stationary_only(self) -> str | None:
+        return next((reason for household in self.households if (reason := household.stationary_only())), None)
+
+    def _stacked(self, parts: Iterable[Array | float | None]) -> Float[Array, "states 1"] | None:
+        """Each type's number, or values over its states, as one column. None if any is missing."""
+        columns = []
+        for household, part in zip(self.households, parts, strict=True):
+            if part is None:
+                return None
+            columns.append(jnp.broadcast_to(jnp.reshape(part, (-1, 1)), (household.chain.size, 1)))
+        return jnp.concatenate(columns)
+
+    def mortality(self, inputs: Inputs) -> Mortality | None:
+        parts = [household.mortality(inputs) for household in self.households]
+        if all(part is None for part in parts):
+            return None
+        parts = [Mortality(0 * self.grid[0], self.grid[0]) if part is None else part for part in parts]
+        return Mortality(*(self._stacked(field) for field in zip(*parts, strict=True)))  # pyright: ignore[reportArgumentType]
+
+    def limiting_growth(self, inputs: Inputs) -> Float[Array, "states 1"] | None:
+        return self._stacked(household.limiting_growth(inputs) for household in self.households)
+
+    @property
+    def may_have_fat_tail(self) -> bool:
+        known = all(type(h).limiting_growth is not OneAssetHousehold.limiting_growth for h in self.households)
+        return known and any(household.may_have_fat_tail for household in self.households)
+
+    def income_growth(self) -> Float[Array, "states 1"] | None:
+        return self._stacked(household.income_growth() for household in self.households)
+
+    def trend(self) -> Float[Array, ""] | None:
+        return self.households[0].trend()
+
+    @property
+    def scaled_variables(self) -> tuple[str, ...]:
+        return self.households[0].scaled_variables

@@ -1,0 +1,131 @@
+"""The buffer-stock household, whose problem scales with permanent income."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxhet.chains import Chain, MarkovChain, ProductChain, product
+from jaxhet.households.base import Inputs, Mortality, OverStates
+from jaxhet.households.consumption_saving import ByState, ConsumptionSaving, power
+from jaxhet.numerics.parameters import as_float
+from jaxhet.numerics.status import Check, SolveError, Status
+
+
+class PermanentIncome(ConsumptionSaving):
+    """`ConsumptionSaving` with earnings `w e P`, where permanent income follows `P' = growth eta' P`.
+
+    `eta` is the iid chain `permanent`, with mean one, and `e` is the state of `income`, transitory or persistent. The
+    grid, the borrowing limit, `transfer` and `newborn_assets` are per unit of `P`. Newborns' `P` is one at date zero
+    and grows by the factor `trend`, which is `growth` unless given. Levels are deflated by `trend^t`.
+
+    In a population, `"assets"`, `"savings"`, `"consumption"` and `"earnings"` are levels, and `"normalized_assets"`
+    and so on are per unit of `P`. Joint states run as in `ConsumptionSaving`, and then over `eta`.
+    """
+
+    permanent: MarkovChain
+    growth: Float[Array, ""]
+    newborn_growth: Float[Array, ""] | None
+
+    def __init__(
+        self,
+        *,
+        beta: ArrayLike | MarkovChain,
+        gamma: ArrayLike,
+        income: MarkovChain | ProductChain,
+        permanent: MarkovChain,
+        grid: ArrayLike,
+        growth: ArrayLike = 1.0,
+        trend: ArrayLike | None = None,
+        returns: ArrayLike | MarkovChain | None = None,
+        death: ArrayLike | None = None,
+        newborn_assets: ArrayLike | None = None,
+        annuities: bool = True,
+    ) -> None:
+        mortality = {"death": death, "newborn_assets": newborn_assets, "annuities": annuities}
+        super().__init__(beta=beta, gamma=gamma, income=income, grid=grid, returns=returns, **mortality)
+        if not isinstance(permanent, MarkovChain):
+            raise TypeError("permanent must be an iid MarkovChain, such as gauss_hermite(5, sd=0.06).levels().")
+        self.permanent, self.growth = permanent, as_float(growth)
+        self.newborn_growth = None if trend is None else as_float(trend)
+        if self.growth.ndim or self.trend().ndim:
+            raise SolveError("growth and trend must each be one gross factor, such as 1.02.")
+
+    @property
+    def chain(self) -> Chain:
+        return product(super().chain, self.permanent)  # pyright: ignore[reportArgumentType]
+
+    def _by_state(self, value: Array | MarkovChain, axis: int) -> ByState:
+        values = super()._by_state(value, axis)
+        return jnp.repeat(values, self.permanent.size, axis=0) if values.ndim else values
+
+    def _own_growth(self) -> Float[Array, "states 1"]:
+        return self.growth * jnp.tile(self.permanent.states, super().chain.size)[:, None]
+
+    def trend(self) -> Float[Array, ""]:
+        return self.growth if self.newborn_growth is None else self.newborn_growth
+
+    def income_growth(self) -> Float[Array, "states 1"]:
+        return self._own_growth() / self.trend()
+
+    def gross_return(self, inputs: Inputs) -> ByState:
+        return self._survivors_return(inputs) / self._own_growth()
+
+    def outcomes(self, savings: OverStates, inputs: Inputs) -> dict[str, Array]:
+        """The marginal value is in units of last period's `P^-gamma`, as the Euler equation of then needs it."""
+        outcomes, growth = super().outcomes(savings, inputs), self._own_growth()
+        marginal_value = outcomes["marginal_value"] * power(growth, 1 - self.gamma)
+        return {**outcomes, "assets": self.grid / growth, "marginal_value": marginal_value}
+
+    def mortality(self, inputs: Inputs) -> Mortality | None:
+        mortality = super().mortality(inputs)
+        return mortality and Mortality(mortality.death, mortality.newborn_assets * self._own_growth())
+
+    @property
+    def may_have_fat_tail(self) -> bool:
+        return True
+
+    def margin(self, inputs: Inputs, rho: ArrayLike = 1.0) -> Float[Array, ""]:
+        """How fast the normalised wealth of the rich shrinks, in logs, when households are weighted by `P^rho`.
+
+        With constant `beta` and `R` it is `E[eta^rho log(growth eta)] / E[eta^rho] - log(beta R) / gamma`. Without
+        death, that measure has a stationary shape if this is positive (Harmenberg 2021, Propositions 1 and 2).
+        """
+        weights = self.chain.stationary * self._own_growth()[:, 0] ** jnp.asarray(rho)
+        return -weights @ jnp.log(self.limiting_growth(inputs)[:, 0]) / jnp.sum(weights)
+
+    def checks(self, inputs: Inputs) -> tuple[Check, ...]:
+        shock = self.permanent
+        mean, slack = shock.stationary @ shock.states, max(1e-12, 100 * float(jnp.finfo(self.grid.dtype).eps))
+        biased = (
+            "The permanent shock must be positive with mean one; its mean is {mean:.12g}. For a chain in logs use "
+            ".levels(); otherwise divide its states by their mean, and put the rest in growth=."
+        )
+        persistent = "The permanent shock must be iid: every row of its transition matrix the same."
+        shrinking = "growth and trend are gross factors, such as 1.02, and must be positive."
+        return (
+            Check((shock.states > 0) & (jnp.abs(mean - 1) < slack), Status.INVALID_INPUT, biased, mean=mean),
+            Check(jnp.abs(shock.transition - shock.transition[0]) < slack, Status.INVALID_INPUT, persistent),
+            Check((self.growth > 0) & (self.trend() > 0), Status.INVALID_INPUT, shrinking),
+            *super().checks(inputs),
+        )
+
+    def stationarity_checks(self, inputs: Inputs) -> tuple[Check, ...]:
+        """That a policy exists. Whether a distribution does depends on the measure, and is checked with its tail."""
+        shock, patience = self.permanent, self.discount_factor() * self._survivors_return(inputs)
+        dilution = shock.stationary @ power(self.growth * shock.states, -self.gamma)
+        return (self._policy_check(self._highest_geometric_mean(patience) * dilution, inputs),)
+
+    def highest_rate(self) -> Float[Array, ""] | None:
+        highest = super().highest_rate()
+        return None if highest is None else (1 + highest) * self.trend() ** self.gamma - 1
+
+    def mean_efficiency(self) -> Float[Array, ""]:
+        return super().mean_efficiency() * self.mean_permanent_income()
+
+    def mean_permanent_income(self) -> Float[Array, ""]:
+        """`death / (1 - (1 - death) growth / trend)`, which is one unless `trend` was given."""
+        if self.death is None or self.newborn_growth is None:
+            return jnp.ones_like(self.growth)
+        # An infinite mean is reported by the distribution; any positive number lets the solver get that far.
+        loss = 1 - (1 - self.death) * self.growth / self.trend()
+        finite = (loss > 0) & (self.death > 0)
+        return jnp.where(finite, self.death / jnp.where(finite, loss, 1), 1)
