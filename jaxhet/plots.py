@@ -23,15 +23,23 @@ _MOST_LINES = 7
 
 
 def policies(population: Population, variable: str = "consumption", *, ax: Axes | None = None) -> Axes:
-    """`variable` against assets, over the range that holds the mass, for up to seven exogenous states."""
+    """`variable` against assets, over the range that holds the mass, for up to seven exogenous states.
+
+    Of a life cycle it draws the middle age; pass `population.cohort(age)` for another.
+    """
     ax = _axes(ax, population)
-    grid, values = np.asarray(population.grid), np.asarray(population.values(variable))
-    top = _range(population, "assets")[1]
-    shown = slice(np.searchsorted(grid, top) + 1)
+    if hasattr(population, "cohort"):
+        age = population.ages // 2  # type: ignore[attr-defined]
+        ax.set_title(f"At age {age}, counting from 0", fontsize="medium")
+        population = population.cohort(age)  # type: ignore[attr-defined]
+    variable, wealth = _known(population, variable), _known(population, "assets")
+    assets, values = (np.asarray(population.policy[name]) for name in (wealth, variable))
+    low, high = _range(population, wealth)
     states = np.unique(np.linspace(0, len(values) - 1, _MOST_LINES).round().astype(int))
     for state, color in zip(states, pyplot.get_cmap("viridis")(np.linspace(0, 0.85, states.size)), strict=True):
-        ax.plot(grid[shown], values[state, shown], color=color, label=str(state))
-    ax.set(xlabel="Assets brought into the period", ylabel=_label(variable), xlim=(grid[0], top))
+        shown = slice(np.searchsorted(assets[state], high) + 1)
+        ax.plot(assets[state, shown], values[state, shown], color=color, label=str(state))
+    ax.set(xlabel=f"{_label(wealth)} brought into the period", ylabel=_label(variable), xlim=(low, high))
     if states.size > 1:
         ax.legend(title="State", fontsize="small", ncols=2, frameon=False)
     return ax
@@ -39,11 +47,11 @@ def policies(population: Population, variable: str = "consumption", *, ax: Axes 
 
 def density(population: Population, variable: str = "assets", *, bins: int = 50, ax: Axes | None = None) -> Axes:
     """A histogram of `variable`. Mass at one point, such as the borrowing limit, is spread over its bin."""
-    ax = _axes(ax, population)
+    ax, variable = _axes(ax, population), _known(population, variable)
     edges = np.linspace(*_range(population, variable), bins + 1)
-    if variable == "assets":
+    if variable == _known(population, "assets"):
         # Under lotteries all mass lies on nodes, so a bin must end between two of them or its height is an accident.
-        grid = np.asarray(population.grid)
+        grid = np.unique(population.policy[variable])
         middles = (grid[:-1] + grid[1:]) / 2
         edges = np.unique(np.r_[edges[0], middles[np.minimum(np.searchsorted(middles, edges[1:]), middles.size - 1)]])
     below = np.r_[0, moments.cdf(population, variable, edges[1:])]
@@ -54,7 +62,7 @@ def density(population: Population, variable: str = "assets", *, bins: int = 50,
 
 def cdf(population: Population, variable: str = "assets", *, ax: Axes | None = None) -> Axes:
     """The share of households at or below each level of `variable`."""
-    ax = _axes(ax, population)
+    ax, variable = _axes(ax, population), _known(population, variable)
     levels = np.linspace(*_range(population, variable), 400)
     ax.plot(levels, moments.cdf(population, variable, levels))
     ax.set(xlabel=_label(variable), ylabel="Households at or below", xlim=(levels[0], levels[-1]), ylim=(0, 1.02))
@@ -64,7 +72,7 @@ def cdf(population: Population, variable: str = "assets", *, ax: Axes | None = N
 
 def lorenz(population: Population, variable: str = "assets", *, ax: Axes | None = None) -> Axes:
     """The Lorenz curve of `variable`, with the line of equality."""
-    ax = _axes(ax, population)
+    ax, variable = _axes(ax, population), _known(population, variable)
     fractions = np.sin(np.linspace(0, np.pi / 2, 100))  # dense at the top, where the curve is steep
     shares = moments.lorenz(population, variable, fractions)
     ax.plot(fractions, shares, label=f"Gini {float(moments.gini(population, variable)):.3f}")
@@ -80,7 +88,9 @@ def overview(population: Population) -> Figure:
     """The four plots above on one figure. The Lorenz curve is of consumption where assets have none."""
     figure = pyplot.figure(figsize=(10, 7), layout="constrained")
     axes = figure.subplots(2, 2).ravel()
-    policies(population, "consumption" if "consumption" in population.policy else "savings", ax=axes[0])
+    policies(
+        population, "consumption" if _known(population, "consumption") in population.policy else "savings", ax=axes[0]
+    )
     density(population, ax=axes[1])
     cdf(population, ax=axes[2])
     try:
@@ -111,10 +121,15 @@ def _axes(ax: Axes | None, population: Population) -> Any:
     return ax or pyplot.subplots(layout="constrained")[1]
 
 
+def _known(population: Population, variable: str) -> str:
+    """With permanent income only the normalised variable has a distribution on the grid, so that is drawn."""
+    return f"normalized_{variable}" if f"normalized_{variable}" in population.policy else variable
+
+
 def _range(population: Population, variable: str) -> tuple[float, float]:
     """From the lowest value to the 99.5th percentile."""
     low, high = np.asarray(moments.quantile(population, variable, np.array([0.0, 0.995]))).tolist()
-    low = float(population.grid[0]) if variable == "assets" else low
+    low = float(np.min(population.policy[variable])) if variable == _known(population, "assets") else low
     return low, high if high > low else low + 1
 
 

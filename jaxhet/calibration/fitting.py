@@ -15,9 +15,9 @@ from jaxhet.calibration.chunks import map_rows
 from jaxhet.calibration.fit import CalibrationWarning, Fit, FitError, judge
 from jaxhet.calibration.problem import Bounds, Layout, Matrix, Point, Problem, Values, pose
 from jaxhet.calibration.programs import Function, Program, require_concrete, trace, with_derivatives
-from jaxhet.calibration.progress import progress_bar
 from jaxhet.calibration.search import Search, follow_optimizer, levenberg_marquardt, run_together
 from jaxhet.numerics.batching import on_cpu
+from jaxhet.numerics.progress import progress_bar
 from jaxhet.numerics.status import Status, unknown_name
 
 if TYPE_CHECKING:

@@ -39,7 +39,8 @@ Update = Callable[[Any, Vector, float, Vector], tuple[Any, Any]]
 
 
 def levenberg_marquardt(problem: Problem, point: Point) -> Search:
-    """Descend; on meeting the edge of the region where the model has a solution, slide along it and try again."""
+    """Approach, then descend. At the edge of the region where the model has a solution, slide along it and retry."""
+    point = yield from _approach(problem, point)
     while True:
         ending = yield from _descend(problem, point)
         if ending.beyond is None:
@@ -59,6 +60,40 @@ def levenberg_marquardt(problem: Problem, point: Point) -> Search:
         point = (yield from _descend(fenced, ending.point)).point
         if point.loss > (1 - 1e-3) * ending.point.loss:
             return dataclasses.replace(ending, point=point)
+
+
+def _approach(problem: Problem, point: Point) -> Generator[Vector, Point, Point]:
+    """Gauss-Newton steps, each kept if it shortens the next step, whatever it does to the loss. Returns the best point.
+
+    Weakly identified parameters leave the loss a narrow, curved valley, along which a descent must creep. This test
+    (Deuflhard's natural monotonicity) does not see the valley, and cuts across it.
+    """
+    best, fraction = point, 1.0
+    for _ in range(30):
+        if fraction < 0.02 or _at_minimum(problem, point, 0.01 * problem.tolerance):
+            break
+        x, sizes = point.parameters, problem.sizes(point.parameters)
+        step = _undamped_step(problem, point)
+        length = np.linalg.norm(step / sizes)
+        if length < problem.tolerance:
+            break
+        fraction = min(fraction, 1 / length)
+        trial = yield np.clip(x + fraction * step, problem.lower, problem.upper)
+        if math.isinf(trial.loss):
+            fraction /= 2
+            continue
+        best = min(best, trial, key=lambda point: point.loss)
+        left = _undamped_step(problem, dataclasses.replace(trial, slopes=point.slopes, jacobian=point.jacobian))
+        curvature = 2 * np.linalg.norm((left - (1 - fraction) * step) / sizes) / (fraction**2 * length)
+        if np.linalg.norm(left / sizes) < (1 - fraction / 4) * length:
+            point, fraction = trial, min(1.0, 4 * fraction, max(fraction, 1 / max(curvature, 1.0)))
+        else:
+            fraction = float(np.clip(1 / curvature, fraction / 10, fraction / 2))
+    return best
+
+
+def _undamped_step(problem: Problem, point: Point) -> Vector:
+    return _trial(problem, point, np.linalg.norm(point.slopes, axis=0), math.inf) - point.parameters
 
 
 def _descend(problem: Problem, point: Point) -> Search:
@@ -128,7 +163,7 @@ def _damping(slopes: Matrix, residual: Vector, radius: float) -> float:
 
 def _at_minimum(problem: Problem, point: Point, precision: float) -> bool:
     """Whether an undamped step would gain nothing, or hardly move the parameters once the targets are met."""
-    step = _trial(problem, point, np.linalg.norm(point.slopes, axis=0), math.inf) - point.parameters
+    step = _undamped_step(problem, point)
     if np.linalg.norm(point.slopes @ step) <= precision * math.sqrt(point.loss):
         return True
     return not problem.missed(point).any() and np.abs(step / problem.sizes(point.parameters)).max() <= precision

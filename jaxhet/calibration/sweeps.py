@@ -12,9 +12,9 @@ from jaxhet.calibration.checkpoints import Checkpoint
 from jaxhet.calibration.chunks import Chunk, Job, Table, output_names
 from jaxhet.calibration.cluster import Runner, Task, runner
 from jaxhet.calibration.programs import Function, require_concrete
-from jaxhet.calibration.progress import progress_bar
 from jaxhet.calibration.results import Sweep
 from jaxhet.numerics.batching import on_cpu
+from jaxhet.numerics.progress import progress_bar
 from jaxhet.numerics.status import Status, unknown_name
 
 _UNSOLVED = -1

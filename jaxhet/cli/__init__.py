@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import jax
 
-from jaxhet.cli.commands import Exit, say
+from jaxhet.cli.commands import Exit, say, solve
 from jaxhet.cli.parser import build_parser
 from jaxhet.numerics.status import SolveError
 
@@ -23,6 +23,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     jax.config.update("jax_enable_x64", True)
     _set_up_cache(options.no_cache)
+    if options.run is solve:
+        _compile_quickly()
     try:
         code = options.run(options)
         sys.stdout.flush()
@@ -39,6 +41,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         say("Interrupted.")
         return Exit.INTERRUPTED
+
+
+def _compile_quickly() -> None:
+    """Trade run time for compile time, which is nearly all of a single solve. The user's own XLA_FLAGS win."""
+    flags = "--xla_backend_optimization_level=0"
+    if jax.__version_info__ < (0, 11):  # a flag that XLA has dropped aborts the process
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", flags)
 
 
 def _set_up_cache(disabled: bool) -> None:

@@ -24,11 +24,11 @@ from jaxhet.calibration.checkpoints import atomic_write
 from jaxhet.calibration.display import format_table
 from jaxhet.calibration.fit import entries
 from jaxhet.calibration.programs import with_derivatives
-from jaxhet.calibration.progress import progress_bar
 from jaxhet.calibration.text import match_name, parse_number
 from jaxhet.cli import moments
 from jaxhet.cli.model import Model, load_model, model_names
 from jaxhet.economies import Equilibrium
+from jaxhet.numerics.progress import progress_bar
 from jaxhet.numerics.status import SolveError, Status, raise_on_failure
 from jaxhet.numerics.tables import printable
 
@@ -101,7 +101,7 @@ def _solve_once(model: Model, asked: Sequence[str], varied: Sequence[str]) -> tu
 
     def results(values: dict[str, Array]) -> tuple[dict[str, Array], Any]:
         solved = model.solve(values)
-        found = {**solved.values, **moments.evaluate(solved, [moments.proper_name(solved, name) for name in asked])}
+        found = {**solved.values, **moments.evaluate(solved, asked)}
         for name in () if asked else (*moments.STANDARD, "tail_exponent"):
             with contextlib.suppress(ValueError):  # not every model has every moment
                 found |= moments.evaluate(solved, [name])
@@ -130,11 +130,11 @@ def calibrate(options: argparse.Namespace) -> Exit:
     model = _model(options)
     _check_plot(options.plot)
     _check_folder(options.out)
-    outline = functools.cache(lambda: _outline(model))
+    vocabulary = functools.cache(lambda: _vocabulary(model))
     targets = calibration.read_targets(
         options.targets,
         decimal=options.decimal,
-        moment=lambda name: moments.proper_name(outline(), name),
+        moment=lambda name: vocabulary().spell(name),
         parameter=lambda name: " ".join(model.select([name])),
     )
     bounds = _free_parameters(model, options.free or " ".join(targets.parameters).split())
@@ -187,6 +187,10 @@ def _free_parameters(model: Model, written: Sequence[str]) -> dict[str, tuple[fl
 
 def sweep(options: argparse.Namespace) -> Exit:
     """Solve a model at each row of a table of parameters. Run it again to resume."""
+    if options.devices is not None:
+        if not 1 <= options.devices <= 1024:
+            raise ValueError(f"--devices must be from 1 to 1024; got {options.devices}.")
+        jax.config.update("jax_num_cpu_devices", options.devices)
     model = _model(options)
     table = calibration.read_parameters(
         options.parameters, [*model.keywords, *model.parameters], decimal=options.decimal
@@ -197,8 +201,8 @@ def sweep(options: argparse.Namespace) -> Exit:
                 f"{options.parameters}: give each entry of {name} a column: {', '.join(model.select([name]))}."
             )
     varied = model.select(options.derivatives)
-    outline = _outline(model)
-    names = [*outline.values, *(moments.proper_name(outline, name) for name in options.moments)]
+    vocabulary = _vocabulary(model)
+    names = [*vocabulary.values, *map(vocabulary.spell, options.moments)]
 
     def results(values: dict[str, Array]) -> dict[str, Array]:
         return moments.evaluate(model.solve(values), names)
@@ -247,11 +251,11 @@ def _model(options: argparse.Namespace) -> Model:
     return load_model(options.model, options.set, options.method, options.tail)
 
 
-def _outline(model: Model) -> Equilibrium:
-    """A solution's names without its numbers, for checking what the user asks for before anything is compiled."""
-    solved: list[Equilibrium] = []
-    jax.eval_shape(lambda values: solved.append(model.solve(values)), model.parameters)
-    return solved[0]
+def _vocabulary(model: Model) -> moments.Vocabulary:
+    """The names of a model's moments, found by tracing it, so that a misspelt one is caught before any compiling."""
+    found: list[moments.Vocabulary] = []
+    jax.eval_shape(lambda values: found.append(moments.Vocabulary.of(model.solve(values))), model.parameters)
+    return found[0]
 
 
 def _check_folder(file: pathlib.Path | None) -> None:

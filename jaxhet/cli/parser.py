@@ -48,6 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
     sweep.add_argument("--parameters", required=True, metavar="FILE", help="a table with a column for each parameter")
     sweep.add_argument("--out", required=True, type=pathlib.Path, metavar="DIR", help="for results and the checkpoint")
     sweep.add_argument("--chunk-size", type=int, metavar="ROWS", help="rows between checkpoints")
+    sweep.add_argument("--devices", type=int, metavar="N", help="on a CPU, solve N rows at a time, one on each core")
     sweep.add_argument("--scheduler", metavar="ADDRESS", help="solve on the Dask cluster at this address")
     for own in (calibrate, sweep):
         own.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the table's decimal mark: . or ,")

@@ -44,6 +44,11 @@ def test_follows_a_curved_valley_to_the_exact_solution():
     assert fit.solves < 40
 
 
+def test_cuts_across_a_narrow_valley():
+    fit = calibrate(rosenbrock, {"x": -1.2, "y": 1}, {"valley": 0, "x": 1}, weights={"valley": 1e8})
+    assert fit.ok and fit.solves < 30  # a pure descent takes thousands
+
+
 @pytest.mark.parametrize("form", ["identity", "diagonal", "matrix", "efficient"])
 def test_estimates_and_errors_are_those_of_generalised_least_squares(form):
     rng = np.random.default_rng(0)
@@ -124,8 +129,8 @@ def test_a_start_without_a_solution_names_the_cause_and_the_parameters():
 
 def test_running_out_of_steps_is_an_error_that_keeps_the_best_point():
     with pytest.raises(FitError, match="Raise max_steps") as caught:
-        calibrate(rosenbrock, {"x": -1.2, "y": 1}, {"valley": 0, "x": 1}, max_steps=5)
-    assert caught.value.fit.solves == 6 and caught.value.fit.loss < 24.2
+        calibrate(rosenbrock, {"x": -1.2, "y": 1}, {"valley": 0, "x": 1}, max_steps=2)
+    assert caught.value.fit.solves == 3 and caught.value.fit.loss <= 24.2
 
 
 def test_a_wrong_derivative_is_not_taken_for_a_minimum():

@@ -1,0 +1,102 @@
+"""Calibration and batches of real economies: recovery, sharding, and lowering for a GPU."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxhet as jh
+from jaxhet import moments as m
+from jaxhet.calibration import calibrate
+
+TRUTH = {"beta": 0.9, "gamma": 2.0, "persistence": 0.85, "sd": 0.5, "alpha": 0.36}
+
+
+def five_moments(parameters):
+    solved = jh.equilibrium(jh.models.aiyagari(**parameters, states=3, nodes=50, top=100.0))
+    people, values = solved.population, solved.values
+    return {
+        "r": values["r"],
+        "K/Y": values["K"] / values["Y"],
+        "gini": m.gini(people, "assets"),
+        "sd_consumption": m.sd(people, "consumption") / values["C"],
+        "autocorrelation": m.autocorrelation(people, "consumption", horizon=3),
+    }
+
+
+def test_recovers_five_parameters_in_equilibrium_from_starts_ten_percent_away():
+    targets = calibrate(
+        five_moments,
+        TRUTH,
+        dict.fromkeys(["r", "K/Y", "gini", "sd_consumption", "autocorrelation"], 0),
+        max_steps=0,
+        throw=False,
+    ).moments
+    for signs in [(1, 1, 1, 1, 1), (-1, -1, -1, -1, -1), (1, -1, 1, -1, 1), (-1, 1, -1, 1, -1)]:
+        start = {name: value * (1 + 0.1 * sign) for (name, value), sign in zip(TRUTH.items(), signs, strict=True)}
+        fit = calibrate(five_moments, start, targets)
+        assert fit.ok and not fit.unidentified and fit.solves < 30
+        assert fit.parameters == pytest.approx(TRUTH, rel=1e-5)
+
+
+SHARDED = """
+import json, jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+import jaxhet as jh
+from jaxhet.calibration import sweep
+
+def capital(p):
+    return {"K": jh.equilibrium(jh.models.aiyagari(**p, states=2, nodes=30), method=jh.Lottery()).values["K"]}
+
+table = {"beta": np.linspace(0.9, 0.96, 7), "alpha": [0.3, 0.3, 1.5, 0.3, 0.3, 0.3, 0.3]}
+result = sweep(capital, table)
+alone = [float(capital({"beta": beta, "alpha": 0.3})["K"]) for beta in table["beta"]]
+print(json.dumps([jax.device_count(), result.values["K"].tolist(), alone, result.messages]))
+"""
+
+
+def test_economies_sharded_over_three_devices_equal_single_solves():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    run = subprocess.run([sys.executable, "-c", SHARDED], env=environment, capture_output=True, text=True, timeout=500)
+    assert run.returncode == 0, run.stderr
+    devices, sharded, alone, messages = json.loads(run.stdout)
+    assert devices == 3 and np.isnan(sharded[2]) and "alpha = 1.5" in messages[2]
+    np.testing.assert_allclose(np.delete(sharded, 2), np.delete(alone, 2), rtol=1e-10)
+
+
+@pytest.fixture(scope="module")
+def _as_on_a_gpu():
+    """The solvers choose their loops by the backend, so trace those that a GPU would get."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        jax.clear_caches()
+        yield
+    jax.clear_caches()
+
+
+@pytest.mark.usefixtures("_as_on_a_gpu")
+@pytest.mark.parametrize(
+    ("method", "transform", "shape"),
+    [
+        (jh.DEGM(), lambda solve: solve, ()),
+        (jh.DEGM(), jax.grad, ()),
+        (jh.DEGM(), jax.vmap, (8,)),
+        (jh.Lottery(), lambda solve: jax.vmap(jax.value_and_grad(solve)), (8,)),
+    ],
+    ids=["solve", "gradient", "batch", "batch of gradients by lottery"],
+)
+def test_lowers_for_cuda_without_host_callbacks(method, transform, shape):
+    def gini(beta):
+        economy = jh.models.aiyagari(beta=beta, states=3, nodes=40)
+        return m.gini(jh.equilibrium(economy, method=method).population, "assets")
+
+    exported = jax.export.export(jax.jit(transform(gini)), platforms=["cuda"])(jax.ShapeDtypeStruct(shape, float))
+    module = exported.mlir_module()
+    assert exported.platforms == ("cuda",) and "stablehlo.while" in module
+    assert not [name for name in re.findall(r"custom_call @(\w+)", module) if re.search("callback|lapack", name)]
+    assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", module)
