@@ -1,0 +1,259 @@
+"""Perfect-foresight paths: the economy along given unknowns, and the search for those that clear its markets."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxhet.distributions import Population
+from jaxhet.dynamics.period import Steady, conditions_of, flat, totals_of, unflat
+from jaxhet.dynamics.sequence_space import Markets
+from jaxhet.economies.economy import Values
+from jaxhet.households.base import Decision, OverStates
+from jaxhet.numerics.batching import member_by_member
+from jaxhet.numerics.implicit import LinearSolver, implicit
+from jaxhet.numerics.krylov import Operator, solve_linear
+from jaxhet.numerics.parameters import without_gradient
+
+Unknowns = Float[Array, "t unknowns"]
+
+_TOLERANCE = 1e-10
+_ACCEPTABLE = 1e-8
+_MEMORY = 12
+_MAX_STEPS = 200
+
+
+class Path(NamedTuple):
+    """The economy at each date, which is the first axis of every array."""
+
+    unknowns: Unknowns
+    conditions: Float[Array, "t conditions"]
+    totals: Values
+    decision: Decision | None
+    distribution: Float[Array, "t states nodes"] | None
+
+
+class Experiment(eqx.Module):
+    """Everything that a path takes as given. From date `horizon` on, the economy is at `steady`."""
+
+    steady: Steady
+    parameters: Values
+    """Paths of parameters, in levels."""
+    distribution: OverStates | None
+    past: Values
+    horizon: int = eqx.field(static=True)
+
+    @property
+    def at_rest(self) -> Unknowns:
+        rest = flat(self.steady.unknowns)
+        return jnp.broadcast_to(rest, (self.horizon, rest.size))
+
+    def dates(self, unknowns: Unknowns) -> tuple[Values, Values, Values, Values]:
+        """At each date: the parameters, and the past, present and future unknowns."""
+        whole = jnp.concatenate([flat(self.past)[None], unknowns, self.at_rest[:1]])
+        return self.parameters, *(unflat(whole[k : k + self.horizon], self.steady.unknowns) for k in range(3))  # pyright: ignore[reportReturnType]
+
+    def population(self, date: tuple, decision: Decision, distribution: OverStates) -> Population:
+        parameters, past, now, _ = date
+        return self.steady.population(self.steady.economy_at(parameters), decision, distribution, past, now)
+
+    def timeline(self, path: Path) -> Population | None:
+        """The populations of all dates, stacked."""
+        if self.steady.people is None:
+            return None
+        return eqx.filter_vmap(self.population)(self.dates(path.unknowns), path.decision, path.distribution)  # pyright: ignore[reportArgumentType]
+
+    def along(self, unknowns: Unknowns) -> Path:
+        """Households look backward from the steady state, and the distribution moves forward from the start."""
+        steady, dates = self.steady, self.dates(unknowns)
+
+        def look_back(later: OverStates, date: tuple) -> tuple[OverStates, Decision]:
+            decision = steady.decide(steady.economy_at(date[0]), later, *date[1:3])
+            return decision.marginal_value, decision
+
+        def move_on(distribution: OverStates, now: tuple[tuple, Decision]) -> tuple[OverStates, tuple]:
+            people = self.population(*now, distribution)
+            return people.motion.push(distribution), (people.totals(), distribution)
+
+        decision, totals, distribution = None, totals_of(None), None
+        if steady.people is not None:
+            last, length = steady.people.decision.marginal_value, self.horizon
+            decision = jax.lax.scan(look_back, last, dates, length=length, reverse=True)[1]
+            totals, distribution = jax.lax.scan(move_on, self.distribution, (dates, decision))[1]  # pyright: ignore[reportArgumentType]
+        return Path(unknowns, self.each_date(conditions_of, unknowns, totals), totals, decision, distribution)
+
+    def each_date(self, function: Any, unknowns: Unknowns, totals: Values) -> Any:
+        """`function(economy, past, now, future, totals)` along the path."""
+
+        def at(parameters: Values, *rest: Values) -> Any:
+            return function(self.steady.economy_at(parameters), *rest)
+
+        return jax.vmap(at, axis_size=self.horizon)(*self.dates(unknowns), totals)
+
+    def unchanged(self) -> "Experiment":
+        """The experiment in which nothing happens."""
+        steady = self.steady
+        levels = {name: jnp.broadcast_to(steady.parameter(name), x.shape) for name, x in self.parameters.items()}
+        distribution = None if steady.people is None else steady.people.distribution
+        return dataclasses.replace(self, parameters=levels, distribution=distribution, past=steady.unknowns)
+
+
+def linear_path(experiment: Experiment, markets: Markets | None, measure: Any) -> tuple[Path, Any]:
+    """The first-order path around the steady state, and `measure(experiment, path)` to first order too."""
+    base = experiment.unchanged()
+    rest = (base.parameters, base.distribution, base.past, base.at_rest)
+    given = (experiment.parameters, experiment.distribution, experiment.past)
+    change = jax.tree.map(jnp.subtract, given, rest[:3])
+
+    def run(parameters: Values, distribution: Any, past: Values, unknowns: Unknowns) -> tuple[Path, Any]:
+        moved = dataclasses.replace(base, parameters=parameters, distribution=distribution, past=past)
+        path = moved.along(unknowns)
+        return path, measure(moved, path)
+
+    unknowns = jnp.zeros_like(base.at_rest)
+    if markets is not None:
+        unknowns = -markets.solve_path(jax.jvp(lambda *x: run(*x)[0].conditions, rest, (*change, unknowns))[1])
+    level, slope = jax.jvp(run, rest, (*change, unknowns))
+    path, measured = jax.tree.map(lambda x, dx: x + dx if eqx.is_inexact_array(x) else x, level, slope)
+    # Cells were found at the steady state, and savings have since moved.
+    return path._replace(decision=path.decision and dataclasses.replace(path.decision, cell=None)), measured
+
+
+def nonlinear_path(experiment: Experiment, markets: Markets) -> Path:
+    """The path that clears the markets. Its derivatives are implicit, so they do not depend on the search."""
+    return _nonlinear_path((experiment, without_gradient(markets)))
+
+
+@eqx.filter_custom_jvp
+def _nonlinear_path(problem: tuple[Experiment, Markets]) -> Path:
+    """Without derivatives, the search's last evaluation is the answer, which saves one."""
+    return member_by_member(lambda: _search(*problem))
+
+
+@_nonlinear_path.def_jvp
+def _nonlinear_path_jvp(primals: Any, tangents: Any) -> tuple[Path, Path]:
+    frozen = without_gradient(primals[0])
+    root = member_by_member(lambda: _search(*frozen).unknowns)
+
+    def follow(problem: tuple[Experiment, Markets]) -> Path:
+        return problem[0].along(implicit(_conditions, root, problem, _preconditioned_solvers))
+
+    return eqx.filter_jvp(follow, primals, tangents)
+
+
+def _conditions(unknowns: Unknowns, problem: tuple[Experiment, Markets]) -> Float[Array, "t conditions"]:
+    return problem[0].along(unknowns).conditions
+
+
+def _preconditioned_solvers(_: Operator, __: Array, problem: Any) -> tuple[LinearSolver, LinearSolver]:
+    def solver(transpose: bool) -> LinearSolver:
+        return lambda operator, rhs: solve_linear(operator, lambda: lambda x: problem[1].solve_path(x, transpose), rhs)
+
+    return solver(False), solver(True)
+
+
+def remaining_error(experiment: Experiment, markets: Markets, conditions: Array) -> Float[Array, ""]:
+    """The residual, in units of the unknowns: the Newton step that it calls for, relative to `1 + |unknown|`."""
+    return _size(experiment, markets.solve_path(conditions))
+
+
+def cleared(error: Float[Array, ""]) -> Bool[Array, ""]:
+    return error <= _ACCEPTABLE
+
+
+def _size(experiment: Experiment, step: Unknowns) -> Float[Array, ""]:
+    size = jnp.abs(step) / (1 + jnp.abs(experiment.at_rest))
+    return jnp.max(jnp.where(jnp.isnan(size), jnp.inf, size))
+
+
+class _Search(NamedTuple):
+    path: Path
+    trial: Unknowns
+    accepted: Unknowns
+    step: Unknowns  # the steady-state Newton step from `accepted`
+    error: Float[Array, ""]
+    moves: Float[Array, "memory n"]  # recent changes in the accepted point, and in its step
+    turns: Float[Array, "memory n"]
+    share: Float[Array, ""]  # of the experiment that is being solved
+    reached: Float[Array, ""]  # the largest share that has been solved, and its solution
+    anchor: Unknowns
+    rejections: Int[Array, ""]
+    steps: Int[Array, ""]
+    done: Bool[Array, ""]
+
+
+def _search(experiment: Experiment, markets: Markets) -> Path:
+    """Newton's method with the steady state's Jacobian, corrected by Anderson mixing.
+
+    A trial that is much worse is halved. If that keeps failing, or if the path cannot even be evaluated, a fraction
+    of the experiment is solved first, and its solution extended to start the whole.
+    """
+    base, rest = experiment.unchanged(), experiment.at_rest
+    weight = 1 / (1 + jnp.abs(rest))
+
+    def scaled(share: Array) -> Experiment:
+        fields = ("parameters", "distribution", "past")
+        blend = lambda whole, none: whole + (1 - share) * (none - whole)  # noqa: E731
+        return dataclasses.replace(
+            experiment, **{name: jax.tree.map(blend, getattr(experiment, name), getattr(base, name)) for name in fields}
+        )
+
+    def advance(old: _Search) -> _Search:
+        path = scaled(old.share).along(old.trial)
+        step = -markets.solve_path(path.conditions)
+        error, fresh = _size(experiment, step), jnp.isinf(old.error)
+        good = error < 3 * old.error
+
+        def remember(history: Array, change: Array) -> Array:
+            newer = jnp.concatenate([(change * weight).reshape(1, -1), history[:-1]])
+            return jnp.where(fresh, 0, jnp.where(good, newer, history))
+
+        moves, turns = remember(old.moves, old.trial - old.accepted), remember(old.turns, step - old.step)
+        accepted, step = jnp.where(good, old.trial, old.accepted), jnp.where(good, step, old.step)
+        mixed = _least_squares(turns, (step * weight).ravel()) @ (moves + turns)
+        trial = jnp.where(good, accepted + step - mixed.reshape(rest.shape) / weight, (old.trial + accepted) / 2)
+
+        whole, rejections = old.share == 1, jnp.where(good, 0, old.rejections + 1)
+        stalled = (error <= _ACCEPTABLE) & (error > old.error / 2)
+        solved = (error <= jnp.where(whole, _TOLERANCE, 1e-4)) | stalled
+        stuck = ~good & (fresh | (rejections > 4))
+        reached, anchor = jnp.where(solved, old.share, old.reached), jnp.where(solved, old.trial, old.anchor)
+        further = jnp.minimum(1, 3 * old.share - 2 * old.reached)
+        share = jnp.where(solved, further, jnp.where(stuck, (old.share + old.reached) / 2, old.share))
+        restart = solved | stuck
+        extended = rest + (anchor - rest) * share / jnp.where(reached > 0, reached, 1)
+        return _Search(
+            path=path,
+            trial=jnp.where(restart, extended, trial),
+            accepted=accepted,
+            step=step,
+            error=jnp.where(restart, jnp.inf, jnp.where(good, error, old.error)),
+            moves=moves,
+            turns=turns,
+            share=share,
+            reached=reached,
+            anchor=anchor,
+            rejections=rejections,
+            steps=old.steps + 1,
+            done=(solved & whole) | (stuck & (share - reached < 1e-3)),
+        )
+
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(experiment.along, rest))
+    history, zero, count = jnp.zeros((_MEMORY, rest.size)), jnp.zeros(()), jnp.int32(0)
+    start = _Search(
+        blank, rest, rest, 0 * rest, zero + jnp.inf, history, history, zero + 1, zero, rest, count, count, zero > 0
+    )
+    end = jax.lax.while_loop(lambda search: ~search.done & (search.steps < _MAX_STEPS), advance, start)
+    # A path that solves only a fraction of the experiment must not pass for the whole.
+    return end.path._replace(conditions=jnp.where(end.reached == 1, end.path.conditions, jnp.nan))
+
+
+def _least_squares(rows: Float[Array, "memory n"], target: Float[Array, " n"]) -> Float[Array, " memory"]:
+    """The combination of `rows` nearest to `target`. Rows shrink as the search converges, so each is scaled first."""
+    length = jnp.linalg.norm(rows, axis=1)
+    inverse = jnp.where(length > 0, 1 / length, 0)
+    unit = rows * inverse[:, None]
+    return inverse * jnp.linalg.solve(unit @ unit.T + 1e-10 * jnp.eye(len(rows)), unit @ target)

@@ -1,0 +1,86 @@
+"""A law of motion whose higher derivatives are accurate when many households sit at the borrowing limit.
+
+Those who leave the limit all go to one point, so the CDF has jumps, and derivatives of any interpolant through it
+depend on where the nodes happen to fall. The transpose of the quintic has no such trouble: it shares each mass among
+six nodes so as to keep its first five moments, whatever the shape of the distribution. Some shares are negative.
+"""
+
+import dataclasses
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array, Float, Int
+
+from jaxhet.chains import Chain
+from jaxhet.distributions import DEGM, Lottery, Method
+from jaxhet.distributions.method import Cells, Grid, Motion
+from jaxhet.households.base import Decision, Household, Inputs, OverStates
+from jaxhet.numerics.interpolation import Interpolation, clamp, interpolate
+from jaxhet.numerics.krylov import Operator
+
+
+class _SmoothMotion(Motion):
+    grid: Grid
+    savings: OverStates
+    cell: Int[Array, "states nodes"]
+    chain: Chain
+    row_mass: Float[Array, " states"]
+    linear: ClassVar[bool] = True
+
+    def _at_savings(self, values: OverStates) -> OverStates:
+        return interpolate(self.grid, values, self.savings, "quintic", index=self.cell)
+
+    def push(self, distribution: OverStates) -> OverStates:
+        return self.arrive(jax.vjp(self._at_savings, jnp.zeros_like(distribution))[1](distribution)[0])
+
+    def pull(self, values: OverStates, distribution: OverStates) -> OverStates:
+        return self._at_savings(self.chain.expect(values))
+
+    def step(self, x: OverStates) -> tuple[OverStates, None]:
+        moved = self.push(x)
+        return moved.at[:, 0].add(self.row_mass - jnp.sum(moved, axis=1)), None
+
+    def stencil(self, reused: None, jacobian: Operator) -> "_Dense":  # pyright: ignore[reportIncompatibleMethodOverride]
+        basis = jnp.eye(self.savings.size).reshape(-1, *self.savings.shape)
+        return _Dense(jax.lax.map(jacobian, basis).reshape(len(basis), -1).T)
+
+
+@dataclasses.dataclass
+class _Dense:
+    """The exact Jacobian as a preconditioner. Perturbation factorises far larger matrices anyway."""
+
+    matrix: Float[Array, "n n"]
+
+    def inverse(self, discount: Float[Array, ""] | float = 1.0, transpose: bool = False) -> Operator:
+        factors = lu_factor(jnp.eye(len(self.matrix)) - discount * self.matrix)
+        return lambda rhs: lu_solve(factors, rhs.ravel(), trans=int(transpose)).reshape(rhs.shape)
+
+
+class SmoothLottery(Method):
+    """Keeps a weight on each node, and uses quintics for the policy and for sharing out the weights."""
+
+    tail: str | None = eqx.field(static=True, default=None, kw_only=True)
+    interpolation: ClassVar[Interpolation] = "quintic"  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    def motion(self, household: Household, decision: Decision, inputs: Inputs, power: Array | None = None) -> Motion:
+        grid, plain = household.grid, Lottery().motion(household, decision, inputs, power)
+        savings = clamp(decision.savings, grid[0], grid[-1])
+        parts = (grid, savings, plain.cell, plain.chain, plain.row_mass)
+        return _SmoothMotion(*parts, flows=plain.flows, births=plain.births)
+
+    def from_masses(self, mass: OverStates) -> OverStates:
+        return mass
+
+    def masses(self, distribution: OverStates, grid: Grid) -> OverStates:
+        return distribution
+
+    def cells(self, distribution: OverStates, grid: Grid, values: OverStates) -> Cells:
+        """Ranks come from the CDF that the Euler-Maclaurin formula gives, so that quantiles move smoothly."""
+        inner = (np.arange(grid.size) > 0) & (np.arange(grid.size) < grid.size - 1)
+        slope = jnp.pad(distribution[:, 3:] - distribution[:, 1:-2], ((0, 0), (2, 1))) / 2
+        cdf = jnp.cumsum(distribution, axis=1) - inner * distribution / 2 - slope / 12
+        return DEGM(interpolation="quintic").cells(cdf, grid, values)
