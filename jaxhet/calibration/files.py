@@ -8,17 +8,16 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhet.calibration.tables import Sheet, read_sheet
-from jaxhet.calibration.text import FileError, fold, readings
+from jaxhet.calibration.text import FileError, readings
 
 Path = str | os.PathLike[str]
-
-LABELS = ("label", "name", "scenario", "note", "notes", "comment", "description", "source")
 
 
 def _headings(**spellings: str) -> dict[str, str]:
     return {heading: name for name, others in spellings.items() for heading in (name, *others.split())}
 
 
+_MAX_TARGETS = 2000
 _TARGETS = _headings(moment="name", target="value data", weight="", standard_error="se std_error", parameter="")
 _LIFE_TABLE = _headings(age="x", survival="px p(x)", death="qx q(x) mortality death_probability", alive="lx l(x)")
 
@@ -28,14 +27,12 @@ def read_parameters(
 ) -> dict[str, np.ndarray]:
     """A table for `sweep`: one column for each parameter, and one row for each economy.
 
-    With `names`, each heading must be one of them, in any letter case. Columns headed label, name, scenario, note,
-    comment, description or source are kept as text. `decimal` is "." or ","; by default the file decides.
+    With `names`, each heading must be one of them, in any letter case. Other columns are kept as text if they hold no
+    number, or are headed label, name, note or the like. `decimal` is "." or ","; by default the file decides.
     """
-    names = None if names is None else list(names)
-    known = None if names is None else {name: name for name in (*names, *LABELS)}
+    known = None if names is None else {name: name for name in names}
     sheet = read_sheet(path, known, kind="parameter", decimal=decimal)
-    labels = [name for name in sheet.columns if fold(name) in LABELS and name not in (names or ())]
-    numbers = sheet.numbers([name for name in sheet.columns if name not in labels])
+    numbers = sheet.numbers([name for name in sheet.columns if name not in sheet.labels])
     if not numbers:
         raise FileError(f"{sheet.path} has labels but no column of parameters.")
     return {name: numbers[name] if name in numbers else np.array(sheet.text(name), object) for name in sheet.columns}
@@ -62,9 +59,11 @@ def read_targets(
 
     `moment` and `parameter` turn a name as written into its proper spelling, or raise `ValueError`.
     """
-    sheet = read_sheet(path, {label: label for label in LABELS} | _TARGETS, decimal=decimal)
+    sheet = read_sheet(path, _TARGETS, decimal=decimal)
     _require(sheet, "moment")
     _require(sheet, "target")
+    if len(sheet.rows) > _MAX_TARGETS:
+        raise FileError(f"{sheet.path} has {len(sheet.rows)} targets, and the limit is {_MAX_TARGETS}.")
     names = _names(sheet, "moment", moment)
     for row, name in enumerate(names):
         if not name:

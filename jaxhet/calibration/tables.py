@@ -18,6 +18,8 @@ from jaxhet.numerics.status import unknown_name
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 50
 _MAX_COLUMNS = 1000
+_LABELS = ("label", "name", "scenario", "note", "notes", "comment", "description", "source")
+_TOTALS = ("total", "totals", "grand_total", "sum")
 
 Row = tuple[int, list[str]]
 
@@ -28,6 +30,8 @@ class Sheet:
 
     path: str
     columns: dict[str, int]
+    labels: list[str]
+    """The columns that hold remarks rather than data."""
     rows: list[Row]
     delimiter: str
     decimal: str | None
@@ -102,21 +106,31 @@ def read_sheet(
     if len(header) > _MAX_COLUMNS:
         raise FileError(f"{path} has {len(header)} columns, and the limit is {_MAX_COLUMNS}.")
 
+    body = [(line, cells + [""] * (len(header) - len(cells))) for line, cells in rows if cells != header]
+    if not body:
+        raise FileError(f"{path} has no rows below its header, on line {line}.")
+
     columns: dict[str, int] = {}
+    labels = []
     for place, heading in enumerate(header):
         match = heading if known is None else find_name(heading, known)
         if not heading or (match is None and ignore_others):
             continue
-        if match is None:
-            raise FileError(f"{_place(path, line, place)}: {unknown_name(kind, shorten(heading), known or ())}")
-        name = match if known is None else known[match]
+        name = heading if known is None or match is None else known[match]
+        if known is None or match is None:
+            # A misspelt heading must not pass for a label, or its column would be dropped without a word.
+            misspelt = difflib.get_close_matches(fold(heading)[:60], list(map(fold, known or ())), 1, 0.75)
+            if fold(heading) in _LABELS or not (misspelt or any(readings(cells[place]) for _, cells in body)):
+                labels.append(name)
+            elif known is not None:
+                raise FileError(f"{_place(path, line, place)}: {unknown_name(kind, shorten(heading), known)}")
         if name in columns:
             raise FileError(f"{_place(path, line, place)}: {heading!r} repeats {header[columns[name]]!r}. Keep one.")
         columns[name] = place
 
-    body = [(line, cells + [""] * (len(header) - len(cells))) for line, cells in rows if cells != header]
-    if not body:
-        raise FileError(f"{path} has no rows below its header, on line {line}.")
+    last, cells = body[-1]
+    for place in (place for place, cell in enumerate(cells) if fold(cell).rstrip(":") in _TOTALS):
+        raise FileError(f"{_place(path, last, place)}: this looks like a row of totals. Delete it, or rename it.")
     # pandas and R write row numbers under an empty first heading; anything else without a heading is a stray.
     indexed = not header[0] and all(cells[0].isdecimal() for _, cells in body)
     for line, cells in body:
@@ -124,7 +138,7 @@ def read_sheet(
             if cell and (place >= len(header) or not header[place]) and not (indexed and place == 0):
                 hint = " If commas are decimal marks, separate the columns by semicolons." if delimiter == "," else ""
                 raise FileError(f"{_place(path, line, place)}: {shorten(cell)!r} has no heading above it.{hint}")
-    return Sheet(path, columns, body, delimiter, decimal)
+    return Sheet(path, columns, labels, body, delimiter, decimal)
 
 
 def _rows(path: str, text: str, delimiter: str, start: int) -> Iterator[Row]:

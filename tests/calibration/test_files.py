@@ -52,6 +52,15 @@ def test_one_column_with_decimal_commas_below_a_title(saved, names):
     assert read_parameters(saved("My first sweep\nbeta\n0,95\n0,96\n"), names)["beta"].tolist() == [0.95, 0.96]
 
 
+def test_columns_of_remarks_are_kept_as_text(saved):
+    table = read_parameters(saved("Scenario,beta,Remarks\n1,0.95,as in the paper\n"), NAMES)
+    assert {name: column[0] for name, column in table.items()} == {
+        "Scenario": "1",
+        "beta": 0.95,
+        "Remarks": "as in the paper",
+    }
+
+
 def test_seeded_tables_survive_every_locale(saved):
     rng = np.random.default_rng(0)
     for delimiter, mark in [(",", "."), (";", ","), ("\t", ","), ("\t", "."), (";", ".")]:
@@ -76,6 +85,8 @@ def test_seeded_tables_survive_every_locale(saved):
         ("Title\nbeta,gama\n0.95,2\n", "cell B2: Unknown parameter 'gama'. Did you mean 'gamma'"),
         ("beta,Beta\n0.95,2\n", "cell B1: 'Beta' repeats 'beta'"),
         ('label,beta\n"a,0.9\nb,0.8\nc,0.7\n', "line 2: a quotation mark"),
+        ("label,beta\na,0.9\nb,0.8\nTotal,1.7\n", "cell A4.*row of totals"),
+        ("beta,gama\n0.95,n/a\n", "Did you mean 'gamma'"),
         ("0.95,2\n", "no header"),
         ("beta,gamma\n", "no rows"),
         ("\n", "is empty"),

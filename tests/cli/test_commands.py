@@ -33,9 +33,7 @@ def test_solve_gives_the_papers_economy_with_derivatives_and_a_plot(jaxhet, tmp_
     rows = {line.split()[0]: line.split()[1:] for line in out.partition("Moment")[2].splitlines()[1:]}
     (K, dK, _), (r, dr, _) = (map(float, rows[name]) for name in ("K", "r"))
     assert code == 0 and "d/d gamma" in out and "euler error" in out
-    assert K == pytest.approx(30.022205, abs=0.002) and float(rows["gini_assets"][0]) == pytest.approx(
-        0.241895, abs=2e-4
-    )
+    assert abs(K - 30.022205) < 0.002 and float(rows["gini_assets"][0]) == pytest.approx(0.241895, abs=2e-4)
     assert dr == pytest.approx((0.318 - 1) * (r + 0.0215) / K * dK, rel=1e-5) and -1 < dr < -0.9  # r is near 1/beta - 1
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
