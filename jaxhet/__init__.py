@@ -1,6 +1,7 @@
 """Fast, differentiable heterogeneous-agent macroeconomics in JAX."""
 
 from jaxhet import grids, models, moments
+from jaxhet.calibration import Fit, Sweep, calibrate, read_life_table, read_parameters, read_targets, sweep
 from jaxhet.chains import MarkovChain, equiprobable, gauss_hermite, product, rouwenhorst, tauchen
 from jaxhet.distributions import DEGM, Lottery, Population, stationary
 from jaxhet.economies import Aiyagari, Economy, Equilibrium, FixedPrices, Huggett, equilibrium
@@ -13,6 +14,7 @@ from jaxhet.households import (
     Types,
     crra_utility,
 )
+from jaxhet.households.life_cycle import LifeCycle
 from jaxhet.numerics.status import SolveError, Status
 
 __all__ = [
@@ -22,17 +24,21 @@ __all__ = [
     "Decision",
     "Economy",
     "Equilibrium",
+    "Fit",
     "FixedPrices",
     "Household",
     "Huggett",
     "LaborSupply",
+    "LifeCycle",
     "Lottery",
     "MarkovChain",
     "OneAssetHousehold",
     "Population",
     "SolveError",
     "Status",
+    "Sweep",
     "Types",
+    "calibrate",
     "crra_utility",
     "equilibrium",
     "equiprobable",
@@ -41,7 +47,11 @@ __all__ = [
     "models",
     "moments",
     "product",
+    "read_life_table",
+    "read_parameters",
+    "read_targets",
     "rouwenhorst",
     "stationary",
+    "sweep",
     "tauchen",
 ]

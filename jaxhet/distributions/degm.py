@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 from jaxhet.chains import Chain
 from jaxhet.distributions.method import Cells, Grid, Method, Motion
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
+from jaxhet.numerics.band import Band
 from jaxhet.numerics.interpolation import Interpolation, clamp, interpolate, locate, pick, share_of_cell
 from jaxhet.numerics.krylov import Operator
 from jaxhet.numerics.status import SolveError, unknown_name
@@ -39,8 +40,8 @@ class CdfMotion(Motion):
         """The CDF of savings at each node, before the next state is drawn."""
 
     @abc.abstractmethod
-    def _origin(self) -> tuple[Index, OverStates]:
-        """The cell of assets that leads to each node of savings, and how far through that cell."""
+    def _origin(self, cdf: OverStates) -> tuple[Index, OverStates, Band]:
+        """The cell of assets that leads to each node, how far through it, and the derivative of `_after_saving`."""
 
     def push(self, distribution: OverStates) -> OverStates:
         return self.chain.push(_with_total(self._after_saving(distribution), distribution[:, -1]))
@@ -48,16 +49,14 @@ class CdfMotion(Motion):
     def pull(self, values: OverStates, distribution: OverStates) -> OverStates:
         return jax.vjp(self.push, distribution)[1](values)[0]
 
-    def step(self, x: OverStates) -> tuple[OverStates, None]:
-        return self.chain.push(_with_total(self._after_saving(x), self.row_mass)), None
+    def step(self, x: OverStates) -> tuple[OverStates, OverStates]:
+        return self.chain.push(_with_total(self._after_saving(x), self.row_mass)), x
 
-    def stencil(self, reused: None, jacobian: Operator) -> Stencil:
-        cell, share = self._origin()
-        weight = _with_total(jnp.where(share < 0, 0.0, 1.0).astype(share.dtype), jnp.zeros_like(self.row_mass))
-        return Stencil(cell, clamp(share, 0.0, 1.0), weight, self.chain.matrix().T, mix_last=True)
-
-    def project(self, x: OverStates) -> OverStates:
-        return x
+    def stencil(self, reused: OverStates, jacobian: Operator) -> Stencil:
+        cell, share, band = self._origin(reused)
+        free = np.arange(self.grid.size) < self.grid.size - 1
+        weight, band = ((share >= 0) & free).astype(share.dtype), Band(band.columns, band.weights * free)
+        return Stencil(cell, clamp(share, 0.0, 1.0), weight, self.chain.matrix().T, band=band, mix_last=True)
 
 
 def _with_total(cdf: OverStates, total: Float[Array, " states"]) -> OverStates:
@@ -76,13 +75,18 @@ class _InverseMotion(CdfMotion):
     cell: Index
     atom_below: OverStates
 
-    def _after_saving(self, cdf: OverStates) -> OverStates:
+    def _at_origin(self, cdf: OverStates) -> OverStates:
         inside = clamp(self.origin, self.grid[0], self.grid[-1])
-        spread = interpolate(self.grid, cdf, inside, self.interpolation, index=self.cell)
-        return spread - cdf[:, :1] * (1 - self.atom_below)
+        return interpolate(self.grid, cdf, inside, self.interpolation, index=self.cell, cdf=True)
 
-    def _origin(self) -> tuple[Index, OverStates]:
-        return self.cell, share_of_cell(self.grid, self.origin, self.cell)
+    def _after_saving(self, cdf: OverStates) -> OverStates:
+        return self._at_origin(cdf) - cdf[:, :1] * (1 - self.atom_below)
+
+    def _origin(self, cdf: OverStates) -> tuple[Index, OverStates, Band]:
+        band = Band.of(self._at_origin, cdf, self.cell)
+        columns = jnp.concatenate([band.columns, jnp.zeros_like(self.cell)[None]])
+        weights = jnp.concatenate([band.weights, self.atom_below[None] - 1])
+        return self.cell, share_of_cell(self.grid, self.origin, self.cell), Band(columns, weights)
 
 
 class _PolicyMotion(CdfMotion):
@@ -92,20 +96,25 @@ class _PolicyMotion(CdfMotion):
     node: Index
     cell: Index
 
-    def _after_saving(self, cdf: OverStates) -> OverStates:
+    def _at_nodes(self, heights: OverStates) -> OverStates:
         inside = clamp(self.grid, self.knots[:, :1], self.knots[:, -1:])
-        spread = interpolate(self.knots, pick(cdf, self.node), inside, self.interpolation, index=self.cell)
+        spread = interpolate(self.knots, heights, inside, self.interpolation, index=self.cell, cdf=True)
         return jnp.where(self.grid < self.knots[:, :1], 0, spread)
 
-    def _origin(self) -> tuple[Index, OverStates]:
+    def _after_saving(self, cdf: OverStates) -> OverStates:
+        return self._at_nodes(pick(cdf, self.node))
+
+    def _origin(self, cdf: OverStates) -> tuple[Index, OverStates, Band]:
         node, last = pick(self.node, self.cell), self.grid.size - 2
-        return jnp.minimum(node, last), jnp.where(node > last, 1, share_of_cell(self.knots, self.grid, self.cell))
+        share = jnp.where(node > last, 1, share_of_cell(self.knots, self.grid, self.cell))
+        band = Band.of(self._at_nodes, pick(cdf, self.node), self.cell)
+        return jnp.minimum(node, last), share, Band(pick(self.node, band.columns), band.weights)
 
 
 class DEGM(Method):
     """Keeps a CDF for each state, and interpolates it and the policy with cubics. It needs far fewer nodes.
 
-    `interpolation` sets the CDF's: `"cubic"` has limited five-point slopes, `"pchip"` is the paper's, and `"quintic"`
+    `interpolation` sets the CDF's: `"cubic"` has damped five-point slopes, `"pchip"` is the paper's, and `"quintic"`
     (for the policy too) has accurate third derivatives but is not monotone. `form="inverse"` uses the household's
     endogenous grid; `form="policy"` is the paper's Algorithm 1, which is also used for a household that has none.
     A grid whose top moves mean assets by 1e-4 is a failure, unless `tail="truncate"` accepts holding households there.
@@ -151,7 +160,7 @@ class DEGM(Method):
         """
         width, increment = jnp.diff(grid), jnp.diff(distribution)
         points, weights = np.polynomial.legendre.leggauss(3)
-        within = _within_cells(grid, distribution, (points + 1) / 2, self.interpolation, monotone=True)
+        within = _within_cells(grid, distribution, (points + 1) / 2, self.interpolation, cdf=True)
         to_lower = jnp.sum((within - distribution[:, :-1, None]) * (weights / 2).astype(grid.dtype), axis=-1)
         mass = jnp.concatenate([distribution[:, :1], increment - to_lower], axis=1) + _pad(to_lower, 0, 1)
         excess = increment * width**2 / 12
@@ -163,8 +172,8 @@ class DEGM(Method):
     def cells(self, distribution: OverStates, grid: Grid, values: OverStates) -> Cells:
         shares = np.arange(1, _PIECES_PER_CELL + 1) / _PIECES_PER_CELL
 
-        def refined(x: OverStates, kind: Interpolation, monotone: bool) -> Array:
-            within = _within_cells(grid, x, shares[:-1], kind, monotone)
+        def refined(x: OverStates, kind: Interpolation, cdf: bool) -> Array:
+            within = _within_cells(grid, x, shares[:-1], kind, cdf)
             return jnp.hstack([x[:, :1], jnp.concatenate([within, x[:, 1:, None]], axis=-1).reshape(x.shape[0], -1)])
 
         cdf, ends = refined(distribution, self.interpolation, True), refined(values, "cubic", False)
@@ -181,10 +190,10 @@ def _pad(x: Array, before: int, after: int) -> Array:
 
 
 def _within_cells(
-    grid: Grid, values: OverStates, shares: np.ndarray, kind: Interpolation, monotone: bool
+    grid: Grid, values: OverStates, shares: np.ndarray, kind: Interpolation, cdf: bool
 ) -> Float[Array, "states cells shares"]:
     """The interpolant of `values` at the given shares of the way through every cell."""
     cell = jnp.repeat(jnp.arange(grid.size - 1, dtype=jnp.int32), shares.size)
     points = (grid[:-1, None] + jnp.diff(grid)[:, None] * shares.astype(grid.dtype)).ravel()
-    within = interpolate(grid, values, points, kind, index=cell, monotone=monotone)
+    within = interpolate(grid, values, points, kind, index=cell, monotone=False, cdf=cdf)
     return within.reshape(values.shape[0], -1, shares.size)

@@ -66,6 +66,13 @@ class LaborSupply(OneAssetHousehold):
     def highest_rate(self) -> Float[Array, ""]:
         return 1 / jnp.asarray(self.beta) - 1
 
+    def limiting_growth(self, inputs: Inputs) -> Float[Array, ""]:
+        return jnp.minimum(power(self.beta * (1 + inputs["r"]), 1 / jnp.asarray(self.gamma)), 1 + inputs["r"])
+
+    @property
+    def may_have_fat_tail(self) -> bool:
+        return False
+
 
 def _log_consumption(unearned: Array, potential: Array, elasticity: Array) -> Array:
     """Solves the budget `c = unearned + potential c^-elasticity` for `log c`, by Newton's method.

@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -35,6 +36,10 @@ class PolicyProblem(FixedPointProblem):
         decision, grid = self.decision(x), self.household.grid
         cell = decision.savings_cell(grid)
         return jnp.log(decision.marginal_value), (cell, share_of_cell(grid, decision.savings, cell), jnp.exp(x))
+
+    def project(self, x: OverStates) -> OverStates:
+        """Marginal value falls with assets. A Newton step across a kink breaks that, and the next would go astray."""
+        return jax.lax.cummin(x, axis=1)
 
     def stencil(self, reused: _Reused, jacobian: Operator) -> Stencil:
         """Each marginal value follows the expected one at its savings; a uniform change reveals by how much."""

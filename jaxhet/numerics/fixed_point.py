@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhet.numerics.implicit import LinearSolver, implicit
-from jaxhet.numerics.krylov import Operator, reduce_residual, solve_linear
+from jaxhet.numerics.krylov import Operator, gram, reduce_residual, solve_linear
 from jaxhet.numerics.stencil import Field, Stencil
 
-_FIRST_DAMPING = 0.03
-_MAX_STEPS = 300
+_FIRST_DAMPING = 0.01
+_REJECTED_SURPRISE = 2.5
+_PROJECTED_STEPS = 20
+_MAX_STEPS = 200
 _MAX_KRYLOV_STEPS = 60
 
 
@@ -34,7 +36,7 @@ class FixedPointProblem(eqx.Module):
         """An approximation to `jacobian`, the map's derivative."""
 
     def project(self, x: Field) -> Field:
-        """Brings a trial point back to where `step` makes sense."""
+        """Improves an early trial point with what is known about the solution's shape."""
         return x
 
     def clean(self, x: Field) -> Field:
@@ -54,14 +56,16 @@ class FixedPoint(eqx.Module):
 
 class _State(NamedTuple):
     trial: Field
-    best: Field
-    best_residual: Float[Array, ""]
+    predicted: Field
+    """The gap that the linearised step foresaw at `trial`."""
     fallback: Field
-    last_residual: Float[Array, ""]
+    last_size: Float[Array, ""]
+    """The norm of the gap at the last accepted point; infinite if `trial` did not come from a Newton step."""
+    decay: Float[Array, ""]
+    """That gap over the step it led to: the share that a plain iteration would remove."""
     damping: Float[Array, ""]
+    best: FixedPoint
     stalls: Int[Array, ""]
-    newton_steps: Int[Array, ""]
-    krylov_steps: Int[Array, ""]
     done: Bool[Array, ""]
 
 
@@ -69,7 +73,8 @@ def solve_fixed_point(problem: FixedPointProblem, start: Field, warm: Bool[Array
     """Solves `x = problem.step(x)`. `problem` must carry no derivatives; `differentiable` adds them afterwards.
 
     Each step solves `(I - (1 - damping) J) dx = step(x) - x`, which stands for about `1 / damping` plain
-    iterations. Damping falls while the residual does. A step that makes it much worse is replaced by a plain one.
+    iterations. Damping follows the surprise: how far the next gap is from what linearisation foresaw. It falls to
+    zero near the solution, and a step whose surprise is large is replaced by a plain iteration.
     """
     dtype = start.dtype
     target = max(problem.tolerance, 4 * float(jnp.finfo(dtype).eps))
@@ -77,48 +82,59 @@ def solve_fixed_point(problem: FixedPointProblem, start: Field, warm: Bool[Array
 
     def advance(state: _State) -> _State:
         mapped, jacobian, reused = jax.linearize(problem.step, state.trial, has_aux=True)
-        gap = mapped - state.trial
+        gap, best = mapped - state.trial, state.best
         residual = jnp.max(jnp.where(jnp.isnan(gap), jnp.inf, jnp.abs(gap)))
-        rejected = ~(residual < 10 * state.last_residual)
-        improved = residual < state.best_residual
-        best_residual = jnp.minimum(residual, state.best_residual)
-        stalls = jnp.where(residual < 0.7 * state.best_residual, 0, state.stalls + 1)
-        done = (best_residual <= target) | ((best_residual <= acceptable) & (stalls >= 2))
-        done |= rejected & jnp.isinf(state.last_residual)
-        eased = state.damping * jnp.minimum(0.25, residual / state.last_residual)
-        damping = jnp.where(improved, eased, jnp.clip(3 * state.damping, 1e-3, 0.3))
-        damping = jnp.where(state.newton_steps == 0, state.damping, damping)
+        size, miss = jnp.sqrt(jnp.diagonal(gram(gap, gap - state.predicted)))
+        surprise, fresh = jnp.where(jnp.isinf(residual), jnp.inf, miss / state.last_size), jnp.isinf(state.last_size)
+        rejected = jnp.isinf(residual) | (surprise > _REJECTED_SURPRISE) & (residual > acceptable)
+        least = jnp.minimum(residual, best.residual)
+        stalls = jnp.where(residual < 0.7 * best.residual, 0, state.stalls + 1)
+        done = (least <= target) | (least <= acceptable) & (stalls >= 2) | rejected & fresh
+        damping = jnp.where(fresh, state.damping, _next_damping(state, surprise))
+        damping = jnp.where(residual <= acceptable, 0, damping)
 
         def newton() -> tuple[Field, Array]:
-            factor = jnp.clip(jnp.sqrt(residual), jnp.minimum(0.1 * target / residual, 0.1), 0.1)
-            if problem.linear:
-                factor = jnp.maximum(0.1 * target / residual, 1e-12)
+            wanted = 1e-12 if problem.linear else jnp.sqrt(residual)
+            factor = jnp.minimum(jnp.maximum(wanted, 0.1 * target / residual), 0.1)
             precondition = problem.stencil(reused, jacobian).inverse(1 - damping)
             change, steps = reduce_residual(
                 lambda x: x - (1 - damping) * jacobian(x), precondition, gap, factor, _MAX_KRYLOV_STEPS
             )
-            return problem.project(state.trial + change), steps
+            moved = state.trial + change
+            return jnp.where(best.newton_steps < _PROJECTED_STEPS, problem.project(moved), moved), steps
 
         trial, krylov_steps = jax.lax.cond(done | rejected, lambda: (state.fallback, jnp.int32(0)), newton)
+        change = trial - state.trial
         return _State(
             trial=trial,
-            best=jnp.where(improved, state.trial, state.best),
-            best_residual=best_residual,
+            predicted=jnp.where(rejected, 0, damping / (1 - damping) * (change - gap)),
             fallback=jnp.where(rejected, state.fallback, mapped),
-            last_residual=jnp.where(rejected, jnp.inf, residual),
+            last_size=jnp.where(rejected, jnp.inf, size),
+            decay=size / jnp.sqrt(gram(change, gap)[0, 0]),
             damping=damping,
+            best=FixedPoint(
+                value=jnp.where(residual < best.residual, state.trial, best.value),
+                residual=least,
+                converged=least <= acceptable,
+                newton_steps=best.newton_steps + 1,
+                krylov_steps=best.krylov_steps + krylov_steps,
+            ),
             stalls=stalls,
-            newton_steps=state.newton_steps + 1,
-            krylov_steps=state.krylov_steps + krylov_steps,
             done=done,
         )
 
-    infinity, zero = jnp.asarray(jnp.inf, dtype), jnp.int32(0)
+    infinity, zero, no = jnp.asarray(jnp.inf, dtype), jnp.int32(0), jnp.asarray(False)
     damping = jnp.where(warm | problem.linear, 0, _FIRST_DAMPING).astype(dtype)
-    state = _State(start, start, infinity, start, infinity, damping, zero, zero, zero, jnp.asarray(False))
-    state = jax.lax.while_loop(lambda state: ~state.done & (state.newton_steps < _MAX_STEPS), advance, state)
-    converged = state.best_residual <= acceptable
-    return FixedPoint(state.best, state.best_residual, converged, state.newton_steps, state.krylov_steps)
+    nothing = FixedPoint(start, infinity, no, zero, zero)
+    state = _State(start, jnp.zeros_like(start), start, infinity, infinity, damping, nothing, zero, no)
+    return jax.lax.while_loop(lambda state: ~state.done & (state.best.newton_steps < _MAX_STEPS), advance, state).best
+
+
+def _next_damping(state: _State, surprise: Float[Array, ""]) -> Float[Array, ""]:
+    """Aims for a surprise of 0.4. From no damping, it restarts near the rate at which plain iteration converges."""
+    ratio = surprise / 0.4
+    raised = jnp.maximum(state.damping * jnp.minimum(ratio, 3), 0.3 * state.decay * jnp.minimum(surprise, 3))
+    return jnp.where(ratio < 1, state.damping * jnp.clip(ratio, 0.01, 0.5), jnp.fmin(raised, 0.5))
 
 
 def differentiable(problem: FixedPointProblem, solution: Field) -> Field:

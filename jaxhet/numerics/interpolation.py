@@ -55,11 +55,13 @@ def interpolate(
     *,
     index: Int[Array, "*rows m"] | None = None,
     monotone: bool = True,
+    cdf: bool = False,
 ) -> Float[Array, "*rows m"]:
     """The curve through `(knots, values)` at `queries`, continued along the end secants.
 
     `"cubic"` and `"pchip"` are Hermite cubics that differ in their slopes. With `monotone`, values must not fall,
-    and the cubic does not either; without it `"cubic"` is linear in the values.
+    and the cubic does not either; without it `"cubic"` is linear in the values. `cdf` marks values as probabilities
+    that will be moved again and again, for which `"cubic"` uses `_damped_bends`.
     """
     index = locate(knots, queries) if index is None else index
     share = share_of_cell(knots, queries, index)
@@ -68,60 +70,89 @@ def interpolate(
     if kind == "linear" or knots.shape[-1] < 3:
         return low + share * rise
     inside = clamp(share, 0.0, 1.0)
-    width = pick(knots, index + 1) - pick(knots, index)
     if kind == "quintic":
         from jaxhet.numerics.quintic import quintic
 
         by_row = jnp.vectorize(quintic, signature="(n),(n),(m),(m)->(m)")
-        return by_row(knots, values, pick(knots, index) + inside * width, index) + (share - inside) * rise
-    slopes = _pchip_slopes(knots, values) if kind == "pchip" else five_point_slopes(knots, values, monotone)
-    left, right = width * pick(slopes, index) - rise, width * pick(slopes, index + 1) - rise
-    return low + share * rise + inside * (1 - inside) * ((1 - inside) * left - inside * right)
+        within = clamp(queries, knots[..., :1], knots[..., -1:])
+        return by_row(knots, values, within, index) + (share - inside) * rise
+    if kind == "pchip":
+        left, right = _bends(knots, values, _pchip_slopes(knots, values))
+    elif cdf:
+        left, right = _damped_bends(knots, values)
+    else:
+        slopes = _five_point_slopes(knots, _divided_differences(knots, values, 4))
+        left, right = _bends(knots, values, _limited(knots, values, slopes) if monotone else slopes)
+    return low + share * rise + inside * (1 - inside) * ((1 - inside) * pick(left, index) - inside * pick(right, index))
 
 
-def five_point_slopes(
-    knots: Float[Array, "*rows n"], values: Float[Array, "*rows n"], monotone: bool
-) -> Float[Array, "*rows n"]:
-    """The slope at each knot of the quartic through five knots; of the parabola through three, near the ends.
+def _bends(knots: Array, values: Array, slopes: Array) -> tuple[Array, Array]:
+    """For each cell, how much more than the chord its tangents at the two ends would rise."""
+    width, rise = jnp.diff(knots), jnp.diff(values)
+    return width * slopes[..., :-1] - rise, width * slopes[..., 1:] - rise
 
-    With `monotone`, slopes are kept in `[0, 3 min(adjacent secants)]` (Fritsch and Carlson 1980), widened by a
-    margin so that the limiter does not switch on rounding noise, where it would stall Newton's method.
-    """
 
-    def span(cells: int) -> Array:
-        return knots[..., cells:] - knots[..., :-cells]
+def _span(knots: Array, cells: int) -> Array:
+    return knots[..., cells:] - knots[..., :-cells]
 
-    def pad(x: Array, count: int, mode: str = "constant") -> Array:
-        return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(count, count)], mode=mode)
 
-    width = span(1)
-    secant = jnp.diff(values) * (1 / width)
-    second = jnp.diff(secant) * (1 / span(2))
+def _pad(x: Array, count: int) -> Array:
+    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(count, count)])
+
+
+def _divided_differences(knots: Array, values: Array, order: int) -> list[Array]:
+    """Newton's divided differences, from the first order up to `order` or as far as the knots allow."""
+    found = [values]
+    for cells in range(1, min(order, knots.shape[-1] - 1) + 1):
+        found.append(jnp.diff(found[-1]) * (1 / _span(knots, cells)))
+    return found[1:]
+
+
+def _five_point_slopes(knots: Array, differences: list[Array]) -> Array:
+    """The slope at each knot of the quartic through five knots; of the parabola through three, near the ends."""
+    width, (secant, second) = _span(knots, 1), differences[:2]
     inner = secant[..., 1:] - second * width[..., 1:]
-    if knots.shape[-1] >= 5:
-        third = jnp.diff(second) * (1 / span(3))
-        fourth = jnp.diff(third) * (1 / span(4))
-        inner -= pad((third[..., 1:] - fourth * span(2)[..., 2:]) * (width[..., 2:-1] * width[..., 1:-2]), 1)
+    if len(differences) >= 4:
+        higher = differences[2][..., 1:] - differences[3] * _span(knots, 2)[..., 2:]
+        inner -= _pad(higher * (width[..., 2:-1] * width[..., 1:-2]), 1)
     first = secant[..., :1] - second[..., :1] * width[..., :1]
     last = secant[..., -1:] + second[..., -1:] * width[..., -1:]
-    slopes = jnp.concatenate([first, inner, last], axis=-1)
-    if not monotone:
-        return slopes
+    return jnp.concatenate([first, inner, last], axis=-1)
+
+
+def _limited(knots: Array, values: Array, slopes: Array) -> Array:
+    """Slopes kept in `[0, 3 min(adjacent secants)]`, which makes the cubic monotone (Fritsch and Carlson 1980)."""
+    secant = jnp.diff(values) * (1 / _span(knots, 1))
     before, after = jnp.concatenate([secant[..., :1], secant], -1), jnp.concatenate([secant, secant[..., -1:]], -1)
-    margin = _noise_margin(knots)
-    smaller = jnp.where(before < after, before, after)
-    return clamp(slopes, -margin, 3 * jnp.where(smaller > 0, smaller, 0) + margin)
+    return clamp(slopes, 0.0, 3 * jnp.where(before < after, before, after))
 
 
-def _noise_margin(knots: Float[Array, "*rows n"]) -> Float[Array, "*rows 1"]:
-    """A slope too small to matter: over all the knots it adds up to a millionth."""
-    return 1e-6 / (knots[..., -1:] - knots[..., :1])
+def _damped_bends(knots: Array, values: Array) -> tuple[Array, Array]:
+    """Five-point slopes, made fit for moving a CDF many times by less than a cell.
+
+    Centred slopes do not damp a sawtooth, and clipping them leaves a map whose fixed point often cannot be reached
+    on a coarse grid. So two things are changed, both negligible where the data are smooth. A multiple of the fifth
+    difference, centred on the cell, damps the sawtooth. And where the bends rival the cell's rise, or the rise is
+    noise, they fade smoothly to zero, leaving the chord. No bend exceeds 0.83 of the rise, so the cubic is monotone.
+    """
+    differences = _divided_differences(knots, values, 5)
+    left, right = _bends(knots, values, _five_point_slopes(knots, differences))
+    if len(differences) == 5:
+        one, two = _span(knots, 1), _span(knots, 2)
+        sawtooth = 2 * differences[4] * one[..., 2:-2] ** 2 * two[..., 1:-2] * two[..., 2:-1]
+        left += _pad(sawtooth * one[..., 1:-3] * two[..., :-3] / two[..., 1:-2], 2)
+        right += _pad(sawtooth * one[..., 3:-1] * two[..., 3:] / two[..., 2:-1], 2)
+    noise = max(1e-9, 10 * float(jnp.finfo(values.dtype).eps))
+    bent, straight = left**2 + right**2 + noise**2, (1.2 * jnp.diff(values)) ** 2
+    rough = bent / (bent + straight)
+    weight = (1 - rough) ** 4 / ((1 - rough) ** 4 + rough**4)
+    return weight * left, weight * right
 
 
 def _pchip_slopes(knots: Float[Array, "*rows n"], values: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
-    """PCHIP's slopes, taken on data tilted by the noise margin: on tiny increments interpax's gradients are NaN."""
+    """PCHIP's slopes, taken on data tilted by a millionth: on tiny increments interpax's gradients are NaN."""
     import interpax
 
-    margin = _noise_margin(knots)
+    margin = 1e-6 / (knots[..., -1:] - knots[..., :1])
     by_row = jnp.vectorize(lambda x, y: interpax.approx_df(x, y, "monotonic"), signature="(n),(n)->(n)")
     return by_row(knots, values + margin * (knots - knots[..., :1])) - margin

@@ -20,10 +20,17 @@ _MEMORY = 12
 class _Search(NamedTuple):
     solution: Float[Array, " n"]
     residual: Float[Array, " n"]
-    size: Float[Array, ""]
+    squared: Float[Array, ""]
+    aim: Float[Array, ""]
     directions: Float[Array, "memory n"]
     images: Float[Array, "memory n"]
     steps: Int[Array, ""]
+
+
+def gram(first: Array, second: Array) -> Float[Array, "2 2"]:
+    """The inner products of two arrays with themselves and each other. XLA makes this one kernel, and a sum three."""
+    pair = jnp.stack([first.ravel(), second.ravel()])
+    return pair @ pair.T
 
 
 def reduce_residual(
@@ -34,30 +41,29 @@ def reduce_residual(
     The generalised conjugate residual method, truncated to the last few directions. The residual never grows.
     """
     flat = rhs.ravel()
-    size = jnp.linalg.norm(flat)
 
     def advance(search: _Search) -> _Search:
         direction = precondition(search.residual.reshape(rhs.shape))
         image = operator(direction).ravel()
         overlap = search.images @ image
         image, direction = image - overlap @ search.images, direction.ravel() - overlap @ search.directions
-        length = jnp.linalg.norm(image)
-        inverse = jnp.where(length > 0, 1 / length, 0)
+        (length, along), (_, before) = gram(image, search.residual)
+        inverse = jnp.where(length > 0, jax.lax.rsqrt(length), 0)
+        amount, slot = along * inverse, search.steps % _MEMORY
         image, direction = image * inverse, direction * inverse
-        amount = image @ search.residual
-        residual, slot = search.residual - amount * image, search.steps % _MEMORY
         return _Search(
             search.solution + amount * direction,
-            residual,
-            jnp.linalg.norm(residual),
-            jax.lax.dynamic_update_index_in_dim(search.directions, direction, slot, 0),
-            jax.lax.dynamic_update_index_in_dim(search.images, image, slot, 0),
+            search.residual - amount * image,
+            before - amount**2,
+            jnp.where(search.steps == 0, before * factor**2, search.aim),
+            jax.lax.dynamic_update_index_in_dim(search.directions, direction, slot, 0, allow_negative_indices=False),
+            jax.lax.dynamic_update_index_in_dim(search.images, image, slot, 0, allow_negative_indices=False),
             search.steps + 1,
         )
 
-    empty = jnp.zeros((_MEMORY, flat.size), flat.dtype)
-    start = _Search(jnp.zeros_like(flat), flat, size, empty, empty, jnp.int32(0))
-    end = jax.lax.while_loop(lambda search: (search.size > factor * size) & (search.steps < max_steps), advance, start)
+    empty, one = jnp.zeros((_MEMORY, flat.size), flat.dtype), jnp.ones((), flat.dtype)
+    start = _Search(jnp.zeros_like(flat), flat, one, 0 * one, empty, empty, jnp.int32(0))
+    end = jax.lax.while_loop(lambda search: (search.squared > search.aim) & (search.steps < max_steps), advance, start)
     return end.solution.reshape(rhs.shape), end.steps
 
 
@@ -69,20 +75,16 @@ def solve_linear(operator: Operator, preconditioner: Callable[[], Operator], rhs
         precondition = preconditioner()
         largest = jnp.max(jnp.abs(rhs))
         unit = rhs / jnp.where(largest == 0, 1, largest)
-        size = jnp.linalg.norm(unit.ravel())
-
-        def error(solution: Array, residual: Array) -> Array:
-            """The residual against the right-hand side, allowing for the rounding in a much larger solution."""
-            reference = size + 1e-2 * jnp.linalg.norm(solution.ravel())
-            return jnp.linalg.norm(residual.ravel()) / jnp.where(reference == 0, 1, reference)
 
         def refine(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             solution, residual, remaining, rounds = state
             solution += reduce_residual(operator, precondition, residual, 0.5 * target / remaining, 150)[0]
             residual = unit - operator(solution)
-            return solution, residual, error(solution, residual), rounds + 1
+            # The residual is set against the right-hand side, allowing for the rounding in a much larger solution.
+            left, reference = jnp.sqrt(jnp.diagonal(gram(residual, jnp.abs(unit) + 1e-2 * jnp.abs(solution))))
+            return solution, residual, left / reference, rounds + 1
 
-        start = (jnp.zeros_like(rhs), unit, error(jnp.zeros_like(rhs), unit), jnp.int32(0))
+        start = (jnp.zeros_like(rhs), unit, jnp.sign(largest), jnp.int32(0))
         solution, _, remaining, _ = jax.lax.while_loop(lambda s: (s[2] > target) & (s[3] < 30), refine, start)
         return jnp.where(remaining <= 100 * target, solution * largest, jnp.nan)
 

@@ -5,8 +5,6 @@ a row between switches, and diffusion over many switches. A triangular solve wit
 a small dense solve on a coarse grid the second. Neither does much alone.
 """
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,12 +12,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxhet.numerics import batching
+from jaxhet.numerics.band import Band, Field, Operator
 from jaxhet.numerics.interpolation import pick
 
-Field = Float[Array, "rows nodes"]
-Operator = Callable[[Field], Field]
-
 _PARALLEL_SWEEPS = 16
+_BAND_IS_ENOUGH = 300
 
 
 class Stencil(eqx.Module):
@@ -34,6 +31,8 @@ class Stencil(eqx.Module):
     mixing: Float[Array, "rows rows"]
     scale: Field | None = None
     """If given, `M x = mixing @ (scale x) / (mixing @ scale)`: the mixing of relative changes."""
+    band: Band | None = None
+    """If given, `S` exactly. It needs `mix_last`."""
     mix_last: bool = eqx.field(static=True, default=False)
     """`J = M S` instead."""
     anchored: bool = eqx.field(static=True, default=False)
@@ -52,6 +51,8 @@ class Stencil(eqx.Module):
             return self.mixing @ x if self.scale is None else (self.mixing @ (self.scale * x)) * mixed
 
         def move(x: Field) -> Field:
+            if self.band is not None:
+                return discount * self.band(x)
             return weight * ((1 - self.share) * pick(x, self.index) + self.share * pick(x, self.index + 1))
 
         def forward(x: Field) -> Field:
@@ -60,17 +61,20 @@ class Stencil(eqx.Module):
         def backward(x: Field) -> Field:
             return jax.linear_transpose(forward, x)(x)[0]
 
-        stay = jnp.diagonal(self.mixing)[:, None]
-        stay = stay if self.scale is None or mixed is None else pick(stay * self.scale * mixed, self.index)
-        within_rows = _row_solver(self.index, self.share, stay * weight, transpose)
+        if self.band is None:
+            stay = jnp.diagonal(self.mixing)[:, None]
+            stay = stay if self.scale is None or mixed is None else pick(stay * self.scale * mixed, self.index)
+            locally = _row_solver(self.index, self.share, stay * weight, transpose)
+        else:
+            locally = self.band.inverse(discount * self.mixing, transpose)
         coarse_nodes = _coarse_nodes(*self.index.shape)
-        if coarse_nodes < 3:
-            return within_rows
+        if coarse_nodes < 3 or (self.band is not None and self.index.shape[1] <= _BAND_IS_ENOUGH):
+            return locally
         on_coarse_grid = self._coarse_solver(weight, coarse_nodes, transpose)
 
         def solve(rhs: Field) -> Field:
             smooth = on_coarse_grid(rhs)
-            return smooth + within_rows(rhs - smooth + (backward if transpose else forward)(smooth))
+            return smooth + locally(rhs - smooth + (backward if transpose else forward)(smooth))
 
         return solve
 
