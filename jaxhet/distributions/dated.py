@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxhet.distributions.population import Population
@@ -38,7 +39,7 @@ class Dated(Checked):
             raise SolveError(f"Give one {self.unit} as a whole number, counting from 0; got {date!r}.")
         if is_concrete(date) and not 0 <= int(date) < self.length:  # pyright: ignore[reportArgumentType]
             raise SolveError(f"There is no {self.unit} {date}: they count from 0 to {self.length - 1}.")
-        self.date = jnp.asarray(date, jnp.int32)
+        self.date = np.asarray(date, np.int32) if is_concrete(date) else jnp.asarray(date, jnp.int32)  # pyright: ignore
 
     @property
     def unit(self) -> str:
@@ -54,15 +55,23 @@ class Dated(Checked):
         """This date alone."""
         return _population(self)
 
-    def within_timeline(self, first: int, last: int) -> Check:
-        """That the dates from `first` to `last`, counted from this one, all exist."""
+    def remaining(self) -> int:
+        """How many dates follow this one; if it is traced, the most that can."""
+        return self.length - 1 - (int(self.date) if is_concrete(self.date) else 0)
+
+    def within_timeline(self, first: int, last: int) -> tuple[Check, ...]:
+        """That the dates from `first` to `last`, counted from this one, all exist. Unless it is traced, this raises."""
         message = (
             f"From {self.unit} {{date}} this moment needs {self.unit}s {{first}} to {{last}}, but they count from 0 to "
             f"the last {self.unit}, {self.length - 1}. Shorten the horizon or the lag."
         )
-        ends = {"first": self.date + first, "last": self.date + last}
+        ends = {"date": self.date, "first": self.date + first, "last": self.date + last}
         exist = (ends["first"] >= 0) & (ends["last"] < self.length)
-        return Check(exist, Status.INVALID_INPUT, message, date=self.date, **ends)
+        if not is_concrete(exist):
+            return (Check(exist, Status.INVALID_INPUT, message, **ends),)
+        if not exist:
+            raise SolveError(message.format(**ends))
+        return ()
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name in ("timeline", "date", "checks", "survival"):
@@ -89,5 +98,6 @@ def member(stacked: Any, index: ArrayLike) -> Any:
 @eqx.filter_jit
 def _population(dated: Dated) -> Population:
     people = member(dated.timeline, dated.date)
-    decision, distribution = nan_unless(dated.within_timeline(0, 0).passed, (people.decision, people.distribution))
+    exists = (dated.date >= 0) & (dated.date < dated.length)
+    decision, distribution = nan_unless(exists, (people.decision, people.distribution))
     return dataclasses.replace(people, decision=decision, distribution=distribution, checks=dated.checks)

@@ -1,9 +1,56 @@
 """Moments of a population, without simulation.
 
-A variable is a name in `population.policy`, an array over `(states, nodes)`, or a function of `policy`.
+A variable is a name in `population.policy`, an array over `(states, nodes)`, or a function of `policy`. `where=`
+restricts a moment to a group, which is fixed at the population's own date and then followed.
 """
 
-from jaxhet.moments.cross_section import mass_at_limit, mean, sd, variance
-from jaxhet.moments.ranks import cdf, gini, lorenz, quantile, top_share
+from jaxhet.moments.cross_section import (
+    correlation,
+    covariance,
+    group_size,
+    kurtosis,
+    mass_at_limit,
+    mean,
+    sd,
+    share,
+    skewness,
+    variance,
+)
+from jaxhet.moments.groups import group, rank_band
+from jaxhet.moments.longitudinal import autocorrelation, follow, profile, transitions
+from jaxhet.moments.ranks import cdf, gini, lorenz, pareto_slope, quantile, top_share
+from jaxhet.moments.regressions import regression
+from jaxhet.moments.sums import discounted_sum
+from jaxhet.moments.terms import change, growth, lag, lead, log
 
-__all__ = ["cdf", "gini", "lorenz", "mass_at_limit", "mean", "quantile", "sd", "top_share", "variance"]
+__all__ = [
+    "autocorrelation",
+    "cdf",
+    "change",
+    "correlation",
+    "covariance",
+    "discounted_sum",
+    "follow",
+    "gini",
+    "group",
+    "group_size",
+    "growth",
+    "kurtosis",
+    "lag",
+    "lead",
+    "log",
+    "lorenz",
+    "mass_at_limit",
+    "mean",
+    "pareto_slope",
+    "profile",
+    "quantile",
+    "rank_band",
+    "regression",
+    "sd",
+    "share",
+    "skewness",
+    "top_share",
+    "transitions",
+    "variance",
+]

@@ -1,0 +1,220 @@
+"""The stationary population of a `LifeCycle`: one pass backward over ages for policies, and one forward."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxhet.distributions.dated import Dated
+from jaxhet.distributions.histogram import CrossSection, Scalar
+from jaxhet.distributions.levels import Policy, Variable
+from jaxhet.distributions.method import Cells, Method
+from jaxhet.distributions.population import Population
+from jaxhet.distributions.stationary import Solution, input_checks, settle
+from jaxhet.households.base import Decision, Inputs, OverStates
+from jaxhet.households.life_cycle import LifeCycle
+from jaxhet.numerics.parameters import Named, finite_checks, without_gradient
+from jaxhet.numerics.status import Check, Checked, SolveError, Status, is_concrete, nan_unless, status_of
+from jaxhet.numerics.tables import table
+
+OverAges = Float[Array, "ages states nodes"]
+
+_TOP_TOLERANCE = 1e-4
+
+
+class Generations(Checked, CrossSection):
+    """All ages of a `LifeCycle`, pooled by their shares of the population. Arrays are `(ages, states, nodes)`."""
+
+    household: LifeCycle
+    inputs: Inputs
+    timeline: Population
+    """The population of each age, stacked. Each has a mass of one."""
+    checks: tuple[Check, ...] = ()
+
+    def cohort(self, age: ArrayLike) -> Dated:
+        """Those alive at `age`, counting from 0. Longitudinal moments follow them, conditional on survival."""
+        return Dated(self.timeline, age, checks=self.checks, survival=self.household.survival)
+
+    @property
+    def ages(self) -> int:
+        return self.household.ages
+
+    @property
+    def grid(self) -> Float[Array, " nodes"]:
+        return self.household.grid
+
+    @property
+    def method(self) -> Method:
+        return self.timeline.method
+
+    @property
+    def policy(self) -> Policy:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return _policy(self.timeline)
+
+    @property
+    def mass(self) -> OverAges:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """Weights that sum to one over all ages, such that the mean of any `x` is `sum(mass * x)`."""
+        return _mass(self)
+
+    def cells(self, variable: Variable) -> Cells:
+        return _cells(self, self.values(variable))
+
+    def totals(self) -> Mapping[str, Scalar]:
+        """The mean of each variable."""
+        mass = self.mass
+        return Named("variable", {name: jnp.sum(mass * values) for name, values in self.policy.items()})
+
+    def spoiled(self, checks: tuple[Check, ...]) -> "Generations":
+        """This population with `checks` as its own, and NaN in place of its numbers unless they all pass."""
+        timeline = self.timeline
+        decision, distribution = nan_unless(status_of(checks) == Status.OK, (timeline.decision, timeline.distribution))
+        timeline = dataclasses.replace(timeline, decision=decision, distribution=distribution)
+        return dataclasses.replace(self, timeline=timeline, checks=checks)
+
+    def top_of_grid(self) -> tuple[Scalar, Scalar]:
+        """The mass that would save above the grid, and an estimate of the share of mean assets that stopping it loses.
+
+        A unit of wealth taken at the top would have lasted as long as the policy's slope there and survival allow.
+        """
+        grid, savings, mass = self.grid, self.timeline.decision.savings, self.mass
+        excess = savings - grid[-1]
+        slopes = jnp.max(savings[..., -1] - savings[..., -2], axis=1) / (grid[-1] - grid[-2])
+
+        def earlier(lasts: Scalar, age: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+            return 1 + age[0] * age[1] * lasts, age[1] * lasts
+
+        lasts = jax.lax.scan(earlier, jnp.zeros_like(grid[0]), (slopes, self.household.survival), reverse=True)[1]
+        lost = jnp.abs(jnp.sum(jnp.where(excess > 0, mass * excess, 0), axis=(1, 2)) @ lasts)
+        size = jnp.sum(mass * jnp.abs(grid))
+        return jnp.abs(jnp.sum(jnp.where(excess > 0, mass, 0))), lost / jnp.where(size > 0, size, 1)
+
+    @property
+    def diagnostics(self) -> Mapping[str, Scalar]:
+        """The effect of the top of the grid. No fixed point is solved, so there are no residuals."""
+        return _diagnostics(without_gradient(self))
+
+    def diagnostic_rows(self) -> list[tuple[str, str]]:
+        return [(name.replace("_", " "), f"{float(value):.1e}") for name, value in self.diagnostics.items()]
+
+    def stationary_only(self) -> str:
+        """Why no transition or perturbation can start from this population."""
+        return "A LifeCycle has a stationary population only: it has no transitions and no perturbation."
+
+    def __repr__(self) -> str:
+        shape = self.timeline.distribution.shape
+        if not is_concrete(self) or len(shape) != 3:
+            return f"Generations(shape={shape}, method={self.method})"
+        if not self.ok:
+            return f"Generations: {Status(int(self.status)).name}\n{self.message}"
+        means = [(name, value) for name, value in self.totals().items() if name != "marginal_value"]
+        sections = {"Inputs": self.inputs.items(), "Means": means, "Diagnostics": self.diagnostic_rows()}
+        return table(
+            "Generations: {} ages x {} states x {} nodes, {}".format(*shape, type(self.method).__name__), sections
+        )
+
+
+@eqx.filter_jit
+def _policy(timeline: Population) -> Policy:
+    return eqx.filter_vmap(lambda people: people.policy)(timeline)
+
+
+@eqx.filter_jit
+def _mass(everyone: Generations) -> OverAges:
+    return everyone.household.shares[:, None, None] * eqx.filter_vmap(lambda people: people.mass)(everyone.timeline)
+
+
+@eqx.filter_jit
+def _cells(everyone: Generations, values: OverAges) -> Cells:
+    low, high, mass = eqx.filter_vmap(lambda people, values: people.cells(values))(everyone.timeline, values)
+    return Cells(low, high, everyone.household.shares[:, None, None] * mass)
+
+
+@eqx.filter_jit
+def _diagnostics(everyone: Generations) -> Mapping[str, Scalar]:
+    return Named("diagnostic", dict(zip(("mass_at_top", "assets_lost_at_top"), everyone.top_of_grid(), strict=True)))
+
+
+@settle.register
+def _settle(
+    life: LifeCycle,
+    inputs: Inputs,
+    method: Method,
+    start: Solution | None = None,
+    warm: Bool[Array, ""] | bool = False,
+    solved: bool = False,
+) -> tuple[Any, Solution]:
+    """Nothing is iterated, so there is no warm start, and derivatives pass straight through the two scans."""
+    if method.tail == "pareto":
+        raise SolveError("Finite lives leave no Pareto tail. Use Lottery() or DEGM(), on a grid that is long enough.")
+    if life.household.mortality(inputs) is not None:
+        raise SolveError("In a LifeCycle, survival says who dies. Leave death out of the household.")
+    ages = jnp.arange(life.ages)
+
+    def choose(later_marginal_value: OverStates, age: Int[Array, ""]) -> tuple[OverStates, Decision]:
+        household = life.at(age)
+        decision = household.backward(household.chain.expect(later_marginal_value), inputs, method.policy_interpolation)
+        return decision.marginal_value, decision
+
+    def grow_older(distribution: OverStates, now: tuple[Int[Array, ""], Decision]) -> tuple[OverStates, Population]:
+        people = Population(life.at(now[0]), inputs, method, now[1], distribution)
+        return people.motion.push(distribution), people
+
+    decisions = jax.lax.scan(choose, jnp.ones(life.shape, life.grid.dtype), ages, reverse=True)[1]
+    shares, assets = life.newborns()
+    newborns = shares[:, None] * method.atoms(assets, life.grid)
+    everyone = Generations(life, inputs, _scan_modules(grow_older, newborns, (ages, decisions)))
+    checks = _checks(without_gradient(everyone))
+    return dataclasses.replace(everyone, checks=checks), Solution.blank(life)
+
+
+def _scan_modules(step: Any, first: OverStates, inputs: Any) -> Any:
+    """The stacked outputs of a scan, where they may hold things other than arrays, as a user's household can."""
+    static = []
+
+    def arrays_only(carry: OverStates, now: Any) -> tuple[OverStates, Any]:
+        carry, output = step(carry, now)
+        arrays, rest = eqx.partition(output, eqx.is_array)
+        static.append(rest)
+        return carry, arrays
+
+    return eqx.combine(jax.lax.scan(arrays_only, first, inputs)[1], static[-1])
+
+
+def _checks(everyone: Generations) -> tuple[Check, ...]:
+    life, inputs = everyone.household, everyone.inputs
+
+    def of_age(people: Population) -> tuple[Check, ...]:
+        decision = people.decision
+        lowest = jnp.min(decision.variables.get("consumption", decision.marginal_value))
+        invalid = (
+            "The policy is not valid: the lowest consumption is {lowest:g}. Check that income covers the interest at "
+            "grid[0], and that marginal value is positive and falls with assets."
+        )
+        rising = decision.endogenous_assets is None or jnp.all(jnp.diff(decision.endogenous_assets) >= 0)
+        valid = (lowest >= 0) & jnp.isfinite(decision.savings) & rising
+        return (*input_checks(people.household, inputs), Check(valid, Status.NO_OPTIMAL_POLICY, invalid, lowest=lowest))
+
+    by_age = map(_at_latest_failure, eqx.filter_vmap(of_age)(everyone.timeline))
+    checks = (*finite_checks(life), *finite_checks(inputs, "The input "), *life.checks(), *by_age)
+    if everyone.method.tail is not None:
+        return checks
+    mass, lost = everyone.top_of_grid()
+    binds = (
+        "The top of the grid, {top:g}, binds: a mass of {mass:.2g} would save more, which lowers mean assets by "
+        'roughly {lost:.1e} of their level. Raise the top, or accept the cut with tail="truncate" in the method.'
+    )
+    return (
+        *checks,
+        Check(lost < _TOP_TOLERANCE, Status.GRID_TOP_BINDS, binds, top=life.grid[-1], mass=mass, lost=lost),
+    )
+
+
+def _at_latest_failure(check: Check) -> Check:
+    """One check from one for each age. A fault spreads to earlier ages, so the latest that fails is its source."""
+    age = check.passed.size - 1 - jnp.argmin(check.passed[::-1])
+    values = {name: value[age] for name, value in check.values.items()}
+    return Check(check.passed, check.status, "At age {failed_age}: " + check.message, failed_age=age, **values)

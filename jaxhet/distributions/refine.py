@@ -1,0 +1,109 @@
+"""A DEGM population as a histogram on a finer grid.
+
+Following households takes a true Markov kernel, which DEGM's step is not: its limiter makes it non-additive, and its
+linearisation has negative entries. So the cubic policy and CDF are read onto a finer grid, with lotteries there.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhet.distributions.lottery import Lottery
+from jaxhet.distributions.method import Cells, Grid, Method
+from jaxhet.distributions.population import Population
+from jaxhet.households.base import Decision, OneAssetHousehold, OverStates
+from jaxhet.numerics.interpolation import clamp, interpolate
+
+_FINE_CELLS = 2400
+_SHARPENING_STEPS = 32
+
+
+class FineLottery(Lottery):
+    """A lottery whose nodes stand for short stretches of a continuous distribution, so ranks move smoothly."""
+
+    def cells(self, distribution: OverStates, grid: Grid, values: OverStates) -> Cells:
+        return spread_cells(values, distribution)
+
+
+def spread_cells(values: Float[Array, "*rows nodes"], mass: Float[Array, "*rows nodes"]) -> Cells:
+    """Each node's mass spread halfway to the nearer neighbour's value. The ends, and flat stretches, stay atoms."""
+    gaps = jnp.abs(jnp.diff(values))
+    nearer = jnp.where(gaps[..., 1:] < gaps[..., :-1], gaps[..., 1:], gaps[..., :-1])
+    half = jnp.pad(nearer / 2, [(0, 0)] * (values.ndim - 1) + [(1, 1)])
+    return Cells(values - half, values + half, mass)
+
+
+def _pieces(nodes: int) -> np.ndarray:
+    """Into how many equal parts each cell is cut. Most go low on the grid, where the atom at the limit leaves jumps."""
+    middle = min(max(_FINE_CELLS // (nodes - 1), 2), 32)
+    return np.maximum(2 * middle >> (3 * np.arange(nodes - 1) // (nodes - 1)), 2)
+
+
+def fine_size(method: Method, nodes: int) -> int:
+    """The number of nodes that `refined` gives."""
+    return nodes if isinstance(method, Lottery) else int(_pieces(nodes).sum()) + 1
+
+
+def _fine_grid(grid: Grid) -> tuple[Float[Array, " fine"], np.ndarray]:
+    """The nodes, and the cell of `grid` that holds each."""
+    pieces = _pieces(grid.size)
+    cell = np.repeat(np.arange(grid.size - 1, dtype=np.int32), pieces)
+    share = np.concatenate([np.arange(count) / count for count in pieces]).astype(grid.dtype)
+    return jnp.append(grid[cell] + jnp.diff(grid)[cell] * share, grid[-1]), np.append(cell, cell[-1])
+
+
+@jax.jit
+def between_nodes(values: Float[Array, "*rows nodes"], grid: Grid) -> Float[Array, "*rows fine"]:
+    """`values` on the fine grid, by a cubic held between the values at the ends of each cell."""
+    fine, cell = _fine_grid(grid)
+    rows = values.reshape(-1, grid.size)
+    before, after = rows[:, cell], rows[:, cell + 1]
+    cubic = interpolate(grid, rows, fine, "cubic", index=jnp.asarray(cell), monotone=False)
+    rising = before <= after
+    bounded = clamp(cubic, jnp.where(rising, before, after), jnp.where(rising, after, before))
+    return bounded.reshape(*values.shape[:-1], -1)
+
+
+def refined(people: Population) -> Population:
+    """`people` under lotteries: as they are, or if they were solved by DEGM, on the fine grid.
+
+    A smooth CDF blurs the jumps that the atom at the limit leaves. If the population is stationary, a few steps of the
+    fine lottery sharpen them: transition probabilities then match those from its own fixed point to 0.01 points.
+    """
+    if isinstance(people.method, Lottery):
+        return people
+    grid = people.grid
+    fine, cell = _fine_grid(grid)
+
+    def move(path: tuple[Any, ...], leaf: Any) -> Any:
+        return fine if getattr(path[-1], "name", None) == "grid" else leaf
+
+    household, decision = jax.tree_util.tree_map_with_path(move, people.household), people.decision
+    if decision.endogenous_assets is None:
+        savings = between_nodes(decision.savings, grid)
+    else:
+        knots = decision.endogenous_assets
+        savings = interpolate(knots, grid, fine, people.method.policy_interpolation)
+        savings = jnp.where(fine < knots[:, :1], grid[0], savings) + 0 * knots[:, :1]
+    if isinstance(household, OneAssetHousehold):
+        rest = household.choose(savings, people.inputs)
+    else:
+        rest = jax.tree.map(lambda x: between_nodes(x, grid), (decision.marginal_value, decision.variables))
+
+    cdf = interpolate(grid, people.distribution, fine, "cubic", index=jnp.asarray(cell))
+    halves = jnp.diff(cdf) / 2
+    mass = jnp.hstack([cdf[:, :1], halves]) + jnp.pad(halves, ((0, 0), (0, 1)))
+    mass = jnp.where(mass < 0, 0 * mass, mass)
+    mass *= jnp.sum(cdf[:, -1]) / jnp.sum(mass)
+    method = FineLottery(tail=people.method.tail)
+    decision = Decision(savings, *rest)
+    people = dataclasses.replace(people, household=household, method=method, decision=decision, distribution=mass)
+    if not people.residuals:
+        return people
+    motion = people.motion
+    mass = jax.lax.fori_loop(0, _SHARPENING_STEPS, lambda _, mass: motion.push(mass), mass)
+    return dataclasses.replace(people, distribution=mass)

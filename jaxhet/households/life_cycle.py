@@ -1,0 +1,276 @@
+"""Finite lives: one household's problem, age by age."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxhet.chains import Chain, MarkovChain, ProductChain
+from jaxhet.households.base import Decision, Inputs, OneAssetHousehold, OverStates, efficiency
+from jaxhet.households.consumption_saving import ConsumptionSaving
+from jaxhet.households.types import Types
+from jaxhet.numerics.interpolation import Interpolation
+from jaxhet.numerics.parameters import Named, Parameterized, as_float, get_parameter, named_parameters, with_parameters
+from jaxhet.numerics.status import Check, SolveError, Status
+
+ByAge = Float[Array, " ages"]
+
+
+class LifeCycle(Parameterized):
+    """`household` with a finite life. Every profile has one entry for each age, and ages count from 0.
+
+    `survival[h]` is the chance of living from age `h` to `h + 1`, and ends in 0. It multiplies `beta`. At the last age
+    the household saves `grid[0]`. Each period as many are born as the period before.
+
+    `earnings_profile` multiplies the input `w`, and `input_profiles` any others: `{"transfer": retired}`. `profiles`
+    replaces parameters of the household, named by path: `{"beta": betas}`, or `{"income": [a chain for each age]}`.
+    The chain of age `h` has that age's states, and the transition *into* that age.
+
+    Newborns have `newborn_assets`, one number or one for each state: by default zero, or `grid[0]` if that is more.
+    `newborn_state` is the index of their exogenous state, or a share for each; by default the first age's stationary
+    shares. With `annuities`, survivors share the savings of the dead: their gross return is `(1 + r) / survival`.
+
+    Two variables are added to the household's: `"age"`, and `"net_estates"`, which is the savings that the dead are
+    expected to leave, less the assets given to newborns. Its mean is what leaves the households' accounts each period.
+    """
+
+    household: OneAssetHousehold
+    survival: ByAge
+    input_profiles: dict[str, ByAge]
+    profiles: dict[str, Float[Array, "ages ..."]]
+    newborn_assets: Float[Array, "..."] | None
+    newborn_shares: Float[Array, " states"] | None
+    annuities: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        household: OneAssetHousehold,
+        *,
+        survival: ArrayLike,
+        earnings_profile: ArrayLike | None = None,
+        input_profiles: Mapping[str, ArrayLike] | None = None,
+        profiles: Mapping[str, ArrayLike | Sequence[Chain] | Chain] | None = None,
+        newborn_assets: ArrayLike | None = None,
+        newborn_state: int | ArrayLike | None = None,
+        annuities: bool = False,
+    ) -> None:
+        _refuse_unsuited(household, annuities)
+        self.household, self.survival, self.annuities = household, as_float(survival), bool(annuities)
+        if self.survival.ndim != 1 or self.survival.size == 0:
+            raise SolveError(f"survival needs one entry for each age, ending in 0; got shape {self.survival.shape}.")
+        ages, states = self.survival.size, household.shape[0]
+
+        input_profiles = dict(input_profiles or {})
+        if earnings_profile is not None and "w" in input_profiles:
+            raise SolveError('earnings_profile is the profile of the input "w". Give one or the other.')
+        self.input_profiles = {
+            name: _by_age(f"The profile of {name!r}", values, ages, ()) for name, values in input_profiles.items()
+        }
+        if earnings_profile is not None:
+            self.input_profiles["w"] = _by_age("earnings_profile", earnings_profile, ages, ())
+        self.profiles = _parameter_profiles(household, profiles or {}, ages)
+
+        self.newborn_assets = None if newborn_assets is None else as_float(newborn_assets)
+        if self.newborn_assets is not None and self.newborn_assets.shape not in ((), (states,)):
+            raise SolveError(f"newborn_assets must be one number, or one for each of the {states} states.")
+        self.newborn_shares = _newborn_shares(newborn_state, states)
+
+    @property
+    def ages(self) -> int:
+        return self.survival.shape[-1]
+
+    @property
+    def grid(self) -> Float[Array, " nodes"]:
+        return self.household.grid
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of exogenous states and of asset nodes, at each age."""
+        return self.household.shape
+
+    @property
+    def shares(self) -> ByAge:
+        """Each age's share of the population."""
+        alive = jnp.concatenate([jnp.ones_like(self.survival[:1]), jnp.cumprod(self.survival[:-1])])
+        return alive / jnp.sum(alive)
+
+    def newborns(self) -> tuple[Float[Array, " states"], Float[Array, " states"]]:
+        """The share of newborns in each state, and their assets there."""
+        shares = self._household_at(0).chain.stationary if self.newborn_shares is None else self.newborn_shares
+        lowest = jnp.where(self.grid[0] >= 0, self.grid[0], 0)
+        return shares, jnp.broadcast_to(lowest if self.newborn_assets is None else self.newborn_assets, shares.shape)
+
+    def _household_at(self, age: ArrayLike) -> OneAssetHousehold:
+        return with_parameters(self.household, {name: values[age] for name, values in self.profiles.items()})
+
+    def at(self, age: Int[Array, ""]) -> "AtAge":
+        """The household of one age."""
+        last = self.ages - 1
+        return AtAge(
+            household=self._household_at(age),
+            next_chain=self._household_at(jnp.minimum(age + 1, last)).chain,
+            age=age.astype(self.grid.dtype),
+            survival=self.survival[age],
+            leaving=jnp.where(age == last, 1, 0 if self.annuities else 1 - self.survival[age]).astype(self.grid.dtype),
+            scales={name: values[age] for name, values in self.input_profiles.items()},
+            survived=jnp.where(age == 0, 1, self.survival[jnp.maximum(age - 1, 0)]) if self.annuities else None,
+        )
+
+    def backward(self, expected_marginal_value: OverStates, inputs: Inputs, interpolation: Interpolation) -> Decision:
+        """The step of the household without its profiles, from which solvers learn what inputs it reads."""
+        return self.household.backward(expected_marginal_value, inputs, interpolation)
+
+    def last_period(self, inputs: Inputs) -> Decision:
+        """The last period of the household without its profiles, from which economies learn what it reports."""
+        return self.household.last_period(inputs)
+
+    def checks(self) -> tuple[Check, ...]:
+        """Conditions on survival and on newborns."""
+        early, (shares, assets) = self.survival[:-1], self.newborns()
+        possible = jnp.append((early > 0) & (early <= 1), True)
+        age, total = jnp.argmin(possible), jnp.sum(shares)
+        impossible = "survival[{age}] is {value:g}. Before the last age it must be a probability above 0."
+        unending = "survival must end in 0, since nobody outlives the last age; it ends in {value:g}."
+        off_grid = "newborn_assets must lie on the grid, between {low:g} and {high:g}."
+        unshared = "The shares in newborn_state must be non-negative and sum to one; they sum to {total:.10g}."
+        low, high, slack = self.grid[0], self.grid[-1], max(1e-8, 100 * float(jnp.finfo(total.dtype).eps))
+        return (
+            Check(possible, Status.INVALID_INPUT, impossible, age=age, value=self.survival[age]),
+            Check(self.survival[-1] == 0, Status.INVALID_INPUT, unending, value=self.survival[-1]),
+            Check((assets >= low) & (assets <= high), Status.INVALID_INPUT, off_grid, low=low, high=high),
+            Check((shares >= 0) & (jnp.abs(total - 1) <= slack), Status.INVALID_INPUT, unshared, total=total),
+        )
+
+    def highest_rate(self) -> None:
+        """Finite lives keep savings finite at any rate."""
+        return None
+
+    def mean_efficiency(self) -> Float[Array, ""]:
+        """Efficiency times the earnings profile, averaged over the living."""
+
+        def grow_older(shares: Array, age: Array) -> tuple[Array, Array]:
+            household = self.at(age)
+            return household.chain.push(shares), household.scales.get("w", 1) * shares @ _efficiency(
+                household.household
+            )
+
+        return self.shares @ jax.lax.scan(grow_older, self.newborns()[0], jnp.arange(self.ages))[1]
+
+    def resource_gap(self) -> str | None:
+        """Estates leave no gap: they are reported as `"net_estates"`, for the economy to account for."""
+        return self.household.resource_gap()
+
+
+class AtAge(OneAssetHousehold):
+    """One age of a `LifeCycle`, as a household whose chain leads to the next age."""
+
+    household: OneAssetHousehold
+    next_chain: Chain
+    age: Float[Array, ""]
+    survival: Float[Array, ""]
+    leaving: Float[Array, ""]
+    """The share of savings that is expected to become an estate."""
+    scales: dict[str, Float[Array, ""]]
+    survived: Float[Array, ""] | None
+    """With annuities, the chance of having lived from the age before."""
+
+    @property
+    def grid(self) -> Float[Array, " nodes"]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.household.grid
+
+    @property
+    def chain(self) -> Chain:
+        return self.next_chain
+
+    def _own(self, inputs: Inputs) -> Inputs:
+        own = Named("input", inputs)
+        own.update({name: scale * own[name] for name, scale in self.scales.items()})
+        if self.survived is not None:
+            own["r"] = (1 + own["r"]) / self.survived - 1
+        return own
+
+    def endogenous_assets(self, expected_marginal_value: OverStates, inputs: Inputs) -> OverStates:
+        """At the last age no assets on the grid are enough to make saving worthwhile."""
+        last = self.survival == 0
+        discounted = jnp.where(last, 1, self.survival * expected_marginal_value)
+        out_of_reach = self.grid + 2 * (self.grid[-1] - self.grid[0])
+        return jnp.where(last, out_of_reach, self.household.endogenous_assets(discounted, self._own(inputs)))
+
+    def outcomes(self, savings: OverStates, inputs: Inputs) -> dict[str, Array]:
+        outcomes = dict(self.household.outcomes(savings, self._own(inputs)))
+        if "effective_labor" in outcomes:
+            outcomes["effective_labor"] = self.scales.get("w", 1) * outcomes["effective_labor"]
+        net_estates = self.leaving * savings - jnp.where(self.age == 0, self.grid, 0)
+        return {**outcomes, "age": self.age, "net_estates": net_estates}
+
+    def checks(self, inputs: Inputs) -> tuple[Check, ...]:
+        return self.household.checks(self._own(inputs))
+
+
+def _refuse_unsuited(household: Any, annuities: bool) -> None:
+    if not isinstance(household, OneAssetHousehold):
+        raise TypeError(f"LifeCycle takes a one-asset household; got {type(household).__name__}.")
+    if household.income_growth() is not None:
+        raise SolveError("LifeCycle cannot take permanent shocks. Put a persistent chain in income instead.")
+    if annuities and (gap := household.resource_gap()):
+        raise SolveError(f"Annuities need a gross return of 1 + r, but {gap}. Leave annuities=False.")
+
+
+def _efficiency(household: OneAssetHousehold) -> Float[Array, " states"]:
+    """Efficiency units in each joint state. In the built-in households, income is the factor that changes slowest."""
+    if isinstance(household, Types):
+        return jnp.concatenate([_efficiency(one) for one in household.households])
+    income, states = getattr(household, "income", None), household.shape[0]
+    if not isinstance(income, MarkovChain | ProductChain) or not (
+        income.size == states or isinstance(household, ConsumptionSaving)
+    ):
+        raise SolveError(f"The states of {type(household).__name__} are not those of a chain `income`. Pass labor=.")
+    return jnp.repeat(efficiency(income), states // income.size)
+
+
+def _by_age(name: str, values: Any, ages: int, shape: tuple[int, ...]) -> Float[Array, "ages ..."]:
+    values = as_float(values)
+    if values.shape not in ((ages,), (ages, *shape)):
+        each = f" Each entry is a number or has the shape {shape}." if shape else ""
+        raise SolveError(
+            f"{name} has shape {values.shape}, but survival has {ages} ages. Give one entry for each age.{each}"
+        )
+    return values
+
+
+def _parameter_profiles(household: OneAssetHousehold, profiles: Mapping[str, Any], ages: int) -> dict[str, Array]:
+    """Each profile under the path of one array. A list of chains, or one built under `vmap`, gives several."""
+    arrays = {}
+    for name, values in profiles.items():
+        if isinstance(values, list | tuple) and values and isinstance(values[0], Chain):
+            if len({(jax.tree.structure(chain), getattr(chain, "size", 0)) for chain in values}) > 1:
+                raise SolveError(f"The chains in the profile of {name!r} must be alike, and of one size.")
+            values = jax.tree.map(lambda *leaves: jnp.stack(leaves), *values)
+        if isinstance(values, Chain):
+            arrays |= {f"{name}.{path}": leaf for path, leaf in named_parameters(values).items()}
+        else:
+            arrays[name] = values
+    for path in arrays:
+        if path.split(".")[-1] == "grid":
+            raise SolveError("The grid is the same at every age, so it cannot have a profile.")
+    return {
+        path: _by_age(f"The profile of {path!r}", values, ages, get_parameter(household, path).shape)
+        for path, values in arrays.items()
+    }
+
+
+def _newborn_shares(state: int | ArrayLike | None, states: int) -> Float[Array, " states"] | None:
+    if state is None:
+        return None
+    if isinstance(state, numbers.Integral) and not 0 <= int(state) < states:
+        raise SolveError(f"newborn_state is {state}, but the {states} exogenous states count from 0 to {states - 1}.")
+    if not isinstance(state, list | tuple) and jnp.ndim(state) == 0 and jnp.result_type(state).kind in "iu":
+        return as_float(jnp.arange(states) == state)
+    shares = as_float(state)
+    if shares.shape != (states,):
+        raise SolveError(f"newborn_state must be the index of a state, or a share for each of the {states} states.")
+    return shares
