@@ -42,11 +42,14 @@ def decision_at(
     if not isinstance(household, OneAssetHousehold):
         rest = jax.tree.map(lambda x: continued(x, grid, assets), (decision.marginal_value, decision.variables))
         return Decision(savings, *rest)
+    return Decision(savings, *on_grid(household, assets).choose(savings, inputs))
 
-    def move(path: tuple, leaf: Array) -> Array:
-        return assets if getattr(path[-1], "name", None) == "grid" else leaf
 
-    return Decision(savings, *jax.tree_util.tree_map_with_path(move, household).choose(savings, inputs))
+def on_grid(household: OneAssetHousehold, grid: Grid) -> OneAssetHousehold:
+    """The household with every field named `grid` replaced."""
+    return jax.tree_util.tree_map_with_path(
+        lambda path, leaf: grid if getattr(path[-1], "name", None) == "grid" else leaf, household
+    )
 
 
 @jax.jit

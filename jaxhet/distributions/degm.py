@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxhet.chains import Chain
+from jaxhet.distributions.flows import Flows
 from jaxhet.distributions.method import Cells, Grid, Method, Motion
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.numerics.band import Band
@@ -44,13 +45,13 @@ class CdfMotion(Motion):
         """The cell of assets that leads to each node, how far through it, and the derivative of `_after_saving`."""
 
     def push(self, distribution: OverStates) -> OverStates:
-        return self.chain.push(_with_total(self._after_saving(distribution), distribution[:, -1]))
+        return self.arrive(_with_total(self._after_saving(distribution), distribution[:, -1]))
 
     def pull(self, values: OverStates, distribution: OverStates) -> OverStates:
         return jax.vjp(self.push, distribution)[1](values)[0]
 
     def step(self, x: OverStates) -> tuple[OverStates, OverStates]:
-        return self.chain.push(_with_total(self._after_saving(x), self.row_mass)), x
+        return self.arrive(_with_total(self._after_saving(x), self.row_mass)), x
 
     def stencil(self, reused: OverStates, jacobian: Operator) -> Stencil:
         cell, share, band = self._origin(reused)
@@ -133,21 +134,23 @@ class DEGM(Method):
     def policy_interpolation(self) -> Interpolation:
         return "quintic" if self.interpolation == "quintic" else "cubic"
 
-    def motion(self, household: Household, decision: Decision, inputs: Inputs) -> CdfMotion:
-        grid, savings = household.grid, decision.savings
-        common = (grid, household.chain, household.chain.stationary, self.interpolation)
+    def motion(self, household: Household, decision: Decision, inputs: Inputs, power: Array | None = None) -> CdfMotion:
+        grid, savings, flows = household.grid, decision.savings, Flows.of(household, inputs, power)
+        common, births = (grid, flows.chain, flows.row_mass, self.interpolation), self.births(flows, grid)
         if self.form == "inverse" and decision.endogenous_assets is not None:
-            edges = jnp.concatenate([grid[:1], (grid[1:] + grid[:-1]) / 2, grid[-1:]])
-            atom_below = clamp((edges[1:] - savings[:, :1]) / jnp.diff(edges), 0.0, 1.0)
-            return _InverseMotion(
-                *common, decision.endogenous_assets, locate(grid, decision.endogenous_assets), atom_below
-            )
+            origin, atom_below = decision.endogenous_assets, self.atoms(savings[:, 0], grid)
+            return _InverseMotion(*common, origin, locate(grid, origin), atom_below, flows=flows, births=births)
         # Each row is shifted to start at its last constrained node, and padded with knots above all the others.
         first = jnp.maximum(jnp.sum(savings <= savings[:, :1], axis=1, keepdims=True, dtype=jnp.int32) - 1, 0)
         shifted = first + jnp.arange(grid.size, dtype=jnp.int32)
         node = jnp.minimum(shifted, grid.size - 1)
         knots = pick(savings, node) + (shifted - node) * (grid[-1] - grid[-2])
-        return _PolicyMotion(*common, knots, node, locate(knots, grid))
+        return _PolicyMotion(*common, knots, node, locate(knots, grid), flows=flows, births=births)
+
+    def atoms(self, assets: Float[Array, " states"], grid: Grid) -> OverStates:
+        """Each jump is averaged over the stretch of assets nearest each node, which keeps its mean."""
+        edges = jnp.concatenate([grid[:1], (grid[1:] + grid[:-1]) / 2, grid[-1:]])
+        return clamp((edges[1:] - assets[:, None]) / jnp.diff(edges), 0.0, 1.0)
 
     def from_masses(self, mass: OverStates) -> OverStates:
         return jnp.cumsum(mass, axis=-1)

@@ -87,12 +87,6 @@ class Lottery(Method):
         births = self.births(flows, grid)
         return LotteryMotion(cell, share_up, flows.chain, flows.row_mass, row, flows=flows, births=births, tail=tail)
 
-    def atoms(self, assets: Float[Array, " states"], grid: Grid) -> OverStates:
-        above = clamp((assets[:, None] - grid[:-1]) / jnp.diff(grid), 0.0, 1.0)
-        # On a node, both neighbouring cells would take the derivative; it goes to the upper one.
-        above = jnp.where(assets[:, None] >= grid[1:], 1, above)
-        return -jnp.diff(jnp.pad(above, ((0, 0), (1, 1)), constant_values=((0, 0), (1, 0))))
-
     def from_masses(self, mass: OverStates) -> OverStates:
         return mass
 

@@ -5,6 +5,7 @@ import dataclasses
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhet.chains import Chain
@@ -12,7 +13,7 @@ from jaxhet.distributions.flows import Flows
 from jaxhet.distributions.pareto import Tail
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.numerics.fixed_point import FixedPointProblem
-from jaxhet.numerics.interpolation import Interpolation
+from jaxhet.numerics.interpolation import Interpolation, clamp
 from jaxhet.numerics.status import SolveError, unknown_name
 
 Grid = Float[Array, " nodes"]
@@ -75,7 +76,7 @@ class Method(eqx.Module):
             raise SolveError(unknown_name("tail", self.tail, ["truncate", "pareto"]))
         if self.tail == "pareto" and not self.extrapolates:
             raise SolveError(
-                f"{type(self).__name__} has no Pareto tail: a CDF near one cannot resolve the mass that far out. "
+                f"{type(self).__name__} has no Pareto tail. "
                 'Use Lottery(tail="pareto"), or a grid long enough to need no tail.'
             )
 
@@ -88,8 +89,9 @@ class Method(eqx.Module):
         """The law of motion that `decision` implies, for the measure weighted by permanent income to `power` (one)."""
 
     def atoms(self, assets: Float[Array, " states"], grid: Grid) -> OverStates:
-        """The distribution that has, in each row, a unit of mass at that row's `assets`."""
-        raise NotImplementedError
+        """The distribution that has, in each row, a unit of mass at that row's `assets`, placed by lottery."""
+        passed = jnp.where(assets[:, None] >= grid[1:], 1, clamp((assets[:, None] - grid[:-1]) / jnp.diff(grid), 0, 1))
+        return self.from_masses(-jnp.diff(jnp.pad(passed, ((0, 0), (1, 1)), constant_values=((0, 0), (1, 0)))))
 
     def births(self, flows: Flows, grid: Grid) -> OverStates | None:
         """The newborns of one period."""

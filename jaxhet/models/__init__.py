@@ -1,7 +1,10 @@
 """Ready-made economies. Each is a function of keywords with defaults, which the command line can set."""
 
 from jaxhet.models.fat_tails import patience_types, random_growth, stochastic_beta
+from jaxhet.models.hank import one_asset_hank
 from jaxhet.models.investment_risk import investment_risk
+from jaxhet.models.krusell_smith import krusell_smith
+from jaxhet.models.longitudinal import overlapping_generations, return_risk
 from jaxhet.models.permanent_income import buffer_stock, perpetual_youth
 from jaxhet.models.textbook import aiyagari, huggett
 
@@ -10,8 +13,12 @@ __all__ = [
     "buffer_stock",
     "huggett",
     "investment_risk",
+    "krusell_smith",
+    "one_asset_hank",
+    "overlapping_generations",
     "patience_types",
     "perpetual_youth",
     "random_growth",
+    "return_risk",
     "stochastic_beta",
 ]

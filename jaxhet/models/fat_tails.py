@@ -99,8 +99,8 @@ def patience_types(
     alpha: float = 0.38,
     delta: float = 0.08,
     productivity: float = 1.0,
-    top: float = 1e5,
-    nodes: int = 1000,
+    top: float = 1e4,
+    nodes: int = 2000,
 ) -> Aiyagari:
     """An annual perpetual-youth economy with random patience and no income risk, whose equilibrium has a closed form.
 
@@ -109,7 +109,7 @@ def patience_types(
     """
     patience = _ladder(as_float(beta), as_float(switching))
     scale = representative_capital(patience.stationary @ patience.states * (1 - death), alpha, delta, productivity)
-    grid = grids.exponential(0.0, top * scale, nodes, median=10 * scale)
+    grid = grids.geometric(0.0, top * scale, nodes, pivot=jnp.maximum(1 - subsistence, 1e-3) * scale)
     household = SubsistenceHousehold(beta=patience, subsistence=subsistence, death=death, grid=grid)
     method = Lottery(tail="pareto")
     return _PatienceEconomy(household, alpha=alpha, delta=delta, productivity=productivity, method=method)

@@ -17,11 +17,13 @@ from jaxhet.moments.cross_section import (
     variance,
 )
 from jaxhet.moments.groups import group, rank_band
+from jaxhet.moments.levels import path_mean, time_average
 from jaxhet.moments.longitudinal import autocorrelation, follow, profile, transitions
 from jaxhet.moments.ranks import cdf, gini, lorenz, pareto_slope, quantile, top_share
 from jaxhet.moments.regressions import regression
 from jaxhet.moments.sums import discounted_sum
 from jaxhet.moments.terms import change, growth, lag, lead, log
+from jaxhet.moments.welfare import value, welfare
 
 __all__ = [
     "autocorrelation",
@@ -43,6 +45,7 @@ __all__ = [
     "mass_at_limit",
     "mean",
     "pareto_slope",
+    "path_mean",
     "profile",
     "quantile",
     "rank_band",
@@ -50,7 +53,10 @@ __all__ = [
     "sd",
     "share",
     "skewness",
+    "time_average",
     "top_share",
     "transitions",
+    "value",
     "variance",
+    "welfare",
 ]

@@ -1,0 +1,37 @@
+"""What every replication shows: tables of published beside computed figures, and saved plots."""
+
+import contextlib
+import pathlib
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], note: str = "") -> None:
+    """Prints aligned columns. Text stands as given, None is blank, and numbers get six significant digits."""
+    cells = [list(header), *([_text(cell) for cell in row] for row in rows)]
+    widths = [max(len(row[k]) for row in cells) for k in range(len(header))]
+    print(f"\n{title}")
+    for label, *rest in cells:
+        print("  ".join([f"  {label:<{widths[0]}}", *map(str.rjust, rest, widths[1:])]).rstrip())
+    if note:
+        print(f"  {note}")
+
+
+def _text(cell: Any) -> str:
+    return "" if cell is None else cell if isinstance(cell, str) else f"{float(cell):.6g}"
+
+
+@contextlib.contextmanager
+def figure(path: pathlib.Path, title: str, rows: int = 1, columns: int = 1) -> Iterator[Any]:
+    """Yields the axes (one, or a flat array of them) of a figure, and saves it to `path` afterwards."""
+    from matplotlib.figure import Figure
+
+    canvas = Figure(figsize=(1.5 + 4.5 * columns, 0.6 + 3.6 * rows), layout="constrained")
+    axes = np.ravel(canvas.subplots(rows, columns, squeeze=False))
+    yield axes[0] if axes.size == 1 else axes
+    canvas.suptitle(title)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    canvas.savefig(path, dpi=130)
+    print(f"Saved {path}")
