@@ -5,13 +5,13 @@ linearisation has negative entries. So the cubic policy and CDF are read onto a 
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxhet.distributions.beyond import on_grid
 from jaxhet.distributions.lottery import Lottery
 from jaxhet.distributions.method import Cells, Grid, Method
 from jaxhet.distributions.population import Population
@@ -78,11 +78,7 @@ def refined(people: Population) -> Population:
         return people
     grid = people.grid
     fine, cell = _fine_grid(grid)
-
-    def move(path: tuple[Any, ...], leaf: Any) -> Any:
-        return fine if getattr(path[-1], "name", None) == "grid" else leaf
-
-    household, decision = jax.tree_util.tree_map_with_path(move, people.household), people.decision
+    household, decision = on_grid(people.household, fine), people.decision  # pyright: ignore[reportArgumentType]
     if decision.endogenous_assets is None:
         savings = between_nodes(decision.savings, grid)
     else:

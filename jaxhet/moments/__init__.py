@@ -19,13 +19,19 @@ from jaxhet.moments.cross_section import (
 from jaxhet.moments.groups import group, rank_band
 from jaxhet.moments.levels import path_mean, time_average
 from jaxhet.moments.longitudinal import autocorrelation, follow, profile, transitions
+from jaxhet.moments.matrices import from_generator, from_matrix
+from jaxhet.moments.panels import Panel
+from jaxhet.moments.policies import from_policy
+from jaxhet.moments.propensities import mpc, mpcs
 from jaxhet.moments.ranks import cdf, gini, lorenz, pareto_slope, quantile, top_share
 from jaxhet.moments.regressions import regression
+from jaxhet.moments.simulation import simulate, simulated_moment
 from jaxhet.moments.sums import discounted_sum
 from jaxhet.moments.terms import change, growth, lag, lead, log
 from jaxhet.moments.welfare import value, welfare
 
 __all__ = [
+    "Panel",
     "autocorrelation",
     "cdf",
     "change",
@@ -33,6 +39,9 @@ __all__ = [
     "covariance",
     "discounted_sum",
     "follow",
+    "from_generator",
+    "from_matrix",
+    "from_policy",
     "gini",
     "group",
     "group_size",
@@ -44,6 +53,8 @@ __all__ = [
     "lorenz",
     "mass_at_limit",
     "mean",
+    "mpc",
+    "mpcs",
     "pareto_slope",
     "path_mean",
     "profile",
@@ -52,6 +63,8 @@ __all__ = [
     "regression",
     "sd",
     "share",
+    "simulate",
+    "simulated_moment",
     "skewness",
     "time_average",
     "top_share",
