@@ -7,6 +7,7 @@ Times are warm, in float64; jaxhet's first call, which compiles, is shown apart.
 """
 
 import argparse
+import functools
 import resource
 import sys
 import time
@@ -20,7 +21,7 @@ from jaxhet import moments as m
 
 jax.config.update("jax_enable_x64", True)
 
-TRUTH = {"beta": 0.94, "gamma": 2.0, "persistence": 0.85, "sd": 0.5, "alpha": 0.36}
+TRUTH = {"beta": 0.9, "gamma": 2.0, "persistence": 0.85, "sd": 0.5, "alpha": 0.36}
 SIGNS = [(-1, 1, -1, 1, -1), (1, -1, 1, -1, 1)]
 NAMES = ("r", "K/Y", "gini_assets", "cv_consumption", "cv_earnings")
 DELTA, TOP, STATES, PEER_NODES = 0.08, 200.0, 7, 500
@@ -53,6 +54,7 @@ def peer_moments(vector, nodes=PEER_NODES):
     efficiency, _, transition = sj.grids.markov_rouwenhorst(rho=persistence, sigma=sd, N=STATES)
     grid, household, last = sj.grids.asset_grid(0.0, TOP, nodes), sj.hetblocks.hh_sim.hh, {}
 
+    @functools.cache
     def excess_supply(r):
         capital = (alpha / (r + DELTA)) ** (1 / (1 - alpha))
         earnings = (1 - alpha) * capital**alpha * efficiency
@@ -61,7 +63,12 @@ def peer_moments(vector, nodes=PEER_NODES):
         return np.vdot(last["D"], last["a"]) / capital - 1
 
     rental = 1 / beta - 1 + DELTA
-    r = optimize.brentq(excess_supply, 0.3 * rental - DELTA, 0.98 * rental - DELTA, xtol=1e-10)
+    low, high = 0.5, 0.95  # shares of the rental rate at which saving has no bound
+    while excess_supply(high * rental - DELTA) < 0:
+        low, high = high, (4 + high) / 5
+    while excess_supply(low * rental - DELTA) > 0:
+        low, high = low / 2, low
+    r = optimize.brentq(excess_supply, low * rental - DELTA, high * rental - DELTA, xtol=1e-10)
     mass = last["D"]
     held = mass.sum(axis=0)
     gini = (held * grid) @ (2 * np.cumsum(held) - held - 1) / (held @ grid)
@@ -75,10 +82,10 @@ def recovery(method):
     moments_of = our_moments(jh.DEGM(), 100) if method == "degm" else our_moments(jh.Lottery(), PEER_NODES)
     placeholders = dict.fromkeys(NAMES, 0.0)
     first, at_truth = timed(lambda: jh.calibrate(moments_of, TRUTH, placeholders, max_steps=0, throw=False))
-    ours, theirs, exact = at_truth.moments, peer_moments(truth), peer_moments(truth, nodes=8000)
+    ours, theirs, exact = at_truth.moments, peer_moments(truth), peer_moments(truth, nodes=4000)
     errors = [np.abs(np.array(found) / exact - 1).max() for found in (list(ours.values()), theirs)]
     print(f"Five parameters in equilibrium. jaxhet: {method}; first call {first:.1f} s.")
-    print(f"Largest error of a moment, against 8000 nodes: jaxhet {errors[0]:.1e}, peer {errors[1]:.1e}.\n")
+    print(f"Largest error of a moment, against 4000 nodes: jaxhet {errors[0]:.1e}, peer {errors[1]:.1e}.\n")
     print("start   jaxhet s  solves    error    peer s  solves    error   ratio")
     for signs in SIGNS:
         start, calls = truth * (1 + 0.1 * np.array(signs)), []

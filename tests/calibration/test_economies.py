@@ -12,7 +12,6 @@ import pytest
 
 import jaxhet as jh
 from jaxhet import moments as m
-from jaxhet.calibration import calibrate
 
 TRUTH = {"beta": 0.9, "gamma": 2.0, "persistence": 0.85, "sd": 0.5, "alpha": 0.36}
 
@@ -30,7 +29,7 @@ def five_moments(parameters):
 
 
 def test_recovers_five_parameters_in_equilibrium_from_starts_ten_percent_away():
-    targets = calibrate(
+    targets = jh.calibrate(
         five_moments,
         TRUTH,
         dict.fromkeys(["r", "K/Y", "gini", "sd_consumption", "autocorrelation"], 0),
@@ -39,7 +38,7 @@ def test_recovers_five_parameters_in_equilibrium_from_starts_ten_percent_away():
     ).moments
     for signs in [(1, 1, 1, 1, 1), (-1, -1, -1, -1, -1), (1, -1, 1, -1, 1), (-1, 1, -1, 1, -1)]:
         start = {name: value * (1 + 0.1 * sign) for (name, value), sign in zip(TRUTH.items(), signs, strict=True)}
-        fit = calibrate(five_moments, start, targets)
+        fit = jh.calibrate(five_moments, start, targets)
         assert fit.ok and not fit.unidentified and fit.solves < 30
         assert fit.parameters == pytest.approx(TRUTH, rel=1e-5)
 
@@ -48,13 +47,12 @@ SHARDED = """
 import json, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 import jaxhet as jh
-from jaxhet.calibration import sweep
 
 def capital(p):
     return {"K": jh.equilibrium(jh.models.aiyagari(**p, states=2, nodes=30), method=jh.Lottery()).values["K"]}
 
 table = {"beta": np.linspace(0.9, 0.96, 7), "alpha": [0.3, 0.3, 1.5, 0.3, 0.3, 0.3, 0.3]}
-result = sweep(capital, table)
+result = jh.sweep(capital, table)
 alone = [float(capital({"beta": beta, "alpha": 0.3})["K"]) for beta in table["beta"]]
 print(json.dumps([jax.device_count(), result.values["K"].tolist(), alone, result.messages]))
 """
