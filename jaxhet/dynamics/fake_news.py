@@ -1,6 +1,6 @@
 """Households' sequence-space Jacobians, by the fake-news algorithm of Auclert, Bardóczy, Rognlie and Straub (2021)."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +11,16 @@ from jaxhet.households.base import OverStates
 
 Step = Callable[[Float[Array, " drivers"], OverStates, OverStates], Population]
 """One date's population, from the drivers' deviations, the next marginal value, and the distribution."""
+Measure = Callable[[Population], Float[Array, " outcomes"]]
 
 
 def fake_news_jacobians(
-    step: Step, steady: Population, outcomes: Callable[[Population], Mapping[str, Array]], drivers: int, horizon: int
+    step: Step, steady: Population, measure: Measure, drivers: int, horizon: int
 ) -> Float[Array, "outcomes drivers t s"]:
     """`d outcome_t / d driver_s` at the steady state, for a change at `s` that is announced at date 0.
 
-    Every derivative is an exact JVP or its transpose. The entries of `outcomes` are in the order of `period.flat`.
+    Every derivative is an exact JVP or its transpose.
     """
-
-    def measure(people: Population) -> Float[Array, " outcomes"]:
-        return jnp.concatenate([jnp.ravel(value) for value in outcomes(people).values()])
 
     def period(shift: Array, later: OverStates, distribution: OverStates) -> tuple[OverStates, Array, OverStates]:
         people = step(shift, later, distribution)
@@ -30,49 +28,46 @@ def fake_news_jacobians(
 
     at_rest = (jnp.zeros(drivers), steady.decision.marginal_value, steady.distribution)
     direct, moved = _effects_of_news(period, at_rest, horizon)
-    weights = _expectation_vectors(measure, step(*at_rest), horizon)
-    through_distribution = jnp.einsum("otn,dsn->odts", weights, moved)
-    return _sum_diagonals(jnp.concatenate([direct.transpose(2, 0, 1)[:, :, None], through_distribution], axis=2))
+    people = step(*at_rest)
+
+    # One outcome at a time: fresh memory for all their expectation vectors would cost as much as computing them.
+    def jacobians_of(outcome: tuple[Array, OverStates]) -> Float[Array, "drivers t s"]:
+        first_row, weights = outcome
+        later_rows = _expectation_vectors(weights, people, horizon - 1) @ moved.T
+        return _sum_diagonals(jnp.vstack([first_row, later_rows]).reshape(horizon, drivers, horizon))
+
+    parts = (people.household, people.inputs, people.method, people.decision)
+    weights = jax.jacrev(lambda distribution: measure(Population(*parts, distribution)))(people.distribution)
+    return jax.lax.map(jacobians_of, (direct.T, weights))
 
 
 def _effects_of_news(
     period: Callable, at_rest: tuple[Array, OverStates, OverStates], horizon: int
-) -> tuple[Float[Array, "drivers s outcomes"], Float[Array, "drivers s n"]]:
+) -> tuple[Float[Array, "drivers*s outcomes"], Float[Array, "drivers*s n"]]:
     """What news of a change `s` periods ahead does to today's outcomes, and to tomorrow's distribution."""
     shift, later, distribution = at_rest
-    _, of_drivers = jax.linearize(lambda shift: period(shift, later, distribution), shift)
-    _, of_future = jax.linearize(lambda later: period(shift, later, distribution), later)
+    _, effects_of = jax.linearize(lambda shift, later: period(shift, later, distribution), shift, later)
 
-    def one_period_earlier(effects: tuple[OverStates, Array, OverStates], _: None) -> tuple[tuple, tuple[Array, Array]]:
-        marginal_value, outcomes, moved = effects
-        return of_future(marginal_value), (outcomes, moved.ravel())
+    def one_period_earlier(later: OverStates, shift: Array) -> tuple[OverStates, tuple[Array, Array]]:
+        marginal_value, outcomes, moved = effects_of(shift, jnp.where(jnp.any(shift != 0), 0, later))
+        return marginal_value, (outcomes, moved.ravel())
 
-    def news_of(driver: Array) -> tuple[Array, Array]:
-        return jax.lax.scan(one_period_earlier, of_drivers(driver), length=horizon)[1]
-
-    return jax.lax.map(news_of, jnp.eye(shift.size))
+    # The drivers take turns in one pass. Each moves at its first step, which also forgets the one before.
+    shifts = jnp.kron(jnp.eye(shift.size), jnp.eye(horizon, 1))
+    return jax.lax.scan(one_period_earlier, jnp.zeros_like(later), shifts)[1]
 
 
-def _expectation_vectors(
-    measure: Callable[[Population], Array], people: Population, horizon: int
-) -> Float[Array, "outcomes t-1 n"]:
-    """How each outcome `t` periods on depends on today's distribution, with policies at the steady state."""
-    motion, distribution = people.motion, people.distribution
-    parts = (people.household, people.inputs, people.method, people.decision)
-    today = jax.jacrev(lambda distribution: measure(Population(*parts, distribution)))(distribution)
-
-    def one_period_on(weights: OverStates, _: None) -> tuple[OverStates, Array]:
-        return motion.pull(weights, distribution), weights.ravel()
-
-    return jax.lax.map(lambda first: jax.lax.scan(one_period_on, first, length=horizon - 1)[1], today)
+def _expectation_vectors(weights: OverStates, people: Population, count: int) -> Float[Array, "count n"]:
+    """How an outcome 0, 1, ... periods on depends on today's distribution, with policies at the steady state."""
+    motion = people.motion
+    return jax.lax.scan(lambda x, _: (motion.pull(x, people.distribution), x.ravel()), weights, length=count)[1]
 
 
-def _sum_diagonals(fake_news: Float[Array, "outcomes drivers t s"]) -> Float[Array, "outcomes drivers t s"]:
+def _sum_diagonals(fake_news: Float[Array, "t drivers s"]) -> Float[Array, "drivers t s"]:
     """`J[t, s] = F[t, s] + J[t - 1, s - 1]`."""
 
     def next_row(above: Array, row: Array) -> tuple[Array, Array]:
-        row = row + jnp.pad(above[..., :-1], ((0, 0), (0, 0), (1, 0)))
+        row = row + jnp.pad(above[:, :-1], ((0, 0), (1, 0)))
         return row, row
 
-    rows = jnp.moveaxis(fake_news, 2, 0)
-    return jnp.moveaxis(jax.lax.scan(next_row, jnp.zeros_like(rows[0]), rows)[1], 0, 2)
+    return jax.lax.scan(next_row, jnp.zeros_like(fake_news[0]), fake_news)[1].swapaxes(0, 1)

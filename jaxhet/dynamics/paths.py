@@ -22,8 +22,8 @@ Unknowns = Float[Array, "t unknowns"]
 
 _TOLERANCE = 1e-10
 _ACCEPTABLE = 1e-8
-_MEMORY = 12
-_MAX_STEPS = 200
+_MEMORY = 24
+_MAX_STEPS = 400
 
 
 class Path(NamedTuple):
@@ -66,24 +66,50 @@ class Experiment(eqx.Module):
             return None
         return eqx.filter_vmap(self.population)(self.dates(path.unknowns), path.decision, path.distribution)  # pyright: ignore[reportArgumentType]
 
+    def _decide(self, later: OverStates, date: tuple) -> Decision:
+        parameters, past, now, _ = date
+        return self.steady.decide(self.steady.economy_at(parameters), later, past, now)
+
+    def _move(self, distribution: OverStates, date: tuple, decision: Decision) -> tuple[OverStates, Values]:
+        people = self.population(date, decision, distribution)
+        return people.motion.push(distribution), people.totals()
+
     def along(self, unknowns: Unknowns) -> Path:
-        """Households look backward from the steady state, and the distribution moves forward from the start."""
-        steady, dates = self.steady, self.dates(unknowns)
+        """The path on which the unknowns take these values, whether or not markets clear."""
+        people, households = self.steady.people, (totals_of(None), None, None)
+        if people is not None:
+            ends = (people.decision.marginal_value, self.distribution)
+            households = _two_passes(self._decide, self._move, self.dates(unknowns), *ends, self.horizon)
+        return Path(unknowns, self.each_date(conditions_of, unknowns, households[0]), *households)
 
-        def look_back(later: OverStates, date: tuple) -> tuple[OverStates, Decision]:
-            decision = steady.decide(steady.economy_at(date[0]), later, *date[1:3])
-            return decision.marginal_value, decision
+    def linearly_along(self, unknowns: Unknowns) -> Path:
+        """`along`, to first order around the steady state. One period is linearised, and serves for all."""
+        people, households = self.steady.people, (totals_of(None), None, None)
+        if people is not None:
+            rest = jax.tree.map(lambda x: x[0], self.unchanged().dates(self.at_rest))
+            cell = people.decision.cell
 
-        def move_on(distribution: OverStates, now: tuple[tuple, Decision]) -> tuple[OverStates, tuple]:
-            people = self.population(*now, distribution)
-            return people.motion.push(distribution), (people.totals(), distribution)
+            def decide(later: OverStates, date: tuple) -> Decision:
+                return dataclasses.replace(self._decide(later, date), cell=None)
 
-        decision, totals, distribution = None, totals_of(None), None
-        if steady.people is not None:
-            last, length = steady.people.decision.marginal_value, self.horizon
-            decision = jax.lax.scan(look_back, last, dates, length=length, reverse=True)[1]
-            totals, distribution = jax.lax.scan(move_on, self.distribution, (dates, decision))[1]  # pyright: ignore[reportArgumentType]
-        return Path(unknowns, self.each_date(conditions_of, unknowns, totals), totals, decision, distribution)
+            def move(distribution: OverStates, date: tuple, decision: Decision) -> tuple[OverStates, Values]:
+                return self._move(distribution, date, dataclasses.replace(decision, cell=cell))
+
+            decision, decide_linearly = jax.linearize(decide, people.decision.marginal_value, rest)
+            (_, totals), move_linearly = jax.linearize(move, people.distribution, rest, decision)
+            dates = jax.tree.map(jnp.subtract, self.dates(unknowns), rest)
+            ends = (jnp.zeros_like(people.distribution), self.distribution - people.distribution)
+            changes = _two_passes(decide_linearly, move_linearly, dates, *ends, self.horizon)
+            households = jax.tree.map(jnp.add, (totals, decision, people.distribution), changes)
+        return Path(unknowns, self.linearly_each_date(conditions_of, unknowns, households[0]), *households)
+
+    def linearly_each_date(self, function: Any, unknowns: Unknowns, totals: Values) -> Any:
+        """`each_date`, to first order around the steady state."""
+        steady = self.steady
+        rest = (*jax.tree.map(lambda x: x[0], self.unchanged().dates(self.at_rest)), totals_of(steady.people))
+        level, slope = jax.linearize(lambda parameters, *rest: function(steady.economy_at(parameters), *rest), *rest)
+        changes = jax.tree.map(jnp.subtract, (*self.dates(unknowns), totals), rest)
+        return jax.tree.map(jnp.add, level, jax.vmap(slope, axis_size=self.horizon)(*changes))
 
     def each_date(self, function: Any, unknowns: Unknowns, totals: Values) -> Any:
         """`function(economy, past, now, future, totals)` along the path."""
@@ -101,25 +127,28 @@ class Experiment(eqx.Module):
         return dataclasses.replace(self, parameters=levels, distribution=distribution, past=steady.unknowns)
 
 
-def linear_path(experiment: Experiment, markets: Markets | None, measure: Any) -> tuple[Path, Any]:
-    """The first-order path around the steady state, and `measure(experiment, path)` to first order too."""
-    base = experiment.unchanged()
-    rest = (base.parameters, base.distribution, base.past, base.at_rest)
-    given = (experiment.parameters, experiment.distribution, experiment.past)
-    change = jax.tree.map(jnp.subtract, given, rest[:3])
+def _two_passes(
+    decide: Any, move: Any, dates: tuple, last: OverStates, first: Any, horizon: int
+) -> tuple[Values, Decision, Float[Array, "t states nodes"]]:
+    """Households look backward from the `last` marginal value; the distribution moves forward from the `first`."""
 
-    def run(parameters: Values, distribution: Any, past: Values, unknowns: Unknowns) -> tuple[Path, Any]:
-        moved = dataclasses.replace(base, parameters=parameters, distribution=distribution, past=past)
-        path = moved.along(unknowns)
-        return path, measure(moved, path)
+    def look_back(later: OverStates, date: tuple) -> tuple[OverStates, Decision]:
+        decision = decide(later, date)
+        return decision.marginal_value, decision
 
-    unknowns = jnp.zeros_like(base.at_rest)
-    if markets is not None:
-        unknowns = -markets.solve_path(jax.jvp(lambda *x: run(*x)[0].conditions, rest, (*change, unknowns))[1])
-    level, slope = jax.jvp(run, rest, (*change, unknowns))
-    path, measured = jax.tree.map(lambda x, dx: x + dx if eqx.is_inexact_array(x) else x, level, slope)
-    # Cells were found at the steady state, and savings have since moved.
-    return path._replace(decision=path.decision and dataclasses.replace(path.decision, cell=None)), measured
+    def move_on(distribution: OverStates, now: tuple[tuple, Decision]) -> tuple[OverStates, tuple]:
+        following, totals = move(distribution, *now)
+        return following, (totals, distribution)
+
+    decisions = jax.lax.scan(look_back, last, dates, length=horizon, reverse=True)[1]
+    totals, distributions = jax.lax.scan(move_on, first, (dates, decisions))[1]
+    return totals, decisions, distributions
+
+
+def linear_unknowns(experiment: Experiment, markets: Markets | None) -> Unknowns:
+    """The unknowns that clear the markets to first order."""
+    rest = experiment.at_rest
+    return rest if markets is None else rest - markets.solve_path(experiment.linearly_along(rest).conditions)
 
 
 def nonlinear_path(experiment: Experiment, markets: Markets) -> Path:
@@ -178,7 +207,7 @@ class _Search(NamedTuple):
     moves: Float[Array, "memory n"]  # recent changes in the accepted point, and in its step
     turns: Float[Array, "memory n"]
     share: Float[Array, ""]  # of the experiment that is being solved
-    reached: Float[Array, ""]  # the largest share that has been solved, and its solution
+    reached: Float[Array, ""]  # the largest share that has been solved, and its solution; at first, the linear one
     anchor: Unknowns
     rejections: Int[Array, ""]
     steps: Int[Array, ""]
@@ -186,13 +215,13 @@ class _Search(NamedTuple):
 
 
 def _search(experiment: Experiment, markets: Markets) -> Path:
-    """Newton's method with the steady state's Jacobian, corrected by Anderson mixing.
+    """Newton's method with the steady state's Jacobian, corrected by Anderson mixing, from the linear solution.
 
     A trial that is much worse is halved. If that keeps failing, or if the path cannot even be evaluated, a fraction
     of the experiment is solved first, and its solution extended to start the whole.
     """
     base, rest = experiment.unchanged(), experiment.at_rest
-    weight = 1 / (1 + jnp.abs(rest))
+    weight, linear = 1 / (1 + jnp.abs(rest)), linear_unknowns(experiment, markets)
 
     def scaled(share: Array) -> Experiment:
         fields = ("parameters", "distribution", "past")
@@ -244,7 +273,7 @@ def _search(experiment: Experiment, markets: Markets) -> Path:
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(experiment.along, rest))
     history, zero, count = jnp.zeros((_MEMORY, rest.size)), jnp.zeros(()), jnp.int32(0)
     start = _Search(
-        blank, rest, rest, 0 * rest, zero + jnp.inf, history, history, zero + 1, zero, rest, count, count, zero > 0
+        blank, linear, rest, 0 * rest, zero + jnp.inf, history, history, zero + 1, zero, linear, count, count, zero > 0
     )
     end = jax.lax.while_loop(lambda search: ~search.done & (search.steps < _MAX_STEPS), advance, start)
     # A path that solves only a fraction of the experiment must not pass for the whole.

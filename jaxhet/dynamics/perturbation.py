@@ -43,7 +43,7 @@ class DecisionRule(eqx.Module):
     _system: StateSpace
     _expansion: Expansion
     _means: pruning.Means
-    _first_order_variance: Float[Array, " values"]
+    _leading_variance: Float[Array, "2 values"]
 
     @property
     def order(self) -> int:
@@ -96,16 +96,16 @@ class DecisionRule(eqx.Module):
     def ergodic_sd(self, *, periods: int = 20_000, key: PRNGKeyArray | int = 0, innovations: Draws = "nig") -> Values:
         """Long-run standard deviations.
 
-        The first-order variance is exact. What the higher orders add to it depends on moments of the innovations
-        beyond the third, so that small part is estimated from a simulation of `periods`.
+        The terms of the variance that depend on the innovations' first three moments are exact. The small rest
+        depends on higher moments, and is estimated from a simulation of `periods`.
         """
-        variance = self._first_order_variance
+        variance, skew = self._leading_variance
         if self.order > 1:
             drawn = self._innovations(checked_count("periods", periods, least=2) + _BURN_IN, key, innovations)
             parts = pruning.simulate(self._expansion, drawn, self._means)[:, _BURN_IN:]
-            linear, whole = jnp.var(parts[0], axis=0), jnp.var(parts.sum(axis=0), axis=0)
-            # A history with too much or too little variance has it in both. Their ratio cancels most of that.
-            variance = jnp.where(linear > 0, variance / jnp.where(linear > 0, linear, 1), 1) * whole
+            parts -= parts.mean(axis=1, keepdims=True)
+            rest = jnp.mean(parts[1:].sum(axis=0) ** 2 + 2 * parts[0] * parts[2:].sum(axis=0), axis=0)
+            variance = jnp.maximum(variance + rest + (skew if innovations == "nig" else 0), 0)
         return self._named(jnp.sqrt(variance))
 
     def ergodic_distribution(self) -> Population:
@@ -224,7 +224,7 @@ def perturb(
         )
         report(0, "ergodic moments")
         means, expansion = pruning.ergodic_means(expansion), pruning.keep_controls(expansion, values)
-        variance = pruning.first_order_variance(expansion)
+        variance = pruning.leading_variance(expansion)
     return DecisionRule(solved, system, *jax.device_put((expansion, means, variance)))
 
 

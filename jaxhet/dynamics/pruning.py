@@ -4,7 +4,7 @@ The state is a sum of one part for each order. Each part follows the stable firs
 the lower parts, so no path can explode. Simulations, responses and means all use this one system.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -27,41 +27,54 @@ class Means(NamedTuple):
 
 def ergodic_means(expansion: Expansion) -> Means:
     """In closed form, from the second and third moments of the first-order state."""
-    variance, third_moment, first, second, third = jax.tree.map(np.asarray, expansion)
-    states, shocks = first.shape[1], np.arange(len(variance))
-    h = first[:states]
+    _, _, first, second, third = expansion
+    states = first.shape[1]
 
-    def mean(drift: np.ndarray) -> Array:
-        return jnp.asarray(first @ np.linalg.solve(np.eye(states) - h, drift[:states]) + drift)
+    def mean(drift: np.ndarray) -> Any:
+        return first @ np.linalg.solve(np.eye(states) - first[:states], drift[:states]) + drift
 
-    nothing = jnp.zeros(len(first))
+    nothing: Any = np.zeros(len(first))
     if second is None:
         return Means(nothing, nothing)
-    reduced = second.basis.T @ h @ second.basis
-
-    def state_moment(of_shocks: np.ndarray, degree: int) -> np.ndarray:
-        impact = np.zeros((len(reduced),) * degree)
-        impact[(shocks,) * degree] = of_shocks
-        return geometric_sum(impact, reduced, [reduced.T] * (degree - 1))
-
-    second_mean = mean((np.tensordot(second.xx, state_moment(variance, 2)) + second.ss) / 2)
+    second_mean = mean((np.tensordot(second.xx, _state_moment(expansion, second, 2)) + second.ss) / 2)
     if third is None:
         return Means(second_mean, nothing)
-    cubes, triples = state_moment(third_moment, 3), monomials(len(reduced), 3)
-    # E[z v']: a skewed first-order state is correlated with its own squares, which drive the second-order state.
-    driven = reduced @ np.tensordot(cubes, second.xx[:states], axes=((1, 2), (1, 2))) @ third.basis / 2
-    cross = geometric_sum(driven, reduced, [third.basis.T @ h.T @ third.basis])
+    cubes, triples = _state_moment(expansion, second, 3), monomials(second.basis.shape[1], 3)
+    cross = _first_with_second(expansion, second)[:, :states] @ third.basis
     cubic = third.xxx @ (triples.count * cubes[*triples.factors])
     return Means(second_mean, mean(np.tensordot(third.xv, cross) + (cubic + third.sss) / 6))
 
 
-def first_order_variance(expansion: Expansion) -> Float[Array, " y"]:
-    """The ergodic variance of each control in the first-order solution."""
-    first, variance = np.asarray(expansion.first), np.asarray(expansion.variance)
+def leading_variance(expansion: Expansion) -> Float[np.ndarray, "2 y"]:
+    """What three moments of the innovations say of each control's variance: Var(first) and 2 Cov(first, second)."""
+    variance, _, first, second, _ = expansion
     states = first.shape[1]
-    h, g = first[:states], first[states:]
+    h, g = np.asarray(first[:states]), np.asarray(first[states:])
     covariance = geometric_sum(np.diag(np.pad(variance, (0, states - len(variance)))), h, [h.T])
-    return jnp.asarray(np.maximum(np.sum((g @ covariance) * g, axis=1), 0))
+    linear = np.maximum(np.sum((g @ covariance) * g, axis=1), 0)
+    if second is None:
+        return np.stack([linear, 0 * linear])
+    return np.stack([linear, 2 * np.sum((g @ second.basis) * _first_with_second(expansion, second)[:, states:].T, 1)])
+
+
+def _state_moment(expansion: Expansion, second: SecondOrder, degree: int) -> np.ndarray:
+    """E[z x z] or E[z x z x z], for the first-order state z in its subspace."""
+    reduced, shocks = _on_subspace(expansion, second.basis), np.arange(len(expansion.variance))
+    impact = np.zeros((len(reduced),) * degree)
+    impact[(shocks,) * degree] = expansion.variance if degree == 2 else expansion.third_moment
+    return geometric_sum(impact, reduced, [reduced.T] * (degree - 1))
+
+
+def _first_with_second(expansion: Expansion, second: SecondOrder) -> Float[np.ndarray, "r n"]:
+    """Cov(z, the second-order part of (x, y)). A skewed z is correlated with its own squares, which drive that part."""
+    states, reduced = expansion.first.shape[1], _on_subspace(expansion, second.basis)
+    direct = np.tensordot(_state_moment(expansion, second, 3), second.xx, axes=((1, 2), (1, 2))) / 2
+    with_state = geometric_sum(reduced @ direct[:, :states], reduced, [np.asarray(expansion.first[:states]).T])
+    return np.hstack([with_state, with_state @ expansion.first[states:].T + direct[:, states:]])
+
+
+def _on_subspace(expansion: Expansion, basis: Array) -> Any:
+    return basis.T @ expansion.first[: len(basis)] @ basis
 
 
 def keep_controls(expansion: Expansion, count: int) -> Expansion:
@@ -92,7 +105,7 @@ def simulate(
     if second is None:
         return linear[None]
     z = x @ second.basis
-    drift = _each_period(lambda z: (_squares(second, jnp.outer(z, z)) + risk * second.ss) / 2, z)
+    drift = _each_period(lambda z: (jnp.tensordot(second.xx, jnp.outer(z, z)) + risk * second.ss) / 2, z)
     x, quadratic = _propagate(first, drift, start.second[:states])
     if third is None:
         return jnp.stack([linear, quadratic])
@@ -118,7 +131,7 @@ def generalised_response(
     if second is None or third is None:
         return riskless
     states = first.shape[1]
-    reduced, later_reduced = (basis.T @ first[:states] @ basis for basis in (second.basis, third.basis))
+    reduced, later_reduced = _on_subspace(expansion, second.basis), _on_subspace(expansion, third.basis)
     xx, ss = jnp.tensordot(third.basis.T, second.xx[:states], axes=1), third.basis.T @ second.ss[:states]
     impact = jnp.diag(jnp.pad(variance, (0, len(reduced) - len(variance))))
 
@@ -141,10 +154,6 @@ def generalised_response(
     known = (0 * impact, third.basis.T @ start.second[:states], jnp.zeros(third.xv.shape[1:]))
     drift = _each_period(risk_drift, z, *jax.lax.scan(advance, known, z)[1])
     return riskless + _propagate(first, drift, jnp.zeros(states))[1]
-
-
-def _squares(second: SecondOrder, products: Float[Array, "r r"]) -> Float[Array, " n"]:
-    return jnp.tensordot(second.xx, products)
 
 
 def _cubes(z: Float[Array, " r"], products: Float[Array, "r r"]) -> Float[Array, " entries"]:

@@ -110,7 +110,7 @@ def partial_jacobians(
 
     zero, watched = jnp.zeros((3, moving)), Watched(totals)
     equations(zero, watched)
-    read = {name: totals[name] for name in watched.asked}
+    read = {name: totals[name] for name in watched.asked if name in totals}
     direct, through_totals = jax.jacfwd(
         lambda around, moved: equations(around, Named("variable", {**totals, **unflat(moved, read)})), argnums=(0, 1)
     )(zero, flat(read))
@@ -125,9 +125,9 @@ def partial_jacobians(
             economy, past, now, _ = arguments(zero.at[dates, entries].set(shift))
             return steady.population(economy, steady.decide(economy, later, past, now), distribution, past, now)
 
-        def outcomes(people: Population) -> Values:
+        def outcomes(people: Population) -> Array:
             found = {**people.totals(), **outputs_of(outputs, people)}
-            return {name: found[name] for name in read}
+            return flat({name: found[name] for name in read})
 
         households = fake_news_jacobians(step, steady.people, outcomes, entries.size, horizon)
         # An unknown at s that is read as `past` acts at s + 1.
@@ -196,7 +196,8 @@ class Markets(NamedTuple):
         )
         many = (
             "The economy has many stable solutions: the more distant an event, the more it matters today. Something "
-            "must pin down expectations, such as a policy rule that responds more strongly."
+            "must pin down expectations, such as a policy rule that responds more strongly. (If only the stability of "
+            "a stock does so, as in the fiscal theory of prices, a finite horizon cannot see it: use perturb.)"
         )
         none = (
             "The economy has no stable solution: a disturbance grows without bound. Look for a stock that nothing "

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxhet.distributions import Population
 from jaxhet.distributions.dated import Dated, member
-from jaxhet.dynamics.paths import Experiment, Path, cleared, linear_path, nonlinear_path, remaining_error
+from jaxhet.dynamics.paths import Experiment, Path, cleared, linear_unknowns, nonlinear_path, remaining_error
 from jaxhet.dynamics.period import Steady, checked_count, unflat, values_of
 from jaxhet.dynamics.sequence_space import Markets, partial_jacobians
 from jaxhet.dynamics.start import starting_distribution, starting_unknowns
@@ -183,19 +183,17 @@ def _transition(
     checks += (*consistent, *_path_checks(steady, extended, past))
     experiment = Experiment(steady, extended, distribution, past, horizon)
 
-    def measure(experiment: Experiment, path: Path) -> Values:
-        return experiment.each_date(values_of, path.unknowns, path.totals)
-
     markets = Markets.of(partial_jacobians(steady, (), (), {}, horizon)[0]) if steady.unknowns else None
     if markets is not None:
         checks += markets.checks()
     if linear:
-        path, values = linear_path(experiment, markets, measure)
+        path = experiment.linearly_along(linear_unknowns(experiment, markets))
+        values = experiment.linearly_each_date(values_of, path.unknowns, path.totals)
     else:
         # A doomed search would take its full number of steps; from NaN it gives up at once.
         doomed = dataclasses.replace(experiment, past=nan_unless(status_of(checks) == Status.OK, past))
         path = experiment.along(experiment.at_rest) if markets is None else nonlinear_path(doomed, markets)
-        values = measure(experiment, path)
+        values = experiment.each_date(values_of, path.unknowns, path.totals)
         checks += _nonlinear_checks(*without_gradient((experiment, markets, path)))
     checks += _horizon_checks(*without_gradient((experiment, path.unknowns, horizon_tolerance)))
     finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(value)) for value in values.values()]))
@@ -250,8 +248,7 @@ def _nonlinear_checks(experiment: Experiment, markets: Markets | None, path: Pat
         date = jnp.argmax(lowest < 0)
         checks.append(Check(~(lowest < 0), Status.BELOW_NATURAL_LIMIT, message, date=date))
     if experiment.steady.people.method.tail is None:
-        timeline = experiment.timeline(path)
-        lost = jax.lax.map(lambda date: member(timeline, date).top_of_grid()[1], jnp.arange(experiment.horizon))
+        lost = eqx.filter_vmap(lambda people: people.top_of_grid()[1])(experiment.timeline(path))
         message = (
             "The top of the grid binds along the path, most at date {date}, where it lowers mean assets by roughly "
             '{lost:.1e} of their level. Raise the top, or accept the cut with tail="truncate" in the method.'

@@ -1,0 +1,178 @@
+"""Dynamics of small economies with households, each result against another route to it."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxhet as jh
+
+m = jh.moments
+HORIZON = 120
+DECAY = 0.6 ** np.arange(HORIZON)
+
+
+def household(beta=0.9, top=30.0):
+    income = jh.MarkovChain([0.4, 1.3], [[0.7, 0.3], [0.15, 0.85]])
+    return jh.ConsumptionSaving(beta=beta, gamma=2.0, income=income, grid=jh.grids.geometric(0.0, top, 40))
+
+
+def solve(beta=0.9, productivity=1.0, top=30.0):
+    types = jh.Types([household(beta, top), household(0.85, top)], shares=[0.6, 0.4])
+    return jh.equilibrium(jh.Aiyagari(types, alpha=0.3, delta=0.1, productivity=productivity), method=jh.Lottery())
+
+
+def gini(people):
+    return m.gini(people, "assets")
+
+
+@pytest.fixture(scope="module")
+def solved():
+    return solve()
+
+
+@pytest.fixture(scope="module")
+def boom(solved):
+    return jh.transition(solved, {"productivity": 1 + 0.1 * DECAY})
+
+
+@pytest.mark.parametrize("method", [jh.Lottery(), jh.DEGM()], ids=["lottery", "degm"])
+def test_fake_news_matches_differentiating_a_path(method):
+    people = jh.stationary(household(), {"r": 0.05, "w": 1.0}, method=method)
+    found = jh.jacobians(people, ["r", "beta"], horizon=6, outputs={"gini": gini})
+
+    def outcomes(paths):
+        path = jh.transition(people, paths)
+        return {"savings": path.values["savings"], "consumption": path.values["C"], "gini": path.each_date(gini)}
+
+    obvious = jax.jit(jax.jacfwd(outcomes))({"r": jnp.full(6, 0.05), "beta": jnp.full(6, 0.9)})
+    for outcome, by_input in obvious.items():
+        for name, matrix in by_input.items():
+            np.testing.assert_allclose(found[outcome][name], matrix, rtol=0, atol=1e-8)
+
+
+def test_first_order_perturbation_equals_the_linear_transition_and_the_jacobians(solved):
+    names = ["productivity", "household.households.0.beta"]
+    rule = jh.perturb(solved, dict.fromkeys(names, jh.Shock(sd=0.01, persistence=0.6)))
+    matrices = jh.jacobians(solved, names, horizon=HORIZON)
+    for moved, name in zip(np.eye(2), names, strict=True):
+        paths = {names[0]: 1 + 0.01 * moved[0] * DECAY, names[1]: 0.9 + 0.01 * moved[1] * DECAY}
+        path, response = jh.transition(solved, paths, linear=True), rule.response(name, horizon=HORIZON)
+        for value in ("K", "C", "r"):
+            deviation = path.values[value] - solved.values[value]
+            np.testing.assert_allclose(response[value][:40], deviation[:40], rtol=0, atol=1e-9)
+            np.testing.assert_allclose(matrices[value][name] @ (0.01 * DECAY), deviation, rtol=0, atol=1e-9)
+        np.testing.assert_allclose(path.mass.sum(axis=(1, 2)), 1, atol=1e-12)
+
+
+def test_a_zero_shock_gives_a_zero_response(solved):
+    path = jh.transition(solved, {"productivity": np.ones(HORIZON)})
+    for name, value in solved.values.items():
+        np.testing.assert_allclose(path.values[name], value, rtol=0, atol=1e-9)
+
+
+def test_each_date_has_its_policies_and_distribution(solved, boom):
+    np.testing.assert_array_equal(boom.mass[0], solved.population.mass)
+    np.testing.assert_allclose(boom.mass[:, :2].sum(axis=(1, 2)), 0.6, atol=1e-12)
+    np.testing.assert_allclose((boom.mass * boom.policy["consumption"]).sum(axis=(1, 2)), boom.values["C"], rtol=1e-12)
+    np.testing.assert_allclose(boom.values["goods_market"], 0, atol=1e-8)
+    np.testing.assert_allclose(m.mean(boom.population(4), "assets"), boom.values["K"][3], rtol=1e-8)
+    by_type = [m.mean(boom.population(4), "assets", where=boom.policy["type"][4] == k) for k in range(2)]
+    np.testing.assert_allclose(0.6 * by_type[0] + 0.4 * by_type[1], boom.values["K"][3], rtol=1e-8)
+
+
+def test_longitudinal_moments_follow_the_path(boom):
+    consumption, mass = boom.policy["consumption"], boom.mass
+    later = boom.population(1).motion.pull(boom.population(2).motion.pull(consumption[3]))
+    centred = [consumption[t] - boom.values["C"][t] for t in (1, 3)]
+    spreads = np.sqrt(np.sum(mass[1] * centred[0] ** 2) * np.sum(mass[3] * centred[1] ** 2))
+    found = m.autocorrelation(boom.population(1), "consumption", horizon=2)
+    np.testing.assert_allclose(found, np.sum(mass[1] * centred[0] * later) / spreads, rtol=1e-10)
+
+
+def test_a_path_restarted_from_one_of_its_dates_carries_on(solved, boom):
+    rest = jh.transition(solved, {"productivity": 1 + 0.1 * 0.6**3 * DECAY}, initial=boom.population(3))
+    np.testing.assert_allclose(rest.values["K"][:50], boom.values["K"][3:53], rtol=0, atol=1e-8)
+
+
+def test_a_permanent_change_runs_from_the_old_steady_state_to_the_new(solved):
+    richer = solve(productivity=1.05, top=35.0)
+    path = jh.transition(solved, final=richer, horizon=HORIZON)
+    np.testing.assert_allclose(path.values["assets"][0], solved.values["K"], rtol=1e-9)
+    np.testing.assert_allclose(path.values["Y"][0], 1.05 * solved.values["Y"], rtol=1e-12)
+    np.testing.assert_allclose(path.values["K"][-1], richer.values["K"], rtol=1e-5)
+    np.testing.assert_allclose(path.values["goods_market"], 0, atol=1e-8)
+    backwards = jh.transition(richer, final=solved, horizon=HORIZON)
+    np.testing.assert_allclose(backwards.values["K"][-1], solved.values["K"], rtol=1e-5)
+
+
+def test_failures_say_what_to_change(solved):
+    with pytest.raises(jh.SolveError, match="too short") as caught:
+        jh.transition(solved, {"productivity": 1 + 0.1 * 0.98 ** np.arange(HORIZON)})
+    assert caught.value.status == jh.Status.HORIZON_TOO_SHORT
+    with pytest.raises(jh.SolveError, match="top of the grid binds"):
+        jh.transition(solved, {"productivity": 1 + 8 * DECAY})
+    with pytest.raises(jh.SolveError, match="shape"):
+        jh.transition(solved, initial=np.ones(40) / 40)
+    with pytest.raises(jh.SolveError, match="cannot vary"):
+        jh.transition(solved, {"household.shares": np.full((HORIZON, 2), 0.5)})
+    extrapolated = dataclasses.replace(solved.population, method=jh.Lottery(tail="pareto"))
+    for call in (jh.jacobians, jh.transition):
+        with pytest.raises(jh.SolveError, match="Pareto"):
+            call(extrapolated)
+
+
+def test_lotteries_above_first_order_warn(solved):
+    with pytest.warns(UserWarning, match="Lotteries are linear"):
+        rule = jh.perturb(solved, {"productivity": jh.Shock(sd=0.01)}, order=2)
+    assert rule.solved is solved
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("linear", [False, True])
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_responses_are_differentiable_in_the_parameters(linear, mode):
+    def capital(x):
+        return jh.transition(solve(beta=x[0]), {"productivity": 1 + x[1] * DECAY}, linear=linear).values["K"][3]
+
+    x = jnp.array([0.9, 0.1])
+    differences = [(capital(x + step) - capital(x - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
+    np.testing.assert_allclose(jax.jit(mode(capital))(x), differences, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_likelihood_is_differentiable_in_the_parameters():
+    data = {"Y": np.random.default_rng(0).normal(size=20) * 0.02}
+
+    def likelihood(beta):
+        return jh.log_likelihood(
+            solve(beta), {"productivity": jh.Shock(sd=0.01, persistence=0.6)}, data, horizon=HORIZON
+        )
+
+    difference = (likelihood(0.9 + 1e-6) - likelihood(0.9 - 1e-6)) / 2e-6
+    np.testing.assert_allclose(jax.jit(jax.grad(likelihood))(0.9), difference, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [jh.Lottery(), jh.DEGM()], ids=["lottery", "degm"])
+def test_a_start_from_any_masses_keeps_their_mean(method):
+    solved = jh.equilibrium(jh.Aiyagari(household(), alpha=0.3, delta=0.1), method=method)
+    mass = np.zeros((2, 40))
+    mass[:, 8:20] = np.array([[0.9], [0.1]]) / 12
+    path = jh.transition(solved, initial=mass, horizon=HORIZON)
+    capital = np.sum(mass * solved.population.grid)
+    np.testing.assert_allclose(path.values["Y"][0], capital**0.3, rtol=1e-3)
+    np.testing.assert_allclose(path.mass[1].sum(axis=1), [0.645, 0.355], rtol=1e-12)
+    np.testing.assert_allclose(path.values["K"][-1], solved.values["K"], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_dynamics_with_death_and_permanent_income():
+    solved = jh.equilibrium(jh.models.perpetual_youth(shock_nodes=2, nodes=80), method=jh.Lottery())
+    levels = solved.economy.productivity + 0.01 * 0.6 ** np.arange(600)
+    linear, nonlinear = (jh.transition(solved, {"productivity": levels}, linear=x).values["K"] for x in (True, False))
+    response = jh.perturb(solved, {"productivity": jh.Shock(sd=0.01, persistence=0.6)}).response("productivity")["K"]
+    np.testing.assert_allclose(response[:100], linear[:100] - solved.values["K"], rtol=0, atol=1e-7)
+    np.testing.assert_allclose(nonlinear, linear, rtol=0, atol=0.01 * response.max())
