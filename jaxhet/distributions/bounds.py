@@ -1,4 +1,4 @@
-"""What the theory of the tail says before any distribution is solved: where to end the grid, and where to look for r."""
+"""What the theory of the tail says before a distribution is solved: where to end the grid, and where to look for r."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -10,11 +10,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.distributions.beyond import apc_errors, on_grid
 from jaxhet.distributions.flows import Flows
-from jaxhet.distributions.lottery import Lottery
 from jaxhet.distributions.pareto import inhabited_matrix, limiting_growth
 from jaxhet.distributions.settling import solve_or_reuse
-from jaxhet.distributions.stationary import input_checks, named_inputs, policy_problem
+from jaxhet.distributions.stationary import input_checks, named_inputs
 from jaxhet.households.base import Household, Inputs, OneAssetHousehold
+from jaxhet.households.long_grid import policy_problem
 from jaxhet.numerics.implicit import implicit
 from jaxhet.numerics.parameters import Named, as_float, without_gradient
 from jaxhet.numerics.perron import contracts, critical_power, last_true
@@ -38,9 +38,7 @@ def rate_bounds(household: Household, inputs: Mapping[str, ArrayLike] | None = N
     They are sought for `r` in (-1, 1), taking the growth of wealth to rise with `r`.
     """
     bounds, found = _rate_bounds(household, named_inputs(inputs or {}))
-    message = (
-        "The rich's wealth does not start to grow at any r between -1 and 1. Check that their return depends on r."
-    )
+    message = "The rich's wealth starts to grow at no r between -1 and 1. Check that their return depends on r."
     return require(bounds, Check(found, Status.NOT_BRACKETED, message))
 
 
@@ -92,12 +90,13 @@ def _grid_top(household: OneAssetHousehold, inputs: Inputs, allowed: Scalar) -> 
     checks, own = input_checks(household, inputs), household.grid
     grid = jnp.concatenate([own, own[-1] + (own[-1] - own[0]) * (jnp.logspace(0, 6, 301, dtype=own.dtype)[1:] - 1)])
     household = on_grid(household, grid)
-    problem = policy_problem(household, inputs, Lottery(tail="pareto"))
+    growth = limiting_growth(household, inputs)
+    problem = policy_problem(household, inputs, "linear", growth)
     policy = solve_or_reuse(problem, problem.start(), True, None, False, False)
     decision = problem.decision(policy.value)
     if "consumption" not in decision.variables:
         raise SolveError(f'The APC error needs "consumption", which {type(household).__name__} does not report.')
-    errors = apc_errors(household, inputs, decision, limiting_growth(household, inputs))
+    errors = apc_errors(household, inputs, decision, growth)
     last = jnp.max(jnp.where((grid <= 0) | ~(errors <= allowed), jnp.arange(grid.size), 0))
     # The error falls as 1 / assets.
     top = jnp.fmin(jnp.where(grid[last] > 0, grid[last] * errors[last] / allowed, jnp.inf), grid[last + 1])

@@ -57,7 +57,8 @@ class CdfMotion(Motion):
         cell, share, band = self._origin(reused)
         free = np.arange(self.grid.size) < self.grid.size - 1
         weight, band = ((share >= 0) & free).astype(share.dtype), Band(band.columns, band.weights * free)
-        return Stencil(cell, clamp(share, 0.0, 1.0), weight, self.chain.matrix().T, band=band, mix_last=True)
+        mixing = self.chain.matrix().T
+        return self._lumped(Stencil(cell, clamp(share, 0.0, 1.0), weight, mixing, band=band, mix_last=True))
 
 
 def _with_total(cdf: OverStates, total: Float[Array, " states"]) -> OverStates:

@@ -53,6 +53,7 @@ class Flows(eqx.Module):
     """What a unit of weight becomes in a period. None if it stays one."""
     death: ByRow | None
     newborn_assets: ByRow | None
+    iid_states: int = eqx.field(static=True)
 
     @classmethod
     def of(cls, household: Household, inputs: Inputs, power: Array | float | None = None) -> "Flows":
@@ -66,7 +67,7 @@ class Flows(eqx.Module):
         if mortality is not None:
             death, newborn_assets = (by_row(household, x) for x in mortality)
             retention = (1 - death) * (1 if retention is None else retention)
-        return cls(chain, retention, death, newborn_assets)
+        return cls(chain, retention, death, newborn_assets, household.iid_states)
 
     @property
     def chain(self) -> Chain:
@@ -83,9 +84,6 @@ class Flows(eqx.Module):
             return self.survivors.stationary
         dies = self.death > 0
         return self.survivors.stationary * jnp.where(dies, self.death / jnp.where(dies, 1 - self.retention, 1), 1)
-
-    def given_survival(self) -> "Flows":
-        return Flows(self.survivors, None, None, None)
 
     def checks(self, grid: Float[Array, " nodes"]) -> tuple[Check, ...]:
         """That death is a probability, newborns are on the grid, and the shocks are of a kind that can be weighted."""

@@ -57,7 +57,8 @@ class LotteryMotion(Motion):
 
     def stencil(self, reused: None, jacobian: Operator) -> Stencil:
         weight = jnp.ones_like(self.share_up)
-        return Stencil(self.cell, self.share_up, weight, self.chain.matrix(), anchored=True, transposed=True)
+        mixing = self.chain.matrix()
+        return self._lumped(Stencil(self.cell, self.share_up, weight, mixing, anchored=True, transposed=True))
 
     def clean(self, x: OverStates) -> OverStates:
         """A tail too small to resolve stays inhabited, so that a moment which it makes infinite is still refused."""

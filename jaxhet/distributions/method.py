@@ -14,7 +14,9 @@ from jaxhet.distributions.pareto import Tail
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.numerics.fixed_point import FixedPointProblem
 from jaxhet.numerics.interpolation import Interpolation, clamp
+from jaxhet.numerics.lumped import lumped
 from jaxhet.numerics.status import SolveError, unknown_name
+from jaxhet.numerics.stencil import Stencil
 
 Grid = Float[Array, " nodes"]
 
@@ -38,6 +40,9 @@ class Motion(FixedPointProblem):
         """Next period's distribution, from that of savings."""
         moved = self.chain.push(saved)
         return moved if self.births is None else moved + self.births
+
+    def _lumped(self, stencil: Stencil) -> Stencil:
+        return stencil if self.flows is None else lumped(stencil, self.flows.iid_states)
 
     def survivors(self) -> Self:
         """The law of motion given survival. It conserves mass."""

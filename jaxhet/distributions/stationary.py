@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool
 
 from jaxhet.distributions.degm import DEGM
 from jaxhet.distributions.flows import Flows
@@ -16,8 +16,8 @@ from jaxhet.distributions.method import Method
 from jaxhet.distributions.pareto import limiting_growth
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.settling import distribution_checks, existence_checks, solve_distribution, solve_or_reuse
-from jaxhet.households.base import Decision, Household, Inputs, OneAssetHousehold, OverStates
-from jaxhet.households.policy import PolicyProblem
+from jaxhet.households.base import Decision, Household, Inputs
+from jaxhet.households.long_grid import policy_problem
 from jaxhet.numerics.fixed_point import FixedPoint, differentiable
 from jaxhet.numerics.parameters import Named, as_float, at_working_precision, finite_checks, without_gradient
 from jaxhet.numerics.status import Check, SolveError, Status, raise_on_failure, status_of, unknown_name
@@ -103,7 +103,9 @@ def _settle(
 ) -> tuple[Population, Solution]:
     checks = (*input_checks(household, inputs), *household.stationarity_checks(inputs))
 
-    problem, ready = policy_problem(household, inputs, method), status_of(checks) == Status.OK
+    growth = limiting_growth(household, inputs) if method.tail == "pareto" else None
+    problem = policy_problem(household, inputs, method.policy_interpolation, growth)
+    ready = status_of(checks) == Status.OK
     policy = solve_or_reuse(problem, problem.start(), ready, start and start.policy, warm, solved)
     decision = problem.decision(differentiable(problem, policy.value))
 
@@ -120,40 +122,6 @@ def _settle(
     checks += exists + _policy_checks(without_gradient(decision), policy)
     checks += distribution_checks(household, method, found, without_gradient(people).top_of_grid)
     return dataclasses.replace(people, checks=checks), Solution(policy, found)
-
-
-class _PolicyWithLimit(PolicyProblem):
-    """Starts from the slope that savings have for the rich, and continues them with it above the grid.
-
-    Where the rich keep saving, the last secant would let the top choose its own slope, which barely settles.
-    """
-
-    household: OneAssetHousehold  # pyright: ignore[reportIncompatibleVariableOverride]
-    growth: Float[Array, "states 1"]
-
-    def start(self) -> OverStates:
-        household, grid = self.household, self.household.grid
-        income = household.last_period(self.inputs).variables.get("consumption", jnp.zeros(household.shape))[:, :1]
-        windfall = income - household.chain.stationary @ income
-        savings = grid[0] + jnp.maximum(self.growth * (grid - grid[0]) + windfall, 0)
-        start = jnp.log(household.choose(savings, self.inputs)[0])
-        return jnp.where(jnp.all(jnp.isfinite(start)), start, super().start())
-
-    def decision(self, log_marginal_value: OverStates) -> Decision:
-        decision, grid = super().decision(log_marginal_value), self.household.grid
-        assert decision.endogenous_assets is not None
-        past = grid - decision.endogenous_assets[:, -1:]
-        savings = jnp.where(past > 0, grid[-1] + self.growth * past, decision.savings)
-        return Decision(
-            savings, *self.household.choose(savings, self.inputs), decision.endogenous_assets, decision.cell
-        )
-
-
-def policy_problem(household: Household, inputs: Inputs, method: Method) -> PolicyProblem:
-    if method.tail == "pareto" and isinstance(household, OneAssetHousehold):
-        growth = limiting_growth(household, inputs)[:, None]
-        return _PolicyWithLimit(household, inputs, method.policy_interpolation, growth)
-    return PolicyProblem(household, inputs, method.policy_interpolation)
 
 
 def input_checks(household: Household, inputs: Inputs) -> tuple[Check, ...]:

@@ -71,6 +71,11 @@ class Household(Parameterized):
         """The number of exogenous states and of asset nodes."""
         return self.chain.size, self.grid.shape[-1]
 
+    @property
+    def iid_states(self) -> int:
+        """How many consecutive states differ only by iid shocks, the chain's last factors. Solvers gain by it."""
+        return 1
+
     @abc.abstractmethod
     def backward(self, expected_marginal_value: OverStates, inputs: Inputs, interpolation: Interpolation) -> Decision:
         """Today's decision, given `E[next period's marginal value | today's state]` at each node of savings."""

@@ -11,16 +11,17 @@ from jaxhet.numerics.status import Check, SolveError, Status
 
 
 class PermanentIncome(ConsumptionSaving):
-    """`ConsumptionSaving` with earnings `w e P`, where permanent income follows `P' = growth eta' P`.
+    """`ConsumptionSaving` with earnings `w e eps P`, where permanent income follows `P' = growth eta' P`.
 
-    `eta` is the iid chain `permanent`, with mean one, and `e` is the state of `income`, transitory or persistent. The
+    `eta` and `eps` are the iid chains `permanent`, with mean one, and `transitory`; `e` is any persistent `income`. The
     grid, the borrowing limit, `transfer` and `newborn_assets` are per unit of `P`. Newborns' `P` is one at date zero
     and grows by the factor `trend`, which is `growth` unless given. Levels are deflated by `trend^t`.
 
     In a population, `"assets"`, `"savings"`, `"consumption"` and `"earnings"` are levels, and `"normalized_assets"`
-    and so on are per unit of `P`. Joint states run as in `ConsumptionSaving`, and then over `eta`.
+    and so on are per unit of `P`. Joint states run as in `ConsumptionSaving`, then over `eps`, then over `eta`.
     """
 
+    transitory: MarkovChain
     permanent: MarkovChain
     growth: Float[Array, ""]
     newborn_growth: Float[Array, ""] | None
@@ -30,9 +31,10 @@ class PermanentIncome(ConsumptionSaving):
         *,
         beta: ArrayLike | MarkovChain,
         gamma: ArrayLike,
-        income: MarkovChain | ProductChain,
+        transitory: MarkovChain,
         permanent: MarkovChain,
         grid: ArrayLike,
+        income: MarkovChain | ProductChain | None = None,
         growth: ArrayLike = 1.0,
         trend: ArrayLike | None = None,
         returns: ArrayLike | MarkovChain | None = None,
@@ -41,24 +43,33 @@ class PermanentIncome(ConsumptionSaving):
         annuities: bool = True,
     ) -> None:
         mortality = {"death": death, "newborn_assets": newborn_assets, "annuities": annuities}
+        income = MarkovChain([1.0], [[1.0]]) if income is None else income
         super().__init__(beta=beta, gamma=gamma, income=income, grid=grid, returns=returns, **mortality)
-        if not isinstance(permanent, MarkovChain):
-            raise TypeError("permanent must be an iid MarkovChain, such as gauss_hermite(5, sd=0.06).levels().")
-        self.permanent, self.growth = permanent, as_float(growth)
+        if not isinstance(permanent, MarkovChain) or not isinstance(transitory, MarkovChain):
+            raise TypeError("transitory and permanent must be iid chains, such as gauss_hermite(5, sd=0.1).levels().")
+        self.transitory, self.permanent, self.growth = transitory, permanent, as_float(growth)
         self.newborn_growth = None if trend is None else as_float(trend)
         if self.growth.ndim or self.trend().ndim:
             raise SolveError("growth and trend must each be one gross factor, such as 1.02.")
 
     @property
     def chain(self) -> Chain:
-        return product(super().chain, self.permanent)  # pyright: ignore[reportArgumentType]
+        return product(super().chain, self.transitory, self.permanent)  # pyright: ignore[reportArgumentType]
+
+    @property
+    def iid_states(self) -> int:
+        return self.transitory.size * self.permanent.size
 
     def _by_state(self, value: Array | MarkovChain, axis: int) -> ByState:
         values = super()._by_state(value, axis)
-        return jnp.repeat(values, self.permanent.size, axis=0) if values.ndim else values
+        return jnp.repeat(values, self.iid_states, axis=0) if values.ndim else values
 
     def _own_growth(self) -> Float[Array, "states 1"]:
-        return self.growth * jnp.tile(self.permanent.states, super().chain.size)[:, None]
+        return self.growth * jnp.tile(self.permanent.states, super().chain.size * self.transitory.size)[:, None]
+
+    def earnings(self, inputs: Inputs) -> ByState:
+        shock = jnp.tile(jnp.repeat(self.transitory.states, self.permanent.size), super().chain.size)
+        return super().earnings(inputs) * shock[:, None]
 
     def trend(self) -> Float[Array, ""]:
         return self.growth if self.newborn_growth is None else self.newborn_growth
@@ -99,11 +110,14 @@ class PermanentIncome(ConsumptionSaving):
             "The permanent shock must be positive with mean one; its mean is {mean:.12g}. For a chain in logs use "
             ".levels(); otherwise divide its states by their mean, and put the rest in growth=."
         )
-        persistent = "The permanent shock must be iid: every row of its transition matrix the same."
+        persistent = "transitory and permanent must be iid, with equal rows. Give a persistent chain as income=."
+        in_logs = "transitory has a negative state. If the chain is in logs, pass chain.levels()."
+        iid = [jnp.all(jnp.abs(x.transition - x.transition[0]) < slack) for x in (shock, self.transitory)]
         shrinking = "growth and trend are gross factors, such as 1.02, and must be positive."
         return (
             Check((shock.states > 0) & (jnp.abs(mean - 1) < slack), Status.INVALID_INPUT, biased, mean=mean),
-            Check(jnp.abs(shock.transition - shock.transition[0]) < slack, Status.INVALID_INPUT, persistent),
+            Check(iid[0] & iid[1], Status.INVALID_INPUT, persistent),
+            Check(self.transitory.states >= 0, Status.INVALID_INPUT, in_logs),
             Check((self.growth > 0) & (self.trend() > 0), Status.INVALID_INPUT, shrinking),
             *super().checks(inputs),
         )
@@ -119,7 +133,8 @@ class PermanentIncome(ConsumptionSaving):
         return None if highest is None else (1 + highest) * self.trend() ** self.gamma - 1
 
     def mean_efficiency(self) -> Float[Array, ""]:
-        return super().mean_efficiency() * self.mean_permanent_income()
+        shock = self.transitory
+        return super().mean_efficiency() * (shock.stationary @ shock.states) * self.mean_permanent_income()
 
     def mean_permanent_income(self) -> Float[Array, ""]:
         """`death / (1 - (1 - death) growth / trend)`, which is one unless `trend` was given."""

@@ -1,6 +1,7 @@
 """Permanent types: several households as one, each a block of rows."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
 
 import jax.numpy as jnp
@@ -74,6 +75,10 @@ class Types(OneAssetHousehold):
     @property
     def chain(self) -> Chain:
         return _SeparateChains(tuple(household.chain for household in self.households), self.shares)
+
+    @property
+    def iid_states(self) -> int:
+        return math.gcd(*(household.iid_states for household in self.households))
 
     def _pairs(self, x: OverStates) -> Iterator[tuple[OneAssetHousehold, OverStates]]:
         return zip(self.households, _blocks([household.chain for household in self.households], x), strict=True)

@@ -85,7 +85,7 @@ class SubsistenceHousehold(ConsumptionSaving):
 
 class _PatienceEconomy(Aiyagari):
     def guess(self) -> dict[str, ArrayLike]:
-        """The rate at which the most patient rich just replace the wealth of those who die. The mean is finite there."""
+        """Where the most patient rich just make up for the wealth of those who die. The mean is finite there."""
         kept = jnp.max(1 - self.household.limiting_mpc({"r": jnp.zeros_like(self.alpha)}))
         return {"K": self._capital_at(jnp.maximum(1 / kept - 1, 1e-4))}
 
@@ -99,7 +99,7 @@ def patience_types(
     alpha: float = 0.38,
     delta: float = 0.08,
     productivity: float = 1.0,
-    top: float = 1e4,
+    top: float = 1e6,
     nodes: int = 2000,
 ) -> Aiyagari:
     """An annual perpetual-youth economy with random patience and no income risk, whose equilibrium has a closed form.
@@ -158,7 +158,8 @@ def stochastic_beta(
     """The quarterly economy of Krusell and Smith (1998) with random patience, and without aggregate risk.
 
     Type `i` moves to a neighbouring `beta` with probability `switching[i]`. The unemployed live on untaxed home
-    production, and estates vanish, so `goods_market` is not zero. `top` is in units of a representative agent's capital.
+    production, and estates vanish, so `goods_market` is not zero. `top` is in units of a representative agent's
+    capital.
     """
     if np.shape(switching) not in ((), np.shape(beta)):
         raise SolveError("switching needs one probability for each entry of beta.")

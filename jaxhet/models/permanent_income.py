@@ -41,7 +41,7 @@ def perpetual_youth(
     household = PermanentIncome(
         beta=beta,
         gamma=gamma,
-        income=_lognormal(shock_nodes, transitory_variance),
+        transitory=_lognormal(shock_nodes, transitory_variance),
         permanent=_lognormal(shock_nodes, permanent_variance),
         growth=growth,
         death=death,
@@ -70,7 +70,7 @@ def buffer_stock(
     household = PermanentIncome(
         beta=beta,
         gamma=gamma,
-        income=_lognormal(shock_nodes, transitory_variance),
+        transitory=_lognormal(shock_nodes, transitory_variance),
         permanent=_lognormal(shock_nodes, permanent_variance),
         growth=growth,
         grid=grids.geometric(0.0, top * w, nodes, pivot=0.1 * w),

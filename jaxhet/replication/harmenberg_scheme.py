@@ -48,8 +48,9 @@ class Scheme:
             raise SolveError("The paper's scheme is written for gamma, growth and productivity of one.")
         self.alpha, self.delta, self.death = map(float, (economy.alpha, economy.delta, household.death))
         self.discount = float(household.discount_factor())
-        self.eps, self.eps_weights = np.asarray(household.income.states), np.asarray(household.income.stationary)
-        self.eta, self.eta_weights = np.asarray(household.permanent.states), np.asarray(household.permanent.stationary)
+        eps, eta = household.transitory, household.permanent
+        self.eps, self.eps_weights = np.asarray(eps.states), np.asarray(eps.stationary)
+        self.eta, self.eta_weights = np.asarray(eta.states), np.asarray(eta.stationary)
 
     def _moves(
         self, gross_return: float, wage: float, savings: np.ndarray, eta_weights: np.ndarray

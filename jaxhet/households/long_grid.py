@@ -1,0 +1,54 @@
+"""The policy on the long grids that fat tails and permanent income need."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhet.households.base import Decision, Household, Inputs, OneAssetHousehold, OverStates
+from jaxhet.households.policy import PolicyProblem
+from jaxhet.numerics.interpolation import Interpolation
+from jaxhet.numerics.krylov import Operator
+from jaxhet.numerics.lumped import lumped
+from jaxhet.numerics.parameters import without_gradient
+from jaxhet.numerics.stencil import Stencil
+
+
+def policy_problem(
+    household: Household, inputs: Inputs, interpolation: Interpolation, growth: Float[Array, " states"] | None
+) -> PolicyProblem:
+    """The household's fixed point. If `growth` is given, savings above the grid rise at that slope."""
+    if isinstance(household, OneAssetHousehold) and (growth is not None or household.iid_states > 1):
+        return _LongGridProblem(household, inputs, interpolation, growth)
+    return PolicyProblem(household, inputs, interpolation)
+
+
+class _LongGridProblem(PolicyProblem):
+    household: OneAssetHousehold  # pyright: ignore[reportIncompatibleVariableOverride]
+    growth: Float[Array, " states"] | None
+
+    def start(self) -> OverStates:
+        """Savings with the slope of the rich, from the consumption that mean income allows at the limit."""
+        household, inputs, growth = without_gradient((self.household, self.inputs, self.growth))
+        growth, grid = household.limiting_growth(inputs) if growth is None else growth, household.grid
+        if growth is None:
+            return super().start()
+        income = household.last_period(inputs).variables.get("consumption", jnp.zeros(household.shape))[:, :1]
+        windfall = income - household.chain.stationary @ income
+        savings = grid[0] + jnp.maximum(jnp.reshape(growth, (-1, 1)) * (grid - grid[0]) + windfall, 0)
+        start = jnp.log(household.choose(savings, inputs)[0])
+        return jnp.where(jnp.all(jnp.isfinite(start)), start, super().start())
+
+    def decision(self, log_marginal_value: OverStates) -> Decision:
+        """Where the rich keep saving, the last secant would leave the top free to choose its own slope."""
+        decision, grid = super().decision(log_marginal_value), self.household.grid
+        if self.growth is None or decision.endogenous_assets is None:
+            return decision
+        past = grid - decision.endogenous_assets[:, -1:]
+        savings = jnp.where(past > 0, grid[-1] + self.growth[:, None] * past, decision.savings)
+        marginal_value, variables = self.household.choose(savings, self.inputs)
+        return dataclasses.replace(decision, savings=savings, marginal_value=marginal_value, variables=variables)
+
+    def stencil(self, reused: Any, jacobian: Operator) -> Stencil:
+        return lumped(super().stencil(reused, jacobian), self.household.iid_states)
