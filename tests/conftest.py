@@ -1,5 +1,8 @@
 import os
 
+# Tests run in parallel, and on a busy machine the threads of OpenBLAS mostly wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 

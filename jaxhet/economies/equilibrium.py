@@ -13,7 +13,7 @@ from jaxhet.distributions import Method, Population
 from jaxhet.distributions.stationary import Solution, checked_method, settle
 from jaxhet.economies.economy import Economy, Values, household_of, named
 from jaxhet.numerics.batching import member_by_member
-from jaxhet.numerics.implicit import implicit
+from jaxhet.numerics.implicit import at_root
 from jaxhet.numerics.parameters import (
     Named,
     UnknownName,
@@ -176,11 +176,11 @@ def _equilibrium(question: _Question, guess: Values) -> Equilibrium:
         first, unravel = ravel_pytree(start)
         root, obstacle = _search(without_gradient(question), start, names, nan_unless(status_of(checks) == 0, first))
 
-        def residual(point: Vector, args: tuple[_Question, Any]) -> Vector:
-            return ravel_pytree(args[0].at(unravel(point), names, start=args[1], solved=True).residuals)[0]
+        def settled(point: Vector, args: tuple[_Question, Any]) -> tuple[Vector, tuple[Values, _Trial]]:
+            trial = args[0].at(unravel(point), names, start=args[1], solved=True)
+            return ravel_pytree(trial.residuals)[0], (unravel(point), trial)
 
-        sought = unravel(implicit(residual, root.point, (question, root.carried.solution)))
-        trial = question.at(sought, names, start=root.carried.solution, solved=True)
+        sought, trial = at_root(settled, root.point, (question, root.carried.solution))
         checks += _search_checks(trial, sought, root, obstacle)
     else:
         trial = question.at(start, names)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxhet.numerics.dense import invert
 from jaxhet.numerics.interpolation import pick
 
 Field = Float[Array, "rows nodes"]
@@ -67,7 +68,7 @@ class Band(eqx.Module):
         identity = jnp.eye(size, dtype=weights.dtype)
 
         def eliminate(passed_on: Array, block: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            pivot = jnp.linalg.inv(identity - block[1] - block[0] @ passed_on)
+            pivot = invert(identity - block[1] - block[0] @ passed_on)
             return pivot @ block[2], pivot
 
         pivots = jax.lax.scan(eliminate, jnp.zeros_like(identity), (below, level, above))[1]

@@ -142,6 +142,7 @@ def differentiable(problem: FixedPointProblem, solution: Field) -> Field:
     return implicit(_residual, solution, problem, _krylov_solvers)
 
 
+@eqx.filter_jit
 def _residual(x: Field, problem: FixedPointProblem) -> Field:
     return x - problem.step(x)[0]
 

@@ -1,11 +1,12 @@
-"""The one rule by which every solution is differentiated.
+"""The rule by which every solution is differentiated: `d root = -(d residual / d root)^-1 d residual`.
 
-Solvers run without derivatives, as fast as they can. `implicit` then gives their answer the derivatives that the
-implicit function theorem implies. Optimistix has such a rule, but its linear solve raises inside a batched gradient.
+Solvers run without derivatives, as fast as they can, and their answer is given its derivatives here. The rule calls
+itself, so it nests to any order, and it transposes for reverse mode. Its memory does not depend on how the root was
+found. Optimistix has such a rule, but its linear solve raises inside a batched gradient.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,49 +16,85 @@ from jaxtyping import Array
 from jaxhet.numerics.krylov import Operator
 from jaxhet.numerics.parameters import without_gradient
 
+Outputs = TypeVar("Outputs")
 Residual = Callable[[Array, Any], Array]
 LinearSolver = Callable[[Operator, Array], Array]
 Solvers = Callable[[Operator, Array, Any], tuple[LinearSolver, LinearSolver]]
 
 
-def dense_solvers(jacobian: Operator, root: Array, _: Any) -> tuple[LinearSolver, LinearSolver]:
-    """Solvers that form the Jacobian, for a few unknowns."""
-    basis = jnp.eye(root.size, dtype=root.dtype).reshape(root.size, *root.shape)
-    columns = jacobian(basis[0])[None] if root.size == 1 else jax.vmap(jacobian)(basis)
-    matrix = jax.lax.stop_gradient(columns).reshape(root.size, root.size).T
-    return (
-        lambda _, rhs: jnp.linalg.solve(matrix, rhs.ravel()).reshape(root.shape),
-        lambda _, rhs: jnp.linalg.solve(matrix.T, rhs.ravel()).reshape(root.shape),
-    )
+def implicit(residual: Residual, root: Array, args: Any, solvers: Solvers | None = None) -> Array:
+    """`root`, which solves `residual(root, args) = 0`, with its derivatives in `args`.
 
-
-def implicit(residual: Residual, root: Array, args: Any, solvers: Solvers = dense_solvers) -> Array:
-    """`root`, which solves `residual(root, args) = 0`, with `d root = -(d residual / d root)^-1 d residual`.
-
-    The rule calls itself, so it nests to any order, and it transposes for reverse mode. Its memory does not depend
-    on how the root was found. Every traced value must come in through `args`, none through a closure.
+    Every traced value must come in through `args`, none through a closure. For a large root,
     `solvers(jacobian, root, args)` returns functions that solve with the Jacobian and with its transpose.
     """
-    return _implicit((jax.lax.stop_gradient(root), args), residual=residual, solvers=solvers)
+    if solvers is None:
+        return at_root(lambda x, args: (residual(x, args), x), root, args)
+    return _large((jax.lax.stop_gradient(root), args), residual=residual, solvers=solvers)
+
+
+def at_root(function: Callable[[Array, Any], tuple[Array, Outputs]], root: Array, args: Any) -> Outputs:
+    """The second result of `function(root, args)`, where a small `root` makes the first zero.
+
+    The outputs move with `args` directly and through the root. Differentiating them together with the residual
+    saves a pass through `function`, which may hold large solves of its own.
+    """
+    compiled, root = eqx.filter_jit(function), jax.lax.stop_gradient(root)
+
+    def arrays(x: Array, args: Any) -> Any:
+        return eqx.filter(compiled(x, args), eqx.is_array)
+
+    shapes = eqx.filter_eval_shape(compiled, root, args)[1]
+    return eqx.combine(_small((root, args), function=arrays)[1], shapes)
 
 
 @eqx.filter_custom_jvp
-def _implicit(point: tuple[Array, Any], *, residual: Residual, solvers: Solvers) -> Array:
+def _large(point: tuple[Array, Any], *, residual: Residual, solvers: Solvers) -> Array:
     return point[0]
 
 
-@_implicit.def_jvp
-def _implicit_jvp(primals: Any, tangents: Any, *, residual: Residual, solvers: Solvers) -> tuple[Array, Array]:
+@_large.def_jvp
+def _large_jvp(primals: Any, tangents: Any, *, residual: Residual, solvers: Solvers) -> tuple[Array, Array | None]:
     ((root, args),), ((_, moved),) = primals, tangents
     root = implicit(residual, root, args, solvers)
+    if not jax.tree.leaves(moved):
+        return root, None
     _, change = eqx.filter_jvp(lambda args: residual(root, args), (args,), (moved,))
     if change is None:
-        return root, jnp.zeros_like(root)
+        return root, None
+    fixed_root, fixed_args = without_gradient((root, args))
 
-    def jacobian_at(root: Array, args: Any) -> Operator:
-        return lambda direction: jax.jvp(lambda x: residual(x, args), (root,), (direction,))[1]
+    def fixed_jacobian(direction: Array) -> Array:
+        return jax.jvp(lambda x: residual(x, fixed_args), (fixed_root,), (direction,))[1]
 
-    frozen = without_gradient((root, args))
-    solve, solve_transposed = solvers(jacobian_at(*frozen), *frozen)
     jacobian = jax.linearize(lambda x: residual(x, args), root)[1]
-    return root, jax.lax.custom_linear_solve(jacobian, -change, solve, solve_transposed)
+    return root, jax.lax.custom_linear_solve(jacobian, -change, *solvers(fixed_jacobian, fixed_root, fixed_args))
+
+
+@eqx.filter_custom_jvp
+def _small(point: tuple[Array, Any], *, function: Callable[[Array, Any], Any]) -> tuple[Array, Any]:
+    return point[0], function(*point)[1]
+
+
+@_small.def_jvp
+def _small_jvp(primals: Any, tangents: Any, *, function: Callable[[Array, Any], Any]) -> tuple[Any, Any]:
+    ((root, args),), ((_, moved),) = primals, tangents
+    root = _small((root, args), function=function)[0]
+    (_, outputs), (change, direct) = eqx.filter_jvp(lambda args: function(root, args), (args,), (moved,))
+    if change is None:
+        return (root, outputs), (None, direct)
+
+    def along(direction: Array) -> Any:
+        return eqx.filter_jvp(lambda x: function(x, args), (root,), (direction.reshape(root.shape),))[1]
+
+    basis = jnp.eye(root.size, dtype=root.dtype)
+    slopes, columns = jax.tree.map(lambda x: x[None], along(basis)) if root.size == 1 else jax.vmap(along)(basis)
+    step = -change.ravel() @ jnp.linalg.inv(slopes.reshape(basis.shape))
+
+    def total(own: Array | None, column: Array | None) -> Array | None:
+        if column is None:
+            return own
+        return jnp.tensordot(step, column, 1) if own is None else own + jnp.tensordot(step, column, 1)
+
+    moves = jax.tree.map(total, direct, columns, is_leaf=lambda leaf: leaf is None)
+    return (root, outputs), (step.reshape(root.shape), moves)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxhet.numerics import batching
 from jaxhet.numerics.band import Band, Field, Operator
+from jaxhet.numerics.dense import invert
 from jaxhet.numerics.interpolation import pick
 
 _PARALLEL_SWEEPS = 16
@@ -106,13 +107,11 @@ class Stencil(eqx.Module):
         jacobian = mixing * (moves.transpose(1, 0, 2)[None] if self.mix_last else moves[:, :, None, :])
         identity = jnp.eye(rows, dtype=weight.dtype)[:, None, :, None] * (tents.T @ tents)[:, None, :]
         matrix = (identity * (1 + 100 * jnp.finfo(weight.dtype).eps) - jacobian).reshape(rows * size, rows * size)
-        factors, _, permutation = jax.lax.linalg.lu(matrix.T if transpose else matrix)
+        inverse = invert(matrix)
 
         def solve(rhs: Field) -> Field:
-            x = pick((rhs @ tents).ravel(), permutation)[:, None]
-            x = jax.lax.linalg.triangular_solve(factors, x, left_side=True, lower=True, unit_diagonal=True)
-            x = jax.lax.linalg.triangular_solve(factors, x, left_side=True, lower=False)
-            return x.reshape(rows, size) @ tents.T
+            x = (rhs @ tents).ravel()
+            return (x @ inverse if transpose else inverse @ x).reshape(rows, size) @ tents.T
 
         return solve
 
@@ -177,7 +176,7 @@ def _down_then_up(moves_up: Array) -> Int[Array, " count"]:
     def place(node: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         order, ups = state
         up = _at(moves_up, node)
-        return _put(order, node[None], jnp.where(up, count - 1 - ups, node - ups)), ups + up
+        return _put(order, node[None].astype(order.dtype), jnp.where(up, count - 1 - ups, node - ups)), ups + up
 
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), place, (jnp.zeros(count, jnp.int32), jnp.int32(0)))[0]
 

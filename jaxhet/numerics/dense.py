@@ -1,0 +1,32 @@
+"""Inverses of small dense matrices inside solver loops."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+_LARGEST_BLOCK = 24
+
+
+def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Gauss-Jordan elimination by blocks, pivoting only within them, for a matrix like `I` less a contraction.
+
+    From a size of 32 LAPACK starts threads, which on a busy machine cost a thousand times the work.
+    """
+    size = matrix.shape[0]
+    if size < 32:
+        return jnp.linalg.inv(matrix)
+    blocks = -(-size // _LARGEST_BLOCK)
+    width = -(-size // blocks)
+    padded = blocks * width
+    position = np.arange(padded, dtype=np.int32)
+
+    def eliminate(whole: Array, first: Array) -> tuple[Array, None]:
+        unit = position == first + position[:width, None]
+        rows = jax.lax.dynamic_slice_in_dim(whole, first, width, 0, allow_negative_indices=False)
+        columns = jax.lax.dynamic_slice_in_dim(whole, first, width, 1, allow_negative_indices=False)
+        pivot = jnp.linalg.inv(jax.lax.dynamic_slice_in_dim(rows, first, width, 1, allow_negative_indices=False))
+        return whole - (columns - unit.T) @ (pivot @ (rows + unit)), None
+
+    whole = jnp.pad(matrix, (0, padded - size)) + np.diag(position >= size)
+    return jax.lax.scan(eliminate, whole, position[::width])[0][:size, :size]
