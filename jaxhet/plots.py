@@ -1,7 +1,5 @@
 """Figures, with matplotlib. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxhet import moments
@@ -116,7 +114,7 @@ def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _axes(ax: Axes | None, population: Population) -> Any:
+def _axes(ax: Axes | None, population: Population) -> Axes:
     raise_on_failure(population.checks)
     return ax or pyplot.subplots(layout="constrained")[1]
 

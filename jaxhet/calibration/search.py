@@ -11,6 +11,7 @@ from collections.abc import Callable, Generator
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxhet.calibration.problem import Matrix, Point, Problem, Vector
 
@@ -63,37 +64,28 @@ def levenberg_marquardt(problem: Problem, point: Point) -> Search:
 
 
 def _approach(problem: Problem, point: Point) -> Generator[Vector, Point, Point]:
-    """Gauss-Newton steps, each kept if it shortens the next step, whatever it does to the loss. Returns the best point.
+    """Steps of limited relative size, each kept if it shortens the next, even if the loss rises.
 
     Weakly identified parameters leave the loss a narrow, curved valley, along which a descent must creep. This test
-    (Deuflhard's natural monotonicity) does not see the valley, and cuts across it.
+    (Deuflhard's natural monotonicity) does not see the valley, and cuts across it. Returns the best point seen.
     """
-    best, fraction = point, 1.0
-    for _ in range(30):
-        if fraction < 0.02 or _at_minimum(problem, point, 0.01 * problem.tolerance):
+    best, radius = point, 0.25
+    for _ in range(40):
+        if _at_minimum(problem, point, 0.01 * problem.tolerance):
             break
-        x, sizes = point.parameters, problem.sizes(point.parameters)
-        step = _undamped_step(problem, point)
-        length = np.linalg.norm(step / sizes)
-        if length < problem.tolerance:
+        x, scale = point.parameters, 1 / problem.sizes(point.parameters)
+        damping = _damping(problem, point, scale, radius)
+        aim = _trial(problem, point, scale, damping)
+        length = float(np.linalg.norm(scale * (aim - x)))
+        if min(length / problem.tolerance, radius / 1e-3) < 1:
             break
-        fraction = min(fraction, 1 / length)
-        trial = yield np.clip(x + fraction * step, problem.lower, problem.upper)
-        if math.isinf(trial.loss):
-            fraction /= 2
-            continue
-        best = min(best, trial, key=lambda point: point.loss)
-        left = _undamped_step(problem, dataclasses.replace(trial, slopes=point.slopes, jacobian=point.jacobian))
-        curvature = 2 * np.linalg.norm((left - (1 - fraction) * step) / sizes) / (fraction**2 * length)
-        if np.linalg.norm(left / sizes) < (1 - fraction / 4) * length:
-            point, fraction = trial, min(1.0, 4 * fraction, max(fraction, 1 / max(curvature, 1.0)))
-        else:
-            fraction = float(np.clip(1 / curvature, fraction / 10, fraction / 2))
+        trial = yield aim
+        best, radius = min(best, trial, key=lambda point: point.loss), length / 2
+        if math.isfinite(trial.loss):
+            following = _trial(problem, dataclasses.replace(point, residual=trial.residual), scale, damping)
+            if trial.loss < point.loss or np.linalg.norm(scale * (following - x)) < length:
+                point, radius = trial, max(2 * length, 0.01)
     return best
-
-
-def _undamped_step(problem: Problem, point: Point) -> Vector:
-    return _trial(problem, point, np.linalg.norm(point.slopes, axis=0), math.inf) - point.parameters
 
 
 def _descend(problem: Problem, point: Point) -> Search:
@@ -102,7 +94,7 @@ def _descend(problem: Problem, point: Point) -> Search:
     while not _at_minimum(problem, point, 0.01 * problem.tolerance):
         scale = np.maximum(scale, np.linalg.norm(point.slopes, axis=0))
         x = point.parameters
-        trial = yield _trial(problem, point, scale, radius)
+        trial = yield _trial(problem, point, scale, _damping(problem, point, scale, radius))
         step = trial.parameters - x
         length, relative = float(np.linalg.norm(scale * step)), np.abs(step / problem.sizes(x)).max()
         change = point.slopes @ step
@@ -125,22 +117,26 @@ def _descend(problem: Problem, point: Point) -> Search:
     return Ending(Stop.MINIMUM, point)
 
 
-def _trial(problem: Problem, point: Point, scale: Vector, radius: float) -> Vector:
+def _free(problem: Problem, point: Point) -> Bool[np.ndarray, " n"]:
+    """The parameters that a step may move. Scaling would turn a slope that is only rounding error into a long step."""
+    matters = point.slopes.any(axis=0) & (np.abs(problem.elasticities(point)[0]).max(axis=0) > 1e-13)
+    return matters & ~problem.held(point) & (problem.lower < problem.upper)
+
+
+def _trial(problem: Problem, point: Point, scale: Vector, damping: float) -> Vector:
     """The minimum, within the bounds, of |residual + slopes step|^2 + damping |scale step|^2, as new parameters."""
     from scipy.optimize import lsq_linear
 
-    x, norm = point.parameters, math.sqrt(point.loss)
-    # Scaling would turn a slope that is only rounding error into a long step.
-    matters = point.slopes.any(axis=0) & (np.abs(problem.elasticities(point)[0]).max(axis=0) > 1e-13)
-    free = matters & ~problem.held(point) & (problem.lower < problem.upper)
+    x, norm, free = point.parameters, math.sqrt(point.loss), _free(problem, point)
     if not free.any() or norm == 0:
         return x
-    unit = norm / scale[free]
-    slopes, residual = point.slopes[:, free] / scale[free], point.residual / norm
-    damping = _damping(slopes, residual, radius / norm)
+    # Columns and residual are brought to length one, since the solver's tolerances are absolute.
+    columns = np.vstack([point.slopes[:, free], math.sqrt(damping) * np.diag(scale[free])])
+    lengths = np.linalg.norm(columns, axis=0)
+    unit = norm / lengths
     solution = lsq_linear(
-        np.vstack([slopes, math.sqrt(damping) * np.eye(free.sum())]),
-        np.concatenate([-residual, np.zeros(free.sum())]),
+        columns / lengths,
+        np.concatenate([-point.residual / norm, np.zeros(free.sum())]),
         ((problem.lower - x)[free] / unit, (problem.upper - x)[free] / unit),
         method="bvls",
     )
@@ -150,20 +146,24 @@ def _trial(problem: Problem, point: Point, scale: Vector, radius: float) -> Vect
     return np.clip(trial, problem.lower, problem.upper)
 
 
-def _damping(slopes: Matrix, residual: Vector, radius: float) -> float:
-    """The least damping, to within 10%, that keeps the step inside `radius`.
+def _damping(problem: Problem, point: Point, scale: Vector, radius: float) -> float:
+    """The least damping, to within 10%, that keeps |scale step| inside `radius`.
 
     Its floor keeps rounding errors from moving the parameters in directions that the targets do not see.
     """
-    left, singular, _ = np.linalg.svd(slopes, full_matrices=False)
+    free = _free(problem, point)
+    if not free.any():
+        return 0.0
+    left, singular, _ = np.linalg.svd(point.slopes[:, free] / scale[free], full_matrices=False)
     candidates = singular[0] ** 2 * np.geomspace(1e-20, 1e30, 1200)
-    steps = singular * (left.T @ residual) / (singular**2 + candidates[:, None])
+    steps = singular * (left.T @ point.residual) / (singular**2 + candidates[:, None])
     return float(candidates[min((np.linalg.norm(steps, axis=1) > radius).sum(), candidates.size - 1)])
 
 
 def _at_minimum(problem: Problem, point: Point, precision: float) -> bool:
     """Whether an undamped step would gain nothing, or hardly move the parameters once the targets are met."""
-    step = _undamped_step(problem, point)
+    scale = np.linalg.norm(point.slopes, axis=0)
+    step = _trial(problem, point, scale, _damping(problem, point, scale, math.inf)) - point.parameters
     if np.linalg.norm(point.slopes @ step) <= precision * math.sqrt(point.loss):
         return True
     return not problem.missed(point).any() and np.abs(step / problem.sizes(point.parameters)).max() <= precision

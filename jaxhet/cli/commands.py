@@ -228,7 +228,7 @@ def models(options: argparse.Namespace) -> Exit:
     """List the models, or print one as a model file with its defaults."""
     if options.name is None:
         for name in model_names():
-            print(f"{name:<22}{(inspect.getdoc(Model(name).constructor) or '').partition(chr(10))[0]}")
+            print(f"{name:<24} {(inspect.getdoc(Model(name).constructor) or '').partition(chr(10))[0]}")
     else:
         model = Model(match_name("model", options.name, model_names()))
         comments = [f"# {line}".rstrip() for line in (inspect.getdoc(model.constructor) or "").splitlines()]

@@ -84,7 +84,7 @@ def test_a_target_without_weight_is_shown_but_not_fitted():
 
 
 def test_steps_back_from_points_without_a_solution():
-    fit = calibrate(annuity, {"beta": 0.5}, {"value": 1000.0})  # the first step lands at beta = 250
+    fit = calibrate(annuity, {"beta": 0.5}, {"value": 1000.0})  # an undamped step would land at beta = 250
     assert fit.ok and fit.parameters["beta"] == pytest.approx(0.999, abs=1e-10)
 
 
@@ -236,7 +236,8 @@ def test_prints_targets_beside_fitted_values_and_shows_progress_on_request(capsy
     fit = calibrate(annuity, {"beta": 0.9}, {"value": 20}, covariance={"value": 4})
     assert capsys.readouterr().err == ""
     rows = [line.split() for line in repr(fit).splitlines()]
-    assert ["beta", "0.95", "0.005"] in rows and ["value", "20", "20"] in [row[:3] for row in rows]
+    assert rows[3][:2] == ["beta", "0.95"] and float(rows[3][2]) == pytest.approx(0.005)
+    assert ["value", "20", "20"] in [row[:3] for row in rows]
     calibrate(annuity, {"beta": 0.9}, {"value": 20}, progress=True)
     assert "loss" in capsys.readouterr().err
 

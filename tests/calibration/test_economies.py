@@ -39,7 +39,7 @@ def test_recovers_five_parameters_in_equilibrium_from_starts_ten_percent_away():
     for signs in [(1, 1, 1, 1, 1), (-1, -1, -1, -1, -1), (1, -1, 1, -1, 1), (-1, 1, -1, 1, -1)]:
         start = {name: value * (1 + 0.1 * sign) for (name, value), sign in zip(TRUTH.items(), signs, strict=True)}
         fit = jh.calibrate(five_moments, start, targets)
-        assert fit.ok and not fit.unidentified and fit.solves < 30
+        assert fit.ok and not fit.unidentified and fit.solves < 15
         assert fit.parameters == pytest.approx(TRUTH, rel=1e-5)
 
 
