@@ -10,11 +10,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxhet.numerics.implicit import LinearSolver, implicit
 from jaxhet.numerics.krylov import Operator, gram, reduce_residual, solve_linear
-from jaxhet.numerics.stencil import Field, Stencil
+from jaxhet.numerics.stencil import Field, Stencil, blank_coarse_inverse
 
 _FIRST_DAMPING = 0.01
 _REJECTED_SURPRISE = 2.5
 _PROJECTED_STEPS = 20
+_COARSE_LIFE = 8  # it costs about this many Krylov steps to make
 _MAX_STEPS = 200
 _MAX_KRYLOV_STEPS = 60
 
@@ -64,6 +65,9 @@ class _State(NamedTuple):
     decay: Float[Array, ""]
     """That gap over the step it led to: the share that a plain iteration would remove."""
     damping: Float[Array, ""]
+    coarse: Float[Array, "m m"]
+    coarse_age: Int[Array, ""]
+    """Krylov steps since the preconditioner's coarse inverse was made."""
     best: FixedPoint
     stalls: Int[Array, ""]
     done: Bool[Array, ""]
@@ -84,7 +88,7 @@ def solve_fixed_point(problem: FixedPointProblem, start: Field, warm: Bool[Array
         mapped, jacobian, reused = jax.linearize(problem.step, state.trial, has_aux=True)
         gap, best = mapped - state.trial, state.best
         residual = jnp.max(jnp.where(jnp.isnan(gap), jnp.inf, jnp.abs(gap)))
-        size, miss = jnp.sqrt(jnp.diagonal(gram(gap, gap - state.predicted)))
+        size, miss = map(jnp.sqrt, gram(gap, gap - state.predicted)[::2])
         surprise, fresh = jnp.where(jnp.isinf(residual), jnp.inf, miss / state.last_size), jnp.isinf(state.last_size)
         rejected = jnp.isinf(residual) | (surprise > _REJECTED_SURPRISE) & (residual > acceptable)
         least = jnp.minimum(residual, best.residual)
@@ -92,26 +96,31 @@ def solve_fixed_point(problem: FixedPointProblem, start: Field, warm: Bool[Array
         done = (least <= target) | (least <= acceptable) & (stalls >= 2) | rejected & fresh
         damping = jnp.where(fresh, state.damping, _next_damping(state, surprise))
         damping = jnp.where(residual <= acceptable, 0, damping)
+        renew = state.coarse_age >= _COARSE_LIFE
 
-        def newton() -> tuple[Field, Array]:
+        def newton() -> tuple[Field, Array, Array]:
             wanted = 1e-12 if problem.linear else jnp.sqrt(residual)
             factor = jnp.minimum(jnp.maximum(wanted, 0.1 * target / residual), 0.1)
-            precondition = problem.stencil(reused, jacobian).inverse(1 - damping)
+            stencil, coarse = problem.stencil(reused, jacobian).with_coarse_inverse(1 - damping, state.coarse, renew)
+            precondition = stencil.inverse(1 - damping)
             change, steps = reduce_residual(
                 lambda x: x - (1 - damping) * jacobian(x), precondition, gap, factor, _MAX_KRYLOV_STEPS
             )
             moved = state.trial + change
-            return jnp.where(best.newton_steps < _PROJECTED_STEPS, problem.project(moved), moved), steps
+            return jnp.where(best.newton_steps < _PROJECTED_STEPS, problem.project(moved), moved), steps, coarse
 
-        trial, krylov_steps = jax.lax.cond(done | rejected, lambda: (state.fallback, jnp.int32(0)), newton)
+        skip = done | rejected
+        trial, krylov_steps, coarse = jax.lax.cond(skip, lambda: (state.fallback, jnp.int32(0), state.coarse), newton)
         change = trial - state.trial
         return _State(
             trial=trial,
             predicted=jnp.where(rejected, 0, damping / (1 - damping) * (change - gap)),
             fallback=jnp.where(rejected, state.fallback, mapped),
             last_size=jnp.where(rejected, jnp.inf, size),
-            decay=size / jnp.sqrt(gram(change, gap)[0, 0]),
+            decay=size / jnp.sqrt(gram(change, gap)[0]),
             damping=damping,
+            coarse=coarse,
+            coarse_age=jnp.where(renew & ~skip, 0, state.coarse_age) + krylov_steps,
             best=FixedPoint(
                 value=jnp.where(residual < best.residual, state.trial, best.value),
                 residual=least,
@@ -126,7 +135,8 @@ def solve_fixed_point(problem: FixedPointProblem, start: Field, warm: Bool[Array
     infinity, zero, no = jnp.asarray(jnp.inf, dtype), jnp.int32(0), jnp.asarray(False)
     damping = jnp.where(warm | problem.linear, 0, _FIRST_DAMPING).astype(dtype)
     nothing = FixedPoint(start, infinity, no, zero, zero)
-    state = _State(start, jnp.zeros_like(start), start, infinity, infinity, damping, nothing, zero, no)
+    coarse = (blank_coarse_inverse(start), jnp.int32(_COARSE_LIFE))
+    state = _State(start, jnp.zeros_like(start), start, infinity, infinity, damping, *coarse, nothing, zero, no)
     return jax.lax.while_loop(lambda state: ~state.done & (state.best.newton_steps < _MAX_STEPS), advance, state).best
 
 

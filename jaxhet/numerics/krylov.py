@@ -27,10 +27,14 @@ class _Search(NamedTuple):
     steps: Int[Array, ""]
 
 
-def gram(first: Array, second: Array) -> Float[Array, "2 2"]:
-    """The inner products of two arrays with themselves and each other. XLA makes this one kernel, and a sum three."""
+def gram(first: Array, second: Array) -> tuple[Float[Array, ""], Float[Array, ""], Float[Array, ""]]:
+    """`first . first`, `first . second` and `second . second`.
+
+    XLA makes a product of a matrix and a vector one quick kernel, but a sum three, and a matrix product a slow call.
+    """
     pair = jnp.stack([first.ravel(), second.ravel()])
-    return pair @ pair.T
+    with_first, with_second = pair @ first.ravel(), pair @ second.ravel()
+    return with_first[0], with_first[1], with_second[1]
 
 
 def reduce_residual(
@@ -47,7 +51,7 @@ def reduce_residual(
         image = operator(direction).ravel()
         overlap = search.images @ image
         image, direction = image - overlap @ search.images, direction.ravel() - overlap @ search.directions
-        (length, along), (_, before) = gram(image, search.residual)
+        length, along, before = gram(image, search.residual)
         inverse = jnp.where(length > 0, jax.lax.rsqrt(length), 0)
         amount, slot = along * inverse, search.steps % _MEMORY
         image, direction = image * inverse, direction * inverse
@@ -81,8 +85,8 @@ def solve_linear(operator: Operator, preconditioner: Callable[[], Operator], rhs
             solution += reduce_residual(operator, precondition, residual, 0.5 * target / remaining, 150)[0]
             residual = unit - operator(solution)
             # The residual is set against the right-hand side, allowing for the rounding in a much larger solution.
-            left, reference = jnp.sqrt(jnp.diagonal(gram(residual, jnp.abs(unit) + 1e-2 * jnp.abs(solution))))
-            return solution, residual, left / reference, rounds + 1
+            left, _, reference = gram(residual, jnp.abs(unit) + 1e-2 * jnp.abs(solution))
+            return solution, residual, jnp.sqrt(left / reference), rounds + 1
 
         start = (jnp.zeros_like(rhs), unit, jnp.sign(largest), jnp.int32(0))
         solution, _, remaining, _ = jax.lax.while_loop(lambda s: (s[2] > target) & (s[3] < 30), refine, start)

@@ -5,6 +5,8 @@ a row between switches, and diffusion over many switches. A triangular solve wit
 a small dense solve on a coarse grid the second. Neither does much alone.
 """
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -34,12 +36,26 @@ class Stencil(eqx.Module):
     """If given, `M x = mixing @ (scale x) / (mixing @ scale)`: the mixing of relative changes."""
     band: Band | None = None
     """If given, `S` exactly. It needs `mix_last`."""
+    coarse: Float[Array, "m m"] | None = None
+    """The inverse on the coarse grid, if it is already made."""
     mix_last: bool = eqx.field(static=True, default=False)
     """`J = M S` instead."""
     anchored: bool = eqx.field(static=True, default=False)
     """`J` first subtracts node 0 from each row."""
     transposed: bool = eqx.field(static=True, default=False)
     """The Jacobian is the transpose of all the above."""
+
+    @property
+    def uses_coarse_grid(self) -> bool:
+        rows, nodes = self.index.shape
+        return _coarse_nodes(rows, nodes) >= 3 and (self.band is None or nodes > _BAND_IS_ENOUGH)
+
+    def with_coarse_inverse(self, discount: Array, old: Array, renew: Array) -> tuple["Stencil", Array]:
+        """This stencil with an `old` coarse inverse, or with its own if told to `renew`; and that inverse."""
+        if not self.uses_coarse_grid:
+            return self, old
+        coarse = jax.lax.cond(renew, lambda: self._coarse_inverse(discount * self.weight), lambda: old)
+        return dataclasses.replace(self, coarse=coarse), coarse
 
     def inverse(self, discount: Float[Array, ""] | float = 1.0, transpose: bool = False) -> Operator:
         """An approximation to `(I - discount J)^-1`, or to its transpose."""
@@ -68,22 +84,22 @@ class Stencil(eqx.Module):
             locally = _row_solver(self.index, self.share, stay * weight, transpose)
         else:
             locally = self.band.inverse(discount * self.mixing, transpose)
-        coarse_nodes = _coarse_nodes(*self.index.shape)
-        if coarse_nodes < 3 or (self.band is not None and self.index.shape[1] <= _BAND_IS_ENOUGH):
+        if not self.uses_coarse_grid:
             return locally
-        on_coarse_grid = self._coarse_solver(weight, coarse_nodes, transpose)
+        coarse, tents = self._coarse_inverse(weight) if self.coarse is None else self.coarse, _tents(weight)
 
         def solve(rhs: Field) -> Field:
-            smooth = on_coarse_grid(rhs)
+            x = (rhs @ tents).ravel()
+            smooth = (x @ coarse if transpose else coarse @ x).reshape(len(rhs), -1) @ tents.T
             return smooth + locally(rhs - smooth + (backward if transpose else forward)(smooth))
 
         return solve
 
-    def _coarse_solver(self, weight: Field, size: int, transpose: bool) -> Operator:
-        """Solves the Galerkin projection of `I - J` on `size` tent functions in each row."""
-        rows, nodes = self.index.shape
+    def _coarse_inverse(self, weight: Field) -> Float[Array, "m m"]:
+        """The inverse of the Galerkin projection of `I - J` on a few tent functions in each row."""
+        rows, tents = len(weight), _tents(weight)
+        nodes, size = tents.shape
         spacing = (nodes - 1) / (size - 1)
-        tents = np.maximum(0, 1 - np.abs(np.arange(nodes)[:, None] / spacing - np.arange(size))).astype(weight.dtype)
 
         def split(position: Array | np.ndarray) -> tuple[Array, Array]:
             low = jnp.clip((position / spacing).astype(jnp.int32), 0, size - 2)
@@ -107,13 +123,19 @@ class Stencil(eqx.Module):
         jacobian = mixing * (moves.transpose(1, 0, 2)[None] if self.mix_last else moves[:, :, None, :])
         identity = jnp.eye(rows, dtype=weight.dtype)[:, None, :, None] * (tents.T @ tents)[:, None, :]
         matrix = (identity * (1 + 100 * jnp.finfo(weight.dtype).eps) - jacobian).reshape(rows * size, rows * size)
-        inverse = invert(matrix)
+        return invert(matrix)
 
-        def solve(rhs: Field) -> Field:
-            x = (rhs @ tents).ravel()
-            return (x @ inverse if transpose else inverse @ x).reshape(rows, size) @ tents.T
 
-        return solve
+def blank_coarse_inverse(like: Field) -> Float[Array, "m m"]:
+    """Zeros in the shape of a coarse inverse."""
+    return jnp.zeros(2 * (len(like) * _coarse_nodes(*like.shape),), like.dtype)
+
+
+def _tents(like: Field) -> np.ndarray:
+    """The coarse grid's tent functions at each fine node."""
+    nodes, size = like.shape[1], _coarse_nodes(*like.shape)
+    position = np.linspace(0, size - 1, nodes)
+    return np.maximum(0, 1 - np.abs(position[:, None] - np.arange(size))).astype(like.dtype)
 
 
 def _coarse_nodes(rows: int, nodes: int) -> int:
