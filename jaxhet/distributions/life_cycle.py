@@ -12,8 +12,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxhet.distributions.dated import Dated
 from jaxhet.distributions.histogram import CrossSection, Scalar
 from jaxhet.distributions.levels import Policy, Variable
+from jaxhet.distributions.lottery import Lottery
 from jaxhet.distributions.method import Cells, Method
 from jaxhet.distributions.population import Population
+from jaxhet.distributions.refine import coarsened, fine_grid, refined
 from jaxhet.distributions.stationary import Solution, input_checks, settle
 from jaxhet.households.base import Decision, Inputs, OverStates
 from jaxhet.households.life_cycle import LifeCycle
@@ -147,7 +149,11 @@ def _settle(
     warm: Bool[Array, ""] | bool = False,
     solved: bool = False,
 ) -> tuple[Any, Solution]:
-    """Nothing is iterated, so there is no warm start, and derivatives pass straight through the two scans."""
+    """Nothing is iterated, so there is no warm start, and derivatives pass straight through the two scans.
+
+    A cohort starts as a few atoms and stays full of jumps, on which DEGM's own step converges only to first order. So
+    under DEGM the cubic policy moves masses on the fine grid, and each age keeps their CDF.
+    """
     if method.tail == "pareto":
         raise SolveError("Finite lives leave no Pareto tail. Use Lottery() or DEGM(), on a grid that is long enough.")
     if life.household.mortality(inputs) is not None:
@@ -159,13 +165,13 @@ def _settle(
         decision = household.backward(household.chain.expect(later_marginal_value), inputs, method.policy_interpolation)
         return decision.marginal_value, decision
 
-    def grow_older(distribution: OverStates, now: tuple[Int[Array, ""], Decision]) -> tuple[OverStates, Population]:
-        people = Population(life.at(now[0]), inputs, method, now[1], distribution)
-        return people.motion.push(distribution), people
+    def grow_older(mass: OverStates, now: tuple[Int[Array, ""], Decision]) -> tuple[OverStates, Population]:
+        people = Population(life.at(now[0]), inputs, method, now[1], mass if on_nodes else coarsened(mass, life.grid))
+        return refined(people).motion.push(mass), people
 
+    on_nodes, (shares, assets) = isinstance(method, Lottery), life.newborns()
     decisions = jax.lax.scan(choose, jnp.ones(life.shape, life.grid.dtype), ages, reverse=True)[1]
-    shares, assets = life.newborns()
-    newborns = shares[:, None] * method.atoms(assets, life.grid)
+    newborns = shares[:, None] * Lottery().atoms(assets, life.grid if on_nodes else fine_grid(life.grid)[0])
     everyone = Generations(life, inputs, _scan_modules(grow_older, newborns, (ages, decisions)))
     checks = _checks(without_gradient(everyone))
     return dataclasses.replace(everyone, checks=checks), Solution.blank(life)

@@ -48,7 +48,7 @@ def fine_size(method: Method, nodes: int) -> int:
     return nodes if isinstance(method, Lottery) else int(_pieces(nodes).sum()) + 1
 
 
-def _fine_grid(grid: Grid) -> tuple[Float[Array, " fine"], np.ndarray]:
+def fine_grid(grid: Grid) -> tuple[Float[Array, " fine"], np.ndarray]:
     """The nodes, and the cell of `grid` that holds each."""
     pieces = _pieces(grid.size)
     cell = np.repeat(np.arange(grid.size - 1, dtype=np.int32), pieces)
@@ -59,7 +59,7 @@ def _fine_grid(grid: Grid) -> tuple[Float[Array, " fine"], np.ndarray]:
 @jax.jit
 def between_nodes(values: Float[Array, "*rows nodes"], grid: Grid) -> Float[Array, "*rows fine"]:
     """`values` on the fine grid, by a cubic held between the values at the ends of each cell."""
-    fine, cell = _fine_grid(grid)
+    fine, cell = fine_grid(grid)
     rows = values.reshape(-1, grid.size)
     before, after = rows[:, cell], rows[:, cell + 1]
     cubic = interpolate(grid, rows, fine, "cubic", index=jnp.asarray(cell), monotone=False)
@@ -77,7 +77,7 @@ def refined(people: Population) -> Population:
     if isinstance(people.method, Lottery):
         return people
     grid = people.grid
-    fine, cell = _fine_grid(grid)
+    fine, cell = fine_grid(grid)
     household, decision = on_grid(people.household, fine), people.decision  # pyright: ignore[reportArgumentType]
     if decision.endogenous_assets is None:
         savings = between_nodes(decision.savings, grid)
@@ -90,7 +90,7 @@ def refined(people: Population) -> Population:
     else:
         rest = jax.tree.map(lambda x: between_nodes(x, grid), (decision.marginal_value, decision.variables))
 
-    cdf = interpolate(grid, people.distribution, fine, "cubic", index=jnp.asarray(cell))
+    cdf = interpolate(grid, people.distribution, fine, "cubic", index=jnp.asarray(cell), cdf=True)
     halves = jnp.diff(cdf) / 2
     mass = jnp.hstack([cdf[:, :1], halves]) + jnp.pad(halves, ((0, 0), (0, 1)))
     mass = jnp.where(mass < 0, 0 * mass, mass)
@@ -103,3 +103,23 @@ def refined(people: Population) -> Population:
     motion = people.motion
     mass = jax.lax.fori_loop(0, _SHARPENING_STEPS, lambda _, mass: motion.push(mass), mass)
     return dataclasses.replace(people, distribution=mass)
+
+
+def coarsened(mass: Float[Array, "states fine"], grid: Grid) -> OverStates:
+    """The CDF at the nodes of `grid` of masses on its fine grid, adjusted so that its cubic keeps their mean.
+
+    Where the CDF is smooth the adjustment is of fourth order. At a jump it moves the nearer node towards the other.
+    """
+    (fine, cell), pieces = fine_grid(grid), _pieces(grid.size)
+    nodes, reached, width = np.cumsum(pieces)[:-1], jnp.cumsum(mass, axis=1), jnp.diff(fine)
+    inner = reached[:, nodes] - mass[:, nodes] * width[nodes] / (width[nodes - 1] + width[nodes])
+    cdf = jnp.hstack([mass[:, :1], inner, reached[:, -1:]])
+
+    step, place = jnp.diff(grid), np.arange(grid.size - 1, dtype=np.int32)
+    area = jax.ops.segment_sum((reached[:, :-1] * width).T, cell[:-1], grid.size - 1, indices_are_sorted=True).T
+    middle = interpolate(grid, cdf, grid[:-1] + step / 2, "cubic", index=jnp.asarray(place), cdf=True)
+    missing = area - step * (cdf[:, :-1] + 4 * middle + cdf[:, 1:]) / 6
+    # The first node is the atom at the limit and the last is the total, so neither moves.
+    to_lower = jnp.where((place > 0) & ((missing > 0) | (place == grid.size - 2)), missing, 0)
+    inner += 2 * (to_lower[:, 1:] + (missing - to_lower)[:, :-1]) / (step[1:] + step[:-1])
+    return jnp.hstack([cdf[:, :1], clamp(inner, cdf[:, :-2], cdf[:, 2:]), cdf[:, -1:]])

@@ -128,6 +128,10 @@ class LifeCycle(Parameterized):
         """The last period of the household without its profiles, from which economies learn what it reports."""
         return self.household.last_period(inputs)
 
+    def mortality(self, inputs: Inputs) -> None:
+        """Nobody is replaced at random: `survival` says who dies."""
+        return None
+
     def checks(self) -> tuple[Check, ...]:
         """Conditions on survival and on newborns."""
         early, (shares, assets) = self.survival[:-1], self.newborns()

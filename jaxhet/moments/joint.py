@@ -1,8 +1,8 @@
 """Joint moments of variables that span dates, by one pass of expectations backward in time.
 
 A variable is a sum `S = sum_t f_t(s_t)`. Going back a period, `E[S^k | s]` follows from the lower powers by the
-binomial theorem, so the cost is linear in the states and in the horizon. Ocampo and Robinson (2023) get the same numbers
-by pushing a point mass forward from every state, which is quadratic in the states.
+binomial theorem, so the cost is linear in the states and in the horizon. Ocampo and Robinson (2023) get the same
+numbers by pushing a point mass forward from every state, which is quadratic in the states.
 """
 
 import itertools

@@ -176,7 +176,7 @@ def process_of(people: People) -> Process:
     if not isinstance(source.method, Lottery):
         coarse = member(source.household, 0).grid if isinstance(people, Dated) else people.grid
     if isinstance(people, Dated):
-        return Changing(people, coarse_grid=coarse)
+        return Changing(Dated(people.timeline, people.date, survival=people.survival), coarse_grid=coarse)
     if isinstance(people, Generations):
         return Steady(*_pooled(people), coarse_grid=coarse)
     section = people.by_head() if coarse is None else _refined(people.by_head())
@@ -198,7 +198,7 @@ def with_mass(section: Section, mass: Field) -> Section:
 
 
 def over_dates(process: Process, function: Any, count: int, *stacked: Any) -> Any:
-    """`function(section, *entries)` at the first `count` dates, stacked. Users' functions are run, never compiled in."""
+    """`function(section, *entries)` at the first `count` dates, stacked. A new function compiles nothing."""
     return jax.vmap(lambda date, *entries: function(process.at(date), *entries))(jnp.arange(count), *stacked)
 
 

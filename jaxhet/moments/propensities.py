@@ -31,7 +31,7 @@ def mpc(population: People, *, horizon: int = 0, size: ArrayLike | None = None, 
 
 
 def mpcs(population: People, *, horizon: int = 0, size: ArrayLike | None = None) -> Field:
-    """`mpc` at each state: a variable, for its quantiles or its covariance with income. Under DEGM, on the fine grid."""
+    """`mpc` at each state: a variable, to take quantiles or covariances of. Under DEGM, on the fine grid."""
     return _propensities(population, horizon, size)[1][0]
 
 

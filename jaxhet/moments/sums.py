@@ -133,7 +133,7 @@ def _moments(
 
 
 def _geometric_series(step: Callable[[Field], Field], first: Field) -> Field:
-    """`first + step(first) + step(step(first)) + ...` for a linear `step`, differentiated implicitly; NaN if it diverges.
+    """`first + step(first) + step(step(first)) + ...` for a linear `step`, with implicit derivatives; or NaN.
 
     Plain summation, since the next term is the exact residual and a Krylov method can stall on a slowly drifting chain.
     """

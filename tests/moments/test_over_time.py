@@ -134,7 +134,7 @@ def test_mpcs_out_of_a_windfall():
 
 def test_a_pareto_tail_refuses_what_is_infinite_and_gives_the_rest():
     returns = jh.MarkovChain([0.9, 1.25], [[0.8, 0.2], [0.4, 0.6]])
-    household = small_household(beta=0.97, gross_returns=returns, grid=jh.grids.geometric(0.0, 1e4, 60))
+    household = small_household(beta=0.9, gross_returns=returns, grid=jh.grids.geometric(0.0, 300.0, 60))
     people = jh.stationary(household, PRICES, method=jh.Lottery(tail="pareto"))
     assert 1 < people.tail.exponent < 2
     for infinite in (
@@ -147,8 +147,9 @@ def test_a_pareto_tail_refuses_what_is_infinite_and_gives_the_rest():
     assert 0 < m.autocorrelation(people, "assets", horizon=2, where=m.rank_band(people, "assets", 0.0, 0.4)) < 1
     top = m.rank_band(people, "assets", 0.9, 1.0)
     assert_allclose(m.share(people, "assets", top), m.top_share(people, "assets", 0.1), rtol=1e-4)
-    panel = m.simulate(people, jax.random.key(0), agents=400_000, horizon=2, variables=["assets"])
-    assert_allclose(np.mean(panel["assets"][2] > 2e4), 1 - m.cdf(people, "assets", 2e4), rtol=0.3)
+    richest = lambda policy: policy["assets"] >= 300  # noqa: E731
+    panel = m.simulate(people, jax.random.key(0), agents=20_000, variables=["assets"], where=richest)
+    assert_allclose(np.mean(panel["assets"] > 600), 2**-people.tail.exponent, atol=0.015)
 
 
 @pytest.mark.parametrize(
