@@ -109,7 +109,7 @@ class _Trial(NamedTuple):
 
 
 class _Question(eqx.Module):
-    """The equations to solve. Their unknowns are the economy's, less those fixed by a target, and the free parameters."""
+    """The equations to solve, in the free parameters and in the economy's unknowns that no target fixes."""
 
     economy: Economy
     targets: Values
@@ -198,7 +198,8 @@ def _count_conditions(residuals: Values, sought: Values) -> None:
     if equations != unknowns:
         raise SolveError(
             f"There are {unknowns} unknowns, {list(sought)}, but {equations} conditions, {list(residuals)}. "
-            "guess() and conditions() must have as many entries as each other; leave out a market that clears by Walras's law."
+            "guess() and conditions() must have as many entries as each other; "
+            "leave out a market that clears by Walras's law."
         )
 
 

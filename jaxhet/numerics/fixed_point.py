@@ -102,10 +102,12 @@ def solve_fixed_point(problem: FixedPointProblem, start: Field, warm: Bool[Array
             wanted = 1e-12 if problem.linear else jnp.sqrt(residual)
             factor = jnp.minimum(jnp.maximum(wanted, 0.1 * target / residual), 0.1)
             stencil, coarse = problem.stencil(reused, jacobian).with_coarse_inverse(1 - damping, state.coarse, renew)
-            precondition = stencil.inverse(1 - damping)
-            change, steps = reduce_residual(
-                lambda x: x - (1 - damping) * jacobian(x), precondition, gap, factor, _MAX_KRYLOV_STEPS
-            )
+
+            def operator(x: Field) -> Field:
+                return x - (1 - damping) * jacobian(x)
+
+            precondition = stencil.preconditioner(operator, 1 - damping)
+            change, steps = reduce_residual(operator, precondition, gap, factor, _MAX_KRYLOV_STEPS)
             moved = state.trial + change
             return jnp.where(best.newton_steps < _PROJECTED_STEPS, problem.project(moved), moved), steps, coarse
 
@@ -162,6 +164,6 @@ def _krylov_solvers(_: Operator, x: Field, problem: FixedPointProblem) -> tuple[
     stencil = problem.stencil(reused, jacobian)
 
     def solver(transpose: bool) -> LinearSolver:
-        return lambda operator, rhs: solve_linear(operator, lambda: stencil.inverse(transpose=transpose), rhs)
+        return lambda matrix, rhs: solve_linear(matrix, lambda: stencil.preconditioner(matrix, 1.0, transpose), rhs)
 
     return solver(False), solver(True)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import re
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -28,7 +29,7 @@ def as_float(value: Any) -> Float[Array, "..."]:
     floating = jnp.issubdtype(value.dtype, jnp.floating)
     dtype = jax.dtypes.canonicalize_dtype(value.dtype if floating else float)
     if isinstance(value, np.ndarray):
-        return jax.device_put(value.astype(dtype))
+        return jnp.asarray(value.astype(dtype))
     return value if value.dtype == dtype and not value.weak_type else jax.lax.convert_element_type(value, dtype)
 
 
@@ -115,11 +116,16 @@ def at_working_precision(tree: Tree, allow_float32: bool) -> Tree:
 
 
 def finite_checks(tree: Any, prefix: str = "") -> tuple[Check, ...]:
-    """One check for each parameter, that it holds no NaN or infinity."""
-    return tuple(
-        Check(jnp.isfinite(leaf), Status.INVALID_INPUT, f"{escape(prefix + name)} is NaN or infinite. Give a number.")
-        for name, leaf in named_parameters(tree).items()
-    )
+    """That no parameter holds NaN or infinity."""
+    parameters = named_parameters(without_gradient(tree))
+    if not parameters:
+        return ()
+    finite = jnp.isfinite(jnp.concatenate([leaf.ravel() for leaf in parameters.values()]))
+    owner = np.repeat(np.arange(len(parameters)), [leaf.size for leaf in parameters.values()])
+    names = "".join("|" + re.sub(r"[|{}]", "", name) for name in parameters)
+    message = f"{prefix}{{which:{names}}} is NaN or infinite. Give a number."
+    which = jnp.min(jnp.where(finite, len(parameters), owner))
+    return (Check(which == len(parameters), Status.INVALID_INPUT, message, which=which),)
 
 
 def escape(text: str) -> str:

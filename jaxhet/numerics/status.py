@@ -2,6 +2,7 @@
 
 import difflib
 import enum
+import string
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -48,27 +49,42 @@ class SolveError(ValueError):
         self.status = status
 
 
-class Check(eqx.Module):
+class _Wording(string.Formatter):
+    def format_field(self, value: Any, format_spec: str) -> str:
+        return format_spec.split("|")[1 + int(value)] if format_spec.startswith("|") else format(value, format_spec)
+
+
+@jax.tree_util.register_pytree_node_class
+class Check:
     """One condition that a result must meet, with what to say if it does not.
 
-    `message` is a `str.format` template over `values`, so a check can leave `jit` and be worded afterwards.
-    Write `passed` so that NaN fails it: `x < 1`, never `~(x >= 1)`.
+    `message` is a `str.format` template over `values`, so a check can leave `jit` and be worded afterwards;
+    `{k:|one|two}` picks a word by the integer `k`. Write `passed` so that NaN fails it: `x < 1`, never `~(x >= 1)`.
+    Results hold dozens of checks, and as Equinox modules they would add milliseconds to every call.
     """
 
-    passed: Bool[Array, ""]
-    status: Status = eqx.field(static=True)
-    message: str = eqx.field(static=True)
-    values: dict[str, Array]
+    __slots__ = ("message", "passed", "status", "values")
 
     def __init__(self, passed: ArrayLike, status: Status, message: str, **values: ArrayLike) -> None:
-        self.passed = jnp.all(jnp.asarray(passed))
-        self.status = status
-        self.message = message
+        self.passed: Bool[Array, ""] = jnp.all(jnp.asarray(passed))
+        self.status, self.message = status, message
         self.values = {name: jax.lax.stop_gradient(jnp.asarray(value)) for name, value in values.items()}
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[Status, str]]:
+        return (self.passed, self.values), (self.status, self.message)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Status, str], arrays: tuple[Any, Any]) -> "Check":
+        check = object.__new__(cls)
+        (check.status, check.message), (check.passed, check.values) = static, arrays
+        return check
 
     def describe(self) -> str:
         """The message, with concrete values filled in."""
-        return self.message.format(**{name: np.asarray(value)[()] for name, value in self.values.items()})
+        return _Wording().format(self.message, **{name: np.asarray(value)[()] for name, value in self.values.items()})
+
+    def __repr__(self) -> str:
+        return f"Check({self.status.name}, passed={self.passed})"
 
 
 class Checked(eqx.Module):
@@ -109,7 +125,7 @@ def is_concrete(tree: Any) -> bool:
 def first_failure(checks: Iterable[Check]) -> Check | None:
     """The first check known to have failed. Traced and batched checks are not known."""
     for check in checks:
-        if is_concrete(check) and check.passed.ndim == 0 and not check.passed:
+        if is_concrete(check.passed) and check.passed.ndim == 0 and not check.passed and is_concrete(check):
             return check
     return None
 

@@ -20,6 +20,8 @@ from jaxhet.numerics.interpolation import pick
 
 _PARALLEL_SWEEPS = 16
 _BAND_IS_ENOUGH = 300
+_MANY_ROWS = 32
+_PLAIN_STEPS = 24
 
 
 class Stencil(eqx.Module):
@@ -49,6 +51,18 @@ class Stencil(eqx.Module):
     def uses_coarse_grid(self) -> bool:
         rows, nodes = self.index.shape
         return _coarse_nodes(rows, nodes) >= 3 and (self.band is None or nodes > _BAND_IS_ENOUGH)
+
+    def preconditioner(self, operator: Operator, discount: Array | float = 1.0, transpose: bool = False) -> Operator:
+        """`inverse`, for `operator`, which is the true `I - discount J` or its transpose.
+
+        With many rows the coarse grid is too coarse, and if few stay in their own row a Krylov method stalls. Plain
+        iterations, which cost a tenth of one of its steps, then follow each application.
+        """
+        inverse = self.inverse(discount, transpose)
+        if type(self) is not Stencil or self.band is not None or len(self.index) < _MANY_ROWS:
+            return inverse
+        steps = jnp.where(jnp.mean(jnp.diagonal(self.mixing)) < 0.6, _PLAIN_STEPS, 0)
+        return lambda rhs: jax.lax.fori_loop(0, steps, lambda _, x: x + rhs - operator(x), inverse(rhs))
 
     def with_coarse_inverse(self, discount: Array, old: Array, renew: Array) -> tuple["Stencil", Array]:
         """This stencil with an `old` coarse inverse, or with its own if told to `renew`; and that inverse."""
