@@ -20,7 +20,7 @@ from jaxhet.numerics.interpolation import pick
 
 _PARALLEL_SWEEPS = 16
 _BAND_IS_ENOUGH = 300
-_MANY_ROWS = 32
+_MANY_STATES = 2000
 _PLAIN_STEPS = 24
 
 
@@ -55,11 +55,11 @@ class Stencil(eqx.Module):
     def preconditioner(self, operator: Operator, discount: Array | float = 1.0, transpose: bool = False) -> Operator:
         """`inverse`, for `operator`, which is the true `I - discount J` or its transpose.
 
-        With many rows the coarse grid is too coarse, and if few stay in their own row a Krylov method stalls. Plain
-        iterations, which cost a tenth of one of its steps, then follow each application.
+        On a large grid the coarse one misses much, and if few stay in their own row a Krylov method stalls. Plain
+        iterations, which cost a fraction of one of its steps, then follow each application.
         """
         inverse = self.inverse(discount, transpose)
-        if type(self) is not Stencil or self.band is not None or len(self.index) < _MANY_ROWS:
+        if type(self) is not Stencil or self.band is not None or self.index.size < _MANY_STATES:
             return inverse
         steps = jnp.where(jnp.mean(jnp.diagonal(self.mixing)) < 0.6, _PLAIN_STEPS, 0)
         return lambda rhs: jax.lax.fori_loop(0, steps, lambda _, x: x + rhs - operator(x), inverse(rhs))
