@@ -13,22 +13,12 @@ import time
 
 import jax
 import numpy as np
+from timing import best_times
 
 import jaxhet as jh
 
 HORIZON = 300
 REPEATS = 7
-
-
-def best_times(ours, theirs):
-    """The shortest time of each, after a first call that compiles."""
-    times = np.empty((REPEATS + 1, 2))
-    for row in times:
-        for side, run in enumerate((ours, theirs)):
-            start = time.perf_counter()
-            jax.block_until_ready(run())
-            row[side] = time.perf_counter() - start
-    return times[1:].min(axis=0)
 
 
 def peer_economy(solved):
@@ -58,7 +48,7 @@ def sequence_space_rows():
         return household.jacobian(steady, inputs=["r", "w"], T=HORIZON)
 
     gap = np.max(np.abs(our_jacobians()["savings"]["r"] - their_jacobians()["A"]["r"]))
-    yield "Household Jacobians, 2 inputs x 2 outputs", *best_times(our_jacobians, their_jacobians), gap
+    yield "Household Jacobians, 2 inputs x 2 outputs", *best_times(our_jacobians, their_jacobians, repeats=REPEATS), gap
 
     for size in (0.01, 0.1):
         shock = size * float(solved.economy.productivity) * 0.8 ** np.arange(HORIZON)
@@ -70,7 +60,7 @@ def sequence_space_rows():
             return model.solve_impulse_nonlinear(steady, ["K"], ["asset_mkt"], {"Z": shock}, verbose=False)
 
         gap = np.max(np.abs(our_path().values["K"] - solved.values["K"] - their_path()["K"]))
-        yield f"Nonlinear transition, TFP +{size:.0%}", *best_times(our_path, their_path), gap
+        yield f"Nonlinear transition, TFP +{size:.0%}", *best_times(our_path, their_path, repeats=REPEATS), gap
 
 
 def perturbation_row(order, nodes):

@@ -8,7 +8,7 @@ The derivatives come from JAX. The rest is NumPy, because the size of the subspa
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jaxhet.dynamics.tensors import geometric_sum, monomials, reachable, substit
 from jaxhet.numerics.status import SolveError, Status
 
 Residual = Callable[[Float[Array, " 2*n"]], Float[Array, " n"]]  # of (x', y', x, y), joined
-_DIRECTIONS_AT_ONCE = 64
+_DIRECTIONS_AT_ONCE = 16
 
 
 class SecondOrder(NamedTuple):
@@ -83,13 +83,20 @@ def expand(
     return Expansion(variance, third_moment, np.vstack([model.h, model.g]), second, third)  # pyright: ignore[reportArgumentType]
 
 
-def _derivatives(residual: Residual, *directions: Float[Array, "batch 2*n"]) -> Float[Array, "batch n"]:
-    """The k-th derivative of `residual` at zero, along k directions at once, for each member of a batch."""
+def _derivatives(residual: Residual, *directions: Float[Array, "batch 2*n"] | None) -> Float[Array, "batch n"]:
+    """A mixed derivative of `residual` at zero along a curved path, for each member of a batch.
 
-    def nested(point: Array, *along: Array) -> Array:
-        return jax.jvp(lambda at: nested(at, *along[1:]), (point,), along[:1])[1] if along else residual(point)
+    The directions are the path's own derivatives, in the order a; b, ab; c, ac, bc, abc. None stands for zero.
+    """
 
-    return jax.vmap(lambda *along: nested(jnp.zeros_like(along[0]), *along))(*directions)
+    def nested(*arguments: Array) -> Array:
+        half = len(arguments) // 2
+        return jax.jvp(nested, arguments[:half], arguments[half:])[1] if half else residual(*arguments)
+
+    def one(*along: Any) -> Array:
+        return nested(*(jnp.zeros(along[0].shape) if x is None else x for x in (None, *along)))
+
+    return jax.vmap(one)(*directions)
 
 
 class _Linearised:
@@ -97,10 +104,9 @@ class _Linearised:
 
     def __init__(self, residual: Residual, states: int, controls: int) -> None:
         from scipy.linalg import lu_factor, lu_solve
-        from scipy.sparse import eye_array
 
         self.residual, self.states, self.size = residual, states, states + controls
-        jacobian = self.derivative((eye_array(2 * self.size, format="csc"), np.arange(2 * self.size)))
+        jacobian = self.derivative((np.eye(2 * self.size, dtype=np.int8), np.arange(2 * self.size)))
         self.row_scale = 1 / np.maximum(np.abs(jacobian).max(axis=1), np.finfo(float).tiny)
         jacobian *= self.row_scale[:, None]
         lead, current = jacobian[:, : self.size], jacobian[:, self.size :]
@@ -109,19 +115,18 @@ class _Linearised:
         self.h = -lu_solve(self.impact, current[:, :states] + current[:, states:] @ self.g)[:states]
         self.forward = -lu_solve(self.impact, lead[:, states:])
 
-    def derivative(self, *arguments: tuple) -> Float[np.ndarray, "n entries"]:
-        """Derivatives of f. Each argument is (directions, picks): entry i uses the column `picks[i]` of each."""
+    def derivative(self, *arguments: Any) -> Float[np.ndarray, "n entries"]:
+        """`_derivatives`. Each argument is None or (directions, picks): entry i uses the column `picks[i]`."""
         count = len(arguments[0][1])
         result = np.empty((count, self.size))
         for start in range(0, count, _DIRECTIONS_AT_ONCE):
             # The last batch repeats its last member, so that one shape is compiled.
             batch = np.minimum(np.arange(start, start + _DIRECTIONS_AT_ONCE), count - 1)
-            columns = [directions[:, picks[batch]].T for directions, picks in arguments]
-            dense = [column.toarray() if hasattr(column, "toarray") else column for column in columns]
-            result[batch] = unoptimised(_derivatives)(self.residual, *dense)
+            columns = [each and each[0][:, each[1][batch]].T.astype(float) for each in arguments]
+            result[batch] = unoptimised(_derivatives)(self.residual, *columns)
         if not np.isfinite(result).all():
             raise SolveError(
-                f"A condition or output has no finite derivative of order {len(arguments)} at the steady state. "
+                f"A condition or output has no finite derivative of order {len(arguments).bit_length()} at the steady state. "
                 "Look for a root, power or logarithm of zero.",
                 Status.NOT_FINITE,
             )
@@ -170,9 +175,9 @@ class _Linearised:
 def _second_order(model: _Linearised, basis: np.ndarray, variance: np.ndarray) -> SecondOrder:
     pairs, shocks = monomials(basis.shape[1], 2), np.arange(len(variance))
     moves, surprise, reduced = model.first_order(basis), model.surprise(len(variance)), basis.T @ model.h @ basis
-    known = model.derivative(*((moves, picks) for picks in pairs.factors))
+    known = model.derivative(*((moves, picks) for picks in pairs.factors), None)
     xx = model.solve(known, None, [reduced] * 2, substitute_packed)[:, pairs.position]
-    known = model.derivative((surprise, shocks), (surprise, shocks)) @ variance
+    known = model.derivative((surprise, shocks), (surprise, shocks), None) @ variance
     ss = model.solve(known, xx[model.states :, shocks, shocks] @ variance, [])
     return SecondOrder(basis, xx, ss)  # pyright: ignore[reportArgumentType]
 
@@ -197,7 +202,7 @@ def _third_order(
     moves, reduced = model.first_order(basis), basis.T @ model.h @ basis
 
     i, j = np.indices((rank, later_rank)).reshape(2, -1)
-    known = model.derivative((moves, i), (model.first_order(later_basis), j)).reshape(size, rank, later_rank)
+    known = model.derivative((moves, i), (model.first_order(later_basis), j), None).reshape(size, rank, later_rank)
     xv = model.solve(known, None, [reduced, later_basis.T @ model.h @ later_basis])
     # g_xx(h a, b), for a in the first subspace and b in the second.
     later_xv = substitute(xv[states:], [reduced, np.eye(later_rank)])
@@ -206,11 +211,11 @@ def _third_order(
     packed = xx[:, *pairs.factors]
     bends = model.higher_order(packed, substitute_packed(packed[states:], [reduced] * 2))
     through_state = later_xv @ (later_basis.T @ packed[:states])
-    known, later = model.derivative(*((moves, picks) for picks in triples.factors)), 0
-    for a, b, c in (np.roll(triples.factors, shift, axis=0) for shift in range(3)):
-        known += model.derivative((moves, a), (bends, pairs.position[b, c]))
-        later = later + through_state[:, a, pairs.position[b, c]]
-    xxx = model.solve(known, np.asarray(later), [reduced] * 3, substitute_packed)
+    a, b, c = triples.factors
+    ab, ac, bc = pairs.position[a, b], pairs.position[a, c], pairs.position[b, c]
+    known = model.derivative((moves, a), (moves, b), (bends, ab), (moves, c), (bends, ac), (bends, bc), None)
+    later = through_state[:, a, bc] + through_state[:, b, ac] + through_state[:, c, ab]
+    xxx = model.solve(known, later, [reduced] * 3, substitute_packed)
 
     # Risk. Shocks are the first columns of the basis, and independent, so only their own moments enter.
     shocks, every = np.arange(len(variance)), np.arange(rank)
@@ -221,16 +226,15 @@ def _third_order(
         return model.higher_order(np.zeros((size, change.shape[1])), change)
 
     mean_bend = model.higher_order(ss[:, None], (ss[states:] + g_shock_shock @ variance)[:, None])
-    known = model.derivative((mean_bend, 0 * every), (moves, every))
+    known = model.derivative((mean_bend, 0 * every), (moves, every), None)
     later = later_xv @ (later_basis.T @ ss[:states])
     for shock, weight in enumerate(variance):
-        hit = (surprise, np.full(rank, shock))
-        known += weight * model.derivative(hit, hit, (moves, every))
-        known += 2 * weight * model.derivative(hit, (in_later_controls(g_xx[:, shock] @ reduced), every))
+        hit, cross = (surprise, np.full(rank, shock)), (in_later_controls(g_xx[:, shock] @ reduced), every)
+        known += weight * model.derivative(hit, hit, (0 * cross[0], every), (moves, every), cross, cross, None)
         later += weight * g_xxx[:, triples.position[shock, shock]] @ reduced
     ssx = model.solve(known, later, [reduced])
 
-    hits = (surprise, shocks)
-    known = model.derivative(hits, hits, hits) + 3 * model.derivative(hits, (in_later_controls(g_shock_shock), shocks))
-    sss = model.solve(known @ third_moment, g_xxx[:, triples.position[shocks, shocks, shocks]] @ third_moment, [])
+    hit, square = (surprise, shocks), (in_later_controls(g_shock_shock), shocks)
+    known = model.derivative(hit, hit, square, hit, square, square, None) @ third_moment
+    sss = model.solve(known, g_xxx[:, triples.position[shocks, shocks, shocks]] @ third_moment, [])
     return ThirdOrder(later_basis, xv, xxx, ssx, sss)  # pyright: ignore[reportArgumentType]

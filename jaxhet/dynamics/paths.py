@@ -27,7 +27,7 @@ _MAX_STEPS = 400
 
 
 class Path(NamedTuple):
-    """The economy at each date, which is the first axis of every array."""
+    """The economy at each date, which is the first axis of every array. Households have date `horizon` too."""
 
     unknowns: Unknowns
     conditions: Float[Array, "t conditions"]
@@ -51,10 +51,18 @@ class Experiment(eqx.Module):
         rest = flat(self.steady.unknowns)
         return jnp.broadcast_to(rest, (self.horizon, rest.size))
 
-    def dates(self, unknowns: Unknowns) -> tuple[Values, Values, Values, Values]:
-        """At each date: the parameters, and the past, present and future unknowns."""
-        whole = jnp.concatenate([flat(self.past)[None], unknowns, self.at_rest[:1]])
-        return self.parameters, *(unflat(whole[k : k + self.horizon], self.steady.unknowns) for k in range(3))  # pyright: ignore[reportReturnType]
+    def dates(self, unknowns: Unknowns) -> tuple[Values, ...]:
+        """At each date: the parameters, and the past, present and future unknowns.
+
+        Date `horizon` is included, because households must foresee a rate that is set at the date before.
+        """
+        steady, rest = self.steady, self.at_rest[:1]
+        parameters = {name: jnp.concatenate([x, steady.parameter(name)[None]]) for name, x in self.parameters.items()}
+        whole = jnp.concatenate([flat(self.past)[None], unknowns, rest, rest])
+        return parameters, *(unflat(whole[k : k + self.horizon + 1], steady.unknowns) for k in range(3))
+
+    def within_horizon(self, dated: Any) -> Any:
+        return jax.tree.map(lambda x: x[: self.horizon], dated)
 
     def population(self, date: tuple, decision: Decision, distribution: OverStates) -> Population:
         parameters, past, now, _ = date
@@ -64,7 +72,8 @@ class Experiment(eqx.Module):
         """The populations of all dates, stacked."""
         if self.steady.people is None:
             return None
-        return eqx.filter_vmap(self.population)(self.dates(path.unknowns), path.decision, path.distribution)  # pyright: ignore[reportArgumentType]
+        dated = self.within_horizon((self.dates(path.unknowns), path.decision, path.distribution))
+        return eqx.filter_vmap(self.population)(*dated)
 
     def _decide(self, later: OverStates, date: tuple) -> Decision:
         parameters, past, now, _ = date
@@ -79,7 +88,7 @@ class Experiment(eqx.Module):
         people, households = self.steady.people, (totals_of(None), None, None)
         if people is not None:
             ends = (people.decision.marginal_value, self.distribution)
-            households = _two_passes(self._decide, self._move, self.dates(unknowns), *ends, self.horizon)
+            households = _two_passes(self._decide, self._move, self.dates(unknowns), *ends, self.horizon + 1)
         return Path(unknowns, self.each_date(conditions_of, unknowns, households[0]), *households)
 
     def linearly_along(self, unknowns: Unknowns) -> Path:
@@ -99,7 +108,7 @@ class Experiment(eqx.Module):
             (_, totals), move_linearly = jax.linearize(move, people.distribution, rest, decision)
             dates = jax.tree.map(jnp.subtract, self.dates(unknowns), rest)
             ends = (jnp.zeros_like(people.distribution), self.distribution - people.distribution)
-            changes = _two_passes(decide_linearly, move_linearly, dates, *ends, self.horizon)
+            changes = _two_passes(decide_linearly, move_linearly, dates, *ends, self.horizon + 1)
             households = jax.tree.map(jnp.add, (totals, decision, people.distribution), changes)
         return Path(unknowns, self.linearly_each_date(conditions_of, unknowns, households[0]), *households)
 
@@ -108,7 +117,7 @@ class Experiment(eqx.Module):
         steady = self.steady
         rest = (*jax.tree.map(lambda x: x[0], self.unchanged().dates(self.at_rest)), totals_of(steady.people))
         level, slope = jax.linearize(lambda parameters, *rest: function(steady.economy_at(parameters), *rest), *rest)
-        changes = jax.tree.map(jnp.subtract, (*self.dates(unknowns), totals), rest)
+        changes = jax.tree.map(jnp.subtract, self.within_horizon((*self.dates(unknowns), totals)), rest)
         return jax.tree.map(jnp.add, level, jax.vmap(slope, axis_size=self.horizon)(*changes))
 
     def each_date(self, function: Any, unknowns: Unknowns, totals: Values) -> Any:
@@ -117,7 +126,7 @@ class Experiment(eqx.Module):
         def at(parameters: Values, *rest: Values) -> Any:
             return function(self.steady.economy_at(parameters), *rest)
 
-        return jax.vmap(at, axis_size=self.horizon)(*self.dates(unknowns), totals)
+        return jax.vmap(at, axis_size=self.horizon)(*self.within_horizon((*self.dates(unknowns), totals)))
 
     def unchanged(self) -> "Experiment":
         """The experiment in which nothing happens."""
@@ -128,7 +137,7 @@ class Experiment(eqx.Module):
 
 
 def _two_passes(
-    decide: Any, move: Any, dates: tuple, last: OverStates, first: Any, horizon: int
+    decide: Any, move: Any, dates: tuple, last: OverStates, first: Any, length: int
 ) -> tuple[Values, Decision, Float[Array, "t states nodes"]]:
     """Households look backward from the `last` marginal value; the distribution moves forward from the `first`."""
 
@@ -140,7 +149,7 @@ def _two_passes(
         following, totals = move(distribution, *now)
         return following, (totals, distribution)
 
-    decisions = jax.lax.scan(look_back, last, dates, length=horizon, reverse=True)[1]
+    decisions = jax.lax.scan(look_back, last, dates, length=length, reverse=True)[1]
     totals, distributions = jax.lax.scan(move_on, first, (dates, decisions))[1]
     return totals, decisions, distributions
 

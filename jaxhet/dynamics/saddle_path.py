@@ -58,7 +58,7 @@ def _matrix_sign(lead: Float[np.ndarray, "n n"], current: Float[np.ndarray, "n n
             change = (np.linalg.inv(sign) - sign) / 2
             sign += change
             # Convergence is quadratic: the error that is left is the square of this change.
-            if step >= len(_SCALES) and np.abs(change).max() < 1e-7:
+            if step >= len(_SCALES) and np.abs(change).max() < 1e-7 * np.abs(sign).max():
                 return sign
     except np.linalg.LinAlgError:
         pass

@@ -129,10 +129,9 @@ def partial_jacobians(
             found = {**people.totals(), **outputs_of(outputs, people)}
             return flat({name: found[name] for name in read})
 
-        households = fake_news_jacobians(step, steady.people, outcomes, entries.size, horizon)
+        households = fake_news_jacobians(step, steady.people, outcomes, entries.size, horizon + 1)[:, :, :-1]
         # An unknown at s that is read as `past` acts at s + 1.
-        later = jnp.pad(households[..., 1:], ((0, 0), (0, 0), (0, 0), (0, 1)))
-        households = jnp.where((dates == 0)[:, None, None], later, households)
+        households = jnp.where((dates == 0)[:, None, None], households[..., 1:], households[..., :-1])
         result = result.at[:, entries].add(jnp.tensordot(through_totals, households, axes=1))
     return result[:count], result[count:]
 

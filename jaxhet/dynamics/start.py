@@ -42,7 +42,7 @@ def starting_distribution(initial: Population | ArrayLike, final: Population) ->
     if not isinstance(final.method, DEGM):
         return final.method.from_masses(_on_grid(mass, old_grid, grid)), tuple(checks)
     if isinstance(initial, Population) and isinstance(initial.method, DEGM):
-        cdf = interpolate(old_grid, initial.distribution, clamp(grid, old_grid[0], old_grid[-1]), "cubic")
+        cdf = interpolate(old_grid, initial.distribution, clamp(grid, old_grid[0], old_grid[-1]), "cubic", cdf=True)
         return jnp.where(grid < old_grid[0], 0, cdf).at[:, -1].set(initial.distribution[:, -1]), tuple(checks)
     return _centred_cdf(_on_grid(mass, old_grid, grid), grid), tuple(checks)
 
@@ -76,7 +76,8 @@ def starting_unknowns(
         return Named("unknown", fixed), ()
     totals, past = steady.people.totals(), Watched(steady.unknowns)
     steady.economy.inputs(past, steady.unknowns)
-    steady.economy.conditions(past, steady.unknowns, steady.unknowns, totals)
+    for reads in (steady.economy.conditions, steady.economy.report):
+        reads(past, steady.unknowns, steady.unknowns, totals)
     free = {name: value for name, value in fixed.items() if name in past.asked and name not in given}
     if not free:
         return Named("unknown", fixed), ()

@@ -124,6 +124,31 @@ def test_failures_say_what_to_change(solved):
             call(extrapolated)
 
 
+class Bonds(jh.Economy):
+    """A rate that is set at t and paid at t + 1, and so is read only as `past`."""
+
+    household: jh.Household
+    debt: float
+
+    def guess(self):
+        return {"r": 0.02}
+
+    def inputs(self, past, now):
+        return {"r": past["r"], "w": 1.0, "transfer": -past["r"] * self.debt}
+
+    def conditions(self, past, now, future, totals):
+        return {"bonds": totals["savings"] - self.debt}
+
+
+@pytest.mark.parametrize("method", [jh.Lottery(), pytest.param(jh.DEGM(), marks=pytest.mark.slow)])
+def test_a_rate_that_is_only_ever_lagged(method):
+    solved = jh.equilibrium(Bonds(household(), debt=1.0), method=method)
+    path = jh.transition(solved, {"household.beta": 0.9 + 1e-5 * DECAY})
+    response = jh.perturb(solved, {"household.beta": jh.Shock(sd=1e-5, persistence=0.6)}).response("household.beta")
+    np.testing.assert_allclose(path.values["r"] - solved.values["r"], response["r"][:HORIZON], rtol=0, atol=1e-9)
+    assert response["r"][0] < -1e-6
+
+
 def test_lotteries_above_first_order_warn(solved):
     with pytest.warns(UserWarning, match="Lotteries are linear"):
         rule = jh.perturb(solved, {"productivity": jh.Shock(sd=0.01)}, order=2)
@@ -170,7 +195,7 @@ def test_a_start_from_any_masses_keeps_their_mean(method):
 
 @pytest.mark.slow
 def test_dynamics_with_death_and_permanent_income():
-    solved = jh.equilibrium(jh.models.perpetual_youth(shock_nodes=2, nodes=80), method=jh.Lottery())
+    solved = jh.equilibrium(jh.models.perpetual_youth(shock_nodes=2, nodes=80), method=jh.Lottery(tail="truncate"))
     levels = solved.economy.productivity + 0.01 * 0.6 ** np.arange(600)
     linear, nonlinear = (jh.transition(solved, {"productivity": levels}, linear=x).values["K"] for x in (True, False))
     response = jh.perturb(solved, {"productivity": jh.Shock(sd=0.01, persistence=0.6)}).response("productivity")["K"]

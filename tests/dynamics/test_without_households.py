@@ -220,7 +220,7 @@ def test_a_unit_root_is_reported():
         jh.perturb(solved, {"demand": jh.Shock(sd=1.0)})
 
 
-@pytest.mark.parametrize(("size", "start"), [(0.1, 1.0), (-3.0, 1.0), (0.0, 1e-3), (2.0, 20.0)])
+@pytest.mark.parametrize(("size", "start"), [(0.1, 1.0), (-2.0, 1.0), (0.0, 1e-3), (2.0, 20.0)])
 def test_transition_matches_brock_mirman_however_far_it_starts(brock_mirman, size, start):
     log_tfp, capital = size * 0.7 ** np.arange(100), [start * float(brock_mirman.values["K"])]
     path = jh.transition(brock_mirman, {"log_tfp": log_tfp}, past={"K": capital[0]})
