@@ -166,13 +166,15 @@ def _settle(
         return decision.marginal_value, decision
 
     def grow_older(mass: OverStates, now: tuple[Int[Array, ""], Decision]) -> tuple[OverStates, Population]:
-        people = Population(life.at(now[0]), inputs, method, now[1], mass if on_nodes else coarsened(mass, life.grid))
+        kept = mass if on_nodes else coarsened(mass, life.grid)
+        people = Population(household=life.at(now[0]), inputs=inputs, method=method, decision=now[1], distribution=kept)
         return refined(people).motion.push(mass), people
 
     on_nodes, (shares, assets) = isinstance(method, Lottery), life.newborns()
     decisions = jax.lax.scan(choose, jnp.ones(life.shape, life.grid.dtype), ages, reverse=True)[1]
     newborns = shares[:, None] * Lottery().atoms(assets, life.grid if on_nodes else fine_grid(life.grid)[0])
-    everyone = Generations(life, inputs, _scan_modules(grow_older, newborns, (ages, decisions)))
+    timeline = _scan_modules(grow_older, newborns, (ages, decisions))
+    everyone = Generations(household=life, inputs=inputs, timeline=timeline)  # pyright: ignore[reportCallIssue]
     checks = _checks(without_gradient(everyone))
     return dataclasses.replace(everyone, checks=checks), Solution.blank(life)
 

@@ -96,7 +96,7 @@ def refined(people: Population) -> Population:
     mass = jnp.where(mass < 0, 0 * mass, mass)
     mass *= jnp.sum(cdf[:, -1]) / jnp.sum(mass)
     method = FineLottery(tail=people.method.tail)
-    decision = Decision(savings, *rest)
+    decision = Decision(savings, rest[0], rest[1])
     people = dataclasses.replace(people, household=household, method=method, decision=decision, distribution=mass)
     if not people.residuals:
         return people

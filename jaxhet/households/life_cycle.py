@@ -110,7 +110,7 @@ class LifeCycle(Parameterized):
     def at(self, age: Int[Array, ""]) -> "AtAge":
         """The household of one age."""
         last = self.ages - 1
-        return AtAge(
+        return AtAge(  # pyright: ignore[reportCallIssue]
             household=self._household_at(age),
             next_chain=self._household_at(jnp.minimum(age + 1, last)).chain,
             age=age.astype(self.grid.dtype),

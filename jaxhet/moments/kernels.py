@@ -19,7 +19,7 @@ Place = Int[Array, " agents"]
 class Kernel(eqx.Module):
     """One step of a household that survives it. `push` and `pull` are each other's transpose."""
 
-    survival: eqx.AbstractVar[Float[Array, "..."]]
+    survival: Float[Array, "..."] | float = eqx.field(default=1.0, kw_only=True)
     """The chance of surviving the step, for each state or for all."""
 
     @abc.abstractmethod
@@ -43,7 +43,6 @@ class LotteryKernel(Kernel):
     """Savings go to two nodes by lottery, and then the next exogenous state is drawn."""
 
     motion: Motion
-    survival: Float[Array, "..."]
 
     def pull(self, values: Field) -> Field:
         return self.motion.survivors().pull(values, values)
@@ -66,7 +65,6 @@ class AgingKernel(Kernel):
     """All ages at once, with a first axis of ages: survivors move by their own age's lottery, and grow a year older."""
 
     motions: LotteryMotion
-    survival: Float[Array, "ages 1 1"]
 
     def pull(self, values: Field) -> Field:
         older = jnp.concatenate([values[1:], values[-1:]])

@@ -23,7 +23,7 @@ from jaxhet.moments.process import Alone, People, Process, Section, over_dates, 
 from jaxhet.moments.ranks import quantile
 from jaxhet.moments.terms import Quantity, lead, spans_dates
 from jaxhet.numerics.parameters import as_float
-from jaxhet.numerics.status import Check, SolveError, require
+from jaxhet.numerics.status import Check, SolveError, is_concrete, require
 
 
 def autocorrelation(
@@ -33,7 +33,7 @@ def autocorrelation(
 
     Means and s.d.s are the group's own at each of the two dates. Several horizons take one pass, and give a vector.
     """
-    if isinstance(horizon, jax.core.Tracer) or np.ndim(horizon) == 0:
+    if not is_concrete(horizon) or np.ndim(horizon) == 0:
         return correlation(population, variable, lead(variable, whole_number("horizon", horizon)), where=where)
     process, horizons = process_of(population), [whole_number("horizon", each) for each in horizon]  # pyright: ignore
     if not horizons:
@@ -91,7 +91,7 @@ def transitions(
     variable: Variable | None = None,
     *,
     horizon: int = 1,
-    bins: int | ArrayLike | None = None,
+    bins: int | ArrayLike | Sequence[float] | None = None,
     origins: Sequence[Variable] | None = None,
     destinations: Sequence[Variable] | None = None,
     where: Where = None,
@@ -129,7 +129,7 @@ def transitions(
     return require(matrix, *exist, inhabited)
 
 
-def _edges(bins: int | ArrayLike | None) -> Float[Array, " edges"]:
+def _edges(bins: int | ArrayLike | Sequence[float] | None) -> Float[Array, " edges"]:
     if bins is None or isinstance(bins, numbers.Number) or np.ndim(bins) == 0:
         count = 5 if bins is None else whole_number("bins", bins, least=1)
         return as_float(np.arange(count + 1) / count)
@@ -189,7 +189,7 @@ def profile(
     *,
     horizon: int | None = None,
     where: Where = None,
-    quantiles: ArrayLike = (),
+    quantiles: ArrayLike | Sequence[float] = (),
 ) -> Profile:
     """The mean, s.d. and `quantiles` of `variable` over time. Without a `horizon`, up to the last age or date."""
     process, q = process_of(population), as_float(quantiles)
@@ -207,7 +207,8 @@ def profile(
     # Errors are raised only outside `vmap`, so the first date is tried on its own.
     first = with_mass(process.at(0), masses[0])
     mean(first, variable, where=1.0), q.size and quantile(first, variable, q, where=1.0)  # pyright: ignore
-    return require(Profile(*over_dates(process, describe, horizon + 1, masses), surviving), *exist, survivors)
+    means, spreads, ranked = over_dates(process, describe, horizon + 1, masses)
+    return require(Profile(means, spreads, ranked, surviving), *exist, survivors)
 
 
 @eqx.filter_jit

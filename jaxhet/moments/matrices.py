@@ -30,10 +30,6 @@ class SparseKernel(Kernel):
     weights: Float[Array, " entries"]
     size: int = eqx.field(static=True)
 
-    @property
-    def survival(self) -> Scalar:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return jnp.ones((), self.weights.dtype)
-
     def pull(self, values: Field) -> Field:
         terms = self.weights * values.ravel()[self.columns]
         return jax.ops.segment_sum(terms, self.rows, self.size, indices_are_sorted=True).reshape(values.shape)
@@ -57,10 +53,6 @@ class PoissonKernel(Kernel):
 
     jump: SparseKernel
     chances: Float[Array, " jumps"]
-
-    @property
-    def survival(self) -> Scalar:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.jump.survival
 
     def _mixture(self, apply: Callable[[Field], Field], first: Field) -> Field:
         def add(state: tuple[Field, Field], chance: Scalar) -> tuple[tuple[Field, Field], None]:
@@ -182,7 +174,7 @@ def _rows_check(sums: Array, target: int, scale: Array | float) -> Check:
     return Check(close, Status.INVALID_INPUT, message, row=jnp.argmin(close), total=sums[jnp.argmin(close)])
 
 
-@jax.jit
+@eqx.filter_jit
 def _stochastic(matrix: SparseKernel) -> tuple[SparseKernel, SparseKernel, tuple[Check, ...]]:
     sums = _row_sums(matrix)
     negative = Check(matrix.weights >= 0, Status.INVALID_INPUT, "The matrix holds a negative number or NaN.")
@@ -198,7 +190,7 @@ def _generator(matrix: SparseKernel) -> tuple[SparseKernel, Scalar, tuple[Check,
     return rates, jnp.max(exits), (negative, _rows_check(_row_sums(matrix), 0, exits))
 
 
-@jax.jit
+@eqx.filter_jit
 def _jump_chain(rates: SparseKernel, time: Scalar) -> SparseKernel:
     moves = eqx.tree_at(lambda m: m.weights, rates, rates.weights * time)
     return _with_diagonal(moves, 1 - _row_sums(moves))

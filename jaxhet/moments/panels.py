@@ -30,8 +30,6 @@ class Estimate(NamedTuple):
 class _Staying(Kernel):
     """In a panel the states are the households themselves, and only their variables change."""
 
-    survival: ByAgent
-
     def pull(self, values: Field) -> Field:
         return values
 
@@ -60,7 +58,7 @@ class Panel(Process):
         return _cross_section(self.records, self.alive, date)
 
     def kernel(self, date: ArrayLike) -> Kernel:
-        return _Staying(member(self.alive, date + 1).astype(self.mass.dtype))
+        return _Staying(survival=member(self.alive, date + 1).astype(self.mass.dtype))
 
     def remaining(self) -> int:
         return self.alive.shape[-2] - 1

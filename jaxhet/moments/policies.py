@@ -71,7 +71,7 @@ def from_policy(
     if mass is not None and mass.shape != shape:
         raise SolveError(f"mass must have the shape (states, nodes) = {shape}; got {mass.shape}.")
     own = {name: evaluate(as_float(x), {"savings": savings}) for name, x in (variables or {}).items()}
-    given = (SolvedElsewhere(chain, grid), Decision(savings, jnp.full_like(savings, jnp.nan), own), mass)
+    given = (SolvedElsewhere(income=chain, grid=grid), Decision(savings, jnp.full_like(savings, jnp.nan), own), mass)
     people = _populate(*at_working_precision(given, allow_float32), method)
     if throw:
         raise_on_failure(people.checks)
@@ -103,7 +103,9 @@ def _populate(household: SolvedElsewhere, decision: Decision, mass: OverStates |
     if not isinstance(method, Lottery):
         rising = (jnp.diff(savings) > 0) | (savings[..., 1:] <= grid[0])
         checks += (Check(rising, Status.INVALID_INPUT, "DEGM needs savings that rise with assets. Use Lottery()."),)
-    blank = Population(household, inputs, method, decision, savings)
+    blank = Population(
+        household=household, inputs=inputs, method=method, decision=decision, distribution=savings, checks=()
+    )
     if mass is None:
         people, found = _stationary(blank, status_of(checks) == Status.OK)
         return people.spoiled(checks + found)

@@ -21,7 +21,7 @@ from jaxhet.distributions.lottery import Lottery
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.refine import between_nodes, fine_size, refined
 from jaxhet.moments.kernels import AgingKernel, Kernel, LotteryKernel
-from jaxhet.numerics.status import Check, SolveError
+from jaxhet.numerics.status import Check, SolveError, is_concrete
 
 Section = Population | Histogram
 """One date, with a mass on each state."""
@@ -88,7 +88,7 @@ class Steady(Process):
         if self.step is not None:
             return self.step
         assert isinstance(self.section, Population)
-        return LotteryKernel(self.section.motion, self.section.survival)
+        return LotteryKernel(self.section.motion, survival=self.section.survival)
 
     def spans(self, first: int, last: int) -> tuple[Check, ...]:
         if first < 0 and not self.stationary:
@@ -122,7 +122,7 @@ class Changing(Process):
     def kernel(self, date: ArrayLike) -> Kernel:
         people, survival = self.at(date), self.dated.survival
         return LotteryKernel(
-            people.motion, people.survival if survival is None else member(survival, self.dated.date + date)
+            people.motion, survival=people.survival if survival is None else member(survival, self.dated.date + date)
         )
 
     def spans(self, first: int, last: int) -> tuple[Check, ...]:
@@ -152,13 +152,13 @@ def _pooled(everyone: Generations) -> tuple[Histogram, Kernel]:
     mass, policy, motions = eqx.filter_vmap(one_age)(everyone.timeline)
     life, smooth = everyone.household, not isinstance(everyone.method, Lottery)
     section = Histogram(life.shares[:, None, None] * mass, policy, smooth)
-    return section, AgingKernel(motions, life.survival[:, None, None])
+    return section, AgingKernel(motions, survival=life.survival[:, None, None])
 
 
 def dated_or_same(people: People) -> People:
     """A transition stands for its first date."""
     start = None if isinstance(people, Dated | Process) else getattr(type(people), "population", None)
-    people = people.population(0) if callable(start) else people
+    people = start(people, 0) if callable(start) else people
     if not isinstance(people, Population | Dated | Generations | Histogram | Process):
         hint = " Pass its .population." if hasattr(people, "population") else ""
         raise TypeError(f"Expected a population, such as stationary(...) returns; got {type(people).__name__}.{hint}")
@@ -204,7 +204,7 @@ def over_dates(process: Process, function: Any, count: int, *stacked: Any) -> An
 
 def whole_number(name: str, value: Any, least: int = 0) -> int:
     """A count that sets the length of a loop, and so cannot be traced."""
-    if isinstance(value, jax.core.Tracer):
+    if not is_concrete(value):
         raise SolveError(f"{name} sets the length of a loop, so it must be a Python integer and cannot be traced.")
     value = value.item() if hasattr(value, "item") and jnp.ndim(value) == 0 else value
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:

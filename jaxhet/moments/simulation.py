@@ -226,7 +226,7 @@ def _simulate(
     def advance(agents: _Agents, date: Array) -> tuple[_Agents, Any]:
         def step() -> _Agents:
             kernel, (fate, luck) = kernel_at(date), jax.random.split(jax.random.fold_in(later, date))
-            survival = jnp.broadcast_to(kernel.survival, mass.shape).ravel()[agents.place]
+            survival = jnp.broadcast_to(jnp.asarray(kernel.survival, mass.dtype), mass.shape).ravel()[agents.place]
             needed = jax.random.uniform(fate, survival.shape, survival.dtype) if design.deaths else 0
             moved = _move(luck, agents, kernel, process.at(date))
             return moved._replace(alive=agents.alive & (survival > needed))

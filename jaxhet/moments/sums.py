@@ -82,7 +82,7 @@ def _natural_end(process: Process) -> int | None:
     if isinstance(process, Changing) and process.dated.survival is not None:
         return process.remaining() + 1
     if isinstance(process, Steady) and isinstance(process.step, AgingKernel):
-        return len(process.step.survival)
+        return len(process.section.mass)
     return None
 
 
@@ -121,7 +121,7 @@ def _moments(
             )
             return now, None
 
-        nothing = (jnp.zeros_like(mass),) * 3
+        nothing = (jnp.zeros_like(mass), jnp.zeros_like(mass), jnp.zeros_like(mass))
         first, second, undefined = jax.lax.scan(earlier, nothing, jnp.arange(count), reverse=True)[0]
         checks = ()
     mean = jnp.sum(mass * first) / size

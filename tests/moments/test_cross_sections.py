@@ -135,7 +135,11 @@ def test_an_empty_group_is_nan_in_a_batch_and_costs_the_others_nothing():
     assert np.isnan(found[1])
 
 
-@pytest.mark.parametrize("method", [jh.Lottery(tail="truncate"), jh.DEGM(tail="truncate")], ids=["lottery", "degm"])
+@pytest.mark.parametrize(
+    "method",
+    [jh.Lottery(tail="truncate"), pytest.param(jh.DEGM(tail="truncate"), marks=pytest.mark.slow)],
+    ids=["lottery", "degm"],
+)
 def test_after_a_failed_solve_every_moment_and_derivative_is_nan(method):
     people = jh.stationary(small_household(), PRICES, method=method)
 

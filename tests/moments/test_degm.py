@@ -47,7 +47,11 @@ def test_quantiles_invert_the_cdf_and_stop_on_the_atom():
     assert np.all(m.quantile(people, "assets", [0.0, 0.1, 0.2]) == 0)
 
 
-@pytest.mark.parametrize("changes", [{}, {"beta": 0.975, "gamma": 2.0, "persistence": 0.9}], ids=["standard", "other"])
+@pytest.mark.parametrize(
+    "changes",
+    [{}, pytest.param({"beta": 0.975, "gamma": 2.0, "persistence": 0.9}, marks=pytest.mark.slow)],
+    ids=["standard", "other"],
+)
 @pytest.mark.parametrize("name", ["assets", "consumption"])
 def test_autocorrelations_and_transitions_are_within_three_tenths_of_a_point(name, changes):
     agree(lambda p: m.autocorrelation(p, name, horizon=[1, 2, 15]), atol=0.003, **changes)
@@ -77,6 +81,7 @@ def test_mpcs_agree_and_add_up_to_the_windfall():
     )
 
 
+@pytest.mark.slow
 def test_quantiles_and_mobility_have_useful_derivatives():
     def moments(beta):
         people = solve(150, jh.DEGM(), **STANDARD | {"beta": beta})

@@ -11,7 +11,6 @@ from moments.obvious import GRID, PRICES, TRANSITION, flat, small_household
 from numpy.testing import assert_allclose
 
 import jaxhet as jh
-from jaxhet.households.life_cycle import LifeCycle
 from jaxhet.models.longitudinal import overlapping_generations
 
 m = jh.moments
@@ -21,7 +20,7 @@ LIFE = {"survival": SURVIVAL, "earnings_profile": EARNINGS, "newborn_assets": 0.
 
 
 def solve(household=None, prices=PRICES, **changes):
-    return jh.stationary(LifeCycle(household or small_household(), **LIFE | changes), prices, method=jh.Lottery())
+    return jh.stationary(jh.LifeCycle(household or small_household(), **LIFE | changes), prices, method=jh.Lottery())
 
 
 @functools.cache
@@ -98,7 +97,7 @@ def test_lifetime_sums_count_the_years_lived():
 def test_income_risk_belongs_to_its_own_age():
     chains = [jh.gauss_hermite(3, sd=sd).levels() for sd in (0.0, 0.2, 0.0)]
     household = jh.ConsumptionSaving(beta=1.0, gamma=2.0, income=chains[0], grid=GRID)
-    life = LifeCycle(household, survival=[1.0, 1.0, 0.0], profiles={"income": chains})
+    life = jh.LifeCycle(household, survival=[1.0, 1.0, 0.0], profiles={"income": chains})
     everyone = jh.stationary(life, {"r": 0.0, "w": 1.0}, method=jh.Lottery())
     assert_allclose(m.profile(everyone.cohort(0), "earnings").sd, [0, 0.2, 0], atol=0.003)
     # Only the first age has a risk ahead to save against; the second spreads what it has over two sure periods.
@@ -120,7 +119,7 @@ def test_an_ages_transition_leads_into_it_and_inputs_have_profiles():
 
 @pytest.mark.parametrize("annuities", [False, True])
 def test_equilibrium_accounts_for_estates(annuities):
-    life = LifeCycle(small_household(), **LIFE, annuities=annuities)
+    life = jh.LifeCycle(small_household(), **LIFE, annuities=annuities)
     solved = jh.equilibrium(jh.Aiyagari(life, alpha=0.3, delta=0.1), method=jh.Lottery())
     values, everyone = solved.values, solved.population
     assert_allclose(values["K"], m.mean(everyone, "savings"), rtol=1e-9)
@@ -143,7 +142,7 @@ def test_derivatives_of_an_age_profile():
 
 def test_degm_on_150_nodes_matches_the_fine_lottery():
     everyone = jh.equilibrium(overlapping_generations(nodes=150), method=jh.DEGM()).population
-    assert_allclose(m.mean(everyone, "assets"), 71.26354, rtol=2e-4)
+    assert_allclose(m.mean(everyone, "assets"), 71.26354, rtol=5e-5)
     assert_allclose(m.gini(everyone, "assets"), 0.7612, atol=3e-4)
     assert_allclose(m.mean(everyone.cohort(0), "assets"), 1.0, rtol=5e-3)
     assert_allclose(m.autocorrelation(everyone.cohort(15), "assets", horizon=[5, 15]), [0.896726, 0.639480], atol=5e-4)

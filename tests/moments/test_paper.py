@@ -10,6 +10,7 @@ import pytest
 
 import jaxhet as jh
 from jaxhet.models.longitudinal import overlapping_generations, return_risk
+from jaxhet.replication import longitudinal_moments
 
 m = jh.moments
 REFERENCE = json.loads((pathlib.Path(__file__).parents[1] / "reference" / "longitudinal-moments.json").read_text())
@@ -195,3 +196,13 @@ def test_simulated_reference_value(name):
     agents, variables = REFERENCE["monte_carlo"]["n_agents"], ["assets", "consumption"]
     panel = m.simulate(people, jax.random.key(0), agents=agents, horizon=15, variables=variables, deaths=False)
     assert abs(SIMULATED[name](panel) - entry["value"]) <= entry["atol"]
+
+
+@pytest.mark.slow
+def test_the_replication_prints_both_tables_and_draws_both_figures(tmp_path, capsys):
+    longitudinal_moments.run(tmp_path)
+    printed = capsys.readouterr().out
+    assert "nan" not in printed
+    assert printed.count("50.16") == 2  # the autocorrelation of wealth on 1000 nodes, published and computed
+    assert "63.94" in printed
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["figure_1.png", "figure_2.png"]
