@@ -1,0 +1,61 @@
+"""Random sensible calibrations: each equilibrium is solved, or fails for a reason that is checked to be true."""
+
+import numpy as np
+import pytest
+
+import jaxhet as jh
+
+NODES = (40, 100, 250, 700, 2000)
+METHODS = (jh.DEGM, jh.Lottery)
+
+
+def calibration(seed):
+    rng = np.random.default_rng(seed)
+    quarterly = rng.random() < 0.5
+    return {
+        "beta": rng.uniform(0.975, 0.993) if quarterly else rng.uniform(0.9, 0.975),
+        "delta": rng.uniform(0.015, 0.03) if quarterly else rng.uniform(0.05, 0.1),
+        "alpha": rng.uniform(0.25, 0.42),
+        "gamma": rng.choice([0.5, 1.0, 8.0, *np.exp(rng.uniform(np.log(0.5), np.log(8), 5))]),
+        "persistence": rng.choice([0.0, 0.995, *rng.uniform(0, 0.9, 2), *rng.uniform(0.9, 0.995, 3)]),
+        "sd": rng.uniform(0.15, 0.8),
+        "limit": -rng.uniform(0, 2) if rng.random() < 0.3 else 0.0,
+        "top": (4 if quarterly else 1) * np.exp(rng.uniform(np.log(150), np.log(2000))),
+        "nodes": NODES[seed // 2 % len(NODES)],
+    }
+
+
+def check(seed):
+    keywords, method = calibration(seed), METHODS[seed % 2]
+    economy = jh.models.aiyagari(**keywords)
+    solved = jh.equilibrium(economy, method=method(), throw=False)
+    status, household = jh.Status(int(solved.status)), economy.household
+    if status == jh.Status.OK:
+        values = solved.values
+        assert abs(jh.moments.mean(solved.population, "savings") / values["K"] - 1) < 1e-7
+        assert keywords["beta"] * (1 + values["r"]) < 1
+        assert np.min(solved.population.policy["consumption"]) > 0
+        cut = solved.population.diagnostics["assets_lost_at_top"] * values["K"]
+        assert abs(values["goods_market"]) < cut + (1e-7 if method is jh.Lottery else 2e-2) * values["Y"]
+    elif status == jh.Status.GRID_TOP_BINDS:
+        cut = jh.equilibrium(economy, method=method(tail="truncate"), throw=False)
+        assert cut.status == jh.Status.NOT_BRACKETED or cut.population.diagnostics["mass_at_top"] > 1e-10
+    else:
+        assert status == jh.Status.BELOW_NATURAL_LIMIT, solved.message
+        r, alpha = 1 / keywords["beta"] - 1, keywords["alpha"]
+        w = (1 - alpha) * (alpha / (r + keywords["delta"])) ** (alpha / (1 - alpha))
+        assert keywords["limit"] < -w * household.income.states[0] / r
+    return status
+
+
+@pytest.mark.parametrize("first", range(4))
+def test_coarse_grids(first):
+    statuses = [check(seed) for seed in range(first, 200, 20)]
+    assert statuses.count(jh.Status.OK) >= 6
+
+
+@pytest.mark.slow
+def test_two_hundred_calibrations():
+    statuses = [check(seed) for seed in range(200)]
+    print({status.name: statuses.count(status) for status in set(statuses)})
+    assert statuses.count(jh.Status.OK) >= 160
