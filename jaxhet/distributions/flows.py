@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhet.chains import Chain
-from jaxhet.households.base import Household, Inputs
+from jaxhet.households.base import Household, Inputs, death_check
 from jaxhet.numerics.status import Check, Status
 
 ByRow = Float[Array, " states"]
@@ -93,10 +93,9 @@ class Flows(eqx.Module):
         if self.death is not None and self.newborn_assets is not None:
             assets = self.newborn_assets
             off_grid = "Newborns' assets, {low:g} to {high:g}, must lie on the grid. Extend it, or set newborn_assets."
-            not_probability = "death is a probability per period, and must lie in [0, 1); got {death:g}."
             on_grid = (self.death == 0) | ((assets >= grid[0]) & (assets <= grid[-1]))
             checks += [
-                Check((self.death >= 0) & (self.death < 1), Status.INVALID_INPUT, not_probability, death=self.death[0]),
+                death_check(self.death),
                 Check(on_grid, Status.INVALID_INPUT, off_grid, low=jnp.min(assets), high=jnp.max(assets)),
             ]
         shares, retention = self.survivors.stationary, self.retention

@@ -1,5 +1,6 @@
 """The histogram method of Young (2010)."""
 
+import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
@@ -10,11 +11,14 @@ from jaxtyping import Array, Float, Int
 from jaxhet.chains import Chain
 from jaxhet.distributions.flows import Flows
 from jaxhet.distributions.method import Cells, Grid, Method, Motion
-from jaxhet.distributions.pareto import limiting_growth, tail_of, top_row
+from jaxhet.distributions.pareto import emphasis, limiting_growth, tail_of, top_row
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.numerics.interpolation import Interpolation, clamp, pick, share_of_cell
 from jaxhet.numerics.krylov import Operator
 from jaxhet.numerics.stencil import Stencil
+
+# Magnified masses need the banded solver, which is slow for more persistent states than this.
+_BANDED_STATES = 9
 
 
 class LotteryMotion(Motion):
@@ -83,10 +87,15 @@ class Lottery(Method):
         grid, flows = household.grid, Flows.of(household, inputs, power)
         cell = decision.savings_cell(grid)
         share_up = clamp(share_of_cell(grid, decision.savings, cell), 0.0, 1.0)
-        tail = tail_of(flows, limiting_growth(household, inputs)) if self.tail == "pareto" else None
-        row = None if tail is None else top_row(tail, grid, decision.savings[:, -1])
         births = self.births(flows, grid)
-        return LotteryMotion(cell, share_up, flows.chain, flows.row_mass, row, flows=flows, births=births, tail=tail)
+        motion = LotteryMotion(cell, share_up, flows.chain, flows.row_mass, flows=flows, births=births)
+        if self.tail != "pareto":
+            return motion
+        tail = tail_of(flows, limiting_growth(household, inputs))
+        few_states = household.chain.size <= _BANDED_STATES * household.iid_states
+        magnified = emphasis(tail, flows, grid, decision.savings) if few_states else None
+        row = top_row(tail, grid, decision.savings[:, -1])
+        return dataclasses.replace(motion, tail=tail, top_row=row, emphasis=magnified)
 
     def from_masses(self, mass: OverStates) -> OverStates:
         return mass

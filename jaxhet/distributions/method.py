@@ -35,6 +35,8 @@ class Motion(FixedPointProblem):
     births: OverStates | None = eqx.field(default=None, kw_only=True)
     """The newborns' distribution, in the method's form."""
     tail: Tail | None = eqx.field(default=None, kw_only=True)
+    emphasis: Grid | None = eqx.field(default=None, kw_only=True)
+    """If given, the factor by which the solver magnifies each node's mass."""
 
     def arrive(self, saved: OverStates) -> OverStates:
         """Next period's distribution, from that of savings."""

@@ -128,3 +128,15 @@ def top_row(tail: Tail, grid: Float[Array, " nodes"], savings: ByRow) -> OverSta
     rows = jnp.arange(states)[:, None]
     landed = jnp.zeros((states, nodes, 2), grid.dtype).at[rows, cell].add(jnp.stack([weights - up, up], axis=-1))
     return (landed[..., 0] + jnp.pad(landed[:, :-1, 1], ((0, 0), (1, 0)))).at[:, -1].add(rest)
+
+
+def emphasis(tail: Tail, flows: Flows, grid: Float[Array, " nodes"], savings: OverStates) -> Float[Array, " nodes"]:
+    """One where most households are, and beyond that rising almost as fast as their mass falls.
+
+    A solver leaves errors of about 1e-17 on every node, which the square of assets at 1e9 would turn into ten.
+    """
+    born_with = grid[0] if flows.newborn_assets is None else flows.newborn_assets
+    ordinary = (grid[0], born_with, savings[:, 0], savings[:, -1] - tail.growth * grid[-1])
+    scale = jnp.maximum(100 * jnp.max(jnp.abs(jnp.hstack(ordinary))), grid[grid.size // 2])
+    log = 0.9 * jnp.minimum(tail.exponent, 6) * jnp.log(jnp.maximum(grid / scale, 1))
+    return jax.lax.stop_gradient(jnp.exp(jnp.minimum(log, jnp.log(jnp.finfo(grid.dtype).max) / 8)))

@@ -356,12 +356,22 @@ def _tail_checks(
     if people.extrapolated:
         split = jnp.any((shares[:, -1] > 0) & (shares[:, -1] < 1 - 1e-6) & (shares[:, -2] != shares[:, -1]))
         message = "This group ends inside the Pareto tail, which the grid holds as one node. Raise the top of the grid."
-        return (*checks, Check(~(split & (missed > 1e-3)), Status.UNDEFINED_MOMENT, message))
-    cut = (
-        "The top of the grid cuts off a Pareto tail, with exponent {exponent:.5g}, that would add about {missed:.2g} "
-        'of this moment. Use method=Lottery(tail="pareto"), raise the top, or accept the cut with tail="truncate".'
+        checks += (Check(~(split & (missed > 1e-3)), Status.UNDEFINED_MOMENT, message),)
+        if people.motion.emphasis is not None:
+            return checks
+    else:
+        cut = (
+            "The top of the grid cuts off a Pareto tail, with exponent {exponent:.5g}, that would add about "
+            '{missed:.2g} of this moment. Use method=Lottery(tail="pareto"), raise the top, or accept the cut with '
+            'tail="truncate".'
+        )
+        checks += (Check(~(missed > 0.01), Status.GRID_TOP_BINDS, cut, exponent=tail.exponent, missed=missed),)
+    rounding = jnp.finfo(mass.dtype).eps / 10 * jnp.sum(jnp.abs(values) * (mass != 0)) / jnp.sum(jnp.abs(mass * values))
+    noisy = (
+        "The grid reaches so far that rounding in its masses could move this moment by {share:.1g} of itself. Lower "
+        'the top, and let method=Lottery(tail="pareto") stand for the rest.'
     )
-    return (*checks, Check(~(missed > 0.01), Status.GRID_TOP_BINDS, cut, exponent=tail.exponent, missed=missed))
+    return (*checks, Check(~(rounding > 0.01), Status.UNDEFINED_MOMENT, noisy, share=rounding))
 
 
 @eqx.filter_jit

@@ -1,6 +1,8 @@
 """The stationary distribution of a law of motion: whether there is one, finding it, and whether the grid holds it."""
 
+import dataclasses
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -11,9 +13,13 @@ from jaxhet.distributions.pareto import inhabited_matrix, limiting_growth, tail_
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.numerics.batching import member_by_member
 from jaxhet.numerics.fixed_point import FixedPoint, FixedPointProblem, differentiable, solve_fixed_point
+from jaxhet.numerics.interpolation import pick
+from jaxhet.numerics.krylov import Operator
+from jaxhet.numerics.lumped import banded
 from jaxhet.numerics.parameters import without_gradient
 from jaxhet.numerics.perron import geometric_sum
 from jaxhet.numerics.status import Check, Status, nan_unless
+from jaxhet.numerics.stencil import Stencil
 
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""] | bool
@@ -43,8 +49,32 @@ def solve_distribution(
 ) -> tuple[OverStates, FixedPoint]:
     """The stationary distribution with its derivatives, and what the solver found."""
     spread = method.from_masses(jnp.broadcast_to(motion.row_mass[:, None] / shape[1], shape))
-    found = solve_or_reuse(motion, spread, ready, previous, warm, solved)
-    return differentiable(motion, motion.clean(found.value)), found
+    if motion.emphasis is None:
+        found = solve_or_reuse(motion, spread, ready, previous, warm, solved)
+        return differentiable(motion, motion.clean(found.value)), found
+    problem, emphasis = _Emphasised(motion), motion.emphasis
+    previous = previous and dataclasses.replace(previous, value=previous.value * emphasis)
+    found = solve_or_reuse(problem, spread, ready, previous, warm, solved)
+    distribution = differentiable(problem, motion.clean(found.value)) / emphasis
+    return distribution, dataclasses.replace(found, value=found.value / emphasis)
+
+
+class _Emphasised(FixedPointProblem):
+    """A lottery's fixed point in `mass * emphasis`, so that errors far out in the tail are small beside its mass."""
+
+    motion: Motion
+    tolerance: ClassVar[float] = 1e-15
+    linear: ClassVar[bool] = True
+
+    def step(self, x: OverStates) -> tuple[OverStates, None]:
+        return self.motion.step(x / self.motion.emphasis)[0] * self.motion.emphasis, None
+
+    def stencil(self, reused: None, jacobian: Operator) -> Stencil:
+        plain, emphasis = self.motion.stencil(reused, jacobian), self.motion.emphasis
+        assert emphasis is not None
+        down, up = (1 - plain.share) * pick(emphasis, plain.index), plain.share * pick(emphasis, plain.index + 1)
+        tilted = dataclasses.replace(plain, share=up / (down + up), weight=plain.weight * (down + up) / emphasis)
+        return banded(tilted, 1 if self.motion.flows is None else self.motion.flows.iid_states, 1 / emphasis)
 
 
 def existence_checks(

@@ -49,6 +49,12 @@ class Mortality(NamedTuple):
     newborn_assets: Float[Array, "..."]
 
 
+def death_check(death: Float[Array, "..."]) -> Check:
+    valid = jnp.ravel((death >= 0) & (death < 1))
+    message = "death is a probability per period, and must lie in [0, 1); got {death:g}."
+    return Check(valid, Status.INVALID_INPUT, message, death=jnp.ravel(death)[jnp.argmin(valid)])
+
+
 class Household(Parameterized):
     """A household's problem as a backward step. Most models should subclass `OneAssetHousehold` instead.
 

@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains import Chain, MarkovChain, ProductChain, product
 from jaxhet.chains.long_run import reachable
-from jaxhet.households.base import Inputs, Mortality, OneAssetHousehold, OverStates, efficiency
+from jaxhet.households.base import Inputs, Mortality, OneAssetHousehold, OverStates, death_check, efficiency
 from jaxhet.households.limits import limiting_mpc
 from jaxhet.numerics.parameters import as_float
 from jaxhet.numerics.status import Check, SolveError, Status
@@ -167,6 +167,7 @@ class ConsumptionSaving(OneAssetHousehold):
         ruinous = "The gross return must be positive in every state; its lowest is {lowest:g}."
         in_logs = "income has a negative state, {lowest:g}. If the chain is in logs, pass chain.levels()."
         return (
+            *([] if self.death is None else [death_check(self.death)]),
             *preference_checks(self.discount_factor(), self.gamma),
             Check(lowest_return > 0, Status.INVALID_INPUT, ruinous, lowest=lowest_return),
             Check(lowest_efficiency >= 0, Status.INVALID_INPUT, in_logs, lowest=lowest_efficiency),

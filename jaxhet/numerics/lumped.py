@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhet.numerics.band import Band
+from jaxhet.numerics.dense import invert
 from jaxhet.numerics.stencil import Field, Operator, Stencil
 
 _LARGEST_BLOCK = 96
@@ -21,13 +22,25 @@ _REACH = 32
 
 def lumped(stencil: Stencil, draws: int) -> Stencil:
     """`stencil`, given that each run of `draws` rows differs only by an iid shock."""
-    if draws == 1:
-        return stencil
-    return _Lumped(**{field.name: getattr(stencil, field.name) for field in dataclasses.fields(stencil)}, draws=draws)
+    return stencil if draws == 1 else banded(stencil, draws)
+
+
+def banded(stencil: Stencil, draws: int, anchor: Float[Array, " nodes"] | float = 1.0) -> Stencil:
+    """`stencil`, inverted by one banded solve, whose cost rises with the cube of `rows / draws`.
+
+    If it is anchored, `anchor` is the shape in which node 0 is subtracted from a row.
+    """
+    fields = {field.name: getattr(stencil, field.name) for field in dataclasses.fields(Stencil)}
+    return _Lumped(**fields, draws=draws, anchor=anchor)
 
 
 class _Lumped(Stencil):
     draws: int = eqx.field(static=True, default=1)
+    anchor: Float[Array, " nodes"] | float = 1.0
+
+    @property
+    def uses_coarse_grid(self) -> bool:
+        return False
 
     def inverse(self, discount: Float[Array, ""] | float = 1.0, transpose: bool = False) -> Operator:
         """With `J = spread gather`, `(I - J)^-1 = I + spread (I - gather spread)^-1 gather`.
@@ -58,7 +71,7 @@ class _Lumped(Stencil):
                 return mixing @ (scale * x) / mixed
 
             def spread(x: Field) -> Field:
-                return move(jnp.repeat(x - x[:, :1] if self.anchored else x, draws, axis=0))
+                return move(jnp.repeat(x - x[:, :1] * self.anchor if self.anchored else x, draws, axis=0))
 
         without_shocks = _banded_solver(groups, target, source, move.columns, amount * move.weights)
 
@@ -74,7 +87,7 @@ def _banded_solver(groups: int, target: np.ndarray, source: np.ndarray, columns:
     Runs of nodes make the blocks of a tridiagonal matrix. A move past the neighbouring block is shortened to its end.
     """
     nodes = columns.shape[-1]
-    run = min(max(_LARGEST_BLOCK // groups, 2), _REACH, nodes)
+    run = min(max(_LARGEST_BLOCK // groups, 4), _REACH, nodes)
     blocks, size, node = -(-nodes // run), run * groups, np.arange(nodes, dtype=np.int32)
     column = jnp.clip(columns - (node // run - 1) * run, 0, 3 * run - 1)
     place = ((node * groups + target) * 3 * size + source).astype(np.int32) + column * groups
@@ -95,16 +108,3 @@ def _banded_solver(groups: int, target: np.ndarray, source: np.ndarray, columns:
         return x.reshape(-1, groups)[:nodes].T
 
     return solve
-
-
-def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Gauss-Jordan elimination without pivoting, for a small matrix with a dominant diagonal.
-
-    From a size of 32 LAPACK starts threads, which on a busy machine cost a thousand times the work.
-    """
-
-    def eliminate(k: Array, a: Array) -> Array:
-        unit = np.arange(len(a)) == k
-        return a - (a[:, k] - unit)[:, None] * ((a[k] + unit) / a[k, k])
-
-    return jax.lax.fori_loop(0, len(matrix), eliminate, matrix)
