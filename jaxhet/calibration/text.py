@@ -94,6 +94,8 @@ def readings(text: str) -> dict[str, float]:
 
     "0,5" gives {",": 0.5}; "1,500" gives {".": 1500, ",": 1.5}; "12%" gives 0.12 under both; "n/a" gives {}.
     """
+    if "." in text and _PLAIN.fullmatch(text) and not _GROUPED[","].fullmatch(text):  # nearly every cell
+        return {".": float(text)} if math.isfinite(float(text)) else {}
     if not text.isascii():
         text = re.sub("[\u2212\u2013]", "-", re.sub(r"\s", " ", text))
         text = re.sub("[\uff01-\uff5e]", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
