@@ -14,6 +14,8 @@ from pathlib import Path
 import jax
 import numpy as np
 import peer_aiyagari as peer
+from dynamics import sequence_space_rows
+from tails import hark_row
 from timing import best_times
 
 import jaxhet as jh
@@ -133,6 +135,21 @@ def equilibria():
     )
 
 
+def dynamics():
+    jacobians, path, _ = sequence_space_rows()
+    show("Household Jacobians, 300 periods, 2 inputs", 2, jacobians[1:3])
+    printed = subprocess.run([sys.executable, HERE / "peer_econpizza.py"], check=True, capture_output=True).stdout
+    econpizza = float(printed.split()[-2])
+    show("Nonlinear transition, Krusell-Smith", 2, (path[1], min(path[2], econpizza)))
+    NOTES.append(f"The transition takes sequence-jacobian {path[2]:.2f} s and econpizza {econpizza:.2f} s.")
+    NOTES.append(f"Our Jacobians are within {jacobians[3]:.0e} of the peer's, and our path within {path[3]:.0e}.")
+
+
+def permanent_income():
+    row = hark_row()
+    show("Perpetual-youth household and its neutral distribution (HARK)", 5, row[:2], row[2:])
+
+
 def new_process():
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}
 
@@ -145,7 +162,10 @@ def new_process():
         "print(jh.equilibrium(jh.models.krusell_smith(nodes=500), method=jh.Lottery()).values['r'])"
     )
     theirs = run("-c", "import peer_aiyagari as peer; print(peer.equilibrium(peer.PARAMETERS))")
-    show("A new process to its first equilibrium, no cache", 1, best_times(run("-c", library), theirs, repeats=2))
+    command = run("-m", "jaxhet", "solve", "krusell_smith", "--set", "nodes=500", "--method", "lottery", "--no-cache")
+    *ours, peers = best_times(run("-c", library), command, theirs, repeats=2)
+    show("A new process to its first equilibrium, no cache", 1, (ours[0], peers))
+    show("The same with `jaxhet solve`, moments and diagnostics included", "", (ours[1], peers))
 
 
 def scaling():
@@ -183,7 +203,10 @@ def frontier():
 
 
 NOTES = []
-PARTS = {part.__name__: part for part in (households, accuracy, equilibria, new_process, scaling, frontier)}
+PARTS = {
+    part.__name__: part
+    for part in (households, accuracy, equilibria, dynamics, permanent_income, new_process, scaling, frontier)
+}
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)

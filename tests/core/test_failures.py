@@ -67,9 +67,9 @@ def test_beta_above_one_is_allowed_where_it_has_a_solution():
 
 
 def test_misspelt_names_get_a_suggestion():
-    with pytest.raises(jh.SolveError, match="input 'r'. Did you mean 'R'"):
+    with pytest.raises(jh.SolveError, match=r"input 'r'\. Did you mean 'R'"):
         jh.stationary(standard(), {"R": 0.01, "w": 0.89})
-    with pytest.raises(jh.SolveError, match="'tranfser'. Did you mean 'transfer'"):
+    with pytest.raises(jh.SolveError, match=r"'tranfser'\. Did you mean 'transfer'"):
         jh.stationary(standard(), {**PRICES, "tranfser": 0.1})
     with pytest.raises(jh.SolveError, match="Did you mean 'consumption'"):
         m.mean(jh.stationary(standard(), PRICES), "consumpton")
