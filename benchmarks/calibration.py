@@ -1,6 +1,6 @@
 """Calibration against SciPy's `least_squares` around sequence-jacobian, and the cost of a sweep.
 
-    python benchmarks/calibration.py recovery [--method degm|lottery]    # needs jaxhet[peers]
+    python benchmarks/calibration.py recovery [--method degm|lottery] [--starts 2]    # needs jaxhet[peers]
     python benchmarks/calibration.py sweep
 
 Times are warm, in float64; jaxhet's first call, which compiles, is shown apart.
@@ -76,7 +76,7 @@ def peer_moments(vector, nodes=PEER_NODES):
     return np.array([r, last["capital"] ** (1 - alpha), gini, *spreads])
 
 
-def recovery(method):
+def recovery(method, starts):
     """Each side recovers the five parameters from the moments that it generates itself, from the same starts."""
     truth = np.array(list(TRUTH.values()))
     moments_of = our_moments(jh.DEGM(), 100) if method == "degm" else our_moments(jh.Lottery(), PEER_NODES)
@@ -87,7 +87,7 @@ def recovery(method):
     print(f"Five parameters in equilibrium. jaxhet: {method}; first call {first:.1f} s.")
     print(f"Largest error of a moment, against 4000 nodes: jaxhet {errors[0]:.1e}, peer {errors[1]:.1e}.\n")
     print("start   jaxhet s  solves    error    peer s  solves    error   ratio")
-    for signs in SIGNS:
+    for signs in SIGNS[:starts]:
         start, calls = truth * (1 + 0.1 * np.array(signs)), []
 
         def gaps(vector, calls=calls):
@@ -138,8 +138,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", choices=["recovery", "sweep"])
     parser.add_argument("--method", choices=["degm", "lottery"], default="degm")
+    parser.add_argument("--starts", type=int, choices=[1, 2], default=1, help="the peer takes minutes from the second")
     options = parser.parse_args()
     if options.part == "recovery":
-        recovery(options.method)
+        recovery(options.method, options.starts)
     else:
         sweep()
