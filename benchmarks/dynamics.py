@@ -16,13 +16,14 @@ import numpy as np
 from timing import best_times
 
 import jaxhet as jh
+from jaxhet.dynamics.compiling import unoptimised
 
 HORIZON = 300
-REPEATS = 7
+REPEATS = 5
 
 
 def peer_economy(solved):
-    """The same economy in sequence-jacobian. Grids are passed as values, so that it does not rebuild them each period."""
+    """The same economy in sequence-jacobian. Grids are values, so that it does not rebuild them each period."""
     from sequence_jacobian import create_model
     from sequence_jacobian.examples import krusell_smith as example
 
@@ -38,7 +39,7 @@ def peer_economy(solved):
 
 def sequence_space_rows():
     """(work, our seconds, the peer's seconds, the largest gap between the two results)."""
-    solved = jh.equilibrium(jh.models.krusell_smith(nodes=500), method=jh.Lottery())
+    solved = unoptimised(jh.equilibrium)(jh.models.krusell_smith(nodes=500), method=jh.Lottery())
     household, model, steady = peer_economy(solved)
 
     def our_jacobians():
@@ -64,7 +65,7 @@ def sequence_space_rows():
 
 
 def perturbation_row(order, nodes):
-    solved = jax.block_until_ready(jh.equilibrium(jh.models.investment_risk(nodes=nodes)))
+    solved = jax.block_until_ready(unoptimised(jh.equilibrium)(jh.models.investment_risk(nodes=nodes)))
     shocks = {"delta": jh.Shock(sd=0.004923, third_moment=1.8755e-6)}
     outputs = {"gini": lambda people: jh.moments.gini(people, "assets")}
     seconds = []

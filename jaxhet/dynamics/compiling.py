@@ -18,4 +18,4 @@ def unoptimised(function: Callable[..., Any]) -> Callable[..., Any]:
         jax.jit(jnp.negative, compiler_options=_UNOPTIMISED)(1.0)
     except jax.errors.JaxRuntimeError:  # this version of XLA does not know the options
         return eqx.filter_jit(function)
-    return eqx.filter_jit(function, compiler_options=_UNOPTIMISED)
+    return eqx.filter_jit(function, compiler_options=_UNOPTIMISED)  # pyright: ignore[reportCallIssue]

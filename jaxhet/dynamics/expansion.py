@@ -126,8 +126,8 @@ class _Linearised:
             result[batch] = unoptimised(_derivatives)(self.residual, *columns)
         if not np.isfinite(result).all():
             raise SolveError(
-                f"A condition or output has no finite derivative of order {len(arguments).bit_length()} at the steady state. "
-                "Look for a root, power or logarithm of zero.",
+                f"A condition or output has no finite derivative of order {len(arguments).bit_length()} at the "
+                "steady state. Look for a root, power or logarithm of zero.",
                 Status.NOT_FINITE,
             )
         return result.T

@@ -1,5 +1,6 @@
 """Households' sequence-space Jacobians, by the fake-news algorithm of Auclert, Bardóczy, Rognlie and Straub (2021)."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -36,8 +37,7 @@ def fake_news_jacobians(
         later_rows = _expectation_vectors(weights, people, horizon - 1) @ moved.T
         return _sum_diagonals(jnp.vstack([first_row, later_rows]).reshape(horizon, drivers, horizon))
 
-    parts = (people.household, people.inputs, people.method, people.decision)
-    weights = jax.jacrev(lambda distribution: measure(Population(*parts, distribution)))(people.distribution)
+    weights = jax.jacrev(lambda x: measure(dataclasses.replace(people, distribution=x)))(people.distribution)
     return jax.lax.map(jacobians_of, (direct.T, weights))
 
 

@@ -42,7 +42,8 @@ class Experiment(eqx.Module):
     steady: Steady
     parameters: Values
     """Paths of parameters, in levels."""
-    distribution: OverStates | None
+    distribution: Any
+    """At date 0; None without households."""
     past: Values
     horizon: int = eqx.field(static=True)
 
@@ -85,7 +86,8 @@ class Experiment(eqx.Module):
 
     def along(self, unknowns: Unknowns) -> Path:
         """The path on which the unknowns take these values, whether or not markets clear."""
-        people, households = self.steady.people, (totals_of(None), None, None)
+        people = self.steady.people
+        households: Any = (totals_of(None), None, None)
         if people is not None:
             ends = (people.decision.marginal_value, self.distribution)
             households = _two_passes(self._decide, self._move, self.dates(unknowns), *ends, self.horizon + 1)
@@ -93,7 +95,8 @@ class Experiment(eqx.Module):
 
     def linearly_along(self, unknowns: Unknowns) -> Path:
         """`along`, to first order around the steady state. One period is linearised, and serves for all."""
-        people, households = self.steady.people, (totals_of(None), None, None)
+        people = self.steady.people
+        households: Any = (totals_of(None), None, None)
         if people is not None:
             rest = jax.tree.map(lambda x: x[0], self.unchanged().dates(self.at_rest))
             cell = people.decision.cell

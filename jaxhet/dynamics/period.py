@@ -1,5 +1,6 @@
 """One period of an economy, which is all that Jacobians, transitions and perturbation read of it."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -43,7 +44,7 @@ class Steady(eqx.Module):
         if people is not None:
             _refuse_unsupported(people)
             # Checks are dropped because their messages are static: another message would mean another compilation.
-            people = Population(people.household, people.inputs, people.method, people.decision, people.distribution)
+            people = dataclasses.replace(people, checks=(), residuals={}, solved_tail=None)
         if isinstance(economy, FixedPrices):
             aliases = tuple((name.split(".", 1)[1], name) for name in named_parameters(economy) if "." in name)
         return cls(economy, unknowns, people, status_of(solved.checks), aliases)
@@ -94,7 +95,9 @@ class Steady(eqx.Module):
     ) -> Population:
         assert self.people is not None
         inputs = named("input", economy.inputs(past, now))
-        return Population(economy.household, inputs, self.people.method, decision, distribution)
+        return dataclasses.replace(
+            self.people, household=economy.household, inputs=inputs, decision=decision, distribution=distribution
+        )
 
 
 def _refuse_unsupported(people: Any) -> None:

@@ -41,7 +41,7 @@ def ergodic_means(expansion: Expansion) -> Means:
         return Means(second_mean, nothing)
     cubes, triples = _state_moment(expansion, second, 3), monomials(second.basis.shape[1], 3)
     cross = _first_with_second(expansion, second)[:, :states] @ third.basis
-    cubic = third.xxx @ (triples.count * cubes[*triples.factors])
+    cubic = third.xxx @ (triples.repeats * cubes[*triples.factors])
     return Means(second_mean, mean(np.tensordot(third.xv, cross) + (cubic + third.sss) / 6))
 
 
@@ -160,7 +160,7 @@ def _cubes(z: Float[Array, " r"], products: Float[Array, "r r"]) -> Float[Array,
     """The symmetric part of z x products, packed and weighted so that a dot product contracts it."""
     triples = monomials(len(z), 3)
     a, b, c = triples.factors
-    return triples.count * (z[a] * products[b, c] + z[b] * products[a, c] + z[c] * products[a, b]) / 3
+    return (z[a] * products[b, c] + z[b] * products[a, c] + z[c] * products[a, b]) * (triples.repeats / 3)
 
 
 def _third_order_drift(third: ThirdOrder, z: Array, cross: Array, cubes: Array) -> Float[Array, " n"]:

@@ -38,7 +38,7 @@ def saddle_path(
             Status.NO_STABLE_SOLUTION,
         )
     sign[np.diag_indices(size)] += 1
-    projected, triangle = qr_multiply(sign[:, states:], -sign[:, :states].T, mode="right")[:2]
+    projected, triangle = qr_multiply(sign[:, states:], -sign[:, :states].T, mode="right")  # pyright: ignore
     pivots = np.abs(np.diag(triangle))
     if pivots.min() < 1e-10 * max(pivots.max(), 1):
         raise SolveError(

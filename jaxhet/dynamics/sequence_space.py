@@ -70,7 +70,7 @@ def _names(names: Sequence[str] | Mapping[str, Array]) -> tuple[str, ...]:
 def _jacobians(
     steady: Steady, parameters: tuple[str, ...], wanted: Sequence[str] | None, outputs: Outputs, horizon: int
 ) -> tuple[Jacobians, tuple[Check, ...]]:
-    at_rest = values_of(steady.economy, *[steady.unknowns] * 3, totals_of(steady.people))
+    at_rest = values_of(steady.economy, steady.unknowns, steady.unknowns, steady.unknowns, totals_of(steady.people))
     at_rest = Named("output", {**at_rest, **outputs_of(outputs, steady.people, at_rest)})
     like = {name: at_rest[name] for name in wanted or at_rest}
     conditions, values = partial_jacobians(steady, parameters, tuple(like), outputs, horizon)

@@ -69,8 +69,8 @@ class SmoothLottery(Method):
     def motion(self, household: Household, decision: Decision, inputs: Inputs, power: Array | None = None) -> Motion:
         grid, plain = household.grid, Lottery().motion(household, decision, inputs, power)
         savings = clamp(decision.savings, grid[0], grid[-1])
-        parts = (grid, savings, plain.cell, plain.chain, plain.row_mass)
-        return _SmoothMotion(*parts, flows=plain.flows, births=plain.births)
+        flows = {"chain": plain.chain, "row_mass": plain.row_mass, "flows": plain.flows, "births": plain.births}
+        return _SmoothMotion(grid=grid, savings=savings, cell=plain.cell, **flows)
 
     def from_masses(self, mass: OverStates) -> OverStates:
         return mass

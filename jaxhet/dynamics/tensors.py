@@ -20,7 +20,7 @@ class Monomials(NamedTuple):
 
     factors: Int[np.ndarray, "degree entries"]  # the indices of each entry, in increasing order
     position: Int[np.ndarray, "..."]  # packed[..., position] is the whole tensor
-    count: Int[np.ndarray, " entries"]  # how often each entry occurs in the whole tensor
+    repeats: Int[np.ndarray, " entries"]  # how often each entry occurs in the whole tensor
 
 
 @functools.lru_cache(maxsize=8)
@@ -33,7 +33,7 @@ def monomials(size: int, degree: int) -> Monomials:
 
 
 def substitute(tensor: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
-    """The multilinear map (a, b, ...) -> tensor(P a, Q b, ...) for matrices (P, Q, ...). The first axis is its value."""
+    """The multilinear map (a, b, ...) -> tensor(P a, Q b, ...) for matrices (P, Q, ...). Axis 0 is its value."""
     for matrix in matrices:
         tensor = np.tensordot(tensor, matrix, axes=(1, 0))
     return tensor

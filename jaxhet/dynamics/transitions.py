@@ -145,8 +145,8 @@ def _checked_horizon(steady: Steady, paths: Values, horizon: int | None) -> int:
         shape = steady.parameter(name).shape
         if path.ndim == 0 or path.shape[1:] != shape or len(path) == 0:
             raise SolveError(
-                f"The path of {name!r} needs its level at each date, in the shape {('dates', *shape)}; got {path.shape}. "
-                "For a permanent change, solve the new steady state and pass it as final=."
+                f"The path of {name!r} needs its level at each date, in the shape {('dates', *shape)}; got "
+                f"{path.shape}. For a permanent change, solve the new steady state and pass it as final=."
             )
     lengths = {name: len(path) for name, path in paths.items()}
     if horizon is None and len(set(lengths.values())) > 1:
@@ -200,7 +200,7 @@ def _transition(
     checks += (Check(finite, Status.NOT_FINITE, "The path is not finite. Check the paths, or try a smaller shock."),)
     values, spoiled = nan_unless(status_of(checks) == Status.OK, (values, path))
     residual = jnp.max(jnp.abs(without_gradient(path.conditions)), initial=0)
-    return Transition(values, experiment.timeline(spoiled), residual, checks)
+    return Transition(values=values, timeline=experiment.timeline(spoiled), residual=residual, checks=checks)
 
 
 def _extended(path: Array, final: Array, horizon: int) -> Array:
@@ -216,7 +216,7 @@ def _path_checks(steady: Steady, paths: Values, past: Values) -> tuple[Check, ..
     for name, path in paths.items():
         final = steady.parameter(name)
         distance = jnp.max(jnp.abs(path - final).reshape(len(path), -1), axis=1)
-        # One date may be an announced blip. Two that stay near the peak are a permanent change without its steady state.
+        # One date may be an announced blip. Two that stay near the peak are a permanent change.
         returns = jnp.min(distance[-2:]) <= jnp.max(distance) / 2 + 1e-9 * jnp.max(jnp.abs(final))
         message = (
             f"The horizon is too short: the path of {escape(repr(name))} ends {{gap:.3g}} away from its value in the "
@@ -263,9 +263,9 @@ def _horizon_checks(experiment: Experiment, unknowns: Array, tolerance: Array) -
     for name, distance in Named("unknown", unflat(jnp.abs(unknowns - experiment.at_rest), rest)).items():
         last, peak = jnp.max(distance[-1]), jnp.max(distance)
         message = (
-            f"The horizon of {experiment.horizon} periods is too short: {escape(repr(name))} ends {{last:.2g}} from the "
-            "final steady state, which is {share:.1%} of its largest distance. Give a longer horizon=. If the change "
-            "is permanent, solve the new steady state and pass it as final=."
+            f"The horizon of {experiment.horizon} periods is too short: {escape(repr(name))} ends {{last:.2g}} from "
+            "the final steady state, which is {share:.1%} of its largest distance. Give a longer horizon=. If the "
+            "change is permanent, solve the new steady state and pass it as final=."
         )
         settled = ~(last > tolerance * peak + 1e-8 * (1 + jnp.max(jnp.abs(rest[name]))))
         checks.append(Check(settled, Status.HORIZON_TOO_SHORT, message, last=last, share=last / peak))

@@ -106,5 +106,6 @@ def one_asset_hank(
     `equilibrium(economy, free=["household.beta", "household.disutility"], targets={"Y": 1, "pi": 0})`.
     """
     income = rouwenhorst(states, persistence=persistence, sd=sd).levels()
-    household = LaborSupply(beta, gamma, frisch, disutility, income, grids.geometric(0.0, top, nodes))
+    grid = grids.geometric(0.0, top, nodes)
+    household = LaborSupply(beta=beta, gamma=gamma, frisch=frisch, disutility=disutility, income=income, grid=grid)
     return OneAssetHank(household, rstar, phi, kappa, markup, bonds, productivity, Lottery())
