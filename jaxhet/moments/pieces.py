@@ -82,9 +82,30 @@ def _one_quantile(cells: Cells, q: Scalar) -> Scalar:
     return jnp.where(jnp.sum(here) > 0, cells.low.ravel()[jnp.argmax(here)], on_line) + _nan_if_failed(cells)
 
 
+def _bends(cells: Cells, x: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    """The density at `x` and its first two derivatives, which flat pieces lack and higher-order perturbation needs.
+
+    They are differences over a few pieces. Callers multiply them by powers of `x - stop_gradient(x)`, which changes
+    neither a value nor a first derivative.
+    """
+    x = jax.lax.stop_gradient(x)
+    around = ~_is_atom(cells) & (cells.low < x) & (x <= cells.high)
+    density = jnp.sum(jnp.where(around, cells.mass, 0) / jnp.where(around, cells.high - cells.low, 1))
+    spread = density > 0
+    density = jnp.where(spread, density, 1)
+    step = jax.lax.stop_gradient(jnp.where(spread, 8 * jnp.sum(cells.mass * around) / density, 1))
+    cdf = jax.vmap(lambda k: jnp.sum(cells.mass * _share_below(cells, x + k * step)))(jnp.arange(-2, 3))
+    return density, spread * jnp.diff(cdf, 2)[1] / step**2, spread * jnp.mean(jnp.diff(cdf, 3)) / step**3
+
+
 @jax.jit
 def quantile_of(cells: Cells, q: Array) -> Array:
-    return _each(lambda q: _one_quantile(cells, q), q)
+    def curved(q: Scalar) -> Scalar:
+        x = _one_quantile(cells, q)
+        (density, slope, curvature), move = _bends(cells, x), x - jax.lax.stop_gradient(x)
+        return x - move**2 / density * (slope / 2 + move * (curvature / 6 - slope**2 / density / 2))
+
+    return _each(curved, q)
 
 
 @eqx.filter_jit
@@ -126,7 +147,8 @@ def lorenz_of(cells: Cells, q: Array) -> tuple[Array, Check]:
         """`q x - E[(x - variable)+]` at the quantile `x`."""
         x = _one_quantile(cells, q)
         share = _share_below(cells, x)
-        return q * x - jnp.sum(cells.mass * share * (x - cells.low - share * (cells.high - cells.low) / 2))
+        bend = _bends(cells, x)[1] * (x - jax.lax.stop_gradient(x)) ** 3 / 6
+        return q * x - jnp.sum(cells.mass * share * (x - cells.low - share * (cells.high - cells.low) / 2)) - bend
 
     return _each(held, q) / mean, positive
 
