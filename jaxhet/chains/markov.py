@@ -7,10 +7,10 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxhet.chains.long_run import closed_class_leaders, long_run_distribution
-from jaxhet.numerics.parameters import as_float
+from jaxhet.numerics.parameters import Numbers, as_float
 from jaxhet.numerics.status import Check, SolveError, Status, nan_unless, raise_on_failure, status_of
 
 
@@ -51,7 +51,7 @@ class MarkovChain(Chain):
     transition: Float[Array, "states states"]
     initial: Float[Array, " states"] | None
 
-    def __init__(self, states: ArrayLike, transition: ArrayLike, *, initial: ArrayLike | None = None) -> None:
+    def __init__(self, states: Numbers, transition: Numbers, *, initial: Numbers | None = None) -> None:
         states, transition = as_float(states), as_float(transition)
         initial = None if initial is None else as_float(initial)
         if states.ndim != 1 or states.size == 0 or transition.shape != 2 * states.shape:

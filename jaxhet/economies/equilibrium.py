@@ -190,7 +190,14 @@ def _equilibrium(question: _Question, guess: Values) -> Equilibrium:
     freed = {name: nan_unless(ok, get_parameter(trial.economy, name)) for name in question.free}
     people = None if trial.population is None else trial.population.spoiled(checks)
     values, unknowns = nan_unless(ok, (trial.values, trial.unknowns))
-    return Equilibrium(with_parameters(trial.economy, freed), people, values, unknowns, trial.residuals, checks)
+    return Equilibrium(
+        economy=with_parameters(trial.economy, freed),
+        population=people,
+        values=values,
+        unknowns=unknowns,
+        residuals=trial.residuals,
+        checks=checks,
+    )
 
 
 def _count_conditions(residuals: Values, sought: Values) -> None:

@@ -86,7 +86,7 @@ class Band(eqx.Module):
             return x.at[source].add(weight * (solved @ gain)[:, None], **unchecked), solved
 
         def sweep(base: Float[Array, "blocks size"], downward: bool) -> Array:
-            each = (np.arange(blocks, dtype=np.int32) * size, base, gains, sources, weights)
+            each = (jnp.arange(blocks, dtype=np.int32) * size, base, gains, sources, weights)
             x, solved = jax.lax.scan(
                 scatter if transpose else gather, jnp.zeros(base.size, base.dtype), each, reverse=downward
             )

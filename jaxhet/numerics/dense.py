@@ -29,4 +29,4 @@ def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return whole - (columns - unit.T) @ (pivot @ (rows + unit)), None
 
     whole = jnp.pad(matrix, (0, padded - size)) + np.diag(position >= size)
-    return jax.lax.scan(eliminate, whole, position[::width])[0][:size, :size]
+    return jax.lax.scan(eliminate, whole, jnp.asarray(position[::width]))[0][:size, :size]

@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhet.numerics.status import Check, SolveError, Status, unknown_name
 
 Tree = TypeVar("Tree")
+Numbers = ArrayLike | Sequence[Any]
 
 _SWITCH_ON = 'jax.config.update("jax_enable_x64", True)'
 

@@ -75,7 +75,7 @@ class Stencil(eqx.Module):
         """An approximation to `(I - discount J)^-1`, or to its transpose."""
         transpose = transpose != self.transposed
         weight = discount * self.weight
-        mixed = None if self.scale is None else 1 / (self.mixing @ self.scale)
+        mixed = 1.0 if self.scale is None else 1 / (self.mixing @ self.scale)
 
         def mix(x: Field) -> Field:
             x = x - x[:, :1] if self.anchored else x
@@ -94,7 +94,7 @@ class Stencil(eqx.Module):
 
         if self.band is None:
             stay = jnp.diagonal(self.mixing)[:, None]
-            stay = stay if self.scale is None or mixed is None else pick(stay * self.scale * mixed, self.index)
+            stay = stay if self.scale is None else pick(stay * self.scale * mixed, self.index)
             locally = _row_solver(self.index, self.share, stay * weight, transpose)
         else:
             locally = self.band.inverse(discount * self.mixing, transpose)

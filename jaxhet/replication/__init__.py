@@ -1,1 +1,1 @@
-"""The papers' tables and figures, published beside computed. `jaxhet replicate NAME` runs one. Not a public interface."""
+"""The papers' tables and figures, published beside computed, for `jaxhet replicate`. Not a public interface."""
