@@ -137,6 +137,7 @@ def emphasis(tail: Tail, flows: Flows, grid: Float[Array, " nodes"], savings: Ov
     """
     born_with = grid[0] if flows.newborn_assets is None else flows.newborn_assets
     ordinary = (grid[0], born_with, savings[:, 0], savings[:, -1] - tail.growth * grid[-1])
-    scale = jnp.maximum(100 * jnp.max(jnp.abs(jnp.hstack(ordinary))), grid[grid.size // 2])
+    scale = 100 * jnp.max(jnp.abs(jnp.hstack(ordinary)))
+    scale = jnp.where(scale > 0, scale, grid[-1])
     log = 0.9 * jnp.minimum(tail.exponent, 6) * jnp.log(jnp.maximum(grid / scale, 1))
     return jax.lax.stop_gradient(jnp.exp(jnp.minimum(log, jnp.log(jnp.finfo(grid.dtype).max) / 8)))

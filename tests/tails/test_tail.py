@@ -192,7 +192,7 @@ def test_return_risk_needs_no_more_input():
     assert_allclose(m.mean(short, "assets"), m.mean(long, "assets"), rtol=5e-3)
     # The slope of the distribution itself, far out on the long grid, is the exponent from theory.
     above = np.cumsum(np.asarray(long.mass).sum(axis=0)[::-1])[::-1]
-    slope = np.log(above[130] / above[180]) / np.log(long.grid[180] / long.grid[130])
+    slope = np.log(above[210] / above[260]) / np.log(long.grid[260] / long.grid[210])
     assert_allclose(slope, short.tail.exponent, rtol=0.03)
 
 
