@@ -190,10 +190,11 @@ def test_return_risk_needs_no_more_input():
     )
     assert 1 < short.tail.exponent < 4
     assert_allclose(m.mean(short, "assets"), m.mean(long, "assets"), rtol=5e-3)
-    # The slope of the distribution itself, far out on the long grid, is the exponent from theory.
-    above = np.cumsum(np.asarray(long.mass).sum(axis=0)[::-1])[::-1]
-    slope = np.log(above[210] / above[260]) / np.log(long.grid[260] / long.grid[210])
-    assert_allclose(slope, short.tail.exponent, rtol=0.03)
+    # The solved policy, well inside the long grid, grows at the rates from which the exponent comes.
+    growth = np.asarray(long.decision.savings[:, 280] / long.grid[280])
+    assert_allclose(growth, short.tail.growth, rtol=1e-3)
+    moment_growth = growth[:, None] ** short.tail.exponent * long.household.chain.matrix()
+    assert_allclose(np.abs(np.linalg.eigvals(moment_growth)).max(), 1, atol=1e-3)
 
 
 def test_rounding_far_out_does_not_reach_higher_moments():
