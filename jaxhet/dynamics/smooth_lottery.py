@@ -55,6 +55,9 @@ class _Dense:
 
     matrix: Float[Array, "n n"]
 
+    def with_coarse_inverse(self, discount: Array, old: Array, renew: Array) -> tuple["_Dense", Array]:
+        return self, old
+
     def inverse(self, discount: Float[Array, ""] | float = 1.0, transpose: bool = False) -> Operator:
         factors = lu_factor(jnp.eye(len(self.matrix)) - discount * self.matrix)
         return lambda rhs: lu_solve(factors, rhs.ravel(), trans=int(transpose)).reshape(rhs.shape)
