@@ -5,7 +5,7 @@ Savings rise with assets, so the share who save at most `a` is today's CDF at th
 """
 
 import abc
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -137,16 +137,17 @@ class DEGM(Method):
 
     def motion(self, household: Household, decision: Decision, inputs: Inputs, power: Array | None = None) -> CdfMotion:
         grid, savings, flows = household.grid, decision.savings, Flows.of(household, inputs, power)
-        common, births = (grid, flows.chain, flows.row_mass, self.interpolation), self.births(flows, grid)
+        common: dict[str, Any] = {"grid": grid, "chain": flows.chain, "row_mass": flows.row_mass, "flows": flows}
+        common |= {"interpolation": self.interpolation, "births": self.births(flows, grid)}
         if self.form == "inverse" and decision.endogenous_assets is not None:
             origin, atom_below = decision.endogenous_assets, self.atoms(savings[:, 0], grid)
-            return _InverseMotion(*common, origin, locate(grid, origin), atom_below, flows=flows, births=births)
+            return _InverseMotion(**common, origin=origin, cell=locate(grid, origin), atom_below=atom_below)
         # Each row is shifted to start at its last constrained node, and padded with knots above all the others.
         first = jnp.maximum(jnp.sum(savings <= savings[:, :1], axis=1, keepdims=True, dtype=jnp.int32) - 1, 0)
         shifted = first + jnp.arange(grid.size, dtype=jnp.int32)
         node = jnp.minimum(shifted, grid.size - 1)
         knots = pick(savings, node) + (shifted - node) * (grid[-1] - grid[-2])
-        return _PolicyMotion(*common, knots, node, locate(knots, grid), flows=flows, births=births)
+        return _PolicyMotion(**common, knots=knots, node=node, cell=locate(knots, grid))
 
     def atoms(self, assets: Float[Array, " states"], grid: Grid) -> OverStates:
         """Each jump is averaged over the stretch of assets nearest each node, which keeps its mean."""

@@ -88,7 +88,9 @@ class Lottery(Method):
         cell = decision.savings_cell(grid)
         share_up = clamp(share_of_cell(grid, decision.savings, cell), 0.0, 1.0)
         births = self.births(flows, grid)
-        motion = LotteryMotion(cell, share_up, flows.chain, flows.row_mass, flows=flows, births=births)
+        motion = LotteryMotion(
+            cell=cell, share_up=share_up, chain=flows.chain, row_mass=flows.row_mass, flows=flows, births=births
+        )
         if self.tail != "pareto":
             return motion
         tail = tail_of(flows, limiting_growth(household, inputs))

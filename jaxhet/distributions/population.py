@@ -220,7 +220,7 @@ class Population(Checked):
             means = [people.mean(variable) for variable in variables]
 
             def centred(*values: Array) -> Array:
-                return math.prod(x - mean for x, mean in zip(values, means, strict=True))  # pyright: ignore
+                return _product(*(x - mean for x, mean in zip(values, means, strict=True)))
 
             return people.expectation(people.values(*variables, combine=centred))
         parts, measures = [split_level(variable, self.policy) for variable in variables], {}
@@ -229,7 +229,7 @@ class Population(Checked):
             power = sum(parts[k][0] for k in chosen)
             key = power if isinstance(power, int) else tuple(chosen)
             people = measures[key] = measures[key] if key in measures else self.weighted(power)
-            return people.expectation(people.values(*(parts[k][1] for k in chosen), combine=lambda *x: math.prod(x)))
+            return people.expectation(people.values(*(parts[k][1] for k in chosen), combine=_product))
 
         means, total = [raw([k]) for k in range(len(parts))], 0
         for taken in itertools.product((True, False), repeat=len(parts)):
@@ -314,6 +314,10 @@ class Population(Checked):
         return rows
 
 
+def _product(first: Array, *rest: Array) -> Array:
+    return math.prod(rest, start=first)
+
+
 @eqx.filter_jit
 def _masses(method: Method, distribution: OverStates, grid: Float[Array, " nodes"]) -> OverStates:
     return method.masses(distribution, grid)
@@ -342,36 +346,9 @@ def _tail(people: Population) -> Tail:
 
 
 @eqx.filter_jit
-def _tail_checks(
-    people: Population, found: tuple[Tail, OverStates, Array], finite: Array, shares: OverStates
-) -> tuple[Check, ...]:
-    (tail, values, mean), mass = found, people.mass * shares
-    ignored = (mass[:, -1] == 0) | ~people.ok
-    infinite = (
-        "This moment is infinite: assets have a Pareto tail with exponent {exponent:.5g}, so only lower powers of them "
-        'have a mean. Use quantiles, shares or logs; or tail="truncate" for the moment on this grid alone.'
-    )
-    checks = (Check(finite | ignored, Status.INFINITE_MOMENT, infinite, exponent=tail.exponent),)
-    missed = jnp.abs(mass[:, -1] @ jnp.where(ignored, 0, mean - values[:, -1])) / jnp.sum(jnp.abs(mass * values))
-    if people.extrapolated:
-        split = jnp.any((shares[:, -1] > 0) & (shares[:, -1] < 1 - 1e-6) & (shares[:, -2] != shares[:, -1]))
-        message = "This group ends inside the Pareto tail, which the grid holds as one node. Raise the top of the grid."
-        checks += (Check(~(split & (missed > 1e-3)), Status.UNDEFINED_MOMENT, message),)
-        if people.motion.emphasis is not None:
-            return checks
-    else:
-        cut = (
-            "The top of the grid cuts off a Pareto tail, with exponent {exponent:.5g}, that would add about "
-            '{missed:.2g} of this moment. Use method=Lottery(tail="pareto"), raise the top, or accept the cut with '
-            'tail="truncate".'
-        )
-        checks += (Check(~(missed > 0.01), Status.GRID_TOP_BINDS, cut, exponent=tail.exponent, missed=missed),)
-    rounding = jnp.finfo(mass.dtype).eps / 10 * jnp.sum(jnp.abs(values) * (mass != 0)) / jnp.sum(jnp.abs(mass * values))
-    noisy = (
-        "The grid reaches so far that rounding in its masses could move this moment by {share:.1g} of itself. Lower "
-        'the top, and let method=Lottery(tail="pareto") stand for the rest.'
-    )
-    return (*checks, Check(~(rounding > 0.01), Status.UNDEFINED_MOMENT, noisy, share=rounding))
+def _tail_checks(people: Population, found: tuple, finite: Array, shares: OverStates) -> tuple[Check, ...]:
+    resolved = people.extrapolated and people.motion.emphasis is not None
+    return beyond.moment_checks(found, finite, people.mass, shares, people.extrapolated, resolved)
 
 
 @eqx.filter_jit
@@ -389,7 +366,7 @@ def _reweighted(people: Population, power: Scalar) -> Population:
 def _diagnostics(people: Population) -> Mapping[str, Array]:
     found = {f"{name}_residual": value for name, value in people.residuals.items()}
     household, decision = people.household, people.decision
-    consumes = isinstance(household, OneAssetHousehold) and "consumption" in decision.variables
+    consumes = "consumption" in decision.variables
     if people.extrapolated:
         found["mass_in_tail"] = jnp.sum(people.mass[:, -1])
         if consumes:
@@ -398,7 +375,7 @@ def _diagnostics(people: Population) -> Mapping[str, Array]:
         found["mass_at_top"], found["assets_lost_at_top"] = people.top_of_grid()
     if people.extrapolated or (people.residuals and household.may_have_fat_tail):
         found["tail_exponent"] = people.tail.exponent
-    if people.residuals and consumes:
+    if people.residuals and consumes and isinstance(household, OneAssetHousehold):
         errors = euler_errors(household, decision, people.inputs, people.method.policy_interpolation)
         found["mean_euler_error"] = jnp.sum(jnp.abs(people.mass) * errors)
         found["max_euler_error"] = jnp.max(jnp.where(people.mass < 1e-8, 0, errors))

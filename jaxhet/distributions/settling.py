@@ -67,7 +67,9 @@ class _Emphasised(FixedPointProblem):
     linear: ClassVar[bool] = True
 
     def step(self, x: OverStates) -> tuple[OverStates, None]:
-        return self.motion.step(x / self.motion.emphasis)[0] * self.motion.emphasis, None
+        emphasis = self.motion.emphasis
+        assert emphasis is not None
+        return self.motion.step(x / emphasis)[0] * emphasis, None
 
     def stencil(self, reused: None, jacobian: Operator) -> Stencil:
         plain, emphasis = self.motion.stencil(reused, jacobian), self.motion.emphasis

@@ -118,7 +118,7 @@ def _settle(
     distribution, found = solve_distribution(motion, method, household.shape, ready, previous, warm, solved)
 
     residuals = {"policy": policy.residual, "distribution": found.residual}
-    people = Population(household, inputs, method, decision, distribution, (), residuals, motion.tail)
+    people = Population(household, inputs, method, decision, distribution, (), residuals, motion.tail)  # pyright: ignore
     checks += exists + _policy_checks(without_gradient(decision), policy)
     checks += distribution_checks(household, method, found, without_gradient(people).top_of_grid)
     return dataclasses.replace(people, checks=checks), Solution(policy, found)

@@ -46,10 +46,10 @@ def _uses(output: ArrayLike, investment: ArrayLike, r: ArrayLike, totals: Values
     """Consumption, any government's, and what is left of output."""
     if "consumption" not in totals:
         return {}
-    uses = {"C": totals["consumption"]}
+    uses: dict[str, ArrayLike] = {"C": totals["consumption"]}
     if "net_estates" in totals:
         uses["G"] = (1 + r) * totals["net_estates"]
-    return {**uses, "goods_market": output - sum(uses.values()) - investment}
+    return {**uses, "goods_market": jnp.asarray(output) - sum(uses.values()) - investment}
 
 
 def _chooses_labor(household: Any) -> bool:

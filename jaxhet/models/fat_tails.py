@@ -29,7 +29,7 @@ def _ladder(values: Array, leaving: Array) -> MarkovChain:
 def representative_capital(discount: Array, alpha: ArrayLike, delta: ArrayLike, productivity: ArrayLike) -> Scalar:
     """Capital per unit of labour where `discount (1 + r) = 1`: the scale of wealth, on which grids are laid out."""
     rental = jnp.maximum(1 / discount - 1 + delta, 1e-3)
-    return (alpha * jnp.asarray(productivity) / rental) ** (1 / (1 - jnp.asarray(alpha)))
+    return jnp.power(alpha * jnp.asarray(productivity) / rental, 1 / (1 - jnp.asarray(alpha)))
 
 
 class SubsistenceHousehold(ConsumptionSaving):
@@ -216,5 +216,6 @@ def random_growth(
     """
     shock = MarkovChain(sd * np.array([-1.0, 1.0]), np.full((2, 2), 0.5))
     grid = grids.exponential(0.0, top, nodes, median=1.0)
-    household = RandomGrowth(saving_rate, _ladder(as_float(drift), as_float(switching)), shock, death, grid)
+    drifts = _ladder(as_float(drift), as_float(switching))
+    household = RandomGrowth(saving_rate=saving_rate, drift=drifts, shock=shock, death=death, grid=grid)
     return FixedPrices(household, {}, method=Lottery(tail="pareto"))

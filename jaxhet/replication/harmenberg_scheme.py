@@ -86,7 +86,7 @@ class Scheme:
 
         def excess(capital: float) -> float:
             policy = self.policy(capital)
-            return self.distribution(policy) @ policy.savings - capital
+            return float(self.distribution(policy) @ policy.savings) - capital
 
         representative = (self.alpha / ((1 - self.death) / self.discount - 1 + self.delta)) ** (1 / (1 - self.alpha))
         return float(optimize.newton(excess, representative, x1=1.05 * representative, tol=1e-9))
@@ -105,11 +105,11 @@ class Scheme:
         moves = sum(sparse.kron(in_income, in_cash.T, format="csr") for in_income, in_cash in factors)
         # Solving for mass times (1 + P) makes the residual small where savings are large.
         scale = sparse.diags_array(np.repeat(1 + income, CASH.size))
-        system = sparse.eye_array(scale.shape[0]) - (1 - self.death) * scale @ moves @ scale.power(-1)
+        system = sparse.eye_array(points * CASH.size) - (1 - self.death) * scale @ moves @ scale.power(-1)
         system.eliminate_zeros()
         newborns = scale @ np.outer(np.arange(points) == points // 2, self._newborns(policy)).ravel()
         weighted, failed = linalg.lgmres(system, newborns, rtol=1e-10)
         if failed:
             raise SolveError("The joint distribution did not converge.", Status.DISTRIBUTION_NOT_CONVERGED)
         by_cash = income / (1 + income) @ weighted.reshape(points, CASH.size)
-        return by_cash @ policy.savings, by_cash.sum()
+        return float(by_cash @ policy.savings), float(by_cash.sum())

@@ -167,7 +167,9 @@ def _figures_5_to_7(truth: _Truth, out: pathlib.Path) -> None:
 def _krusell_smith() -> None:
     economy = models.stochastic_beta()
     solved, bounds = equilibrium(economy), rate_bounds(economy.household)
-    shares = moments.top_share(solved.population, lambda p: p["savings"] + p["consumption"], [0.001, 0.01, 0.1])
+    shares = moments.top_share(
+        solved.population, lambda p: p["savings"] + p["consumption"], np.array([0.001, 0.01, 0.1])
+    )
     print_table(
         "Krusell-Smith with random patience",
         ("", "published", "computed"),

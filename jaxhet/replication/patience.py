@@ -42,7 +42,7 @@ class ClosedForm:
         self.shares, self.identity = np.asarray(self.patience.stationary), np.eye(beta.size)
         discounting = (1 - self.death) * beta[:, None] * self.transition
         self.mpc = 1 / np.linalg.solve(self.identity - discounting, np.ones(beta.size))
-        self.representative_capital = self._capital(1 / (self.shares @ beta * (1 - self.death)))
+        self.representative_capital = self._capital(1 / (float(self.shares @ beta) * (1 - self.death)))
         self.lowest_rate = max(1 - self.death, 1 - self.delta)
         self.highest_rate = 1 / self._radius(1 - self.mpc)
 
@@ -75,7 +75,9 @@ class ClosedForm:
         scale = self.representative_capital
         grid = grids.affine_exponential(-exact.human_wealth, top * scale, nodes, median=scale)
         needs = self.subsistence * exact.wage
-        household = _ExactPolicy(self.patience, exact.growth, self.mpc, needs, self.death, grid)
+        household = _ExactPolicy(
+            income=self.patience, growth=exact.growth, mpc=self.mpc, needs=needs, death=self.death, grid=grid
+        )
         return stationary(household, {}, method=Lottery(tail=tail))
 
     def rate_on_grid(self, top: float, nodes: int, tail: str) -> float:

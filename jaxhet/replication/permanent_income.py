@@ -34,7 +34,9 @@ def monte_carlo(economy: Aiyagari, policy: Policy, periods: int = 1_000_000, see
     cash = household.gross_return(inputs) * household.grid + household.earnings(inputs)
     savings = cash - jnp.interp(cash, CASH, policy.consumption)
     decision = Decision(savings, *household.choose(savings, inputs))
-    people = Population(household, inputs, Lottery(tail="truncate"), decision, jnp.zeros_like(savings))
+    people = Population(
+        household=household, inputs=inputs, method=Lottery(tail="truncate"), decision=decision, distribution=0 * savings
+    )
     estimates = (time_average(people, "savings", key=jax.random.key(seed), periods=periods, power=p) for p in (0, 1))
     return [Estimate(survival * mean, survival * error) for mean, error in estimates]
 
