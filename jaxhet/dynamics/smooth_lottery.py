@@ -5,34 +5,34 @@ depend on where the nodes happen to fall. The transpose of the quintic has no su
 six nodes so as to keep its first five moments, whatever the shape of the distribution. Some shares are negative.
 """
 
-import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import lu_factor, lu_solve
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxhet.chains import Chain
 from jaxhet.distributions import DEGM, Lottery, Method
+from jaxhet.distributions.lottery import LotteryMotion
 from jaxhet.distributions.method import Cells, Grid, Motion
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.numerics.interpolation import Interpolation, clamp, interpolate
 from jaxhet.numerics.krylov import Operator
+from jaxhet.numerics.stencil import Stencil
 
 
 class _SmoothMotion(Motion):
     grid: Grid
     savings: OverStates
-    cell: Int[Array, "states nodes"]
+    plain: LotteryMotion
     chain: Chain
     row_mass: Float[Array, " states"]
     linear: ClassVar[bool] = True
 
     def _at_savings(self, values: OverStates) -> OverStates:
-        return interpolate(self.grid, values, self.savings, "quintic", index=self.cell)
+        return interpolate(self.grid, values, self.savings, "quintic", index=self.plain.cell)
 
     def push(self, distribution: OverStates) -> OverStates:
         return self.arrive(jax.vjp(self._at_savings, jnp.zeros_like(distribution))[1](distribution)[0])
@@ -44,23 +44,8 @@ class _SmoothMotion(Motion):
         moved = self.push(x)
         return moved.at[:, 0].add(self.row_mass - jnp.sum(moved, axis=1)), None
 
-    def stencil(self, reused: None, jacobian: Operator) -> "_Dense":  # pyright: ignore[reportIncompatibleMethodOverride]
-        basis = jnp.eye(self.savings.size).reshape(-1, *self.savings.shape)
-        return _Dense(jax.lax.map(jacobian, basis).reshape(len(basis), -1).T)
-
-
-@dataclasses.dataclass
-class _Dense:
-    """The exact Jacobian as a preconditioner. Perturbation factorises far larger matrices anyway."""
-
-    matrix: Float[Array, "n n"]
-
-    def with_coarse_inverse(self, discount: Array, old: Array, renew: Array) -> tuple["_Dense", Array]:
-        return self, old
-
-    def inverse(self, discount: Float[Array, ""] | float = 1.0, transpose: bool = False) -> Operator:
-        factors = lu_factor(jnp.eye(len(self.matrix)) - discount * self.matrix)
-        return lambda rhs: lu_solve(factors, rhs.ravel(), trans=int(transpose)).reshape(rhs.shape)
+    def stencil(self, reused: None, jacobian: Operator) -> Stencil:
+        return self.plain.stencil(reused, jacobian)
 
 
 class SmoothLottery(Method):
@@ -73,7 +58,7 @@ class SmoothLottery(Method):
         grid, plain = household.grid, Lottery().motion(household, decision, inputs, power)
         savings = clamp(decision.savings, grid[0], grid[-1])
         flows = {"chain": plain.chain, "row_mass": plain.row_mass, "flows": plain.flows, "births": plain.births}
-        return _SmoothMotion(grid=grid, savings=savings, cell=plain.cell, **flows)
+        return _SmoothMotion(grid=grid, savings=savings, plain=plain, **flows)
 
     def from_masses(self, mass: OverStates) -> OverStates:
         return mass
