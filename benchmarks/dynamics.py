@@ -19,7 +19,6 @@ import jaxhet as jh
 from jaxhet.dynamics.compiling import unoptimised
 
 HORIZON = 300
-REPEATS = 5
 
 
 def peer_economy(solved):
@@ -49,7 +48,7 @@ def sequence_space_rows():
         return household.jacobian(steady, inputs=["r", "w"], T=HORIZON)
 
     gap = np.max(np.abs(our_jacobians()["savings"]["r"] - their_jacobians()["A"]["r"]))
-    yield "Household Jacobians, 2 inputs x 2 outputs", *best_times(our_jacobians, their_jacobians, repeats=REPEATS), gap
+    yield "Household Jacobians, 2 inputs x 2 outputs", *best_times(our_jacobians, their_jacobians), gap
 
     for size in (0.01, 0.1):
         shock = size * float(solved.economy.productivity) * 0.8 ** np.arange(HORIZON)
@@ -61,7 +60,7 @@ def sequence_space_rows():
             return model.solve_impulse_nonlinear(steady, ["K"], ["asset_mkt"], {"Z": shock}, verbose=False)
 
         gap = np.max(np.abs(our_path().values["K"] - solved.values["K"] - their_path()["K"]))
-        yield f"Nonlinear transition, TFP +{size:.0%}", *best_times(our_path, their_path, repeats=REPEATS), gap
+        yield f"Nonlinear transition, TFP +{size:.0%}", *best_times(our_path, their_path), gap
 
 
 def perturbation_row(order, nodes):

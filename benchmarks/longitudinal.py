@@ -99,7 +99,7 @@ def compare_with_simulation():
     print(f"Life cycle, 11 x 1000 states, solved in {solve:.3f} s. The autocorrelation of wealth from 35 to 50")
     print(f"  {50_000 * batches:,} agents  {slow:8.4f} s   {100 * simulated(batches).mean():.2f} +- 0.1")
     for name, run in (("exact, under jit", jax.jit(persistence)), ("exact, as called", persistence)):
-        (fast,) = best_times(lambda run=run: run(people), repeats=30)
+        (fast,) = best_times(lambda run=run: run(people))
         print(f"  {name}  {fast:8.4f} s   {100 * run(people):.2f}   {slow / fast:.0f} times faster")
 
 
@@ -109,7 +109,7 @@ def show_scaling():
     for nodes, horizons in ((1000, (15, 30, 60)), (2000, (15,)), (4000, (15,))):
         people = cohort(nodes)
         for horizon in horizons:
-            (seconds,) = best_times(lambda people=people, horizon=horizon: compiled(people, horizon), repeats=30)
+            (seconds,) = best_times(lambda people=people, horizon=horizon: compiled(people, horizon))
             print(f"  {nodes:5}  {horizon:7}  {1e3 * seconds:8.2f}  {1e9 * seconds / (11 * nodes * horizon):8.1f}")
 
 

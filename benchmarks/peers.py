@@ -128,7 +128,7 @@ def equilibria():
         return jh.moments.gini(jh.equilibrium(economy(p), method=jh.Lottery()).population, "assets")
 
     value, both = jax.jit(gini), jax.jit(jax.value_and_grad(gini))
-    times = best_times(lambda: value(p), lambda: both(p), lambda: compiled(p), plain, repeats=20)
+    times = best_times(lambda: value(p), lambda: both(p), lambda: compiled(p), plain)
     NOTES.append(f"The equilibrium Gini with its gradient costs {times[1] / times[0]:.2f} solves (target 1.5).")
     NOTES.append(
         f"`equilibrium` from plain Python takes {times[3] / times[2]:.2f} times as long as under `jit` (target 1)."

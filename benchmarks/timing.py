@@ -5,13 +5,21 @@ import time
 import jax
 import numpy as np
 
+# Idle threads of OpenBLAS and XLA spin for a while, and would take a core from whichever side runs next.
+PAUSE = 0.2
+TURN = 0.5
 
-def best_times(*runs, repeats=7):
-    """The shortest time of each run, taken in turn, after a first round that compiles."""
-    times = np.empty((repeats + 1, len(runs)))
-    for row in times:
+
+def best_times(*runs, repeats=4):
+    """The shortest time of each run. They take turns of half a second or one call, after a first call that compiles."""
+    for run in runs:
+        jax.block_until_ready(run())
+    best = np.full(len(runs), np.inf)
+    for _ in range(repeats):
         for side, run in enumerate(runs):
-            start = time.perf_counter()
-            jax.block_until_ready(run())
-            row[side] = time.perf_counter() - start
-    return times[1:].min(axis=0)
+            time.sleep(PAUSE)
+            end = time.perf_counter() + TURN
+            while (start := time.perf_counter()) < end:
+                jax.block_until_ready(run())
+                best[side] = min(best[side], time.perf_counter() - start)
+    return best
