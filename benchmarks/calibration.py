@@ -1,6 +1,6 @@
 """Calibration against SciPy's `least_squares` around sequence-jacobian, and the cost of a sweep.
 
-    python benchmarks/calibration.py recovery [--method degm|lottery] [--starts 2]    # needs jaxhet[peers]
+    python benchmarks/calibration.py recovery [--method degm|lottery] [--starts 2]    # needs pip install ".[peers]"
     python benchmarks/calibration.py sweep
 
 Times are warm, in float64; jaxhet's first call, which compiles, is shown apart.

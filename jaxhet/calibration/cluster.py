@@ -25,7 +25,7 @@ def runner(job: Job, client: Any) -> Iterator[Runner]:
     try:
         import distributed
     except ImportError as error:
-        raise ImportError("A sweep on a cluster needs Dask: pip install 'jaxhet[dask]'") from error
+        raise ImportError("A sweep on a cluster needs Dask: pip install distributed") from error
 
     with contextlib.ExitStack() as stack:
         if isinstance(client, str):

@@ -52,7 +52,7 @@ class Sweep:
         try:
             import pandas
         except ImportError as error:
-            raise ImportError("to_pandas needs pandas: pip install 'jaxhet[pandas]'") from error
+            raise ImportError("to_pandas needs pandas: pip install pandas") from error
         return pandas.DataFrame(self._columns())
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:

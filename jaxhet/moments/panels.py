@@ -111,7 +111,7 @@ class Panel(Process):
         try:
             import pandas
         except ImportError as error:
-            raise ImportError("to_pandas needs pandas: pip install 'jaxhet[pandas]'. Or use columns().") from error
+            raise ImportError("to_pandas needs pandas: pip install pandas. Or use columns().") from error
         return pandas.DataFrame(self.columns())
 
     def __repr__(self) -> str:
