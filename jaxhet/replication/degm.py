@@ -185,7 +185,7 @@ def _table_3(rules: dict[tuple[str, int], DecisionRule]) -> None:
 
 def _figure_2(out: pathlib.Path, truth: _Case, cases: dict[tuple[str, int], _Case]) -> None:
     levels = np.linspace(0, 100, 600)
-    with figure(out / "degm-figure-2.png", "Figure 2: the stationary CDF under the true policy", columns=2) as axes:
+    with figure(out / "figure-2.png", "Figure 2: the stationary CDF under the true policy", columns=2) as axes:
         for ax, name in zip(axes, ("Histogram", "DEGM, PCHIP"), strict=True):
             for nodes in _NODES:
                 ax.plot(
@@ -209,7 +209,7 @@ def _figure_3(out: pathlib.Path, rules: dict[tuple[str, int], DecisionRule]) -> 
         ("Histogram", 3): "g-.",
     }
     with figure(
-        out / "degm-figure-3.png", "Figure 3: responses to a 7.5-point rise in depreciation", columns=2
+        out / "figure-3.png", "Figure 3: responses to a 7.5-point rise in depreciation", columns=2
     ) as axes:
         for ax, name, title in zip(axes, exact, ("Capital", "Wealth Gini"), strict=True):
             percent = 100 * (exact[name][:300] / first.steady_state[name] - 1)
@@ -221,7 +221,7 @@ def _figure_3(out: pathlib.Path, rules: dict[tuple[str, int], DecisionRule]) -> 
 
 
 def _figure_4(out: pathlib.Path, rules: dict[tuple[str, int], DecisionRule]) -> None:
-    with figure(out / "degm-figure-4.png", "Figure 4: how aggregate risk shifts the density", columns=2) as axes:
+    with figure(out / "figure-4.png", "Figure 4: how aggregate risk shifts the density", columns=2) as axes:
         for ax, order in zip(axes, (2, 3), strict=True):
             for method, style in zip(_PERTURBED, ("k--", "b-"), strict=True):
                 rule = rules[method, order]

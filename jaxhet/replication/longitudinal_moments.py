@@ -99,7 +99,7 @@ def _infinite_horizon(out: pathlib.Path) -> None:
     def histogram(nodes: int) -> tuple[np.ndarray, np.ndarray, str]:
         return np.asarray(solved[nodes].grid), np.asarray(solved[nodes].mass).sum(axis=0), f"{nodes} nodes"
 
-    with figure(out / "figure_1.png", "Figure 1. The tail of wealth: samples and histograms", 2, 2) as axes:
+    with figure(out / "figure-1.png", "Figure 1. The tail of wealth: samples and histograms", 2, 2) as axes:
         for ax, assets in zip(axes, sampled, strict=False):
             tail(ax, *histogram(500), color="C0")
             tail(ax, *np.unique(assets, return_counts=True), f"{assets.size:,} agents", color="C1", ls="", marker=".")
@@ -137,7 +137,7 @@ def _life_cycle(out: pathlib.Path) -> None:
         ax.legend(frameon=False)
 
     exact = {nodes: profile(everyone.cohort(45 - _FIRST_AGE)) for nodes, everyone in solved.items()}
-    with figure(out / "figure_2.png", "Figure 2. Wealth by age: mean, 99th and 99.9th percentiles", 2, 2) as axes:
+    with figure(out / "figure-2.png", "Figure 2. Wealth by age: mean, 99th and 99.9th percentiles", 2, 2) as axes:
         for ax, rows, agents in zip(axes, sampled, _TABLE_2_SAMPLES, strict=False):
             draw(ax, exact[500], "500 nodes", color="C0")
             draw(ax, rows, f"{agents:,} agents of all ages", color="C1", linestyle="", marker=".")

@@ -205,4 +205,4 @@ def test_the_replication_prints_both_tables_and_draws_both_figures(tmp_path, cap
     assert "nan" not in printed
     assert printed.count("50.16") == 2  # the autocorrelation of wealth on 1000 nodes, published and computed
     assert "63.94" in printed
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["figure_1.png", "figure_2.png"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["figure-1.png", "figure-2.png"]
