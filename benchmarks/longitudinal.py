@@ -88,7 +88,7 @@ def compare_with_simulation():
     @jax.jit
     def sample(people, key):
         """One batch, with the correlation taken directly from its two dates."""
-        assets = m.simulate(people, key, agents=50_000, **options).records["assets"]
+        assets = m.simulate(people, key=key, agents=50_000, **options).records["assets"]
         return jnp.corrcoef(assets[0], assets[-1])[0, 1]
 
     def simulated(batches):

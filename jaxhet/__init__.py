@@ -1,9 +1,21 @@
 """Fast, differentiable heterogeneous-agent macroeconomics in JAX."""
 
 from jaxhet import grids, models, moments
-from jaxhet.calibration import Fit, Sweep, calibrate, read_life_table, read_parameters, read_targets, sweep
-from jaxhet.chains import MarkovChain, equiprobable, gauss_hermite, product, rouwenhorst, tauchen
-from jaxhet.distributions import DEGM, Lottery, Population, grid_top, rate_bounds, stationary
+from jaxhet.calibration import (
+    CalibrationWarning,
+    CheckpointError,
+    FileError,
+    Fit,
+    FitError,
+    Sweep,
+    calibrate,
+    read_life_table,
+    read_parameters,
+    read_targets,
+    sweep,
+)
+from jaxhet.chains import Chain, MarkovChain, ProductChain, equiprobable, gauss_hermite, product, rouwenhorst, tauchen
+from jaxhet.distributions import DEGM, Generations, Lottery, Method, Population, Tail, grid_top, rate_bounds, stationary
 from jaxhet.dynamics import (
     DecisionRule,
     Shock,
@@ -20,39 +32,49 @@ from jaxhet.households import (
     Decision,
     Household,
     LaborSupply,
+    LifeCycle,
     Mortality,
     OneAssetHousehold,
     PermanentIncome,
     Types,
     crra_utility,
 )
-from jaxhet.households.life_cycle import LifeCycle
-from jaxhet.numerics.status import SolveError, Status
+from jaxhet.numerics.status import Check, SolveError, Status
 
 __all__ = [
     "DEGM",
     "Aiyagari",
+    "CalibrationWarning",
+    "Chain",
+    "Check",
+    "CheckpointError",
     "ConsumptionSaving",
     "Decision",
     "DecisionRule",
     "Economy",
     "Equilibrium",
+    "FileError",
     "Fit",
+    "FitError",
     "FixedPrices",
+    "Generations",
     "Household",
     "Huggett",
     "LaborSupply",
     "LifeCycle",
     "Lottery",
     "MarkovChain",
+    "Method",
     "Mortality",
     "OneAssetHousehold",
     "PermanentIncome",
     "Population",
+    "ProductChain",
     "Shock",
     "SolveError",
     "Status",
     "Sweep",
+    "Tail",
     "Transition",
     "Types",
     "autocovariances",

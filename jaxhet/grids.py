@@ -4,13 +4,12 @@ All are differentiable in their bounds and shape. Any other increasing array ser
 """
 
 import functools
-import numbers
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhet.numerics.parameters import as_float
+from jaxhet.numerics.parameters import as_float, whole_number
 from jaxhet.numerics.status import Check, SolveError, Status, require
 
 __all__ = ["affine_exponential", "exponential", "geometric", "power"]
@@ -20,19 +19,23 @@ Grid = Float[Array, " nodes"]
 
 def geometric(low: ArrayLike, high: ArrayLike, nodes: int, *, pivot: ArrayLike | None = None) -> Grid:
     """Nodes evenly spaced in `log(a + pivot)`. The default `pivot = |low| + 0.25` is sequence-jacobian's."""
-    grid, checks = _geometric(as_float(low), as_float(high), _count(nodes), None if pivot is None else as_float(pivot))
+    grid, checks = _geometric(
+        as_float(low), as_float(high), whole_number("nodes", nodes, least=2), None if pivot is None else as_float(pivot)
+    )
     return require(grid, *checks)
 
 
 def power(low: ArrayLike, high: ArrayLike, nodes: int, *, curvature: ArrayLike = 2.0) -> Grid:
     """`low + (high - low) u^curvature` at evenly spaced `u` in `[0, 1]`."""
-    grid, checks = _power(as_float(low), as_float(high), _count(nodes), as_float(curvature))
+    grid, checks = _power(as_float(low), as_float(high), whole_number("nodes", nodes, least=2), as_float(curvature))
     return require(grid, *checks)
 
 
 def exponential(low: ArrayLike, high: ArrayLike, nodes: int, *, median: ArrayLike) -> Grid:
     """The geometric grid that has half its nodes below `median` (Gouin-Bonenfant and Toda 2023, section 4.6)."""
-    grid, checks = _exponential(as_float(low), as_float(high), _count(nodes), as_float(median), affine=False)
+    grid, checks = _exponential(
+        as_float(low), as_float(high), whole_number("nodes", nodes, least=2), as_float(median), affine=False
+    )
     return require(grid, *checks)
 
 
@@ -41,16 +44,10 @@ def affine_exponential(low: ArrayLike, high: ArrayLike, nodes: int, *, median: A
 
     Counting from one, node `n > nodes / 2` lies a fraction `n / nodes` along the exponential grid. `nodes` is even.
     """
-    if _count(nodes) % 2 or nodes < 4:
+    if whole_number("nodes", nodes, least=2) % 2 or nodes < 4:
         raise SolveError(f"An affine-exponential grid needs an even number of nodes, at least 4; got {nodes}.")
     grid, checks = _exponential(as_float(low), as_float(high), int(nodes), as_float(median), affine=True)
     return require(grid, *checks)
-
-
-def _count(nodes: int) -> int:
-    if not isinstance(nodes, numbers.Integral) or nodes < 2:
-        raise SolveError(f"A grid needs a whole number of nodes, at least 2; got {nodes!r}.")
-    return int(nodes)
 
 
 def _ordered(low: Array, high: Array) -> Check:

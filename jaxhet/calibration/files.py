@@ -23,7 +23,7 @@ _LIFE_TABLE = _headings(age="x", survival="px p(x)", death="qx q(x) mortality de
 
 
 def read_parameters(
-    path: Path, names: Iterable[str] | None = None, *, decimal: str | None = None
+    path: Path, *, names: Iterable[str] | None = None, decimal: str | None = None
 ) -> dict[str, np.ndarray]:
     """A table for `sweep`: one column for each parameter, and one row for each economy.
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxhet.calibration import inference
-from jaxhet.calibration.display import format_table
 from jaxhet.calibration.problem import Layout, Matrix, Problem
 from jaxhet.calibration.programs import Function, why_it_fails
 from jaxhet.calibration.search import Ending, Stop
 from jaxhet.numerics.status import SolveError, Status
+from jaxhet.numerics.tables import format_table
 
 
 class CalibrationWarning(UserWarning):

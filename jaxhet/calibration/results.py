@@ -14,9 +14,9 @@ from jaxtyping import Bool, Int
 
 from jaxhet.calibration.checkpoints import atomic_write
 from jaxhet.calibration.chunks import derivative_name, value_names
-from jaxhet.calibration.display import format_table, spreadsheet_text
 from jaxhet.calibration.programs import entry_names
 from jaxhet.numerics.status import Status
+from jaxhet.numerics.tables import format_table, printable
 
 if TYPE_CHECKING:
     import pandas
@@ -61,7 +61,7 @@ class Sweep:
         with atomic_write(pathlib.Path(path)) as file:
             text = io.TextIOWrapper(file, "utf-8", newline="")
             writer = csv.writer(text)
-            writer.writerow(map(spreadsheet_text, columns))
+            writer.writerow(map(_spreadsheet_text, columns))
             writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
             text.detach()
 
@@ -100,7 +100,13 @@ class Sweep:
         return columns | last
 
 
+def _spreadsheet_text(text: str) -> str:
+    """`text` as a CSV cell that a spreadsheet will not run as a formula."""
+    text = printable(text.replace("\n", " "))
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
-        return spreadsheet_text(value)
+        return _spreadsheet_text(value)
     return "" if np.isnan(value) else value.item()

@@ -4,7 +4,6 @@ All return a process in logs with mean zero. `.levels()` turns it into a lognorm
 """
 
 import functools
-import numbers
 from collections.abc import Callable
 
 import jax
@@ -14,8 +13,8 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains.markov import MarkovChain
-from jaxhet.numerics.parameters import as_float
-from jaxhet.numerics.status import Check, SolveError, Status, require
+from jaxhet.numerics.parameters import as_float, whole_number
+from jaxhet.numerics.status import Check, Status, require
 
 Discretized = tuple[Float[Array, " states"], Float[Array, "states states"]]
 
@@ -48,23 +47,17 @@ def tauchen(
 
 def gauss_hermite(states: int, *, sd: ArrayLike) -> MarkovChain:
     """An iid normal shock on Gauss-Hermite nodes, which match its first `2 states - 1` moments."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(_count(states))
+    nodes, weights = np.polynomial.hermite_e.hermegauss(whole_number("states", states, least=1))
     return MarkovChain(_spread(sd) * nodes, np.tile(weights / weights.sum(), (states, 1)))
 
 
 def equiprobable(states: int, *, sd: ArrayLike) -> MarkovChain:
     """An iid lognormal shock in equally likely bins. In `.levels()` each state is the mean of its bin, as in HARK."""
     sd = _spread(sd)
-    cuts = ndtri(jnp.linspace(0, 1, _count(states) + 1)[1:-1])
+    cuts = ndtri(jnp.linspace(0, 1, whole_number("states", states, least=1) + 1)[1:-1])
     below = jnp.concatenate([jnp.zeros(1), ndtr(cuts - sd), jnp.ones(1)])
     logs = jnp.log(jnp.diff(below))
     return MarkovChain(logs - jnp.mean(logs), np.full((states, states), 1 / states))
-
-
-def _count(states: int) -> int:
-    if not isinstance(states, numbers.Integral) or states < 1:
-        raise SolveError(f"A chain needs a whole number of states, at least 1; got {states!r}.")
-    return int(states)
 
 
 def _spread(sd: ArrayLike) -> Float[Array, ""]:
@@ -87,7 +80,9 @@ def _autoregression(
     if (sd is None) == (innovation_sd is None):
         raise TypeError("Give either sd, the unconditional standard deviation, or innovation_sd; not both.")
     spread = as_float(innovation_sd if sd is None else sd)
-    chain, checks = _discretize(method, _count(states), sd is None, as_float(persistence), spread, as_float(width))
+    chain, checks = _discretize(
+        method, whole_number("states", states, least=1), sd is None, as_float(persistence), spread, as_float(width)
+    )
     return MarkovChain(*require(chain, *checks))
 
 

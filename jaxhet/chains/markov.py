@@ -3,6 +3,7 @@
 import abc
 import functools
 import math
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -10,12 +11,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhet.chains.long_run import closed_class_leaders, long_run_distribution
-from jaxhet.numerics.parameters import Numbers, as_float
+from jaxhet.numerics.parameters import Numbers, as_float, rounding_slack, shares_check
 from jaxhet.numerics.status import Check, SolveError, Status, nan_unless, raise_on_failure, status_of
 
 
 class Chain(eqx.Module):
     """What solvers ask of a household's exogenous states. Arrays over states have them on the first axis."""
+
+    if TYPE_CHECKING:  # a type checker would take an `AbstractVar` for an argument of every subclass
+
+        @property
+        def transition(self) -> Float[Array, "states states"]:
+            """`transition[i, j] = P(next = j | now = i)`, written out."""
+            ...
+    else:
+        transition: eqx.AbstractVar[Float[Array, "states states"]]
 
     @property
     @abc.abstractmethod
@@ -29,10 +39,6 @@ class Chain(eqx.Module):
     @abc.abstractmethod
     def push(self, mass: Float[Array, "states ..."]) -> Float[Array, "states ..."]:
         """Next period's distribution, which is `transition.T @ mass`."""
-
-    @abc.abstractmethod
-    def matrix(self) -> Float[Array, "states states"]:
-        """The transition matrix, written out."""
 
     @property
     @abc.abstractmethod
@@ -61,7 +67,7 @@ class MarkovChain(Chain):
             )
         if initial is not None and initial.shape != states.shape:
             raise SolveError(f"initial needs one share for each of the {states.size} states; got {initial.shape}.")
-        self.transition, self.initial, checks = _validated(states, transition, initial)
+        self.transition, self.initial, checks = _validated(states, transition, initial)  # pyright: ignore[reportIncompatibleMethodOverride]
         self.states = states
         raise_on_failure(checks)
 
@@ -74,9 +80,6 @@ class MarkovChain(Chain):
 
     def push(self, mass: Float[Array, "states ..."]) -> Float[Array, "states ..."]:
         return jnp.tensordot(self.transition.T, mass, 1)
-
-    def matrix(self) -> Float[Array, "states states"]:
-        return self.transition
 
     @property
     def stationary(self) -> Float[Array, " states"]:
@@ -103,7 +106,7 @@ def _stationary(transition: Float[Array, "n n"], initial: Float[Array, " n"] | N
 @jax.jit
 def _validated(states: Array, transition: Array, initial: Array | None) -> tuple[Array, Array | None, list[Check]]:
     """The probabilities with their rounding errors scaled away, or NaN if they are invalid; and the checks."""
-    slack = max(1e-8, 100 * float(jnp.finfo(transition.dtype).eps))
+    slack = rounding_slack(transition)
     sums = jnp.sum(transition, axis=1)
     row = jnp.argmax(~(jnp.abs(sums - 1) <= slack))
     checks = [
@@ -126,10 +129,8 @@ def _validated(states: Array, transition: Array, initial: Array | None) -> tuple
         )
         checks.append(Check(classes == 1, Status.INVALID_INPUT, message, classes=classes))
     else:
-        total = jnp.sum(initial)
-        message = "The shares must be non-negative and sum to one; they sum to {total:.10g}."
-        checks.append(Check((initial >= 0) & (jnp.abs(total - 1) <= slack), Status.INVALID_INPUT, message, total=total))
-        initial = initial / total
+        checks.append(shares_check("The shares in initial", initial))
+        initial = initial / jnp.sum(initial)
     return nan_unless(status_of(checks) == Status.OK, transition / sums[:, None]), initial, checks
 
 
@@ -150,9 +151,6 @@ class ProductChain(Chain):
 
     @property
     def transition(self) -> Float[Array, "states states"]:
-        return self.matrix()
-
-    def matrix(self) -> Float[Array, "states states"]:
         return functools.reduce(jnp.kron, [factor.transition for factor in self.factors])
 
     @property

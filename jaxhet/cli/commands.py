@@ -21,7 +21,6 @@ from jaxtyping import Array
 
 from jaxhet import calibration
 from jaxhet.calibration.checkpoints import atomic_write
-from jaxhet.calibration.display import format_table
 from jaxhet.calibration.fit import entries
 from jaxhet.calibration.programs import with_derivatives
 from jaxhet.calibration.text import match_name, parse_number
@@ -30,7 +29,7 @@ from jaxhet.cli.model import Model, load_model, model_names
 from jaxhet.economies import Equilibrium
 from jaxhet.numerics.progress import progress_bar
 from jaxhet.numerics.status import SolveError, Status, raise_on_failure
-from jaxhet.numerics.tables import printable
+from jaxhet.numerics.tables import format_table, printable
 
 REPLICATIONS = ("degm", "longitudinal-moments", "pareto-tails", "permanent-income")
 
@@ -193,7 +192,7 @@ def sweep(options: argparse.Namespace) -> Exit:
         jax.config.update("jax_num_cpu_devices", options.devices)
     model = _model(options)
     table = calibration.read_parameters(
-        options.parameters, [*model.keywords, *model.parameters], decimal=options.decimal
+        options.parameters, names=[*model.keywords, *model.parameters], decimal=options.decimal
     )
     for name in table:
         if name in model.keywords and name not in model.parameters:

@@ -15,7 +15,7 @@ from jaxhet.distributions.method import Cells, Grid
 from jaxhet.distributions.pareto import Tail
 from jaxhet.households.base import Decision, Household, Inputs, OneAssetHousehold, OverStates
 from jaxhet.households.consumption_saving import crra_utility
-from jaxhet.numerics.status import Check, Status
+from jaxhet.households.regrid import on_grid
 
 AtDepths = Float[Array, "states depths"]
 
@@ -30,7 +30,7 @@ FOR_RANKS = np.append(np.arange(2 * _PIECES + 1) * _PIECE / 2, _PIECES * _PIECE 
 
 
 def assets_at(tail: Tail, grid: Grid, depths: np.ndarray) -> Float[Array, " depths"]:
-    return grid[-1] * jnp.exp(tail.inverse_exponent * depths.astype(grid.dtype))
+    return grid[-1] * jnp.exp(tail._inverse_exponent * depths.astype(grid.dtype))
 
 
 @eqx.filter_jit
@@ -43,14 +43,7 @@ def decision_at(
     if not isinstance(household, OneAssetHousehold):
         rest = jax.tree.map(lambda x: continued(x, grid, assets), (decision.marginal_value, decision.variables))
         return Decision(savings, *rest)
-    return Decision(savings, *on_grid(household, assets).choose(savings, inputs))
-
-
-def on_grid(household: OneAssetHousehold, grid: Grid) -> OneAssetHousehold:
-    """The household with every field named `grid` replaced."""
-    return jax.tree_util.tree_map_with_path(
-        lambda path, leaf: grid if getattr(path[-1], "name", None) == "grid" else leaf, household
-    )
+    return Decision(savings, *on_grid(household, assets)._choose(savings, inputs))
 
 
 @jax.jit
@@ -117,42 +110,3 @@ def apc_errors(household: Household, inputs: Inputs, decision: Decision, growth:
     far = grid[-1] * jnp.array([1e3, 2e3], grid.dtype)
     slope = jnp.diff(decision_at(household, inputs, decision, growth, far).variables["consumption"]) / jnp.diff(far)
     return jnp.max(jnp.abs(consumption / (slope * grid) - 1), axis=0)
-
-
-def moment_checks(
-    found: tuple[Tail, OverStates, Array],
-    finite: Array,
-    mass: OverStates,
-    shares: OverStates,
-    extrapolated: bool,
-    resolved: bool,
-) -> tuple[Check, ...]:
-    """That a mean over `shares` of `mass` is finite, and that the grid holds it. `found` is the tail, the values on
-    the nodes and their tail means. `resolved` says that far masses are accurate beside their own size."""
-    (tail, values, mean), mass = found, mass * shares
-    ignored = ~(jnp.abs(mass[:, -1]) > 0)
-    infinite = (
-        "This moment is infinite: assets have a Pareto tail with exponent {exponent:.5g}, so only lower powers of them "
-        'have a mean. Use quantiles, shares or logs; or tail="truncate" for the moment on this grid alone.'
-    )
-    checks = (Check(finite | ignored, Status.INFINITE_MOMENT, infinite, exponent=tail.exponent),)
-    missed = jnp.abs(mass[:, -1] @ jnp.where(ignored, 0, mean - values[:, -1])) / jnp.sum(jnp.abs(mass * values))
-    if extrapolated:
-        split = jnp.any((shares[:, -1] > 0) & (shares[:, -1] < 1 - 1e-6) & (shares[:, -2] != shares[:, -1]))
-        message = "This group ends inside the Pareto tail, which the grid holds as one node. Raise the top of the grid."
-        checks += (Check(~(split & (missed > 1e-3)), Status.UNDEFINED_MOMENT, message),)
-        if resolved:
-            return checks
-    else:
-        cut = (
-            "The top of the grid cuts off a Pareto tail, with exponent {exponent:.5g}, that would add about "
-            '{missed:.2g} of this moment. Use method=Lottery(tail="pareto"), raise the top, or accept the cut with '
-            'tail="truncate".'
-        )
-        checks += (Check(~(missed > 0.01), Status.GRID_TOP_BINDS, cut, exponent=tail.exponent, missed=missed),)
-    rounding = jnp.finfo(mass.dtype).eps / 10 * jnp.sum(jnp.abs(values) * (mass != 0)) / jnp.sum(jnp.abs(mass * values))
-    noisy = (
-        "The grid reaches so far that rounding in its masses could move this moment by {share:.1g} of itself. Lower "
-        'the top, and let method=Lottery(tail="pareto") stand for the rest.'
-    )
-    return (*checks, Check(~(rounding > 0.01), Status.UNDEFINED_MOMENT, noisy, share=rounding))

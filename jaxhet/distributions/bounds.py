@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhet.distributions.beyond import apc_errors, on_grid
+from jaxhet.distributions.beyond import apc_errors
 from jaxhet.distributions.flows import Flows
 from jaxhet.distributions.pareto import inhabited_matrix, limiting_growth
 from jaxhet.distributions.settling import solve_or_reuse
 from jaxhet.distributions.stationary import input_checks, named_inputs
 from jaxhet.households.base import Household, Inputs, OneAssetHousehold
 from jaxhet.households.long_grid import policy_problem
+from jaxhet.households.regrid import on_grid
 from jaxhet.numerics.implicit import implicit
 from jaxhet.numerics.parameters import Named, as_float, without_gradient
 from jaxhet.numerics.perron import contracts, critical_power, last_true

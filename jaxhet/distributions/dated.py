@@ -19,11 +19,11 @@ class Dated(Checked):
     It has every attribute of a `Population`. The `motion` of each date leads to the next.
     """
 
-    timeline: Population
+    _timeline: Population
     """The populations of all dates, stacked: every array has a first axis of dates."""
     date: Int[Array, ""]
     checks: tuple[Check, ...]
-    survival: Float[Array, " dates"] | None
+    _survival: Float[Array, " dates"] | None
     """For a cohort, the chance of living from each age to the next. It ends in zero."""
 
     def __init__(
@@ -34,39 +34,39 @@ class Dated(Checked):
         checks: tuple[Check, ...] = (),
         survival: Float[Array, " dates"] | None = None,
     ) -> None:
-        self.timeline, self.checks, self.survival = timeline, checks, survival
+        self._timeline, self.checks, self._survival = timeline, checks, survival
         if isinstance(date, bool) or not jnp.issubdtype(jnp.result_type(date), jnp.integer) or jnp.ndim(date):
-            raise SolveError(f"Give one {self.unit} as a whole number, counting from 0; got {date!r}.")
-        if is_concrete(date) and not 0 <= int(date) < self.length:  # pyright: ignore[reportArgumentType]
-            raise SolveError(f"There is no {self.unit} {date}: they count from 0 to {self.length - 1}.")
+            raise SolveError(f"Give one {self._unit} as a whole number, counting from 0; got {date!r}.")
+        if is_concrete(date) and not 0 <= int(date) < self._length:  # pyright: ignore[reportArgumentType]
+            raise SolveError(f"There is no {self._unit} {date}: they count from 0 to {self._length - 1}.")
         self.date = np.asarray(date, np.int32) if is_concrete(date) else jnp.asarray(date, jnp.int32)  # pyright: ignore
 
     @property
-    def unit(self) -> str:
-        return "date" if self.survival is None else "age"
+    def _unit(self) -> str:
+        return "date" if self._survival is None else "age"
 
     @property
-    def length(self) -> int:
+    def _length(self) -> int:
         """The number of dates in the timeline."""
-        return self.timeline.distribution.shape[-3]
+        return self._timeline.distribution.shape[-3]
 
     @property
     def population(self) -> Population:
         """This date alone."""
         return _population(self)
 
-    def remaining(self) -> int:
+    def _remaining(self) -> int:
         """How many dates follow this one; if it is traced, the most that can."""
-        return self.length - 1 - (int(self.date) if is_concrete(self.date) else 0)
+        return self._length - 1 - (int(self.date) if is_concrete(self.date) else 0)
 
-    def within_timeline(self, first: int, last: int) -> tuple[Check, ...]:
+    def _within_timeline(self, first: int, last: int) -> tuple[Check, ...]:
         """That the dates from `first` to `last`, counted from this one, all exist. Unless it is traced, this raises."""
         message = (
-            f"From {self.unit} {{date}} this moment needs {self.unit}s {{first}} to {{last}}, but they count from 0 to "
-            f"the last {self.unit}, {self.length - 1}. Shorten the horizon or the lag."
+            f"From {self._unit} {{date}} this moment needs {self._unit}s {{first}} to {{last}}, but they count from 0 "
+            f"to the last {self._unit}, {self._length - 1}. Shorten the horizon or the lag."
         )
         ends = {"date": self.date, "first": self.date + first, "last": self.date + last}
-        exist = (ends["first"] >= 0) & (ends["last"] < self.length)
+        exist = (ends["first"] >= 0) & (ends["last"] < self._length)
         if not is_concrete(exist):
             return (Check(exist, Status.INVALID_INPUT, message, **ends),)
         if not exist:
@@ -74,14 +74,14 @@ class Dated(Checked):
         return ()
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name in ("timeline", "date", "checks", "survival"):
+        if name.startswith("_") or name in ("date", "checks"):
             raise AttributeError(name)
         return getattr(self.population, name)
 
     def __repr__(self) -> str:
-        if not is_concrete(self) or self.timeline.distribution.ndim != 3:
-            return f"Dated(shape={self.timeline.distribution.shape})"
-        return f"At {self.unit} {int(self.date)} of 0 to {self.length - 1}. {self.population!r}"
+        if not is_concrete(self) or self._timeline.distribution.ndim != 3:
+            return f"Dated(shape={self._timeline.distribution.shape})"
+        return f"At {self._unit} {int(self.date)} of 0 to {self._length - 1}. {self.population!r}"
 
 
 def member(stacked: Any, index: ArrayLike) -> Any:
@@ -97,7 +97,7 @@ def member(stacked: Any, index: ArrayLike) -> Any:
 
 @eqx.filter_jit
 def _population(dated: Dated) -> Population:
-    people = member(dated.timeline, dated.date)
-    exists = (dated.date >= 0) & (dated.date < dated.length)
+    people = member(dated._timeline, dated.date)
+    exists = (dated.date >= 0) & (dated.date < dated._length)
     decision, distribution = nan_unless(exists, (people.decision, people.distribution))
     return dataclasses.replace(people, decision=decision, distribution=distribution, checks=dated.checks)

@@ -57,7 +57,7 @@ class CdfMotion(Motion):
         cell, share, band = self._origin(reused)
         free = np.arange(self.grid.size) < self.grid.size - 1
         weight, band = ((share >= 0) & free).astype(share.dtype), Band(band.columns, band.weights * free)
-        mixing = self.chain.matrix().T
+        mixing = self.chain.transition.T
         return self._lumped(Stencil(cell, clamp(share, 0.0, 1.0), weight, mixing, band=band, mix_last=True))
 
 

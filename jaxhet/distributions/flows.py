@@ -30,8 +30,9 @@ class ScaledChain(Chain):
     def push(self, mass: Float[Array, "states ..."]) -> Float[Array, "states ..."]:
         return self._scaled(self.chain.push(mass))
 
-    def matrix(self) -> Float[Array, "states states"]:
-        return self.chain.matrix() * self.factor
+    @property
+    def transition(self) -> Float[Array, "states states"]:
+        return self.chain.transition * self.factor
 
     @property
     def stationary(self) -> ByRow:

@@ -10,36 +10,35 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxhet.distributions.dated import Dated
-from jaxhet.distributions.histogram import CrossSection, Scalar
-from jaxhet.distributions.levels import Policy, Variable
+from jaxhet.distributions.diagnostics import summary
+from jaxhet.distributions.levels import Policy
 from jaxhet.distributions.lottery import Lottery
-from jaxhet.distributions.method import Cells, Method
-from jaxhet.distributions.population import Population
+from jaxhet.distributions.method import Method
+from jaxhet.distributions.population import Population, refuse_batch
 from jaxhet.distributions.refine import coarsened, fine_grid, refined
+from jaxhet.distributions.settling import top_check
 from jaxhet.distributions.stationary import Solution, input_checks, settle
 from jaxhet.households.base import Decision, Inputs, OverStates
 from jaxhet.households.life_cycle import LifeCycle
 from jaxhet.numerics.parameters import Named, finite_checks, without_gradient
 from jaxhet.numerics.status import Check, Checked, SolveError, Status, is_concrete, nan_unless, status_of
-from jaxhet.numerics.tables import table
 
+Scalar = Float[Array, ""]
 OverAges = Float[Array, "ages states nodes"]
 
-_TOP_TOLERANCE = 1e-4
 
-
-class Generations(Checked, CrossSection):
+class Generations(Checked):
     """All ages of a `LifeCycle`, pooled by their shares of the population. Arrays are `(ages, states, nodes)`."""
 
     household: LifeCycle
     inputs: Inputs
-    timeline: Population
+    _timeline: Population
     """The population of each age, stacked. Each has a mass of one."""
     checks: tuple[Check, ...] = ()
 
     def cohort(self, age: ArrayLike) -> Dated:
         """Those alive at `age`, counting from 0. Longitudinal moments follow them, conditional on survival."""
-        return Dated(self.timeline, age, checks=self.checks, survival=self.household.survival)
+        return Dated(self._timeline, age, checks=self.checks, survival=self.household.survival)
 
     @property
     def ages(self) -> int:
@@ -51,38 +50,36 @@ class Generations(Checked, CrossSection):
 
     @property
     def method(self) -> Method:
-        return self.timeline.method
+        return self._timeline.method
 
     @property
-    def policy(self) -> Policy:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return _policy(self.timeline)
+    def policy(self) -> Policy:
+        return _policy(self._timeline)
 
     @property
-    def mass(self) -> OverAges:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def mass(self) -> OverAges:
         """Weights that sum to one over all ages, such that the mean of any `x` is `sum(mass * x)`."""
         return _mass(self)
 
-    def cells(self, variable: Variable) -> Cells:
-        return _cells(self, self.values(variable))
-
     def totals(self) -> Mapping[str, Scalar]:
         """The mean of each variable."""
+        refuse_batch(self._timeline.distribution, 3)
         mass = self.mass
         return Named("variable", {name: jnp.sum(mass * values) for name, values in self.policy.items()})
 
-    def spoiled(self, checks: tuple[Check, ...]) -> "Generations":
+    def _spoiled(self, checks: tuple[Check, ...]) -> "Generations":
         """This population with `checks` as its own, and NaN in place of its numbers unless they all pass."""
-        timeline = self.timeline
+        timeline = self._timeline
         decision, distribution = nan_unless(status_of(checks) == Status.OK, (timeline.decision, timeline.distribution))
         timeline = dataclasses.replace(timeline, decision=decision, distribution=distribution)
-        return dataclasses.replace(self, timeline=timeline, checks=checks)
+        return dataclasses.replace(self, _timeline=timeline, checks=checks)
 
-    def top_of_grid(self) -> tuple[Scalar, Scalar]:
+    def _top_of_grid(self) -> tuple[Scalar, Scalar]:
         """The mass that would save above the grid, and an estimate of the share of mean assets that stopping it loses.
 
         A unit of wealth taken at the top would have lasted as long as the policy's slope there and survival allow.
         """
-        grid, savings, mass = self.grid, self.timeline.decision.savings, self.mass
+        grid, savings, mass = self.grid, self._timeline.decision.savings, self.mass
         excess = savings - grid[-1]
         slopes = jnp.max(savings[..., -1] - savings[..., -2], axis=1) / (grid[-1] - grid[-2])
 
@@ -99,23 +96,14 @@ class Generations(Checked, CrossSection):
         """The effect of the top of the grid. No fixed point is solved, so there are no residuals."""
         return _diagnostics(without_gradient(self))
 
-    def diagnostic_rows(self) -> list[tuple[str, str]]:
-        return [(name.replace("_", " "), f"{float(value):.1e}") for name, value in self.diagnostics.items()]
-
-    def stationary_only(self) -> str:
-        """Why no transition or perturbation can start from this population."""
-        return "A LifeCycle has a stationary population only: it has no transitions and no perturbation."
-
     def __repr__(self) -> str:
-        shape = self.timeline.distribution.shape
+        shape = self._timeline.distribution.shape
         if not is_concrete(self) or len(shape) != 3:
             return f"Generations(shape={shape}, method={self.method})"
         if not self.ok:
             return f"Generations: {Status(int(self.status)).name}\n{self.message}"
-        means = [(name, value) for name, value in self.totals().items() if name != "marginal_value"]
-        sections = {"Inputs": self.inputs.items(), "Means": means, "Diagnostics": self.diagnostic_rows()}
-        return table(
-            "Generations: {} ages x {} states x {} nodes, {}".format(*shape, type(self.method).__name__), sections
+        return summary(
+            self, "Generations: {} ages x {} states x {} nodes, {}".format(*shape, type(self.method).__name__)
         )
 
 
@@ -126,18 +114,12 @@ def _policy(timeline: Population) -> Policy:
 
 @eqx.filter_jit
 def _mass(everyone: Generations) -> OverAges:
-    return everyone.household.shares[:, None, None] * eqx.filter_vmap(lambda people: people.mass)(everyone.timeline)
-
-
-@eqx.filter_jit
-def _cells(everyone: Generations, values: OverAges) -> Cells:
-    low, high, mass = eqx.filter_vmap(lambda people, values: people.cells(values))(everyone.timeline, values)
-    return Cells(low, high, everyone.household.shares[:, None, None] * mass)
+    return everyone.household.shares[:, None, None] * eqx.filter_vmap(lambda people: people.mass)(everyone._timeline)
 
 
 @eqx.filter_jit
 def _diagnostics(everyone: Generations) -> Mapping[str, Scalar]:
-    return Named("diagnostic", dict(zip(("mass_at_top", "assets_lost_at_top"), everyone.top_of_grid(), strict=True)))
+    return Named("diagnostic", dict(zip(("mass_at_top", "assets_lost_at_top"), everyone._top_of_grid(), strict=True)))
 
 
 @settle.register
@@ -161,20 +143,22 @@ def _settle(
     ages = jnp.arange(life.ages)
 
     def choose(later_marginal_value: OverStates, age: Int[Array, ""]) -> tuple[OverStates, Decision]:
-        household = life.at(age)
+        household = life._at(age)
         decision = household.backward(household.chain.expect(later_marginal_value), inputs, method.policy_interpolation)
         return decision.marginal_value, decision
 
     def grow_older(mass: OverStates, now: tuple[Int[Array, ""], Decision]) -> tuple[OverStates, Population]:
         kept = mass if on_nodes else coarsened(mass, life.grid)
-        people = Population(household=life.at(now[0]), inputs=inputs, method=method, decision=now[1], distribution=kept)
+        people = Population(
+            household=life._at(now[0]), inputs=inputs, method=method, decision=now[1], distribution=kept
+        )
         return refined(people).motion.push(mass), people
 
-    on_nodes, (shares, assets) = isinstance(method, Lottery), life.newborns()
+    on_nodes, (shares, assets) = isinstance(method, Lottery), life._newborns()
     decisions = jax.lax.scan(choose, jnp.ones(life.shape, life.grid.dtype), ages, reverse=True)[1]
     newborns = shares[:, None] * Lottery().atoms(assets, life.grid if on_nodes else fine_grid(life.grid)[0])
     timeline = _scan_modules(grow_older, newborns, (ages, decisions))
-    everyone = Generations(household=life, inputs=inputs, timeline=timeline)  # pyright: ignore[reportCallIssue]
+    everyone = Generations(household=life, inputs=inputs, _timeline=timeline)
     checks = _checks(without_gradient(everyone))
     return dataclasses.replace(everyone, checks=checks), Solution.blank(life)
 
@@ -206,19 +190,9 @@ def _checks(everyone: Generations) -> tuple[Check, ...]:
         valid = (lowest >= 0) & jnp.isfinite(decision.savings) & rising
         return (*input_checks(people.household, inputs), Check(valid, Status.NO_OPTIMAL_POLICY, invalid, lowest=lowest))
 
-    by_age = map(_at_latest_failure, eqx.filter_vmap(of_age)(everyone.timeline))
+    by_age = map(_at_latest_failure, eqx.filter_vmap(of_age)(everyone._timeline))
     checks = (*finite_checks(life), *finite_checks(inputs, "The input "), *life.checks(), *by_age)
-    if everyone.method.tail is not None:
-        return checks
-    mass, lost = everyone.top_of_grid()
-    binds = (
-        "The top of the grid, {top:g}, binds: a mass of {mass:.2g} would save more, which lowers mean assets by "
-        'roughly {lost:.1e} of their level. Raise the top, or accept the cut with tail="truncate" in the method.'
-    )
-    return (
-        *checks,
-        Check(lost < _TOP_TOLERANCE, Status.GRID_TOP_BINDS, binds, top=life.grid[-1], mass=mass, lost=lost),
-    )
+    return checks if everyone.method.tail is not None else (*checks, top_check(life.grid, *everyone._top_of_grid()))
 
 
 def _at_latest_failure(check: Check) -> Check:

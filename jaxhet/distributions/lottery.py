@@ -61,7 +61,7 @@ class LotteryMotion(Motion):
 
     def stencil(self, reused: None, jacobian: Operator) -> Stencil:
         weight = jnp.ones_like(self.share_up)
-        mixing = self.chain.matrix()
+        mixing = self.chain.transition
         return self._lumped(Stencil(self.cell, self.share_up, weight, mixing, anchored=True, transposed=True))
 
     def clean(self, x: OverStates) -> OverStates:
@@ -85,7 +85,7 @@ class Lottery(Method):
         self, household: Household, decision: Decision, inputs: Inputs, power: Array | None = None
     ) -> LotteryMotion:
         grid, flows = household.grid, Flows.of(household, inputs, power)
-        cell = decision.savings_cell(grid)
+        cell = decision._savings_cell(grid)
         share_up = clamp(share_of_cell(grid, decision.savings, cell), 0.0, 1.0)
         births = self.births(flows, grid)
         motion = LotteryMotion(

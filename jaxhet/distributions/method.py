@@ -71,7 +71,10 @@ class Cells(NamedTuple):
 
 
 class Method(eqx.Module):
-    """A law of motion together with the interpolation of the policy that suits it."""
+    """A law of motion together with the interpolation of the policy that suits it: `DEGM()` or `Lottery()`.
+
+    Use it to annotate a field. It is not meant to be subclassed outside jaxhet, whose solvers alone call its methods.
+    """
 
     tail: eqx.AbstractVar[str | None]
     interpolation: eqx.AbstractVar[Interpolation]

@@ -42,31 +42,33 @@ class Tail(eqx.Module):
         return self.exponent > 0
 
     @property
-    def inverse_exponent(self) -> Scalar:
+    def _inverse_exponent(self) -> Scalar:
         """`1 / exponent`, and zero where there is no tail, with finite derivatives."""
         absent = self.thin | (self.exponent == 0)
         return jnp.where(absent, 0, 1 / jnp.where(absent, 1, self.exponent))
 
-    def checks(self, grid: Float[Array, " nodes"]) -> tuple[Check, ...]:
-        """That the tail can be extrapolated from `grid`."""
-        shrinks = "limiting_growth must be positive and finite in every state; its lowest is {lowest:g}."
-        explodes = (
-            "No stationary distribution exists: the wealth of the rich grows on average, and nobody dies. Lower beta "
-            "or the return, or give the household death=."
-        )
-        positive = (self.growth > 0) & jnp.isfinite(self.growth)
-        return (
-            Check(positive, Status.INVALID_INPUT, shrinks, lowest=jnp.min(self.growth)),
-            Check(grid[-1] > 0, Status.INVALID_INPUT, "A Pareto tail needs a grid whose top is positive."),
-            Check(self.is_stationary, Status.NO_STATIONARY_DISTRIBUTION, explodes),
-        )
 
-    def mean_check(self) -> Check:
-        message = (
-            "Mean assets are infinite: their Pareto tail has exponent {exponent:.5g}, which is not above 1. Lower beta "
-            "or the return, or raise death. rate_bounds(household, inputs) gives the highest r with a finite mean."
-        )
-        return Check(self.has_finite_mean, Status.INFINITE_MOMENT, message, exponent=self.exponent)
+def tail_checks(tail: Tail, grid: Float[Array, " nodes"]) -> tuple[Check, ...]:
+    """That the tail can be extrapolated from `grid`."""
+    shrinks = "limiting_growth must be positive and finite in every state; its lowest is {lowest:g}."
+    explodes = (
+        "No stationary distribution exists: the wealth of the rich grows on average, and nobody dies. Lower beta "
+        "or the return, or give the household death=."
+    )
+    positive = (tail.growth > 0) & jnp.isfinite(tail.growth)
+    return (
+        Check(positive, Status.INVALID_INPUT, shrinks, lowest=jnp.min(tail.growth)),
+        Check(grid[-1] > 0, Status.INVALID_INPUT, "A Pareto tail needs a grid whose top is positive."),
+        Check(tail.is_stationary, Status.NO_STATIONARY_DISTRIBUTION, explodes),
+    )
+
+
+def finite_mean_check(tail: Tail) -> Check:
+    message = (
+        "Mean assets are infinite: their Pareto tail has exponent {exponent:.5g}, which is not above 1. Lower beta "
+        "or the return, or raise death. rate_bounds(household, inputs) gives the highest r with a finite mean."
+    )
+    return Check(tail.has_finite_mean, Status.INFINITE_MOMENT, message, exponent=tail.exponent)
 
 
 def limiting_growth(household: Household, inputs: Inputs) -> ByRow:
@@ -86,7 +88,7 @@ def limiting_growth(household: Household, inputs: Inputs) -> ByRow:
 
 def inhabited_matrix(flows: Flows) -> Float[Array, "states states"]:
     """The transition with survival, less the states that nobody is in."""
-    return jnp.where(flows.survivors.stationary[:, None] > 0, flows.chain.matrix(), 0)
+    return jnp.where(flows.survivors.stationary[:, None] > 0, flows.chain.transition, 0)
 
 
 @jax.jit
@@ -107,7 +109,7 @@ def top_row(tail: Tail, grid: Float[Array, " nodes"], savings: ByRow) -> OverSta
     number of points is laid out and masked. If those would not reach, `h` is widened until they do.
     """
     states, nodes = savings.size, grid.size
-    count, top, inverse = max(nodes, 64), grid[-1], tail.inverse_exponent
+    count, top, inverse = max(nodes, 64), grid[-1], tail._inverse_exponent
     reach = jnp.max((top - savings) / tail.growth)
     step = jnp.maximum(top - grid[-2], reach / (count - 1))
     last = jnp.maximum(jnp.ceil(jax.lax.stop_gradient(reach / step)), 0)

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhet.distributions.beyond import on_grid
 from jaxhet.distributions.lottery import Lottery
 from jaxhet.distributions.method import Cells, Grid, Method
 from jaxhet.distributions.population import Population
+from jaxhet.distributions.smooth_lottery import SmoothLottery
 from jaxhet.households.base import Decision, OneAssetHousehold, OverStates
+from jaxhet.households.regrid import on_grid
 from jaxhet.numerics.interpolation import clamp, interpolate
 
 _FINE_CELLS = 2400
@@ -86,11 +87,12 @@ def refined(people: Population) -> Population:
         savings = interpolate(knots, grid, fine, people.method.policy_interpolation)
         savings = jnp.where(fine < knots[:, :1], grid[0], savings) + 0 * knots[:, :1]
     if isinstance(household, OneAssetHousehold):
-        rest = household.choose(savings, people.inputs)
+        rest = household._choose(savings, people.inputs)
     else:
         rest = jax.tree.map(lambda x: between_nodes(x, grid), (decision.marginal_value, decision.variables))
 
-    cdf = interpolate(grid, people.distribution, fine, "cubic", index=jnp.asarray(cell), cdf=True)
+    cdf = people.method.cdf(people.distribution) if isinstance(people.method, SmoothLottery) else people.distribution
+    cdf = interpolate(grid, cdf, fine, "cubic", index=jnp.asarray(cell), cdf=True)
     halves = jnp.diff(cdf) / 2
     mass = jnp.hstack([cdf[:, :1], halves]) + jnp.pad(halves, ((0, 0), (0, 1)))
     mass = jnp.where(mass < 0, 0 * mass, mass)

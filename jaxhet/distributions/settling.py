@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxhet.distributions.flows import Flows
 from jaxhet.distributions.method import Method, Motion
-from jaxhet.distributions.pareto import inhabited_matrix, limiting_growth, tail_of
+from jaxhet.distributions.pareto import finite_mean_check, inhabited_matrix, limiting_growth, tail_checks, tail_of
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.numerics.batching import member_by_member
 from jaxhet.numerics.fixed_point import FixedPoint, FixedPointProblem, differentiable, solve_fixed_point
@@ -24,7 +24,7 @@ from jaxhet.numerics.stencil import Stencil
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""] | bool
 
-_TOP_TOLERANCE = 1e-4
+TOP_TOLERANCE = 1e-4
 
 
 def solve_or_reuse(
@@ -92,8 +92,8 @@ def existence_checks(
         tail = tail_of(flows, without_gradient(limiting_growth(household, inputs)))
     if tail is None:
         return checks
-    checks += tail.checks(household.grid)
-    return checks if power is not None or method.tail == "truncate" else (*checks, tail.mean_check())
+    checks += tail_checks(tail, household.grid)
+    return checks if power is not None or method.tail == "truncate" else (*checks, finite_mean_check(tail))
 
 
 def distribution_checks(
@@ -106,17 +106,20 @@ def distribution_checks(
     checks = (Check(found.converged, Status.DISTRIBUTION_NOT_CONVERGED, unconverged, residual=found.residual),)
     if method.tail is not None:
         return checks
-    mass, lost = top_of_grid()
+    advice = (
+        ' This household can have a fat tail, which any top cuts off: method=Lottery(tail="pareto") extrapolates it.'
+        if household.may_have_fat_tail
+        else " If beta (1 + r) is 1 or more, no top is high enough."
+    )
+    return (*checks, top_check(household.grid, *top_of_grid(), advice))
+
+
+def top_check(grid: Float[Array, " nodes"], mass: Scalar, lost: Scalar, advice: str = "") -> Check:
     binds = (
         "The top of the grid, {top:g}, binds: a mass of {mass:.2g} would save more, which lowers mean assets by "
-        'roughly {lost:.1e} of their level. Raise the top, or accept the cut with tail="truncate" in the method. '
-    ) + (
-        'This household can have a fat tail, which any top cuts off: method=Lottery(tail="pareto") extrapolates it.'
-        if household.may_have_fat_tail
-        else "If beta (1 + r) is 1 or more, no top is high enough."
+        'roughly {lost:.1e} of their level. Raise the top, or accept the cut with tail="truncate" in the method.'
     )
-    top = household.grid[-1]
-    return (*checks, Check(lost < _TOP_TOLERANCE, Status.GRID_TOP_BINDS, binds, top=top, mass=mass, lost=lost))
+    return Check(lost < TOP_TOLERANCE, Status.GRID_TOP_BINDS, binds + advice, top=grid[-1], mass=mass, lost=lost)
 
 
 def lost_at_top(

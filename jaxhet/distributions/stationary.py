@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,7 +19,7 @@ from jaxhet.distributions.settling import distribution_checks, existence_checks,
 from jaxhet.households.base import Decision, Household, Inputs
 from jaxhet.households.long_grid import policy_problem
 from jaxhet.numerics.fixed_point import FixedPoint, differentiable
-from jaxhet.numerics.parameters import Named, as_float, at_working_precision, finite_checks, without_gradient
+from jaxhet.numerics.parameters import Named, Watched, as_float, at_working_precision, finite_checks, without_gradient
 from jaxhet.numerics.status import Check, SolveError, Status, raise_on_failure, status_of, unknown_name
 
 
@@ -72,8 +72,8 @@ def checked_method(method: Method | None) -> Method:
 @eqx.filter_jit
 def _stationary(household: Household, inputs: Inputs, method: Method) -> Population:
     people, _ = settle(household, inputs, method)
-    _refuse_unread(household, inputs)
-    return people.spoiled(people.checks)
+    refuse_unread(household, inputs)
+    return people._spoiled(people.checks)
 
 
 @functools.singledispatch
@@ -120,7 +120,7 @@ def _settle(
     residuals = {"policy": policy.residual, "distribution": found.residual}
     people = Population(household, inputs, method, decision, distribution, (), residuals, motion.tail)  # pyright: ignore
     checks += exists + _policy_checks(without_gradient(decision), policy)
-    checks += distribution_checks(household, method, found, without_gradient(people).top_of_grid)
+    checks += distribution_checks(household, method, found, without_gradient(people)._top_of_grid)
     return dataclasses.replace(people, checks=checks), Solution(policy, found)
 
 
@@ -152,32 +152,14 @@ def _policy_checks(decision: Decision, policy: FixedPoint) -> tuple[Check, ...]:
     return (*checks, Check(lowest >= 0, Status.POLICY_NOT_CONVERGED, message, lowest=lowest))
 
 
-class Watched(Mapping[str, Array]):
-    """Inputs that remember which names were asked for."""
-
-    def __init__(self, inputs: Inputs) -> None:
-        self.inputs = inputs
-        self.asked: dict[str, None] = {}
-
-    def __getitem__(self, name: str) -> Array:
-        self.asked[name] = None
-        return self.inputs[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.inputs)
-
-    def __len__(self) -> int:
-        return len(self.inputs)
-
-
-def _refuse_unread(household: Household, inputs: Inputs) -> None:
+def refuse_unread(household: Household, inputs: Inputs, excused: tuple[str, ...] = ()) -> None:
     """An input that the household never reads is almost surely a misspelt optional one."""
     watched = Watched(inputs)
     jax.eval_shape(
         lambda: (household.backward(jnp.ones(household.shape), watched, "linear"), household.mortality(watched))
     )
     for name in inputs:
-        if name not in watched.asked:
+        if name not in watched.asked and name not in excused:
             raise SolveError(
                 unknown_name("input", name, watched.asked) + f" {type(household).__name__} never reads it."
             )

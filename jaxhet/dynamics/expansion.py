@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxhet.dynamics.compiling import unoptimised
 from jaxhet.dynamics.saddle_path import saddle_path
-from jaxhet.dynamics.tensors import geometric_sum, monomials, reachable, substitute, substitute_packed
+from jaxhet.dynamics.tensors import geometric_sum, monomials, reached_subspace, substitute, substitute_packed
 from jaxhet.numerics.status import SolveError, Status
 
 Residual = Callable[[Float[Array, " 2*n"]], Float[Array, " n"]]  # of (x', y', x, y), joined
@@ -74,7 +74,7 @@ def expand(
     if order >= 2:
         announce("second order")
         shocks = np.eye(states, len(variance))
-        basis = reachable(model.h, model.unit_paths(shocks, whole), whole, tolerance)
+        basis = reached_subspace(model.h, model.unit_paths(shocks, whole), whole, tolerance)
         second = _second_order(model, basis, variance)
         if order == 3:
             announce("third order")
@@ -191,7 +191,7 @@ def _second_order_subspace(
     spread, axes = np.linalg.eigh(geometric_sum(impulses @ impulses.T, reduced, [reduced.T]))
     squares = substitute(xx[: model.states], [axes * np.sqrt(np.abs(spread))] * 2).reshape(model.states, -1)
     drivers = [part / (np.linalg.norm(part) or 1.0) for part in (squares, ss[: model.states, None])]
-    return reachable(model.h, np.hstack(drivers), whole, tolerance)
+    return reached_subspace(model.h, np.hstack(drivers), whole, tolerance)
 
 
 def _third_order(

@@ -9,12 +9,11 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhet.dynamics.period import checked_count
 from jaxhet.dynamics.sequence_space import Jacobians, jacobians
 from jaxhet.dynamics.shocks import Shock, check_shocks
 from jaxhet.economies import Equilibrium
 from jaxhet.economies.economy import named
-from jaxhet.numerics.parameters import Named, escape
+from jaxhet.numerics.parameters import Named, escape, whole_number
 from jaxhet.numerics.status import Check, SolveError, Status, require, unknown_name
 
 # The most of a variable's variance that may come from the last tenth of the horizon.
@@ -24,18 +23,18 @@ _LATE_VARIANCE = 1e-3
 def autocovariances(
     solved: Equilibrium | Jacobians,
     shocks: Mapping[str, Shock],
-    variables: Sequence[str],
+    outputs: Sequence[str],
     *,
     lags: int = 0,
     horizon: int = 300,
-) -> Float[Array, "lags+1 variables variables"]:
-    """`result[k, i, j] = Cov(variables[i] at t + k, variables[j] at t)`, to first order.
+) -> Float[Array, "lags+1 outputs outputs"]:
+    """`result[k, i, j] = Cov(outputs[i] at t + k, outputs[j] at t)`, to first order.
 
     `solved` may also be the result of `jacobians(solved, inputs=list(shocks))`, which then sets the horizon. That
     saves computing it again when only the shocks change.
     """
-    responses, checks = _responses(solved, shocks, (variables,) if isinstance(variables, str) else variables, horizon)
-    return require(_autocovariances(responses, checked_count("lags", lags, least=0) + 1), *checks)
+    responses, checks = _responses(solved, shocks, (outputs,) if isinstance(outputs, str) else outputs, horizon)
+    return require(_autocovariances(responses, whole_number("lags", lags) + 1), *checks)
 
 
 def log_likelihood(
@@ -85,7 +84,7 @@ def _moving_average(
     horizon = len(matrices[0][0])
     paths = [shock.sd * jnp.cumprod(jnp.full(horizon, shock.persistence).at[0].set(1)) for shock in shocks]
     responses = jnp.stack([jnp.stack([m @ path for m, path in zip(row, paths, strict=True)], 1) for row in matrices], 1)
-    checks = [check for shock in shocks for check in shock.checks]
+    checks = [check for shock in shocks for check in shock._checks]
     variance, late = (jnp.sum(part**2, axis=(0, 2)) for part in (responses, responses[-max(horizon // 10, 1) :]))
     for k, name in enumerate(variables):
         message = (

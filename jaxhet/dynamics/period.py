@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.distributions import Population
+from jaxhet.distributions.life_cycle import Generations
+from jaxhet.distributions.population import refuse_batch
 from jaxhet.economies import Equilibrium, FixedPrices
 from jaxhet.economies.economy import Values, named
-from jaxhet.households.base import Decision, Household, OverStates
+from jaxhet.households.base import Decision, OverStates
 from jaxhet.numerics.parameters import Named, get_parameter, named_parameters, with_parameters
 from jaxhet.numerics.status import Check, SolveError, Status, status_of, unknown_name
 
@@ -36,7 +38,7 @@ class Steady(eqx.Module):
     def of(cls, solved: Equilibrium | Population) -> "Steady":
         if isinstance(solved, Equilibrium):
             economy, unknowns, people = solved.economy, solved.unknowns, solved.population
-        elif isinstance(solved, Population):
+        elif isinstance(solved, Population | Generations):
             economy, unknowns, people = FixedPrices(solved.household, solved.inputs), Named("unknown", {}), solved
         else:
             raise TypeError(f"Expected the result of equilibrium() or stationary(); got {type(solved).__name__}.")
@@ -44,7 +46,7 @@ class Steady(eqx.Module):
         if people is not None:
             _refuse_unsupported(people)
             # Checks are dropped because their messages are static: another message would mean another compilation.
-            people = dataclasses.replace(people, checks=(), residuals={}, solved_tail=None)
+            people = dataclasses.replace(people, checks=(), residuals={}, _solved_tail=None)
         if isinstance(economy, FixedPrices):
             aliases = tuple((name.split(".", 1)[1], name) for name in named_parameters(economy) if "." in name)
         return cls(economy, unknowns, people, status_of(solved.checks), aliases)
@@ -100,15 +102,23 @@ class Steady(eqx.Module):
         )
 
 
-def _refuse_unsupported(people: Any) -> None:
-    if not isinstance(people, Population) or not isinstance(people.household, Household):
+def _refuse_unsupported(people: Population | Generations) -> None:
+    if isinstance(people, Generations):
         raise SolveError("Aggregate dynamics need a household with an infinite horizon, not a life cycle.")
-    if reason := people.stationary_only():
-        raise SolveError(reason)
-    if people.distribution.ndim != 2:
-        raise SolveError("Expected one steady state, not a batch. Put the whole computation inside jax.vmap.")
+    refuse_stationary_only(people)
+    refuse_batch(people.distribution, 2)
     if not people.residuals:
         raise SolveError("Expected a stationary population; this is one date of a path. Pass it as initial= instead.")
+
+
+def refuse_stationary_only(people: Population) -> None:
+    if reason := people.household.stationary_only():
+        raise SolveError(reason)
+    if people.method.tail == "pareto":
+        raise SolveError(
+            'A Pareto tail describes a steady state only. For dynamics, solve with tail="truncate", or on a grid long '
+            "enough to need no tail with method=DEGM() or Lottery()."
+        )
 
 
 def totals_of(people: Population | None) -> Values:
@@ -147,10 +157,3 @@ def unflat(entries: Float[Array, "*dates entries"], like: Mapping[str, Any], kin
         values[name] = entries[..., start : start + value.size].reshape((*entries.shape[:-1], *value.shape))
         start += value.size
     return Named(kind, values)
-
-
-def checked_count(name: str, value: Any, least: int = 1) -> int:
-    """A number of periods, which sets the shape of the result and so cannot be traced."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise SolveError(f"{name} must be a whole number of at least {least}; got {value!r}.")
-    return int(value)

@@ -11,16 +11,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxhet.distributions import DEGM, Lottery, Method, Population
+from jaxhet.distributions.smooth_lottery import SmoothLottery
 from jaxhet.dynamics import pruning
 from jaxhet.dynamics.compiling import unoptimised
 from jaxhet.dynamics.expansion import Expansion, expand
-from jaxhet.dynamics.period import Steady, checked_count, flat, unflat
+from jaxhet.dynamics.period import Steady, flat, unflat
 from jaxhet.dynamics.shocks import Shock, check_shocks, normal_inverse_gaussian
-from jaxhet.dynamics.smooth_lottery import SmoothLottery
 from jaxhet.dynamics.state_space import StateSpace
 from jaxhet.economies import Equilibrium, equilibrium
 from jaxhet.economies.economy import Values, named
-from jaxhet.numerics.parameters import Named, as_float
+from jaxhet.numerics.parameters import Named, as_float, as_key, whole_number
 from jaxhet.numerics.progress import progress_bar
 from jaxhet.numerics.status import Check, SolveError, Status, is_concrete, raise_on_failure, require, unknown_name
 from jaxhet.numerics.tables import table
@@ -54,7 +54,7 @@ class DecisionRule(eqx.Module):
         """The levels without shocks and without risk."""
         return self._system.at_rest
 
-    def response(self, shock: str, size: ArrayLike | None = None, *, horizon: int = 300, risk: bool = True) -> Values:
+    def response(self, shock: str, *, size: ArrayLike | None = None, horizon: int = 300, risk: bool = True) -> Values:
         """Level deviations after an innovation of `size` (by default one s.d.) at date 0.
 
         With `risk=False` this is the expansion of the perfect-foresight path from the steady state. With `risk=True`
@@ -65,7 +65,9 @@ class DecisionRule(eqx.Module):
         size = jnp.sqrt(self._expansion.variance[column]) if size is None else as_float(size)
         if size.ndim:
             raise SolveError("size must be one number. Use jax.vmap for several, or simulate for a path.")
-        innovations = jnp.zeros((checked_count("horizon", horizon), len(self._system.shocks))).at[0, column].set(size)
+        innovations = (
+            jnp.zeros((whole_number("horizon", horizon, least=1), len(self._system.shocks))).at[0, column].set(size)
+        )
         if risk:
             return self._named(pruning.generalised_response(self._expansion, innovations, self._means))
         return self._named(pruning.simulate(self._expansion, innovations, None).sum(axis=0))
@@ -101,7 +103,7 @@ class DecisionRule(eqx.Module):
         """
         variance, skew = self._leading_variance
         if self.order > 1:
-            drawn = self._innovations(checked_count("periods", periods, least=2) + _BURN_IN, key, innovations)
+            drawn = self._innovations(whole_number("periods", periods, least=2) + _BURN_IN, key, innovations)
             parts = pruning.simulate(self._expansion, drawn, self._means)[:, _BURN_IN:]
             parts -= parts.mean(axis=1, keepdims=True)
             rest = jnp.mean(parts[1:].sum(axis=0) ** 2 + 2 * parts[0] * parts[2:].sum(axis=0), axis=0)
@@ -143,9 +145,8 @@ class DecisionRule(eqx.Module):
             raise SolveError(unknown_name("kind of innovations", innovations, ("normal", "nig")))
         if key is None or periods is None:
             raise SolveError("To draw innovations give both periods and key, as in simulate(1000, key=0).")
-        key = jax.random.key(key) if jnp.ndim(key) == 0 and jnp.issubdtype(jnp.result_type(key), jnp.integer) else key
         skew = third_moment if innovations == "nig" else jnp.zeros_like(third_moment)
-        return normal_inverse_gaussian(key, checked_count("periods", periods), variance, skew)  # pyright: ignore[reportArgumentType]
+        return normal_inverse_gaussian(as_key(key), whole_number("periods", periods, least=1), variance, skew)
 
     def __repr__(self) -> str:
         title = f"Decision rule of order {self.order} for {type(self.solved.economy).__name__}"

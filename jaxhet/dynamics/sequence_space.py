@@ -11,12 +11,10 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxhet.distributions import Population
-from jaxhet.distributions.stationary import Watched
 from jaxhet.dynamics.fake_news import fake_news_jacobians
 from jaxhet.dynamics.period import (
     Outputs,
     Steady,
-    checked_count,
     conditions_of,
     flat,
     outputs_of,
@@ -27,7 +25,7 @@ from jaxhet.dynamics.period import (
 from jaxhet.economies import Equilibrium
 from jaxhet.economies.economy import Values, named
 from jaxhet.households.base import OverStates
-from jaxhet.numerics.parameters import Named, without_gradient
+from jaxhet.numerics.parameters import Named, Watched, whole_number, without_gradient
 from jaxhet.numerics.status import Check, SolveError, Status, require
 
 Jacobians = Mapping[str, Mapping[str, Float[Array, "t s"]]]
@@ -58,7 +56,7 @@ def jacobians(
         raise SolveError("Name at least one input and one output.")
     if wanted is None and isinstance(solved, Population):
         wanted = (*(name for name in solved.policy if name != "marginal_value"), *own)
-    result, checks = _jacobians(steady, names, wanted, own, checked_count("horizon", horizon))
+    result, checks = _jacobians(steady, names, wanted, own, whole_number("horizon", horizon, least=1))
     return require(result, *solved.checks, *checks)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxhet.numerics.status import Check, Status, raise_on_failure
+from jaxhet.numerics.status import Check, SolveError, Status, raise_on_failure
 
 # The share of a skewed innovation's variance that comes from the inverse Gaussian. At 1 its tails are thinnest.
 _SKEWED_SHARE = 0.9
@@ -26,11 +26,11 @@ class Shock(eqx.Module):
     def __init__(self, *, sd: ArrayLike, persistence: ArrayLike = 0.0, third_moment: ArrayLike = 0.0) -> None:
         self.sd, self.persistence, self.third_moment = (jnp.asarray(x, float) for x in (sd, persistence, third_moment))
         if self.sd.ndim or self.persistence.ndim or self.third_moment.ndim:
-            raise ValueError("A Shock's sd, persistence and third_moment are scalars. Use jax.vmap for a batch.")
-        raise_on_failure(self.checks)
+            raise SolveError("A Shock's sd, persistence and third_moment are scalars. Use jax.vmap for a batch.")
+        raise_on_failure(self._checks)
 
     @property
-    def checks(self) -> tuple[Check, ...]:
+    def _checks(self) -> tuple[Check, ...]:
         invalid = Status.INVALID_INPUT
         return (
             Check((self.sd >= 0) & (self.sd < jnp.inf), invalid, "A shock's sd is {sd}: use 0 or more.", sd=self.sd),

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.distributions import DEGM, Population
-from jaxhet.distributions.stationary import Watched
-from jaxhet.dynamics.period import Steady, conditions_of, flat, unflat
+from jaxhet.dynamics.period import Steady, conditions_of, flat, refuse_stationary_only, unflat
 from jaxhet.economies.economy import Values
 from jaxhet.households.base import OverStates
 from jaxhet.numerics.interpolation import clamp, interpolate, locate, share_of_cell
-from jaxhet.numerics.parameters import Named, as_float, without_gradient
+from jaxhet.numerics.parameters import Named, Watched, as_float, shares_check, without_gradient
 from jaxhet.numerics.status import Check, SolveError, Status
 
 
@@ -20,6 +19,7 @@ def starting_distribution(initial: Population | ArrayLike, final: Population) ->
     """`initial`, a population or masses on the nodes, on the grid of `final` and in the form that its method keeps."""
     (states, nodes), grid = final.distribution.shape, final.grid
     if isinstance(initial, Population):
+        refuse_stationary_only(initial)
         mass, old_grid = initial.mass, initial.grid
         if mass.ndim != 2 or len(mass) != states:
             raise SolveError(f"The initial population has shape {mass.shape}, but the household has {states} states.")
@@ -28,9 +28,7 @@ def starting_distribution(initial: Population | ArrayLike, final: Population) ->
         mass, old_grid = as_float(initial), grid
         if mass.shape != (states, nodes):
             raise SolveError(f"Initial masses need the shape (states, nodes) = {(states, nodes)}; got {mass.shape}.")
-        message = "Initial masses must be non-negative and sum to one; they sum to {total:.10g}."
-        valid = (mass >= -1e-12) & (jnp.abs(jnp.sum(mass) - 1) < 1e-8)
-        checks = [Check(valid, Status.INVALID_INPUT, message, total=jnp.sum(mass))]
+        checks = [shares_check("Initial masses", mass)]
     outside = jnp.sum(mass * jnp.abs(old_grid - clamp(old_grid, grid[0], grid[-1])))
     message = (
         "Some initial households lie off the final grid, which runs from {low:g} to {high:g}: putting them on it would "

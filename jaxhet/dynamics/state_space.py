@@ -108,7 +108,7 @@ class StateSpace(eqx.Module):
 def _at_rest(steady: Steady, outputs: Outputs) -> tuple[Values, Float[Array, "states states"] | None]:
     people = steady.people
     values = values_of(steady.economy, steady.unknowns, steady.unknowns, steady.unknowns, totals_of(people))
-    mixing = None if people is None else people.motion.chain.matrix()
+    mixing = None if people is None else people.motion.chain.transition
     return Named("value", {**values, **outputs_of(outputs, people, values)}), mixing
 
 

@@ -71,7 +71,7 @@ def geometric_sum(
     )
 
 
-def reachable(
+def reached_subspace(
     transition: Float[np.ndarray, "x x"], impulses: Float[np.ndarray, "x k"], whole: int, tolerance: float
 ) -> Float[np.ndarray, "x rank"]:
     """Orthonormal directions that hold the paths `transition^t impulses`, up to a relative `tolerance`.

@@ -11,13 +11,14 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxhet.distributions import Population
 from jaxhet.distributions.dated import Dated, member
+from jaxhet.distributions.settling import TOP_TOLERANCE
 from jaxhet.dynamics.paths import Experiment, Path, cleared, linear_unknowns, nonlinear_path, remaining_error
-from jaxhet.dynamics.period import Steady, checked_count, unflat, values_of
+from jaxhet.dynamics.period import Steady, unflat, values_of
 from jaxhet.dynamics.sequence_space import Markets, partial_jacobians
 from jaxhet.dynamics.start import starting_distribution, starting_unknowns
 from jaxhet.economies import Equilibrium
 from jaxhet.economies.economy import Values, named
-from jaxhet.numerics.parameters import Named, at_working_precision, escape, without_gradient
+from jaxhet.numerics.parameters import Named, at_working_precision, escape, whole_number, without_gradient
 from jaxhet.numerics.status import (
     Check,
     Checked,
@@ -31,7 +32,6 @@ from jaxhet.numerics.status import (
 from jaxhet.numerics.tables import table
 
 _DEFAULT_HORIZON = 300
-_TOP_TOLERANCE = 1e-4
 
 
 class Transition(Checked):
@@ -39,7 +39,7 @@ class Transition(Checked):
 
     values: Values
     """In levels: the unknowns, what the economy reports, and the mean of each of the households' variables."""
-    timeline: Population | None
+    _timeline: Population | None
     """The populations of all dates, stacked. None in an economy without households."""
     residual: Float[Array, ""]
     """The largest error left in the conditions."""
@@ -74,9 +74,9 @@ class Transition(Checked):
         return self._populations().distribution
 
     def _populations(self) -> Population:
-        if self.timeline is None:
+        if self._timeline is None:
             raise SolveError("This economy has no households.")
-        return self.timeline
+        return self._timeline
 
     def __repr__(self) -> str:
         if not is_concrete(self) or jnp.ndim(self.ok):
@@ -129,7 +129,7 @@ def transition(
         initial = dataclasses.replace(initial, checks=(), residuals={})
     elif initial is not None:
         initial = jnp.asarray(initial)
-    paths, past = at_working_precision((named("path", paths or {}), named("unknown", past or {})), False)
+    paths, past = at_working_precision((named("path", paths or {}), named("unknown", past or {})), None)
     horizon = _checked_horizon(end or start, paths, horizon)
     result = _transition(start, end, paths, initial, past, jnp.asarray(horizon_tolerance, float), horizon, linear)
     result = dataclasses.replace(
@@ -152,7 +152,7 @@ def _checked_horizon(steady: Steady, paths: Values, horizon: int | None) -> int:
     if horizon is None and len(set(lengths.values())) > 1:
         raise SolveError(f"The paths differ in length: {lengths}. Give horizon= to extend them with final values.")
     longest = max(lengths.values(), default=1)
-    return checked_count("horizon", (longest if paths else _DEFAULT_HORIZON) if horizon is None else horizon, longest)
+    return whole_number("horizon", (longest if paths else _DEFAULT_HORIZON) if horizon is None else horizon, longest)
 
 
 @eqx.filter_jit
@@ -200,7 +200,7 @@ def _transition(
     checks += (Check(finite, Status.NOT_FINITE, "The path is not finite. Check the paths, or try a smaller shock."),)
     values, spoiled = nan_unless(status_of(checks) == Status.OK, (values, path))
     residual = jnp.max(jnp.abs(without_gradient(path.conditions)), initial=0)
-    return Transition(values=values, timeline=experiment.timeline(spoiled), residual=residual, checks=checks)
+    return Transition(values=values, _timeline=experiment.timeline(spoiled), residual=residual, checks=checks)
 
 
 def _extended(path: Array, final: Array, horizon: int) -> Array:
@@ -248,13 +248,13 @@ def _nonlinear_checks(experiment: Experiment, markets: Markets | None, path: Pat
         date = jnp.argmax(lowest < 0)
         checks.append(Check(~(lowest < 0), Status.BELOW_NATURAL_LIMIT, message, date=date))
     if experiment.steady.people.method.tail is None:
-        lost = eqx.filter_vmap(lambda people: people.top_of_grid()[1])(experiment.timeline(path))
+        lost = eqx.filter_vmap(lambda people: people._top_of_grid()[1])(experiment.timeline(path))
         message = (
             "The top of the grid binds along the path, most at date {date}, where it lowers mean assets by roughly "
             '{lost:.1e} of their level. Raise the top, or accept the cut with tail="truncate" in the method.'
         )
         where = {"date": jnp.argmax(lost), "lost": jnp.max(lost)}
-        checks.append(Check(~(lost >= _TOP_TOLERANCE), Status.GRID_TOP_BINDS, message, **where))
+        checks.append(Check(~(lost >= TOP_TOLERANCE), Status.GRID_TOP_BINDS, message, **where))
     return tuple(checks)
 
 

@@ -10,7 +10,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxhet.distributions import Method, Population
-from jaxhet.distributions.stationary import Solution, checked_method, settle
+from jaxhet.distributions.diagnostics import diagnostic_rows
+from jaxhet.distributions.stationary import Solution, checked_method, refuse_unread, settle
 from jaxhet.economies.economy import Economy, Values, household_of, named
 from jaxhet.numerics.batching import member_by_member
 from jaxhet.numerics.implicit import at_root
@@ -64,7 +65,7 @@ class Equilibrium(Checked):
         ]
         if self.population is not None:
             title += f", {type(self.population.method).__name__} on {self.population.grid.size} nodes"
-            rows += self.population.diagnostic_rows()
+            rows += diagnostic_rows(self.population)
         return table(title, {"Values": self.values.items(), "Diagnostics": rows})
 
 
@@ -186,9 +187,11 @@ def _equilibrium(question: _Question, guess: Values) -> Equilibrium:
         trial = question.at(start, names)
         _count_conditions(trial.residuals, start)
         checks += () if trial.population is None else trial.population.checks
+    if trial.population is not None:  # the built-in economies offer r and w to every household
+        refuse_unread(trial.population.household, trial.population.inputs, excused=("r", "w"))
     ok = status_of(checks) == Status.OK
     freed = {name: nan_unless(ok, get_parameter(trial.economy, name)) for name in question.free}
-    people = None if trial.population is None else trial.population.spoiled(checks)
+    people = None if trial.population is None else trial.population._spoiled(checks)
     values, unknowns = nan_unless(ok, (trial.values, trial.unknowns))
     return Equilibrium(
         economy=with_parameters(trial.economy, freed),

@@ -38,7 +38,7 @@ def _rate_to_stay_below(household: Any) -> Scalar:
 
 def _trend(household: Any) -> Scalar | float:
     """The growth factor by which the household's levels are deflated."""
-    trend = household.trend() if hasattr(household, "trend") else None
+    trend = household.income_trend() if hasattr(household, "income_trend") else None
     return 1.0 if trend is None else trend
 
 

@@ -34,7 +34,7 @@ class Decision(eqx.Module):
     cell: Int[Array, "states nodes"] | None = None
     """The cell of the grid that holds the savings, if known."""
 
-    def savings_cell(self, grid: Float[Array, " nodes"]) -> Int[Array, "states nodes"]:
+    def _savings_cell(self, grid: Float[Array, " nodes"]) -> Int[Array, "states nodes"]:
         return locate(grid, self.savings) if self.cell is None else self.cell
 
 
@@ -131,14 +131,14 @@ class Household(Parameterized):
         return type(self).limiting_growth is not Household.limiting_growth
 
     def income_growth(self) -> Float[Array, "states 1"] | None:
-        """The factor by which permanent income, over `trend`, grew on entering each state; None if there is none.
+        """The factor by which permanent income, over its trend, grew on entering each state; None if there is none.
 
         It must be iid. Savings and outcomes are then per unit of today's permanent income, and the grid holds the
         savings of the period before, per unit of the permanent income of then.
         """
         return None
 
-    def trend(self) -> Float[Array, ""] | None:
+    def income_trend(self) -> Float[Array, ""] | None:
         """The growth factor of newborns' permanent income, by which levels are deflated; None if there is none."""
         return None
 
@@ -176,13 +176,13 @@ class OneAssetHousehold(Household):
         cell = locate(endogenous, self.grid)
         unconstrained = interpolate(endogenous, self.grid, self.grid, interpolation, index=cell)
         savings = jnp.where(self.grid < endogenous[:, :1], self.grid[0], unconstrained)
-        return Decision(savings, *self.choose(savings, inputs), endogenous, cell)
+        return Decision(savings, *self._choose(savings, inputs), endogenous, cell)
 
     def last_period(self, inputs: Inputs) -> Decision:
         savings = jnp.broadcast_to(self.grid[0], self.shape)
-        return Decision(savings, *self.choose(savings, inputs))
+        return Decision(savings, *self._choose(savings, inputs))
 
-    def choose(self, savings: OverStates, inputs: Inputs) -> tuple[OverStates, dict[str, OverStates]]:
+    def _choose(self, savings: OverStates, inputs: Inputs) -> tuple[OverStates, dict[str, OverStates]]:
         """The marginal value and the other outcomes of `savings`, each over all states."""
         outcomes = dict(self.outcomes(savings - _CRUMB, inputs))
         if "marginal_value" not in outcomes:
@@ -193,7 +193,7 @@ class OneAssetHousehold(Household):
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
         """A household at the limit must be able to stay there. Consumption from standing still is zero at the
         natural limit, which is found by extending it from the two lowest nodes."""
-        consumption = self.choose(jnp.broadcast_to(self.grid, self.shape), inputs)[1].get("consumption")
+        consumption = self._choose(jnp.broadcast_to(self.grid, self.shape), inputs)[1].get("consumption")
         if consumption is None:
             return ()
         lowest = consumption[:, 0]

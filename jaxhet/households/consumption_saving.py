@@ -24,7 +24,7 @@ def crra_utility(consumption: ArrayLike, gamma: ArrayLike) -> Float[Array, "..."
     return log * jnp.where(small, series, jnp.expm1(safe) / safe)
 
 
-def power(base: Array, exponent: Array) -> Array:
+def raised(base: Array, exponent: Array) -> Array:
     """`base ** exponent` for a positive base and NaN for a negative one. On a CPU it takes under half the time."""
     return jnp.exp(exponent * jnp.log(base))
 
@@ -148,14 +148,14 @@ class ConsumptionSaving(OneAssetHousehold):
         return inputs["w"] * self._by_state(efficiency(self.income), 0)
 
     def endogenous_assets(self, expected_marginal_value: OverStates, inputs: Inputs) -> OverStates:
-        consumption = power(self.discount_factor() * expected_marginal_value, -1 / self.gamma)
+        consumption = raised(self.discount_factor() * expected_marginal_value, -1 / self.gamma)
         income = self.earnings(inputs) + inputs.get("transfer", 0.0)
         return (consumption + self.grid - income) / self.gross_return(inputs)
 
     def outcomes(self, savings: OverStates, inputs: Inputs) -> dict[str, Array]:
         gross_return, earnings = self.gross_return(inputs), self.earnings(inputs)
         consumption = gross_return * self.grid + (earnings + inputs.get("transfer", 0.0)) - savings
-        marginal_value = gross_return * power(consumption, -self.gamma)
+        marginal_value = gross_return * raised(consumption, -self.gamma)
         return {"consumption": consumption, "earnings": earnings, "marginal_value": marginal_value}
 
     def valued_consumption(self, consumption: Array, inputs: Inputs) -> Array:
@@ -180,7 +180,7 @@ class ConsumptionSaving(OneAssetHousehold):
         return Mortality(self.death, 0 * self.death if self.newborn_assets is None else self.newborn_assets)
 
     def _discounting(self, inputs: Inputs) -> Float[Array, "states states"]:
-        return self.discount_factor() * self.chain.matrix() * power(self._survivors_return(inputs), 1 - self.gamma).T
+        return self.discount_factor() * self.chain.transition * raised(self._survivors_return(inputs), 1 - self.gamma).T
 
     def mpc_condition(self, inputs: Inputs) -> Float[Array, ""]:
         """The spectral radius of `beta survival P R^(1 - gamma)`. The limiting MPCs are positive if it is below one."""
@@ -191,7 +191,7 @@ class ConsumptionSaving(OneAssetHousehold):
         discount, gross_return = self.discount_factor(), self._survivors_return(inputs)
         if discount.ndim or gross_return.ndim:
             return limiting_mpc(self._discounting(inputs), self.gamma)[:, None]
-        kept = power(discount * gross_return, 1 / self.gamma) / gross_return
+        kept = raised(discount * gross_return, 1 / self.gamma) / gross_return
         return jnp.broadcast_to(jnp.where(kept >= 1, 0, 1 - kept), (self.chain.size, 1))
 
     def limiting_growth(self, inputs: Inputs) -> Float[Array, "states 1"]:
@@ -230,7 +230,7 @@ class ConsumptionSaving(OneAssetHousehold):
         if values.ndim == 0:
             return values
         shares = self.chain.stationary
-        peers = jnp.where(reachable(self.chain.matrix()), shares, 0)
+        peers = jnp.where(reachable(self.chain.transition), shares, 0)
         total = jnp.where(shares > 0, jnp.sum(peers, axis=1), 1)
         return jnp.exp(jnp.max(jnp.where(shares > 0, peers @ jnp.log(values[:, 0]) / total, -jnp.inf)))
 

@@ -1,12 +1,14 @@
 """A household that chooses its hours. It is also a model for writing one's own."""
 
+from dataclasses import KW_ONLY
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhet.chains import MarkovChain
 from jaxhet.households.base import Inputs, OneAssetHousehold, OverStates
-from jaxhet.households.consumption_saving import impatience_check, power, preference_checks
+from jaxhet.households.consumption_saving import impatience_check, preference_checks, raised
 from jaxhet.numerics.status import Check, Status
 
 
@@ -17,6 +19,7 @@ class LaborSupply(OneAssetHousehold):
     two lump sums. Besides consumption and earnings it reports `"hours"` (`n`) and `"effective_labor"` (`e n`).
     """
 
+    _: KW_ONLY
     beta: float
     gamma: float
     frisch: float
@@ -31,11 +34,11 @@ class LaborSupply(OneAssetHousehold):
         return inputs.get("transfer", 0.0) + inputs.get("skill_transfer", 0.0) * self.income.states[:, None]
 
     def _hours(self, marginal_utility: Array, inputs: Inputs) -> Array:
-        return power(self._wage(inputs) * marginal_utility / self.disutility, jnp.asarray(self.frisch))
+        return raised(self._wage(inputs) * marginal_utility / self.disutility, jnp.asarray(self.frisch))
 
     def endogenous_assets(self, expected_marginal_value: OverStates, inputs: Inputs) -> OverStates:
         marginal_utility = self.beta * expected_marginal_value
-        consumption = power(marginal_utility, -1 / jnp.asarray(self.gamma))
+        consumption = raised(marginal_utility, -1 / jnp.asarray(self.gamma))
         earnings = self._wage(inputs) * self._hours(marginal_utility, inputs)
         return (consumption + self.grid - earnings - self._lump_sum(inputs)) / (1 + inputs["r"])
 
@@ -67,7 +70,7 @@ class LaborSupply(OneAssetHousehold):
         return 1 / jnp.asarray(self.beta) - 1
 
     def limiting_growth(self, inputs: Inputs) -> Float[Array, ""]:
-        return jnp.minimum(power(self.beta * (1 + inputs["r"]), 1 / jnp.asarray(self.gamma)), 1 + inputs["r"])
+        return jnp.minimum(raised(self.beta * (1 + inputs["r"]), 1 / jnp.asarray(self.gamma)), 1 + inputs["r"])
 
     @property
     def may_have_fat_tail(self) -> bool:

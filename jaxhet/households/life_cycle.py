@@ -14,7 +14,16 @@ from jaxhet.households.base import Decision, Inputs, OneAssetHousehold, OverStat
 from jaxhet.households.consumption_saving import ConsumptionSaving
 from jaxhet.households.types import Types
 from jaxhet.numerics.interpolation import Interpolation
-from jaxhet.numerics.parameters import Named, Parameterized, as_float, get_parameter, named_parameters, with_parameters
+from jaxhet.numerics.parameters import (
+    Named,
+    Numbers,
+    Parameterized,
+    as_float,
+    get_parameter,
+    named_parameters,
+    shares_check,
+    with_parameters,
+)
 from jaxhet.numerics.status import Check, SolveError, Status
 
 ByAge = Float[Array, " ages"]
@@ -50,8 +59,8 @@ class LifeCycle(Parameterized):
         self,
         household: OneAssetHousehold,
         *,
-        survival: ArrayLike,
-        earnings_profile: ArrayLike | None = None,
+        survival: Numbers,
+        earnings_profile: Numbers | None = None,
         input_profiles: Mapping[str, ArrayLike] | None = None,
         profiles: Mapping[str, ArrayLike | Sequence[Chain] | Chain] | None = None,
         newborn_assets: ArrayLike | None = None,
@@ -98,7 +107,7 @@ class LifeCycle(Parameterized):
         alive = jnp.concatenate([jnp.ones_like(self.survival[:1]), jnp.cumprod(self.survival[:-1])])
         return alive / jnp.sum(alive)
 
-    def newborns(self) -> tuple[Float[Array, " states"], Float[Array, " states"]]:
+    def _newborns(self) -> tuple[Float[Array, " states"], Float[Array, " states"]]:
         """The share of newborns in each state, and their assets there."""
         shares = self._household_at(0).chain.stationary if self.newborn_shares is None else self.newborn_shares
         lowest = jnp.where(self.grid[0] >= 0, self.grid[0], 0)
@@ -107,7 +116,7 @@ class LifeCycle(Parameterized):
     def _household_at(self, age: ArrayLike) -> OneAssetHousehold:
         return with_parameters(self.household, {name: values[age] for name, values in self.profiles.items()})
 
-    def at(self, age: Int[Array, ""]) -> "AtAge":
+    def _at(self, age: Int[Array, ""]) -> "AtAge":
         """The household of one age."""
         last = self.ages - 1
         return AtAge(  # pyright: ignore[reportCallIssue]
@@ -134,19 +143,17 @@ class LifeCycle(Parameterized):
 
     def checks(self) -> tuple[Check, ...]:
         """Conditions on survival and on newborns."""
-        early, (shares, assets) = self.survival[:-1], self.newborns()
+        early, (shares, assets) = self.survival[:-1], self._newborns()
         possible = jnp.append((early > 0) & (early <= 1), True)
-        age, total = jnp.argmin(possible), jnp.sum(shares)
+        age, low, high = jnp.argmin(possible), self.grid[0], self.grid[-1]
         impossible = "survival[{age}] is {value:g}. Before the last age it must be a probability above 0."
         unending = "survival must end in 0, since nobody outlives the last age; it ends in {value:g}."
         off_grid = "newborn_assets must lie on the grid, between {low:g} and {high:g}."
-        unshared = "The shares in newborn_state must be non-negative and sum to one; they sum to {total:.10g}."
-        low, high, slack = self.grid[0], self.grid[-1], max(1e-8, 100 * float(jnp.finfo(total.dtype).eps))
         return (
             Check(possible, Status.INVALID_INPUT, impossible, age=age, value=self.survival[age]),
             Check(self.survival[-1] == 0, Status.INVALID_INPUT, unending, value=self.survival[-1]),
             Check((assets >= low) & (assets <= high), Status.INVALID_INPUT, off_grid, low=low, high=high),
-            Check((shares >= 0) & (jnp.abs(total - 1) <= slack), Status.INVALID_INPUT, unshared, total=total),
+            shares_check("The shares in newborn_state", shares),
         )
 
     def highest_rate(self) -> None:
@@ -157,12 +164,10 @@ class LifeCycle(Parameterized):
         """Efficiency times the earnings profile, averaged over the living."""
 
         def grow_older(shares: Array, age: Array) -> tuple[Array, Array]:
-            household = self.at(age)
-            return household.chain.push(shares), household.scales.get("w", 1) * shares @ _efficiency(
-                household.household
-            )
+            now = self._at(age)
+            return now.chain.push(shares), now.scales.get("w", 1) * shares @ _efficiency(now.household)
 
-        return self.shares @ jax.lax.scan(grow_older, self.newborns()[0], jnp.arange(self.ages))[1]
+        return self.shares @ jax.lax.scan(grow_older, self._newborns()[0], jnp.arange(self.ages))[1]
 
     def resource_gap(self) -> str | None:
         """Estates leave no gap: they are reported as `"net_estates"`, for the economy to account for."""

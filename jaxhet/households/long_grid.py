@@ -37,7 +37,7 @@ class _LongGridProblem(PolicyProblem):
         income = household.last_period(inputs).variables.get("consumption", jnp.zeros(household.shape))[:, :1]
         windfall = income - household.chain.stationary @ income
         savings = grid[0] + jnp.maximum(jnp.reshape(growth, (-1, 1)) * (grid - grid[0]) + windfall, 0)
-        start = jnp.log(household.choose(savings, inputs)[0])
+        start = jnp.log(household._choose(savings, inputs)[0])
         return jnp.where(jnp.all(jnp.isfinite(start)), start, super().start())
 
     def decision(self, log_marginal_value: OverStates) -> Decision:
@@ -47,7 +47,7 @@ class _LongGridProblem(PolicyProblem):
             return decision
         past = grid - decision.endogenous_assets[:, -1:]
         savings = jnp.where(past > 0, grid[-1] + self.growth[:, None] * past, decision.savings)
-        marginal_value, variables = self.household.choose(savings, self.inputs)
+        marginal_value, variables = self.household._choose(savings, self.inputs)
         return dataclasses.replace(decision, savings=savings, marginal_value=marginal_value, variables=variables)
 
     def stencil(self, reused: Any, jacobian: Operator) -> Stencil:

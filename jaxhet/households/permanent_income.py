@@ -5,8 +5,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains import Chain, MarkovChain, ProductChain, product
 from jaxhet.households.base import Inputs, Mortality, OverStates
-from jaxhet.households.consumption_saving import ByState, ConsumptionSaving, power
-from jaxhet.numerics.parameters import as_float
+from jaxhet.households.consumption_saving import ByState, ConsumptionSaving, raised
+from jaxhet.numerics.parameters import as_float, rounding_slack
 from jaxhet.numerics.status import Check, SolveError, Status
 
 
@@ -24,7 +24,7 @@ class PermanentIncome(ConsumptionSaving):
     transitory: MarkovChain
     permanent: MarkovChain
     growth: Float[Array, ""]
-    newborn_growth: Float[Array, ""] | None
+    trend: Float[Array, ""] | None
 
     def __init__(
         self,
@@ -48,8 +48,8 @@ class PermanentIncome(ConsumptionSaving):
         if not isinstance(permanent, MarkovChain) or not isinstance(transitory, MarkovChain):
             raise TypeError("transitory and permanent must be iid chains, such as gauss_hermite(5, sd=0.1).levels().")
         self.transitory, self.permanent, self.growth = transitory, permanent, as_float(growth)
-        self.newborn_growth = None if trend is None else as_float(trend)
-        if self.growth.ndim or self.trend().ndim:
+        self.trend = None if trend is None else as_float(trend)
+        if self.growth.ndim or self.income_trend().ndim:
             raise SolveError("growth and trend must each be one gross factor, such as 1.02.")
 
     @property
@@ -71,11 +71,11 @@ class PermanentIncome(ConsumptionSaving):
         shock = jnp.tile(jnp.repeat(self.transitory.states, self.permanent.size), super().chain.size)
         return super().earnings(inputs) * shock[:, None]
 
-    def trend(self) -> Float[Array, ""]:
-        return self.growth if self.newborn_growth is None else self.newborn_growth
+    def income_trend(self) -> Float[Array, ""]:
+        return self.growth if self.trend is None else self.trend
 
     def income_growth(self) -> Float[Array, "states 1"]:
-        return self._own_growth() / self.trend()
+        return self._own_growth() / self.income_trend()
 
     def gross_return(self, inputs: Inputs) -> ByState:
         return self._survivors_return(inputs) / self._own_growth()
@@ -83,7 +83,7 @@ class PermanentIncome(ConsumptionSaving):
     def outcomes(self, savings: OverStates, inputs: Inputs) -> dict[str, Array]:
         """The marginal value is in units of last period's `P^-gamma`, as the Euler equation of then needs it."""
         outcomes, growth = super().outcomes(savings, inputs), self._own_growth()
-        marginal_value = outcomes["marginal_value"] * power(growth, 1 - self.gamma)
+        marginal_value = outcomes["marginal_value"] * raised(growth, 1 - self.gamma)
         return {**outcomes, "assets": self.grid / growth, "marginal_value": marginal_value}
 
     def mortality(self, inputs: Inputs) -> Mortality | None:
@@ -94,18 +94,18 @@ class PermanentIncome(ConsumptionSaving):
     def may_have_fat_tail(self) -> bool:
         return True
 
-    def margin(self, inputs: Inputs, rho: ArrayLike = 1.0) -> Float[Array, ""]:
-        """How fast the normalised wealth of the rich shrinks, in logs, when households are weighted by `P^rho`.
+    def margin(self, inputs: Inputs, *, power: ArrayLike = 1.0) -> Float[Array, ""]:
+        """How fast the normalised wealth of the rich shrinks, in logs, when households are weighted by `P^power`.
 
-        With constant `beta` and `R` it is `E[eta^rho log(growth eta)] / E[eta^rho] - log(beta R) / gamma`. Without
+        With constant `beta` and `R` it is `E[eta^power log(growth eta)] / E[eta^power] - log(beta R) / gamma`. Without
         death, that measure has a stationary shape if this is positive (Harmenberg 2021, Propositions 1 and 2).
         """
-        weights = self.chain.stationary * self._own_growth()[:, 0] ** jnp.asarray(rho)
+        weights = self.chain.stationary * self._own_growth()[:, 0] ** jnp.asarray(power)
         return -weights @ jnp.log(self.limiting_growth(inputs)[:, 0]) / jnp.sum(weights)
 
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
         shock = self.permanent
-        mean, slack = shock.stationary @ shock.states, max(1e-12, 100 * float(jnp.finfo(self.grid.dtype).eps))
+        mean, slack = shock.stationary @ shock.states, rounding_slack(self.grid, 1e-12)
         biased = (
             "The permanent shock must be positive with mean one; its mean is {mean:.12g}. For a chain in logs use "
             ".levels(); otherwise divide its states by their mean, and put the rest in growth=."
@@ -118,19 +118,19 @@ class PermanentIncome(ConsumptionSaving):
             Check((shock.states > 0) & (jnp.abs(mean - 1) < slack), Status.INVALID_INPUT, biased, mean=mean),
             Check(iid[0] & iid[1], Status.INVALID_INPUT, persistent),
             Check(self.transitory.states >= 0, Status.INVALID_INPUT, in_logs),
-            Check((self.growth > 0) & (self.trend() > 0), Status.INVALID_INPUT, shrinking),
+            Check((self.growth > 0) & (self.income_trend() > 0), Status.INVALID_INPUT, shrinking),
             *super().checks(inputs),
         )
 
     def stationarity_checks(self, inputs: Inputs) -> tuple[Check, ...]:
         """That a policy exists. Whether a distribution does depends on the measure, and is checked with its tail."""
         shock, patience = self.permanent, self.discount_factor() * self._survivors_return(inputs)
-        dilution = shock.stationary @ power(self.growth * shock.states, -self.gamma)
+        dilution = shock.stationary @ raised(self.growth * shock.states, -self.gamma)
         return (self._policy_check(self._highest_geometric_mean(patience) * dilution, inputs),)
 
     def highest_rate(self) -> Float[Array, ""] | None:
         highest = super().highest_rate()
-        return None if highest is None else (1 + highest) * self.trend() ** self.gamma - 1
+        return None if highest is None else (1 + highest) * self.income_trend() ** self.gamma - 1
 
     def mean_efficiency(self) -> Float[Array, ""]:
         shock = self.transitory
@@ -138,9 +138,9 @@ class PermanentIncome(ConsumptionSaving):
 
     def mean_permanent_income(self) -> Float[Array, ""]:
         """`death / (1 - (1 - death) growth / trend)`, which is one unless `trend` was given."""
-        if self.death is None or self.newborn_growth is None:
+        if self.death is None or self.trend is None:
             return jnp.ones_like(self.growth)
         # An infinite mean is reported by the distribution; any positive number lets the solver get that far.
-        loss = 1 - (1 - self.death) * self.growth / self.trend()
+        loss = 1 - (1 - self.death) * self.growth / self.income_trend()
         finite = (loss > 0) & (self.death > 0)
         return jnp.where(finite, self.death / jnp.where(finite, loss, 1), 1)

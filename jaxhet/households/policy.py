@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxhet.households.base import Decision, Household, Inputs, OneAssetHousehold, OverStates
+from jaxhet.households.regrid import on_grid
 from jaxhet.numerics.fixed_point import FixedPointProblem
 from jaxhet.numerics.interpolation import Interpolation, clamp, interpolate, share_of_cell
 from jaxhet.numerics.krylov import Operator
-from jaxhet.numerics.parameters import named_parameters, with_parameters
 from jaxhet.numerics.stencil import Stencil
 
 _Reused = tuple[Int[Array, "states nodes"], OverStates, OverStates]
@@ -34,7 +34,7 @@ class PolicyProblem(FixedPointProblem):
 
     def step(self, x: OverStates) -> tuple[OverStates, _Reused]:
         decision, grid = self.decision(x), self.household.grid
-        cell = decision.savings_cell(grid)
+        cell = decision._savings_cell(grid)
         return jnp.log(decision.marginal_value), (cell, share_of_cell(grid, decision.savings, cell), jnp.exp(x))
 
     def project(self, x: OverStates) -> OverStates:
@@ -45,7 +45,7 @@ class PolicyProblem(FixedPointProblem):
         """Each marginal value follows the expected one at its savings; a uniform change reveals by how much."""
         cell, share, marginal_value = reused
         response = jacobian(jnp.ones_like(share))
-        return Stencil(cell, clamp(share, 0.0, 1.0), response, self.household.chain.matrix(), scale=marginal_value)
+        return Stencil(cell, clamp(share, 0.0, 1.0), response, self.household.chain.transition, scale=marginal_value)
 
 
 def euler_errors(
@@ -63,9 +63,8 @@ def euler_errors(
         return jnp.where(assets < knots[:, :1], grid[0], interpolate(knots, grid, assets, interpolation))
 
     middle = jnp.append((grid[1:] + grid[:-1]) / 2, grid[-1])
-    grids = [name for name in named_parameters(household) if name.split(".")[-1] == "grid"]
-    shifted = with_parameters(household, dict.fromkeys(grids, middle))
-    marginal_value, _ = shifted.choose(policy(middle), inputs)
+    shifted = on_grid(household, middle)
+    marginal_value, _ = shifted._choose(policy(middle), inputs)
     assets = shifted.endogenous_assets(household.chain.expect(marginal_value), inputs)
-    missed = jnp.take_along_axis(policy(assets) - middle, decision.savings_cell(grid), axis=1)
+    missed = jnp.take_along_axis(policy(assets) - middle, decision._savings_cell(grid), axis=1)
     return jnp.where(decision.savings > grid[0], jnp.abs(missed / decision.variables["consumption"]), 0)

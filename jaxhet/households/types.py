@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains import Chain
 from jaxhet.households.base import Inputs, Mortality, OneAssetHousehold, OverStates
-from jaxhet.numerics.parameters import as_float
+from jaxhet.numerics.parameters import as_float, shares_check
 from jaxhet.numerics.status import Check, SolveError, Status
 
 
@@ -37,8 +37,9 @@ class _SeparateChains(Chain):
     def push(self, mass: Float[Array, "states ..."]) -> Float[Array, "states ..."]:
         return jnp.concatenate([chain.push(block) for chain, block in self._pairs(mass)])
 
-    def matrix(self) -> Float[Array, "states states"]:
-        return block_diag(*(chain.matrix() for chain in self.chains))
+    @property
+    def transition(self) -> Float[Array, "states states"]:
+        return block_diag(*(chain.transition for chain in self.chains))
 
     @property
     def stationary(self) -> Float[Array, " states"]:
@@ -90,20 +91,17 @@ class Types(OneAssetHousehold):
     def outcomes(self, savings: OverStates, inputs: Inputs) -> dict[str, Array]:
         parts = []
         for number, (household, block) in enumerate(self._pairs(savings)):
-            marginal_value, variables = household.choose(block, inputs)
+            marginal_value, variables = household._choose(block, inputs)
             parts.append({**variables, "marginal_value": marginal_value, "type": jnp.full_like(block, number)})
         shared = [name for name in parts[0] if all(name in part for part in parts)]
         return {name: jnp.concatenate([part[name] for part in parts]) for name in shared}
 
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
-        total = jnp.sum(self.shares)
-        valid = (self.shares >= 0) & (jnp.abs(total - 1) <= max(1e-8, 100 * float(jnp.finfo(total.dtype).eps)))
-        message = "The types' shares must be non-negative and sum to one; they sum to {total:.10g}."
         same_grid = jnp.stack([household.grid for household in self.households]) == self.grid
-        trends = [trend for household in self.households if (trend := household.trend()) is not None]
+        trends = [trend for household in self.households if (trend := household.income_trend()) is not None]
         same_trend = "All types must have the same trend, or one would come to own everything. Give trend=."
         return (
-            Check(valid, Status.INVALID_INPUT, message, total=total),
+            shares_check("The types' shares", self.shares),
             *(Check(trend == trends[0], Status.INVALID_INPUT, same_trend) for trend in trends[1:]),
             Check(same_grid, Status.INVALID_INPUT, "All types must use the same grid."),
             *(check for household in self.households for check in household.checks(inputs)),
@@ -156,8 +154,8 @@ class Types(OneAssetHousehold):
     def income_growth(self) -> Float[Array, "states 1"] | None:
         return self._stacked(household.income_growth() for household in self.households)
 
-    def trend(self) -> Float[Array, ""] | None:
-        return self.households[0].trend()
+    def income_trend(self) -> Float[Array, ""] | None:
+        return self.households[0].income_trend()
 
     @property
     def scaled_variables(self) -> tuple[str, ...]:

@@ -1,6 +1,6 @@
 """The three economies of Gouin-Bonenfant and Toda (2023), in which wealth has a Pareto tail."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +10,11 @@ from jaxhet import grids
 from jaxhet.chains import Chain, MarkovChain, product
 from jaxhet.distributions import Lottery
 from jaxhet.economies import Aiyagari, FixedPrices
-from jaxhet.households import ConsumptionSaving, Inputs, Mortality, OneAssetHousehold
-from jaxhet.numerics.parameters import as_float
+from jaxhet.households import ConsumptionSaving, Mortality, OneAssetHousehold
+from jaxhet.models.scale import representative_capital
 from jaxhet.numerics.status import Check, SolveError, Status
 
+Inputs = Mapping[str, Array]
 Scalar = Float[Array, ""]
 
 
@@ -24,12 +25,6 @@ def _ladder(values: Array, leaving: Array) -> MarkovChain:
     neighbours = np.eye(values.size, k=1) + np.eye(values.size, k=-1) + (values.size == 1)
     moves = neighbours / neighbours.sum(axis=1, keepdims=True) - np.eye(values.size)
     return MarkovChain(values, np.eye(values.size) + jnp.reshape(leaving, (-1, 1)) * moves)
-
-
-def representative_capital(discount: Array, alpha: ArrayLike, delta: ArrayLike, productivity: ArrayLike) -> Scalar:
-    """Capital per unit of labour where `discount (1 + r) = 1`: the scale of wealth, on which grids are laid out."""
-    rental = jnp.maximum(1 / discount - 1 + delta, 1e-3)
-    return jnp.power(alpha * jnp.asarray(productivity) / rental, 1 / (1 - jnp.asarray(alpha)))
 
 
 class SubsistenceHousehold(ConsumptionSaving):
@@ -43,7 +38,7 @@ class SubsistenceHousehold(ConsumptionSaving):
 
     def __init__(self, *, beta: MarkovChain, subsistence: ArrayLike, death: ArrayLike, grid: ArrayLike) -> None:
         super().__init__(beta=beta, gamma=1.0, income=MarkovChain([1.0], [[1.0]]), grid=grid, death=death)
-        self.subsistence = as_float(subsistence)
+        self.subsistence = jnp.asarray(subsistence)
 
     def human_wealth(self, inputs: Inputs) -> Scalar:
         """The value of earnings net of subsistence, this period's included, before this period's interest."""
@@ -87,7 +82,7 @@ class _PatienceEconomy(Aiyagari):
     def guess(self) -> dict[str, ArrayLike]:
         """Where the most patient rich just make up for the wealth of those who die. The mean is finite there."""
         kept = jnp.max(1 - self.household.limiting_mpc({"r": jnp.zeros_like(self.alpha)}))
-        return {"K": self._capital_at(jnp.maximum(1 / kept - 1, 1e-4))}
+        return {"K": representative_capital(jnp.minimum(kept, 1 / 1.0001), self.alpha, self.delta, self.productivity)}
 
 
 def patience_types(
@@ -107,7 +102,7 @@ def patience_types(
     A household moves to a neighbouring `beta` with probability `switching`. It has log utility of consumption above
     `subsistence` times the wage, and annuities. `top` is in units of a representative agent's capital.
     """
-    patience = _ladder(as_float(beta), as_float(switching))
+    patience = _ladder(jnp.asarray(beta), jnp.asarray(switching))
     scale = representative_capital(patience.stationary @ patience.states * (1 - death), alpha, delta, productivity)
     grid = grids.geometric(0.0, top * scale, nodes, pivot=jnp.maximum(1 - subsistence, 1e-3) * scale)
     household = SubsistenceHousehold(beta=patience, subsistence=subsistence, death=death, grid=grid)
@@ -131,7 +126,7 @@ class HomeProducer(ConsumptionSaving):
         death: ArrayLike,
     ) -> None:
         super().__init__(beta=beta, gamma=gamma, income=income, grid=grid, death=death, annuities=False)
-        self.home_income = as_float(home_income)
+        self.home_income = jnp.asarray(home_income)
 
     def earnings(self, inputs: Inputs) -> Float[Array, "states 1"]:
         wages = super().earnings(inputs)
@@ -163,7 +158,7 @@ def stochastic_beta(
     """
     if np.shape(switching) not in ((), np.shape(beta)):
         raise SolveError("switching needs one probability for each entry of beta.")
-    patience = _ladder(as_float(beta), as_float(switching))
+    patience = _ladder(jnp.asarray(beta), jnp.asarray(switching))
     job_loss = job_finding * unemployment / (1 - unemployment)
     income = MarkovChain([0.0, hours], [[1 - job_finding, job_finding], [job_loss, 1 - job_loss]])
     discount = patience.stationary @ patience.states * (1 - death)
@@ -216,6 +211,6 @@ def random_growth(
     """
     shock = MarkovChain(sd * np.array([-1.0, 1.0]), np.full((2, 2), 0.5))
     grid = grids.exponential(0.0, top, nodes, median=1.0)
-    drifts = _ladder(as_float(drift), as_float(switching))
+    drifts = _ladder(jnp.asarray(drift), jnp.asarray(switching))
     household = RandomGrowth(saving_rate=saving_rate, drift=drifts, shock=shock, death=death, grid=grid)
     return FixedPrices(household, {}, method=Lottery(tail="pareto"))

@@ -1,5 +1,7 @@
 """The one-asset HANK economy of Auclert, Bardóczy, Rognlie and Straub (2021)."""
 
+from collections.abc import Mapping
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
@@ -7,9 +9,10 @@ from jaxhet import grids
 from jaxhet.chains import rouwenhorst
 from jaxhet.distributions import Lottery, Method
 from jaxhet.economies import Economy
-from jaxhet.economies.economy import Values
 from jaxhet.households import LaborSupply
 from jaxhet.numerics.status import Check, Status
+
+Values = Mapping[str, Array]
 
 
 class OneAssetHank(Economy):

@@ -12,9 +12,7 @@ from jaxhet import grids
 from jaxhet.chains import rouwenhorst, tauchen
 from jaxhet.distributions import Lottery
 from jaxhet.economies import FixedPrices
-from jaxhet.households import ConsumptionSaving
-from jaxhet.households.life_cycle import LifeCycle
-from jaxhet.numerics.parameters import as_float
+from jaxhet.households import ConsumptionSaving, LifeCycle
 
 # The number alive at each age from 20 to 100 in the US life table that the paper uses, which it takes from Bell and
 # Miller (2002).
@@ -87,12 +85,12 @@ def overlapping_generations(
     income = rouwenhorst(states, persistence=persistence, innovation_sd=innovation_sd).levels()
     grid = grids.power(limit, top, nodes, curvature=curvature)
     household = ConsumptionSaving(beta=beta, gamma=gamma, income=income, grid=grid)
-    shares = LifeCycle(household, survival=as_float(survival)).shares
+    shares = LifeCycle(household, survival=survival).shares
     age = np.arange(shares.size)
     hump = jnp.exp((profile_linear * age - age**2) / profile_divisor)
     life = LifeCycle(
         household,
-        survival=as_float(survival),
+        survival=survival,
         earnings_profile=efficiency * hump / (shares @ hump),
         newborn_assets=newborn_assets,
         newborn_state=states // 2,

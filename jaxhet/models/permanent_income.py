@@ -7,7 +7,7 @@ from jaxhet.chains import MarkovChain, gauss_hermite
 from jaxhet.distributions import Lottery
 from jaxhet.economies import Aiyagari, FixedPrices
 from jaxhet.households import PermanentIncome
-from jaxhet.models.fat_tails import representative_capital
+from jaxhet.models.scale import representative_capital
 
 
 def _lognormal(nodes: int, log_variance: float) -> MarkovChain:
@@ -35,9 +35,8 @@ def perpetual_youth(
     has the trend `growth`, and aggregates are deflated by it. `top` is in units of about a quarter's wage.
     """
     discount = beta * (1 - death) * growth**-gamma
-    wage = (
-        (1 - alpha) * productivity * representative_capital(jnp.asarray(discount), alpha, delta, productivity) ** alpha
-    )
+    capital = representative_capital(jnp.asarray(discount), alpha, delta, productivity)
+    wage = (1 - alpha) * productivity * capital**alpha
     household = PermanentIncome(
         beta=beta,
         gamma=gamma,

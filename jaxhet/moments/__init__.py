@@ -17,10 +17,10 @@ from jaxhet.moments.cross_section import (
     variance,
 )
 from jaxhet.moments.groups import group, rank_band
-from jaxhet.moments.levels import path_mean, time_average
 from jaxhet.moments.longitudinal import autocorrelation, follow, profile, transitions
 from jaxhet.moments.matrices import from_generator, from_matrix
-from jaxhet.moments.panels import Panel
+from jaxhet.moments.panels import Estimate, Panel
+from jaxhet.moments.path_means import path_mean
 from jaxhet.moments.policies import from_policy
 from jaxhet.moments.propensities import mpc, mpcs
 from jaxhet.moments.ranks import cdf, gini, lorenz, pareto_slope, quantile, top_share
@@ -28,9 +28,11 @@ from jaxhet.moments.regressions import regression
 from jaxhet.moments.simulation import simulate, simulated_moment
 from jaxhet.moments.sums import discounted_sum
 from jaxhet.moments.terms import change, growth, lag, lead, log
+from jaxhet.moments.time_averages import time_average
 from jaxhet.moments.welfare import value, welfare
 
 __all__ = [
+    "Estimate",
     "Panel",
     "autocorrelation",
     "cdf",

@@ -3,10 +3,11 @@
 import jax
 import jax.numpy as jnp
 
-from jaxhet.distributions.histogram import Scalar
 from jaxhet.distributions.life_cycle import Generations
 from jaxhet.distributions.population import Population
 from jaxhet.moments.groups import Where, cross_section, weights_of
+from jaxhet.moments.histogram import Scalar
+from jaxhet.moments.integrals import by_head, central_moment, mean_of
 from jaxhet.moments.joint import is_constant, joint_moments, varies
 from jaxhet.moments.process import People, process_of
 from jaxhet.moments.terms import Quantity, spans_dates
@@ -18,7 +19,7 @@ def mean(population: People, variable: Quantity, *, where: Where = None) -> Scal
     if spans_dates(variable):
         return joint_moments(population, [variable], where, 1).means[0]
     section, (variable,) = cross_section(population, where, variable)
-    return section.mean(variable)
+    return mean_of(section, variable)
 
 
 def covariance(population: People, x: Quantity, y: Quantity, *, where: Where = None) -> Scalar:
@@ -26,7 +27,7 @@ def covariance(population: People, x: Quantity, y: Quantity, *, where: Where = N
     if spans_dates(x, y):
         return joint_moments(population, [x, y], where, 2).covariance[0, 1]
     section, variables = cross_section(population, where, x, y)
-    return section.central_moment(*variables)
+    return central_moment(section, *variables)
 
 
 def variance(population: People, variable: Quantity, *, where: Where = None) -> Scalar:
@@ -53,8 +54,8 @@ def correlation(population: People, x: Quantity, y: Quantity, *, where: Where = 
         joint = joint_moments(population, [x, y], where, 2)
         return require(*_correlation(joint.covariance, joint.constant))
     section, (x, y) = cross_section(population, where, x, y)
-    across, first, second = (section.central_moment(*pair) for pair in ((x, y), (x, x), (y, y)))
-    constant = is_constant(jnp.stack([first, second]), jnp.stack([section.mean(x), section.mean(y)]))
+    across, first, second = (central_moment(section, *pair) for pair in ((x, y), (x, x), (y, y)))
+    constant = is_constant(jnp.stack([first, second]), jnp.stack([mean_of(section, x), mean_of(section, y)]))
     return require(*_correlation(jnp.array([[first, across], [across, second]]), constant))
 
 
@@ -79,8 +80,8 @@ def _standardized(people: People, variable: Quantity, where: Where, order: int, 
         moment, spread, constant = joint.higher[-1], joint.covariance[0, 0], joint.constant
     else:
         section, (x,) = cross_section(people, where, variable)
-        moment, spread = section.central_moment(*[x] * order), section.central_moment(x, x)
-        constant = is_constant(spread, section.mean(x))
+        moment, spread = central_moment(section, *[x] * order), central_moment(section, x, x)
+        constant = is_constant(spread, mean_of(section, x))
     return require(moment / spread ** (order / 2), varies(constant, name))
 
 
@@ -99,10 +100,10 @@ def share(population: People, variable: Quantity, where: Where) -> Scalar:
 
 def mass_at_limit(population: People, *, where: Where = None) -> Scalar:
     """The share who bring in `grid[0]`. Under lotteries that includes part of those in the first cell."""
-    section = cross_section(population, where)[0].by_head()
+    section = by_head(cross_section(population, where)[0])
     if isinstance(section, Population):
         return jnp.sum(section.distribution[:, 0])
     if isinstance(section, Generations):
-        return section.household.shares @ jnp.sum(section.timeline.distribution[..., 0], axis=1)
+        return section.household.shares @ jnp.sum(section._timeline.distribution[..., 0], axis=1)
     assets = section.policy["assets"]
     return jnp.sum(section.mass * (assets == jnp.min(assets)))

@@ -8,13 +8,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.distributions.dated import Dated
-from jaxhet.distributions.histogram import CrossSection, Field, Histogram, evaluate
 from jaxhet.distributions.levels import Variable
 from jaxhet.distributions.life_cycle import Generations
 from jaxhet.distributions.method import Cells
 from jaxhet.distributions.population import Population
+from jaxhet.moments.histogram import Field, Histogram, evaluate
+from jaxhet.moments.integrals import (
+    CrossSection,
+    cells_of,
+    extrapolated,
+)
 from jaxhet.moments.pieces import lowest_fraction
 from jaxhet.moments.process import People, Process, Section, dated_or_same, is_on_fine_grid, process_of, with_mass
+from jaxhet.moments.recorded import Recorded
 from jaxhet.moments.terms import Quantity, spans_dates
 from jaxhet.numerics.parameters import as_float
 from jaxhet.numerics.status import Check, SolveError, Status, require, unknown_name
@@ -110,18 +116,16 @@ def not_empty(size: ArrayLike) -> Check:
 
 def members(section: Section, weights: Field) -> Section:
     """The cross-section of a group alone."""
-    return with_mass(section, require(*normalized(section.mass * weights)))
+    return with_mass(section, require(*conditional(section.mass * weights)))
 
 
 @jax.jit
-def normalized(mass: Field) -> tuple[Field, Check]:
+def conditional(mass: Field) -> tuple[Field, Check]:
     size = jnp.sum(mass)
     return mass / size, not_empty(size)
 
 
-def cross_section(
-    people: People, where: Where, *variables: Quantity
-) -> tuple[Population | CrossSection, list[Variable]]:
+def cross_section(people: People, where: Where, *variables: Quantity) -> tuple[CrossSection, list[Variable]]:
     """The households that a moment of one date is taken over, and the variables on their states.
 
     A whole population is left in its method's own form, which keeps that method's accuracy.
@@ -139,7 +143,7 @@ def cross_section(
     if where is None:
         return section, own
     section = members(section, weights_of(process, section, where))
-    if section.extrapolated:
+    if extrapolated(section):
         return section, own
     return section, [
         x if isinstance(x, str) else _where_inhabited(evaluate(x, section.policy), section.mass) for x in own
@@ -148,7 +152,7 @@ def cross_section(
 
 def _along_paths(people: People, where: Where, variables: tuple[Quantity, ...]) -> tuple[Histogram, list[Variable]]:
     """Only a panel knows each household's whole history."""
-    if not hasattr(type(people), "histories"):
+    if not isinstance(people, Recorded):
         raise SolveError(
             "Quantiles and shares of a variable that spans dates need the joint distribution, which the recursion "
             "does not keep. Draw a panel with moments.simulate, and pass that instead.",
@@ -175,9 +179,9 @@ def is_finite(passed: ArrayLike) -> Check:
     return Check(passed, Status.UNDEFINED_MOMENT, message)
 
 
-def finite_cells(section: Population | CrossSection, variable: Variable) -> Cells:
+def finite_cells(section: CrossSection, variable: Variable) -> Cells:
     """The pieces of `variable`."""
-    cells, finite = _finite(section.cells(variable))
+    cells, finite = _finite(cells_of(section, variable))
     return require(cells, finite)
 
 
@@ -188,14 +192,14 @@ def _finite(cells: Cells) -> tuple[Cells, Check]:
     return Cells(low, high, cells.mass), is_finite(exists | ~(cells.mass > 0))
 
 
-def is_grid(section: Population | CrossSection, variable: Variable) -> bool:
+def is_grid(section: CrossSection, variable: Variable) -> bool:
     """Whether `variable` is the grid itself, whose pieces are the same in every row and already in order."""
-    people = section.timeline if isinstance(section, Generations) else section
+    people = section._timeline if isinstance(section, Generations) else section
     assets = isinstance(variable, str) and variable == "assets"
     return assets and isinstance(people, Population) and "assets" not in people.decision.variables
 
 
-def pooled(section: Population | CrossSection, variable: Variable, cells: Cells) -> Cells:
+def pooled(section: CrossSection, variable: Variable, cells: Cells) -> Cells:
     """`cells`, in as few pieces as is easy."""
     return _one_row(cells) if is_grid(section, variable) else cells
 

@@ -16,10 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxhet.distributions.histogram import Field, evaluate
 from jaxhet.distributions.levels import Variable
 from jaxhet.distributions.population import Population
 from jaxhet.moments.groups import Where, is_finite, not_empty, weights_of
+from jaxhet.moments.histogram import Field, evaluate
+from jaxhet.moments.integrals import extrapolated, require_light_tail, values_of
 from jaxhet.moments.kernels import Kernel
 from jaxhet.moments.process import People, Process, Section, process_of
 from jaxhet.moments.terms import Quantity, over_time
@@ -73,8 +74,8 @@ def reader(
     """Evaluates variables, and refuses one whose moment of `order` lies in a fat tail that the group can reach."""
     if not isinstance(now, Population) or now.method.tail == "truncate" or not process.steady:
         return lambda section, variable: evaluate(process.own(variable), section.policy)
-    if not now.extrapolated and not now.household.may_have_fat_tail:
-        return lambda section, variable: section.values(process.own(variable))
+    if not extrapolated(now) and not now.household.may_have_fat_tail:
+        return lambda section, variable: values_of(section, process.own(variable))
     reaches = True
     if weights is not None and first == 0 and last is not None:
         reaches = _reaches_top(without_gradient(process), now.mass * weights, last)
@@ -85,10 +86,10 @@ def reader(
         def in_reach(policy: Any) -> Array:
             return jnp.where(reaches, evaluate(variable, policy), 0)
 
-        values = now.values(variable, where=reaches)
+        values = values_of(now, variable, where=reaches)
         if order > 2:
-            values += 0 * jax.lax.stop_gradient(now.values(in_reach, combine=lambda x: x**order))
-        return values + (now.require_light_tail(in_reach) if order > 1 else 0)
+            values += 0 * jax.lax.stop_gradient(values_of(now, in_reach, combine=lambda x: x**order))
+        return values + (require_light_tail(now, in_reach) if order > 1 else 0)
 
     return read
 

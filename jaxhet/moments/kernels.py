@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxhet.chains import Chain
-from jaxhet.distributions.histogram import Field
+from jaxhet.distributions.flows import by_row
 from jaxhet.distributions.lottery import LotteryMotion
 from jaxhet.distributions.method import Motion
+from jaxhet.distributions.population import Population
+from jaxhet.moments.histogram import Field
 
 Place = Int[Array, " agents"]
 """Where each household is, as an index into the flattened states."""
@@ -82,13 +84,19 @@ class AgingKernel(Kernel):
         (ages, states, nodes), dtype = motions.cell.shape, motions.share_up.dtype
         lottery, shock = jax.random.uniform(key, (2, place.size), dtype)
         node = motions.cell.ravel()[place] + (lottery < motions.share_up.ravel()[place])
-        rows = eqx.filter_vmap(lambda chain: chain.matrix())(motions.chain).reshape(ages * states, states)
+        rows = eqx.filter_vmap(lambda chain: chain.transition)(motions.chain).reshape(ages * states, states)
         age = jnp.minimum(place // (states * nodes) + 1, ages - 1)
         return (age * states + draw_column(rows, place // nodes, shock)) * nodes + node
 
 
+def survival_of(people: Population) -> Float[Array, "states 1"]:
+    """The probability of living to the next period."""
+    mortality = people.household.mortality(people.inputs)
+    return 1 - by_row(people.household, 0.0 if mortality is None else mortality.death)[:, None]
+
+
 def draw_state(chain: Chain, state: Place, uniform: Float[Array, " agents"]) -> Place:
-    return draw_column(chain.matrix(), state, uniform)
+    return draw_column(chain.transition, state, uniform)
 
 
 def draw_column(probabilities: Float[Array, "rows columns"], row: Place, uniform: Float[Array, " agents"]) -> Place:

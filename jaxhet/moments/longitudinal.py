@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhet.distributions.histogram import Field, Scalar
 from jaxhet.distributions.levels import Variable
 from jaxhet.moments.cross_section import correlation, mean, sd
-from jaxhet.moments.groups import Where, bands, is_finite, members, normalized, not_empty, weights_of
+from jaxhet.moments.groups import Where, bands, conditional, is_finite, members, not_empty, weights_of
+from jaxhet.moments.histogram import Field, Scalar
 from jaxhet.moments.joint import across, expect_alive, is_constant, kernels, reader, varies
 from jaxhet.moments.kernels import Kernel
-from jaxhet.moments.process import Alone, People, Process, Section, over_dates, process_of, whole_number, with_mass
+from jaxhet.moments.process import Alone, People, Process, Section, over_dates, process_of, with_mass
 from jaxhet.moments.ranks import quantile
 from jaxhet.moments.terms import Quantity, lead, spans_dates
-from jaxhet.numerics.parameters import as_float
+from jaxhet.numerics.parameters import as_float, whole_number
 from jaxhet.numerics.status import Check, SolveError, is_concrete, require
 
 
@@ -141,7 +141,7 @@ def _edges(bins: int | ArrayLike | Sequence[float] | None) -> Float[Array, " edg
 
 @eqx.filter_jit
 def _everyone_later(process: Process, mass: Field, horizon: int) -> Field:
-    return normalized(across(process, lambda kernel, mass: kernel.renew(mass), mass, 0, horizon))[0]
+    return conditional(across(process, lambda kernel, mass: kernel.renew(mass), mass, 0, horizon))[0]
 
 
 @eqx.filter_jit
@@ -169,7 +169,7 @@ def _start(process: Process, where: Where) -> Field:
 
 @eqx.filter_jit
 def _survivors(process: Process, mass: Field, horizon: int) -> tuple[Field, Check]:
-    return normalized(across(process, lambda kernel, mass: kernel.push(kernel.survival * mass), mass, 0, horizon))
+    return conditional(across(process, lambda kernel, mass: kernel.push(kernel.survival * mass), mass, 0, horizon))
 
 
 class Profile(NamedTuple):

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxhet.distributions.histogram import Field, Histogram, Scalar
+from jaxhet.moments.histogram import Field, Histogram, Scalar
 from jaxhet.moments.kernels import Kernel, Place, draw_column
 from jaxhet.moments.policies import mass_check
 from jaxhet.moments.process import Steady
-from jaxhet.numerics.parameters import Named, as_float, at_working_precision
+from jaxhet.numerics.parameters import Named, as_float, at_working_precision, rounding_slack
 from jaxhet.numerics.status import Check, SolveError, Status, is_concrete, require
 
 _MOST_JUMPS = 2**20
@@ -166,7 +166,7 @@ def _off_diagonal(matrix: SparseKernel) -> SparseKernel:
 
 
 def _rows_check(sums: Array, target: int, scale: Array | float) -> Check:
-    close = jnp.abs(sums - target) <= scale * max(1e-8, 100 * float(jnp.finfo(sums.dtype).eps))
+    close = jnp.abs(sums - target) <= scale * rounding_slack(sums)
     message = (
         f"Row {{row}} of the matrix sums to {{total:.10g}}, not {target}. Entry [i, j] is for moving from i to j: "
         f"correct the row, or transpose the matrix if its columns sum to {target}."

@@ -3,21 +3,18 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxhet.distributions.dated import member
-from jaxhet.distributions.histogram import Field, Histogram, evaluate
 from jaxhet.distributions.levels import Variable
-from jaxhet.moments.kernels import Kernel, Place
-from jaxhet.moments.process import Process, over_dates, whole_number
-from jaxhet.moments.terms import Quantity, over_time
-from jaxhet.numerics.parameters import as_float
-from jaxhet.numerics.status import Check, SolveError, is_concrete
-
-ByAgent = Float[Array, " agents"]
+from jaxhet.moments.histogram import evaluate
+from jaxhet.moments.process import over_dates
+from jaxhet.moments.recorded import ByAgent, Recorded
+from jaxhet.numerics.parameters import as_float, whole_number
+from jaxhet.numerics.status import SolveError, is_concrete
 
 
 class Estimate(NamedTuple):
@@ -27,23 +24,7 @@ class Estimate(NamedTuple):
     standard_error: PyTree[Array]
 
 
-class _Staying(Kernel):
-    """In a panel the states are the households themselves, and only their variables change."""
-
-    def pull(self, values: Field) -> Field:
-        return values
-
-    def push(self, mass: Field) -> Field:
-        return mass
-
-    def draw(self, key: PRNGKeyArray, place: Place) -> Place:
-        return place
-
-    def renew(self, mass: Field) -> Field:
-        return self.survival * mass
-
-
-class Panel(Process):
+class Panel(eqx.Module):
     """Independent households, each followed from date 0. The dead are not replaced."""
 
     records: Mapping[str, Float[Array, "dates agents"]]
@@ -54,35 +35,14 @@ class Panel(Process):
         """The variable `name`, with NaN for the dead."""
         return jnp.where(self.alive, self.records[name], jnp.nan)
 
-    def at(self, date: ArrayLike) -> Histogram:
-        return _cross_section(self.records, self.alive, date)
-
-    def kernel(self, date: ArrayLike) -> Kernel:
-        return _Staying(survival=member(self.alive, date + 1).astype(self.mass.dtype))
-
-    def remaining(self) -> int:
-        return self.alive.shape[-2] - 1
-
-    def spans(self, first: int, last: int) -> tuple[Check, ...]:
-        if first < 0 or last > self.remaining():
-            raise SolveError(
-                f"This moment needs dates {first} to {last}, but the panel has 0 to {self.remaining()}. Simulate a "
-                "longer horizon, and use leads instead of lags."
-            )
-        return ()
-
-    def histories(self, *quantities: Quantity) -> tuple[list[ByAgent], Bool[Array, " agents"]]:
-        """Each household's value of variables that span dates, and whether it lives through all of those dates."""
-        sums = [over_time(quantity).terms for quantity in quantities]
-        dates = [date for terms in sums for date, _, _ in terms]
-        self.spans(min(dates), max(dates))
-        values = [sum(factor * evaluate(x, self.at(date).policy) for date, factor, x in terms) for terms in sums]
-        return values, self.alive[max(dates)]  # pyright: ignore[reportReturnType]
+    @property
+    def _process(self) -> Recorded:
+        return Recorded(self.records, self.alive)
 
     def discounted_sum(self, variable: Variable, *, discount: ArrayLike) -> ByAgent:
         """Each household's `sum of discount^t x[t]` over the dates that it lives: a variable, to take quantiles of."""
-        dates = self.remaining() + 1
-        values = over_dates(self, lambda section: evaluate(variable, section.policy), dates)
+        dates = self.alive.shape[-2]
+        values = over_dates(self._process, lambda section: evaluate(variable, section.policy), dates)
         return as_float(discount) ** jnp.arange(dates) @ jnp.where(self.alive, values, 0)
 
     def estimate(self, statistic: Callable[["Panel"], Any], *, batches: int = 32) -> Estimate:
@@ -116,16 +76,6 @@ class Panel(Process):
 
     def __repr__(self) -> str:
         return f"Panel(dates={self.alive.shape[-2]}, agents={self.alive.shape[-1]}, variables={list(self.records)})"
-
-
-@jax.jit
-def _cross_section(records: Mapping[str, Array], alive: Array, date: Array) -> Histogram:
-    policy = member(records, date)
-    like = next(iter(policy.values()))
-    present = member(alive, date).astype(like.dtype) * jnp.where(jnp.all(jnp.isnan(like)), jnp.nan, 1).astype(
-        like.dtype
-    )
-    return Histogram(present / jnp.maximum(jnp.sum(present), 1), policy)
 
 
 def over_batches(statistic: Callable[[Array], Any], batches: Array) -> Estimate:

@@ -12,13 +12,13 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhet.chains import Chain, MarkovChain
 from jaxhet.distributions import Lottery, Method, Population
 from jaxhet.distributions.dated import Dated
-from jaxhet.distributions.histogram import evaluate
 from jaxhet.distributions.settling import distribution_checks, solve_or_reuse
 from jaxhet.distributions.stationary import checked_method, input_checks
 from jaxhet.households.base import Decision, Household, OverStates
+from jaxhet.moments.histogram import evaluate
 from jaxhet.moments.process import Steady, process_of
 from jaxhet.numerics.fixed_point import FixedPoint, differentiable
-from jaxhet.numerics.parameters import Named, as_float, at_working_precision, without_gradient
+from jaxhet.numerics.parameters import Named, as_float, at_working_precision, shares_check, without_gradient
 from jaxhet.numerics.status import Check, SolveError, Status, nan_unless, raise_on_failure, status_of
 
 
@@ -84,10 +84,8 @@ def from_policy(
 
 
 def mass_check(mass: Array) -> Check:
-    total, slack = jnp.sum(mass), max(1e-6, 100 * float(jnp.finfo(mass.dtype).eps))
-    message = "mass must be non-negative and sum to one; it sums to {total:.10g}, and its least is {least:g}."
-    valid = (mass >= -1e-12) & (jnp.abs(total - 1) <= slack)
-    return Check(valid, Status.INVALID_INPUT, message, total=total, least=jnp.min(mass))
+    """Masses from another program may have been saved with few digits."""
+    return shares_check("The entries of mass", mass, least_slack=1e-6)
 
 
 @eqx.filter_jit
@@ -108,20 +106,20 @@ def _populate(household: SolvedElsewhere, decision: Decision, mass: OverStates |
     )
     if mass is None:
         people, found = _stationary(blank, status_of(checks) == Status.OK)
-        return people.spoiled(checks + found)
+        return people._spoiled(checks + found)
     checks += (mass_check(mass),)
     first = method.from_masses(jnp.where(mass < 0, 0, mass) / jnp.sum(mass))
 
     def advance(distribution: OverStates, decision: Decision) -> tuple[OverStates, Any]:
         people = dataclasses.replace(blank, decision=decision, distribution=distribution)
-        return people.motion.push(distribution), (people, without_gradient(people).top_of_grid())
+        return people.motion.push(distribution), (people, without_gradient(people)._top_of_grid())
 
     if savings.ndim == 2:
         people, top = advance(first, decision)[1]
     else:
         people, top = jax.lax.scan(advance, first, decision)[1]
     exact = FixedPoint(first, jnp.zeros(()), jnp.asarray(True), jnp.int32(0), jnp.int32(0))
-    return people.spoiled(checks + distribution_checks(household, method, exact, lambda: tuple(map(jnp.max, top))))  # pyright: ignore
+    return people._spoiled(checks + distribution_checks(household, method, exact, lambda: tuple(map(jnp.max, top))))  # pyright: ignore
 
 
 def _stationary(blank: Population, ready: Array) -> tuple[Population, tuple[Check, ...]]:
@@ -139,4 +137,4 @@ def _stationary(blank: Population, ready: Array) -> tuple[Population, tuple[Chec
     gap = jnp.max(jnp.abs(nan_unless(found.converged, both.value[0] - both.value[1])))
     message = "The stationary distribution is not unique: it depends on where households start. Give mass=."
     unique = Check(~(gap > jnp.finfo(gap.dtype).eps ** (1 / 3)), Status.NO_STATIONARY_DISTRIBUTION, message)
-    return people, (unique, *distribution_checks(blank.household, method, found, without_gradient(people).top_of_grid))
+    return people, (unique, *distribution_checks(blank.household, method, found, without_gradient(people)._top_of_grid))

@@ -5,7 +5,6 @@ Dates are counted from the one that the user passed. Every moment over time is w
 
 import abc
 import dataclasses
-import numbers
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -14,14 +13,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.distributions.dated import Dated, member
-from jaxhet.distributions.histogram import Field, Histogram
 from jaxhet.distributions.levels import Policy, Variable
 from jaxhet.distributions.life_cycle import Generations
 from jaxhet.distributions.lottery import Lottery
-from jaxhet.distributions.population import Population
+from jaxhet.distributions.population import Population, refuse_batch
 from jaxhet.distributions.refine import between_nodes, fine_size, refined
-from jaxhet.moments.kernels import AgingKernel, Kernel, LotteryKernel
-from jaxhet.numerics.status import Check, SolveError, is_concrete
+from jaxhet.moments.histogram import Field, Histogram
+from jaxhet.moments.kernels import AgingKernel, Kernel, LotteryKernel, survival_of
+from jaxhet.numerics.status import Check, SolveError
 
 Section = Population | Histogram
 """One date, with a mass on each state."""
@@ -31,7 +30,7 @@ People = Any
 
 
 class Process(eqx.Module):
-    """Cross-sections, and the kernels that lead from each to the next."""
+    """Cross-sections, and the kernels that lead from each to the next. Users read only `mass` and `policy`."""
 
     coarse_grid: Float[Array, " nodes"] | None = eqx.field(default=None, kw_only=True)
     """The grid of a DEGM solution, if the states are on a finer one."""
@@ -88,7 +87,7 @@ class Steady(Process):
         if self.step is not None:
             return self.step
         assert isinstance(self.section, Population)
-        return LotteryKernel(self.section.motion, survival=self.section.survival)
+        return LotteryKernel(self.section.motion, survival=survival_of(self.section))
 
     def spans(self, first: int, last: int) -> tuple[Check, ...]:
         if first < 0 and not self.stationary:
@@ -120,23 +119,24 @@ class Changing(Process):
         return _section_at(self.dated, jnp.asarray(date, jnp.int32))
 
     def kernel(self, date: ArrayLike) -> Kernel:
-        people, survival = self.at(date), self.dated.survival
+        people, survival = self.at(date), self.dated._survival
         return LotteryKernel(
-            people.motion, survival=people.survival if survival is None else member(survival, self.dated.date + date)
+            people.motion,
+            survival=survival_of(people) if survival is None else member(survival, self.dated.date + date),
         )
 
     def spans(self, first: int, last: int) -> tuple[Check, ...]:
-        return self.dated.within_timeline(first, last)
+        return self.dated._within_timeline(first, last)
 
     def remaining(self) -> int:
-        return self.dated.remaining()
+        return self.dated._remaining()
 
 
 @eqx.filter_jit
 def _section_at(dated: Dated, date: Array) -> Population:
     """Past either end this reads that end, which is harmless where it is multiplied by a survival of zero."""
-    exists = (dated.date >= 0) & (dated.date < dated.length)
-    date = jnp.where(exists, jnp.clip(dated.date + date, 0, dated.length - 1), -1)
+    exists = (dated.date >= 0) & (dated.date < dated._length)
+    date = jnp.where(exists, jnp.clip(dated.date + date, 0, dated._length - 1), -1)
     return refined(eqx.tree_at(lambda dated: dated.date, dated, date).population.by_head())
 
 
@@ -149,19 +149,24 @@ def _pooled(everyone: Generations) -> tuple[Histogram, Kernel]:
         people = refined(people)
         return people.mass, people.policy, people.motion
 
-    mass, policy, motions = eqx.filter_vmap(one_age)(everyone.timeline)
+    mass, policy, motions = eqx.filter_vmap(one_age)(everyone._timeline)
     life, smooth = everyone.household, not isinstance(everyone.method, Lottery)
     section = Histogram(life.shares[:, None, None] * mass, policy, smooth)
     return section, AgingKernel(motions, survival=life.survival[:, None, None])
 
 
 def dated_or_same(people: People) -> People:
-    """A transition stands for its first date."""
+    """A transition stands for its first date, and a panel for its process. Both are defined above this module."""
+    people = getattr(people, "_process", people)
     start = None if isinstance(people, Dated | Process) else getattr(type(people), "population", None)
     people = start(people, 0) if callable(start) else people
     if not isinstance(people, Population | Dated | Generations | Histogram | Process):
         hint = " Pass its .population." if hasattr(people, "population") else ""
         raise TypeError(f"Expected a population, such as stationary(...) returns; got {type(people).__name__}.{hint}")
+    if isinstance(people, Population):
+        refuse_batch(people.distribution, 2)
+    elif isinstance(people, Dated | Generations):
+        refuse_batch(people._timeline.distribution, 3)
     return people
 
 
@@ -171,12 +176,12 @@ def process_of(people: People) -> Process:
         return people
     if isinstance(people, Histogram):
         return Alone(people)
-    source = people.timeline if isinstance(people, Dated) else people
+    source = people._timeline if isinstance(people, Dated) else people
     coarse = None
     if not isinstance(source.method, Lottery):
         coarse = member(source.household, 0).grid if isinstance(people, Dated) else people.grid
     if isinstance(people, Dated):
-        return Changing(Dated(people.timeline, people.date, survival=people.survival), coarse_grid=coarse)
+        return Changing(Dated(people._timeline, people.date, survival=people._survival), coarse_grid=coarse)
     if isinstance(people, Generations):
         return Steady(*_pooled(people), coarse_grid=coarse)
     section = people.by_head() if coarse is None else _refined(people.by_head())
@@ -200,13 +205,3 @@ def with_mass(section: Section, mass: Field) -> Section:
 def over_dates(process: Process, function: Any, count: int, *stacked: Any) -> Any:
     """`function(section, *entries)` at the first `count` dates, stacked. A new function compiles nothing."""
     return jax.vmap(lambda date, *entries: function(process.at(date), *entries))(jnp.arange(count), *stacked)
-
-
-def whole_number(name: str, value: Any, least: int = 0) -> int:
-    """A count that sets the length of a loop, and so cannot be traced."""
-    if not is_concrete(value):
-        raise SolveError(f"{name} sets the length of a loop, so it must be a Python integer and cannot be traced.")
-    value = value.item() if hasattr(value, "item") and jnp.ndim(value) == 0 else value
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise SolveError(f"{name} must be a whole number, at least {least}; got {value!r}.")
-    return int(value)

@@ -5,17 +5,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxhet.distributions.beyond import on_grid
-from jaxhet.distributions.histogram import Field, Scalar
 from jaxhet.distributions.life_cycle import Generations
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.refine import refined
 from jaxhet.households.base import OneAssetHousehold
-from jaxhet.moments.groups import Where, normalized, weights_of
+from jaxhet.households.regrid import on_grid
+from jaxhet.moments.groups import Where, conditional, weights_of
+from jaxhet.moments.histogram import Field, Scalar
 from jaxhet.moments.joint import across, expect_alive
-from jaxhet.moments.process import People, Process, dated_or_same, process_of, whole_number
+from jaxhet.moments.process import People, Process, dated_or_same, process_of
 from jaxhet.numerics.interpolation import interpolate
-from jaxhet.numerics.parameters import as_float
+from jaxhet.numerics.parameters import as_float, whole_number
 from jaxhet.numerics.status import Check, SolveError, Status, require
 
 
@@ -27,7 +27,7 @@ def mpc(population: People, *, horizon: int = 0, size: ArrayLike | None = None, 
     process, (propensities, alive) = _propensities(population, horizon, size)
     now = process.at(0)
     mass = now.mass * alive * (1 if where is None else weights_of(process, now, where))
-    return jnp.sum(require(*normalized(mass)) * propensities)
+    return jnp.sum(require(*conditional(mass)) * propensities)
 
 
 def mpcs(population: People, *, horizon: int = 0, size: ArrayLike | None = None) -> Field:
@@ -59,7 +59,9 @@ def _by_state(
         later /= jnp.where(alive > 0, alive, 1)
     if isinstance(source, Population):
         return _response(source, later, size), alive
-    return eqx.filter_vmap(lambda people, later: _response(refined(people), later, size))(source.timeline, later), alive
+    return eqx.filter_vmap(lambda people, later: _response(refined(people), later, size))(
+        source._timeline, later
+    ), alive
 
 
 def _response(people: Population, later: Field | None, size: Scalar | None) -> Field:
@@ -89,7 +91,7 @@ def _budget(people: Population) -> tuple[Array, Array | float]:
         return _slope(cash, grid, jnp.zeros(cash.shape, bool)), 1.0
 
     def consumption(grid: Array, savings: Array) -> Array:
-        return on_grid(household, grid).choose(savings, people.inputs)[1]["consumption"]
+        return on_grid(household, grid)._choose(savings, people.inputs)[1]["consumption"]
 
     by_assets = jax.jvp(lambda grid: consumption(grid, savings), (grid,), (jnp.ones_like(grid),))[1]
     cost = -jax.jvp(lambda savings: consumption(grid, savings), (savings,), (jnp.ones_like(savings),))[1]

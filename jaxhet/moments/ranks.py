@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.distributions.method import Cells
 from jaxhet.moments.groups import Where, cross_section, finite_cells, is_grid, pooled
+from jaxhet.moments.integrals import by_head, values_of
 from jaxhet.moments.pieces import Scalar, cdf_of, gini_of, lorenz_of, quantile_of
 from jaxhet.moments.process import People
 from jaxhet.moments.terms import Quantity
@@ -85,11 +86,11 @@ def _slope(cells: Cells, above: Scalar, by_mass: bool) -> tuple[Scalar, tuple[Ch
 def _pieces(people: People, variable: Quantity, where: Where, needs_mean: bool = False) -> tuple[Cells, bool]:
     """The variable's distribution, and whether its pieces are in order."""
     section, (variable,) = cross_section(people, where, variable)
-    section = section.by_head()
+    section = by_head(section)
     cells = pooled(section, variable, finite_cells(section, variable))
     if needs_mean:
         # Reading the values refuses an infinite mean, or leaves NaN under a trace.
-        cells = cells._replace(mass=_unless_nan(cells.mass, section.values(variable)))
+        cells = cells._replace(mass=_unless_nan(cells.mass, values_of(section, variable)))
     return cells, is_grid(section, variable)
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxhet.moments.cross_section import root
 from jaxhet.moments.groups import Where, cross_section
+from jaxhet.moments.integrals import central_moment, mean_of
 from jaxhet.moments.joint import is_constant, joint_moments, varies
 from jaxhet.moments.process import People
 from jaxhet.moments.terms import Quantity, spans_dates
@@ -33,9 +34,9 @@ def regression(
         means, covariance, _, constant = joint_moments(population, variables, where, 2)
     else:
         section, own = cross_section(population, where, *variables)
-        pairs = {(i, j): section.central_moment(x, y) for i, x in enumerate(own) for j, y in enumerate(own[: i + 1])}
+        pairs = {(i, j): central_moment(section, x, y) for i, x in enumerate(own) for j, y in enumerate(own[: i + 1])}
         covariance = jnp.array([[pairs[max(i, j), min(i, j)] for j in range(len(own))] for i in range(len(own))])
-        means = jnp.stack([section.mean(x) for x in own])
+        means = jnp.stack([mean_of(section, x) for x in own])
         constant = is_constant(jnp.diagonal(covariance), means)
     fit, checks = _least_squares(means, covariance, constant)
     return require(fit, *checks)

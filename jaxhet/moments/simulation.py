@@ -13,16 +13,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxhet.distributions.dated import member
-from jaxhet.distributions.histogram import Field, evaluate
 from jaxhet.distributions.levels import INCOME, NORMALIZED, Variable
 from jaxhet.distributions.population import Population
-from jaxhet.moments.groups import Where, normalized, weights_of
+from jaxhet.moments.groups import Where, conditional, weights_of
+from jaxhet.moments.histogram import Field, evaluate
+from jaxhet.moments.integrals import (
+    extrapolated,
+)
 from jaxhet.moments.joint import kernels
-from jaxhet.moments.kernels import Kernel, LotteryKernel, Place, draw_column, draw_state
-from jaxhet.moments.panels import ByAgent, Estimate, Panel, over_batches
-from jaxhet.moments.process import People, Process, Section, over_dates, process_of, whole_number
+from jaxhet.moments.kernels import Kernel, LotteryKernel, Place, draw_column, draw_state, survival_of
+from jaxhet.moments.panels import Estimate, Panel, over_batches
+from jaxhet.moments.process import People, Process, Section, over_dates, process_of
+from jaxhet.moments.recorded import ByAgent
 from jaxhet.numerics.interpolation import locate, share_of_cell
-from jaxhet.numerics.parameters import Named
+from jaxhet.numerics.parameters import Named, as_key, whole_number
 from jaxhet.numerics.status import Check, SolveError, Status, require
 
 Variables = Sequence[str] | Mapping[str, Variable] | None
@@ -30,8 +34,8 @@ Variables = Sequence[str] | Mapping[str, Variable] | None
 
 def simulate(
     population: People,
-    key: PRNGKeyArray,
     *,
+    key: PRNGKeyArray | int,
     agents: int,
     horizon: int = 0,
     variables: Variables = None,
@@ -44,16 +48,15 @@ def simulate(
     They move by the histogram's own chain, so the panel differs from the exact moments by sampling error alone. With
     `off_grid`, assets are continuous and policies are interpolated; a Pareto tail is always simulated that way.
     `variables` lists names, or maps new names to any variables, such as a group's weights. With `deaths=False`
-    everyone lives to the last age. The panel takes `8 (horizon + 1) agents` bytes for each variable.
+    everyone lives to the last age. `key` is a JAX key or a seed. The panel takes `8 (horizon + 1) agents` bytes for
+    each variable.
     """
     process, horizon = process_of(population), whole_number("horizon", horizon)
     agents, now, checks = whole_number("agents", agents, least=1), process.at(0), process.spans(0, horizon)
-    if isinstance(key, int):
-        raise TypeError(f"key must be a JAX key, such as jax.random.key({key}).")
-    off_grid = now.extrapolated if off_grid is None else off_grid
+    off_grid = extrapolated(now) if off_grid is None else off_grid
     if off_grid and not isinstance(now, Population):
         raise SolveError("Only a population or one cohort can be simulated off the grid, since that needs its policy.")
-    if now.extrapolated and not off_grid:
+    if extrapolated(now) and not off_grid:
         raise SolveError("A Pareto tail lies above the grid, so it can only be simulated with off_grid=True.")
     wanted, levels = _wanted(now, variables, off_grid)
 
@@ -61,19 +64,20 @@ def simulate(
         return Named("variable", {name: evaluate(process.own(x), section.policy) for name, x in wanted.items()})
 
     values = jax.tree.map(lambda x: x[None], read(now)) if process.steady else over_dates(process, read, horizon + 1)
-    mass, inhabited = normalized(now.mass if where is None else now.mass * weights_of(process, now, where))
+    mass, inhabited = conditional(now.mass if where is None else now.mass * weights_of(process, now, where))
     if levels:
         checks += _levels_exist(now, where)
     process, mass, values = _no_derivative((process, mass, values))
-    records, alive = _simulate(process, key, mass, values, _Design(agents, horizon, off_grid, deaths, levels))
+    design = _Design(agents, horizon, off_grid, deaths, levels)
+    records, alive = _simulate(process, as_key(key), mass, values, design)
     return Panel(require(records, *checks, inhabited), alive)
 
 
 def simulated_moment(
     statistic: Callable[[Panel], Any],
     population: People,
-    key: PRNGKeyArray,
     *,
+    key: PRNGKeyArray | int,
     agents: int,
     batch_size: int = 100_000,
     **options: Any,
@@ -87,9 +91,9 @@ def simulated_moment(
     count = max(-(-agents // whole_number("batch_size", batch_size, least=2)), 16)
 
     def of_one_panel(key: PRNGKeyArray) -> Any:
-        return statistic(simulate(process, key, agents=-(-agents // count), **options))
+        return statistic(simulate(process, key=key, agents=-(-agents // count), **options))
 
-    return over_batches(of_one_panel, jax.random.split(key, count))
+    return over_batches(of_one_panel, jax.random.split(as_key(key), count))
 
 
 def _wanted(now: Section, variables: Variables, off_grid: bool) -> tuple[dict[str, Variable], tuple[str, ...]]:
@@ -121,7 +125,7 @@ def _levels_exist(now: Any, where: Where) -> tuple[Check, ...]:
     message = (
         "Without death, permanent income has no stationary distribution to draw from. Record the normalised variables."
     )
-    return (Check(now.survival < 1, Status.NO_STATIONARY_DISTRIBUTION, message),)
+    return (Check(survival_of(now) < 1, Status.NO_STATIONARY_DISTRIBUTION, message),)
 
 
 @eqx.filter_custom_jvp
@@ -169,8 +173,8 @@ def _draw(key: PRNGKeyArray, mass: Field, now: Any, design: _Design) -> _Agents:
     if design.off_grid:
         state, node = jnp.divmod(place, now.grid.size)
         assets = now.grid[node]
-        if now.extrapolated:
-            assets *= jnp.where(node == now.grid.size - 1, (1 - depth) ** -now.tail.inverse_exponent, 1)
+        if extrapolated(now):
+            assets *= jnp.where(node == now.grid.size - 1, (1 - depth) ** -now.tail._inverse_exponent, 1)
         place, share_up = _between_nodes(now.grid, state, assets)
     income = jnp.ones_like(uniform) if design.levels else None
     return _Agents(place, share_up, income, jnp.ones(design.agents, bool))
@@ -195,7 +199,7 @@ def _move(key: PRNGKeyArray, agents: _Agents, kernel: Kernel, now: Any) -> _Agen
 def _from_birth(key: PRNGKeyArray, now: Any, kernel: Any, design: _Design) -> _Agents:
     """An exact draw of states and permanent incomes together: each age comes from its geometric law, and is lived."""
     at_birth, lifetime, life = jax.random.split(key, 3)
-    death = jnp.broadcast_to(1 - now.survival, now.mass.shape)
+    death = jnp.broadcast_to(1 - survival_of(now), now.mass.shape)
     agents = _draw(
         at_birth, jnp.ones_like(death) if kernel.motion.births is None else kernel.motion.births / death, now, design
     )

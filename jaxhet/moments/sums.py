@@ -16,15 +16,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhet.distributions.histogram import Field, Scalar
 from jaxhet.distributions.levels import Variable
 from jaxhet.moments.cross_section import root
 from jaxhet.moments.groups import Where, is_finite, not_empty, weights_of
+from jaxhet.moments.histogram import Field, Scalar
 from jaxhet.moments.joint import kernels, reader
 from jaxhet.moments.kernels import AgingKernel, Kernel
-from jaxhet.moments.process import Changing, People, Process, Steady, over_dates, process_of, whole_number
+from jaxhet.moments.process import Changing, People, Process, Steady, over_dates, process_of
 from jaxhet.numerics.batching import member_by_member
-from jaxhet.numerics.parameters import as_float
+from jaxhet.numerics.parameters import as_float, whole_number
 from jaxhet.numerics.status import Check, SolveError, Status, require
 
 _MOST_TERMS = 500_000
@@ -79,7 +79,7 @@ def discounted_sum(
 
 def _natural_end(process: Process) -> int | None:
     """The most dates that a life can have left, if lives are finite."""
-    if isinstance(process, Changing) and process.dated.survival is not None:
+    if isinstance(process, Changing) and process.dated._survival is not None:
         return process.remaining() + 1
     if isinstance(process, Steady) and isinstance(process.step, AgingKernel):
         return len(process.section.mass)

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from jaxhet.distributions.histogram import evaluate
 from jaxhet.distributions.levels import Variable
-from jaxhet.moments.process import whole_number
+from jaxhet.moments.histogram import evaluate
+from jaxhet.numerics.parameters import whole_number
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -8,6 +8,10 @@ from jaxhet.distributions.flows import by_row
 from jaxhet.distributions.population import Population
 from jaxhet.households import ConsumptionSaving, crra_utility
 from jaxhet.households.base import OverStates
+from jaxhet.moments.integrals import (
+    mean_of,
+)
+from jaxhet.moments.kernels import survival_of
 from jaxhet.numerics.interpolation import locate
 from jaxhet.numerics.perron import geometric_sum
 from jaxhet.numerics.status import Check, SolveError, Status, require
@@ -30,15 +34,15 @@ def welfare(population: Population) -> Float[Array, ""]:
     household, power = population.household, 1 - _crra_household(population).gamma
     shares, growth = household.chain.stationary, household.income_growth()
     if growth is None:
-        utility = population.mean(values) / (shares @ horizon)
+        utility = mean_of(population, values) / (shares @ horizon)
     else:
         # u(P c) = P^power u(c) + u(P), and the mean of u(P) follows from that of u(growth).
-        survival = population.survival[0, 0]
+        survival = survival_of(population)[0, 0]
         step = shares @ crra_utility(growth[:, 0], 1 - power)
         message = "Without death, permanent income spreads for ever and mean utility has no stationary value."
         mortal = Check(survival < 1, Status.INFINITE_MOMENT, message)
         from_income = require(survival * step / (1 - survival * (1 + power * step)), mortal)
-        utility = population.weighted(power).mean(values) / (shares @ horizon) + from_income
+        utility = mean_of(population.weighted(power), values) / (shares @ horizon) + from_income
     return jnp.exp(utility * _log1p_ratio(power * utility))
 
 
@@ -51,10 +55,10 @@ def _log1p_ratio(x: Array) -> Array:
 
 def _crra_household(population: Population) -> ConsumptionSaving:
     household = getattr(population, "household", None)
-    if not isinstance(population, Population) or not isinstance(household, ConsumptionSaving):
+    if not (isinstance(population, Population) and population.residuals and isinstance(household, ConsumptionSaving)):
         raise SolveError(
             "value and welfare know the utility of ConsumptionSaving and PermanentIncome, in a stationary population. "
-            "For another household, take discounted_sum of its utility."
+            "For another household, or a date of a transition, take discounted_sum of utility."
         )
     return household
 
@@ -90,8 +94,8 @@ def _value(household: ConsumptionSaving, people: Population) -> tuple[OverStates
     savings = people.decision.savings[:, middle]
     cell = locate(grid, savings)
     rise_at_savings = (rise[:, cell] + integral(consumption[:, cell], slope[:, cell], savings - grid[cell])).T
-    discounting = household.discount_factor() * household.chain.matrix()
-    income_growth, trend = household.income_growth(), household.trend()
+    discounting = household.discount_factor() * household.chain.transition
+    income_growth, trend = household.income_growth(), household.income_trend()
     growth = by_row(household, 1.0 if income_growth is None or trend is None else income_growth * trend)
     horizon, scaled = geometric_sum(discounting), discounting * growth ** (1 - gamma)
     known = crra_utility(consumption[:, middle], gamma) + discounting @ (crra_utility(growth, gamma) * horizon)

@@ -3,14 +3,13 @@
 Written here because `jnp.interp` is flat outside its knots and interpax has no five-point slopes.
 """
 
-from typing import Literal, get_args
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 Interpolation = Literal["linear", "cubic", "pchip", "quintic"]
-INTERPOLATIONS: tuple[str, ...] = get_args(Interpolation)
 
 
 def locate(knots: Float[Array, "*rows n"], queries: Float[Array, "*rows m"]) -> Int[Array, "*rows m"]:

@@ -3,16 +3,16 @@
 import dataclasses
 import numbers
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxhet.numerics.status import Check, SolveError, Status, unknown_name
+from jaxhet.numerics.status import Check, SolveError, Status, is_concrete, unknown_name
 
 Tree = TypeVar("Tree")
 Numbers = ArrayLike | Sequence[Any]
@@ -32,6 +32,23 @@ def as_float(value: Any) -> Float[Array, "..."]:
     if isinstance(value, np.ndarray):
         return jnp.asarray(value.astype(dtype))
     return value if value.dtype == dtype and not value.weak_type else jax.lax.convert_element_type(value, dtype)
+
+
+def whole_number(name: str, value: Any, least: int = 0) -> int:
+    """A count that sets a shape or the length of a loop, and so cannot be traced."""
+    if not is_concrete(value):
+        raise SolveError(
+            f"{name} sets a shape or the length of a loop, so it must be a Python integer and cannot be traced."
+        )
+    value = value.item() if hasattr(value, "item") and jnp.ndim(value) == 0 else value
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise SolveError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+    return int(value)
+
+
+def as_key(key: PRNGKeyArray | int) -> PRNGKeyArray:
+    """A JAX key, from itself or from an integer seed."""
+    return jax.random.key(key) if jnp.ndim(key) == 0 and jnp.issubdtype(jnp.result_type(key), jnp.integer) else key  # pyright: ignore[reportReturnType]
 
 
 class Parameterized(eqx.Module):
@@ -91,14 +108,12 @@ def with_parameters(tree: Tree, values: Mapping[str, ArrayLike]) -> Tree:
     return jax.tree_util.tree_map_with_path(replace, tree)
 
 
-def at_working_precision(tree: Tree, allow_float32: bool) -> Tree:
-    """`tree` with every number a float64 array. Float32 is an error unless it was asked for."""
+def at_working_precision(tree: Tree, allow_float32: bool | None) -> Tree:
+    """`tree` with every number a float64 array. Float32 is an error unless asked for; None if it cannot be."""
+    offer = "." if allow_float32 is None else ", or pass allow_float32=True to accept errors near 1e-3."
     double = jax.dtypes.canonicalize_dtype(float) == np.float64
     if not double and not allow_float32:
-        raise SolveError(
-            f"jaxhet needs float64, which JAX leaves off. Run {_SWITCH_ON} before making any array, "
-            "or pass allow_float32=True to accept errors near 1e-3."
-        )
+        raise SolveError(f"jaxhet needs float64, which JAX leaves off. Run {_SWITCH_ON} before making any array{offer}")
 
     def convert(path: tuple[Any, ...], leaf: Any) -> Any:
         if not (isinstance(leaf, float) or eqx.is_inexact_array(leaf)):
@@ -108,7 +123,7 @@ def at_working_precision(tree: Tree, allow_float32: bool) -> Tree:
             if not allow_float32:
                 raise SolveError(
                     f"{_path_name(path[1:])} is {leaf.dtype}, so it is already rounded to about 7 digits. Make it in "
-                    f"float64, after {_SWITCH_ON}, or pass allow_float32=True."
+                    f"float64, after {_SWITCH_ON}{offer}"
                 )
             return leaf.astype(float)
         return leaf
@@ -127,6 +142,19 @@ def finite_checks(tree: Any, prefix: str = "") -> tuple[Check, ...]:
     message = f"{prefix}{{which:{names}}} is NaN or infinite. Give a number."
     which = jnp.min(jnp.where(finite, len(parameters), owner))
     return (Check(which == len(parameters), Status.INVALID_INPUT, message, which=which),)
+
+
+def rounding_slack(x: Array, least: float = 1e-8) -> float:
+    """How far rounding, in the arithmetic or in a user's digits, may leave a sum of probabilities from one."""
+    return max(least, 100 * float(jnp.finfo(x.dtype).eps))
+
+
+def shares_check(name: str, shares: Array, least_slack: float = 1e-8) -> Check:
+    """That `shares` are a probability distribution."""
+    total = jnp.sum(shares)
+    valid = (shares >= -1e-12) & (jnp.abs(total - 1) <= rounding_slack(shares, least_slack))
+    message = name + " must be non-negative and sum to one; they sum to {total:.10g}, and the least is {least:g}."
+    return Check(valid, Status.INVALID_INPUT, message, total=total, least=jnp.min(shares))
 
 
 def escape(text: str) -> str:
@@ -148,6 +176,24 @@ class Named(dict[str, Any]):
 
     def __missing__(self, key: str) -> Any:
         raise UnknownName(unknown_name(self.kind, key, self))
+
+
+class Watched(Mapping[str, Array]):
+    """Values that remember which names were asked for."""
+
+    def __init__(self, entries: Mapping[str, Array]) -> None:
+        self.entries = entries
+        self.asked: dict[str, None] = {}
+
+    def __getitem__(self, name: str) -> Array:
+        self.asked[name] = None
+        return self.entries[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.entries)
+
+    def __len__(self) -> int:
+        return len(self.entries)
 
 
 class UnknownName(SolveError, KeyError):

@@ -39,7 +39,6 @@ class Status(enum.IntEnum):
     FIT_NOT_CONVERGED = 17
     NOT_FINITE = 18
     NO_OPTIMAL_POLICY = 19
-    GRID_TOO_COARSE = 20
 
 
 class SolveError(ValueError):
@@ -61,9 +60,9 @@ class Check:
 
     `message` is a `str.format` template over `values`, so a check can leave `jit` and be worded afterwards;
     `{k:|one|two}` picks a word by the integer `k`. Write `passed` so that NaN fails it: `x < 1`, never `~(x >= 1)`.
-    Results hold dozens of checks, and as Equinox modules they would add milliseconds to every call.
     """
 
+    # Results hold dozens of checks, and as Equinox modules they would add milliseconds to every call.
     __slots__ = ("message", "passed", "status", "values")
 
     def __init__(self, passed: ArrayLike, status: Status, message: str, **values: ArrayLike) -> None:

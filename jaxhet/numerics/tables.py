@@ -1,6 +1,6 @@
 """Results as short plain-text tables."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -20,6 +20,17 @@ def table(title: str, sections: Mapping[str, Iterable[tuple[str, ArrayLike | str
         if body:
             lines += [heading, *(f"  {name:<{width}}  {value}" for name, value in body)]
     return "\n".join(lines)
+
+
+def format_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """Aligned columns: the first to the left, the rest to the right, floats to seven digits."""
+    lines = [
+        [f"{cell:.7g}" if isinstance(cell, float) else printable(str(cell)) for cell in row] for row in (header, *rows)
+    ]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join(
+        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip() for line in lines
+    )
 
 
 def _cell(value: ArrayLike | str) -> str:

@@ -122,7 +122,7 @@ def _following(truth: Population, grid: Float[Array, " nodes"], method: Method) 
 
 
 def _percent(rule: DecisionRule, name: str, size: float = _DISASTER) -> np.ndarray:
-    return 100 * np.asarray(rule.response("delta", size, risk=False)[name] / rule.steady_state[name])
+    return 100 * np.asarray(rule.response("delta", size=size, risk=False)[name] / rule.steady_state[name])
 
 
 def _errors(case: _Case, truth: _Case) -> Results:
@@ -208,9 +208,7 @@ def _figure_3(out: pathlib.Path, rules: dict[tuple[str, int], DecisionRule]) -> 
         ("DEGM, quintic", 3): "r--",
         ("Histogram", 3): "g-.",
     }
-    with figure(
-        out / "figure-3.png", "Figure 3: responses to a 7.5-point rise in depreciation", columns=2
-    ) as axes:
+    with figure(out / "figure-3.png", "Figure 3: responses to a 7.5-point rise in depreciation", columns=2) as axes:
         for ax, name, title in zip(axes, exact, ("Capital", "Wealth Gini"), strict=True):
             percent = 100 * (exact[name][:300] / first.steady_state[name] - 1)
             ax.plot(percent, color="0.85", linewidth=5, label="Nonlinear path")

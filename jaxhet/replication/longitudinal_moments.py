@@ -78,7 +78,7 @@ def _infinite_horizon(out: pathlib.Path) -> None:
     columns, sampled = [], []
     for seed, agents in enumerate(_TABLE_1_SAMPLES):
         variables = ["assets", "consumption"]
-        panel = m.simulate(solved[1000], jax.random.key(seed), agents=agents, horizon=9, variables=variables)
+        panel = m.simulate(solved[1000], key=jax.random.key(seed), agents=agents, horizon=9, variables=variables)
         columns.append(_table_1_column(panel, "mass"))
         sampled.append(np.asarray(panel["assets"][0]))
     columns += [_table_1_column(people, "nodes") for people in solved.values()]
@@ -118,10 +118,10 @@ def _life_cycle(out: pathlib.Path) -> None:
 
     for seed, agents in enumerate(_TABLE_2_SAMPLES):
         cohort, everyone = jax.random.split(jax.random.key(seed))
-        panel = m.simulate(start, cohort, agents=agents, horizon=15, variables=["assets"], deaths=False)
+        panel = m.simulate(start, key=cohort, agents=agents, horizon=15, variables=["assets"], deaths=False)
         columns.append(100 * m.autocorrelation(panel, "assets", horizon=[5, 15]))
         # The paper's profiles are read from one sample of all ages, so few of its agents are at any one of them.
-        sample = m.simulate(solved[1000], everyone, agents=agents, variables=["age", "assets"])
+        sample = m.simulate(solved[1000], key=everyone, agents=agents, variables=["age", "assets"])
         age, assets = (np.asarray(sample[name][0]) for name in ("age", "assets"))
         by_age = [assets[age == each - _FIRST_AGE] for each in ages]
         sampled.append(np.array([[x.mean(), *np.quantile(x, [0.99, 0.999])] for x in by_age]).T)

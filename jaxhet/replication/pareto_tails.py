@@ -8,6 +8,7 @@ import numpy as np
 from jaxhet import models, moments
 from jaxhet.distributions import Population, rate_bounds
 from jaxhet.economies import equilibrium
+from jaxhet.moments.integrals import extrapolated, values_of
 from jaxhet.replication.patience import AtRate, ClosedForm, read_as
 from jaxhet.replication.report import figure, print_table
 
@@ -38,7 +39,7 @@ _TABLE_3 = {
 
 def wealth_error(people: Population, exact: AtRate) -> float:
     """Aggregate wealth's error, in percent."""
-    return 100 * (float(people.mean("assets")) / exact.wealth - 1)
+    return 100 * (float(moments.mean(people, "assets")) / exact.wealth - 1)
 
 
 def interpolated_shares(people: Population, fractions: np.ndarray, spline: bool = False) -> np.ndarray:
@@ -46,14 +47,14 @@ def interpolated_shares(people: Population, fractions: np.ndarray, spline: bool 
     from scipy.interpolate import CubicSpline, PchipInterpolator
 
     mass = np.asarray(people.mass).sum(axis=0)[::-1]
-    wealth = mass * np.asarray(people.values("assets"))[0, ::-1]
+    wealth = mass * np.asarray(values_of(people, "assets"))[0, ::-1]
     above, held = (np.append(0, np.cumsum(x)) for x in (mass, wealth / wealth.sum()))
     distinct = np.append(True, np.diff(above) > 1e-14)
     return (CubicSpline if spline else PchipInterpolator)(above[distinct], held[distinct])(fractions)
 
 
 def _top_shares(people: Population, fractions: np.ndarray) -> np.ndarray:
-    if people.extrapolated:
+    if extrapolated(people):
         return np.asarray(moments.top_share(people, "assets", fractions))
     return interpolated_shares(people, fractions, spline=True)
 
@@ -117,7 +118,7 @@ def _table_3_and_figure_4(truth: _Truth, out: pathlib.Path) -> None:
 
 def _figure_3(truth: _Truth, out: pathlib.Path) -> None:
     people = truth.people
-    wealth = np.asarray(people.mass * people.values("assets")).sum(axis=0)
+    wealth = np.asarray(people.mass * values_of(people, "assets")).sum(axis=0)
     scaled, above = np.asarray(people.grid) / truth.form.representative_capital, np.cumsum(wealth[::-1])[::-1]
     shown = scaled >= 10
     with figure(out / "figure-3.png", "Figure 3. Share of wealth above the top of the grid") as ax:
@@ -132,7 +133,7 @@ def _figures_5_to_7(truth: _Truth, out: pathlib.Path) -> None:
     solved = {tail: [form.on_grid(exact, top, round(300 * np.log10(top)), tail) for top in TOPS] for tail in _LABELS}
 
     def billionaires(people: Population) -> float:
-        return _top_shares(people, _FRACTIONS)[0] * float(people.mean("assets"))
+        return _top_shares(people, _FRACTIONS)[0] * float(moments.mean(people, "assets"))
 
     total = {tail: np.array([wealth_error(people, exact) for people in solved[tail]]) for tail in solved}
     richest = {tail: 100 * (np.array([*map(billionaires, solved[tail])]) / billionaires(finest) - 1) for tail in solved}

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhet import grids
+from jaxhet import grids, moments
 from jaxhet.chains import MarkovChain
 from jaxhet.distributions import Lottery, Population, stationary
 from jaxhet.economies import Aiyagari
-from jaxhet.households import Inputs, Mortality, OneAssetHousehold
+from jaxhet.households import Mortality, OneAssetHousehold
+from jaxhet.households.base import Inputs
 
 
 class AtRate(NamedTuple):
@@ -85,7 +86,7 @@ class ClosedForm:
 
         def excess(gross_rate: float) -> float:
             exact = self.at(gross_rate)
-            return float(self.on_grid(exact, top, nodes, tail).mean("assets")) - gross_rate * exact.capital
+            return float(moments.mean(self.on_grid(exact, top, nodes, tail), "assets")) - gross_rate * exact.capital
 
         centre = self.equilibrium().gross_rate
         return root(excess, centre - 0.01, (centre + self.highest_rate) / 2)

@@ -10,7 +10,7 @@ from jaxhet import models
 from jaxhet.distributions import Lottery, Population
 from jaxhet.economies import Aiyagari, equilibrium
 from jaxhet.households import Decision
-from jaxhet.moments.levels import Estimate, time_average
+from jaxhet.moments import Estimate, mean, time_average
 from jaxhet.numerics.parameters import Named
 from jaxhet.replication.harmenberg_scheme import CASH, Policy, Scheme
 from jaxhet.replication.report import figure, print_table
@@ -33,12 +33,12 @@ def monte_carlo(economy: Aiyagari, policy: Policy, periods: int = 1_000_000, see
     inputs = Named("input", {"r": policy.gross_return * survival - 1, "w": jnp.asarray(policy.wage)})
     cash = household.gross_return(inputs) * household.grid + household.earnings(inputs)
     savings = cash - jnp.interp(cash, CASH, policy.consumption)
-    decision = Decision(savings, *household.choose(savings, inputs))
+    decision = Decision(savings, *household._choose(savings, inputs))
     people = Population(
         household=household, inputs=inputs, method=Lottery(tail="truncate"), decision=decision, distribution=0 * savings
     )
     estimates = (time_average(people, "savings", key=jax.random.key(seed), periods=periods, power=p) for p in (0, 1))
-    return [Estimate(survival * mean, survival * error) for mean, error in estimates]
+    return [Estimate(survival * value, survival * error) for value, error in estimates]
 
 
 def run(out: pathlib.Path) -> None:
@@ -74,9 +74,9 @@ def run(out: pathlib.Path) -> None:
         "Table 1. Aggregate savings from 100 histories of 1,000,000 periods",
         ("", "published", "computed"),
         [
-            ("Objective measure: mean", 52.94, objective.mean),
+            ("Objective measure: mean", 52.94, objective.value),
             ("  standard error", 0.15, objective.standard_error),
-            ("Neutral measure: mean", 52.85, weighted.mean),
+            ("Neutral measure: mean", 52.85, weighted.value),
             ("  standard error", 0.06, weighted.standard_error),
             ("Ratio of the standard errors", 2.40, objective.standard_error / weighted.standard_error),
         ],
@@ -105,12 +105,12 @@ def _beyond_the_paper(*populations: Population) -> None:
         heads, margin = people.by_head(), people.household.margin  # pyright: ignore[reportAttributeAccessIssue]
         columns.append(
             [
-                *(margin(people.inputs, power) for power in (0, 1)),
+                *(margin(people.inputs, power=power) for power in (0, 1)),
                 heads.tail.exponent,
                 people.tail.exponent,
-                heads.mean("normalized_savings"),
-                people.mean("savings"),
-                people.mean("consumption") - heads.mean("normalized_consumption"),
+                mean(heads, "normalized_savings"),
+                mean(people, "savings"),
+                mean(people, "consumption") - mean(heads, "normalized_consumption"),
             ]
         )
     names = (

@@ -43,17 +43,17 @@ def saved(tmp_path):
     ids=lambda content: ascii(content)[:40],
 )
 def test_every_form_gives_the_clean_files_numbers(saved, content):
-    table = read_parameters(saved(content), NAMES)
+    table = read_parameters(saved(content), names=NAMES)
     assert {name: column.tolist() for name, column in table.items()} == {"beta": [0.95, 0.985], "gamma": [2, 1.5]}
 
 
 @pytest.mark.parametrize("names", [NAMES, None])
 def test_one_column_with_decimal_commas_below_a_title(saved, names):
-    assert read_parameters(saved("My first sweep\nbeta\n0,95\n0,96\n"), names)["beta"].tolist() == [0.95, 0.96]
+    assert read_parameters(saved("My first sweep\nbeta\n0,95\n0,96\n"), names=names)["beta"].tolist() == [0.95, 0.96]
 
 
 def test_columns_of_remarks_are_kept_as_text(saved):
-    table = read_parameters(saved("Scenario,beta,Remarks\n1,0.95,as in the paper\n"), NAMES)
+    table = read_parameters(saved("Scenario,beta,Remarks\n1,0.95,as in the paper\n"), names=NAMES)
     assert {name: column[0] for name, column in table.items()} == {
         "Scenario": "1",
         "beta": 0.95,
@@ -96,7 +96,7 @@ def test_seeded_tables_survive_every_locale(saved):
 )
 def test_an_ambiguous_or_faulty_file_names_the_cell(saved, content, message):
     with pytest.raises(FileError, match=message):
-        read_parameters(saved(content), NAMES)
+        read_parameters(saved(content), names=NAMES)
 
 
 def test_thousands_are_read_when_the_file_or_the_caller_settles_it(saved):

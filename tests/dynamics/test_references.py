@@ -79,7 +79,7 @@ def paper_rules():
 def test_each_order_is_closer_to_the_nonlinear_path(paper_rules, name):
     expected, gaps = PAPER["response"], []
     for rule in paper_rules:
-        percent = 100 * rule.response("delta", 0.075, risk=False)[name] / rule.steady_state[name]
+        percent = 100 * rule.response("delta", size=0.075, risk=False)[name] / rule.steady_state[name]
         gaps.append(np.abs(percent[np.array(expected["horizons"])] - np.array(expected[f"{name}_pct"])).max())
     assert gaps[2] < gaps[1] / 3 < gaps[0] / 9
     assert gaps[2] < 0.0005
@@ -102,7 +102,7 @@ def test_second_order_gains_on_first_although_a_fifth_are_at_the_limit(nodes):
     with warnings.catch_warnings(action="error"):
         rule = jh.perturb(solved, {"productivity": jh.Shock(sd=0.01, persistence=0.8)}, order=2)
     size, nonlinear = 0.1 * solved.economy.productivity, KRUSELL_SMITH["tfp_shock"]["nonlinear"][1]
-    up, down = (rule.response("productivity", x, risk=False)["K"] for x in (size, -size))
+    up, down = (rule.response("productivity", size=x, risk=False)["K"] for x in (size, -size))
     horizons = np.array(KRUSELL_SMITH["tfp_shock"]["horizons"])
     first, second = (np.abs(path[horizons] - np.array(nonlinear["K"])).max() for path in ((up - down) / 2, up))
     assert second < first / 5

@@ -104,11 +104,11 @@ def test_brock_mirman_is_the_taylor_series_of_its_closed_form(brock_mirman, orde
     capital, dates = rule.steady_state["K"], np.arange(200)
     log_response = (0.8 ** (dates + 1) - 0.3 ** (dates + 1)) / 0.5
     terms = [(0.1 * log_response[:30]) ** k / factorial for k, factorial in ((1, 1), (2, 2), (3, 6))]
-    response = rule.response("log_tfp", 0.1, horizon=30, risk=False)["K"]
+    response = rule.response("log_tfp", size=0.1, horizon=30, risk=False)["K"]
     np.testing.assert_allclose(response, capital * sum(terms[:order]), rtol=0, atol=1e-12)
     moments = [0, 0.04**2 * np.sum(log_response**2) / 2, 12 * 0.02**3 * np.sum(log_response**3) / 6]
     np.testing.assert_allclose(rule.ergodic_mean()["K"], capital * (1 + sum(moments[:order])), rtol=1e-11)
-    np.testing.assert_array_equal(rule.response("log_tfp", 0.0, horizon=30)["K"], 0)
+    np.testing.assert_array_equal(rule.response("log_tfp", size=0.0, horizon=30)["K"], 0)
 
 
 def test_ergodic_sd_is_exact_at_first_order_and_near_the_lognormal_at_third(brock_mirman):
@@ -159,18 +159,18 @@ def test_generalised_response_is_the_mean_over_all_histories(risk_averse):
 
         return ODDS[draws].prod(axis=1) @ jax.vmap(capital)(later)["K"]
 
-    response = rule.response("log_tfp", 0.1, horizon=horizon)["K"]
+    response = rule.response("log_tfp", size=0.1, horizon=horizon)["K"]
     np.testing.assert_allclose(response, expected_capital(5.0) - expected_capital(0.0), rtol=0, atol=1e-13)
-    assert abs(response - rule.response("log_tfp", 0.1, horizon=horizon, risk=False)["K"]).max() > 1e-4
+    assert abs(response - rule.response("log_tfp", size=0.1, horizon=horizon, risk=False)["K"]).max() > 1e-4
 
 
 def test_pruning_keeps_an_explosive_rule_bounded():
     rule = jh.perturb(jh.equilibrium(Quadratic()), {"push": jh.Shock(sd=0.0)}, order=2)
-    path = rule.response("push", 0.6)["x"]
+    path = rule.response("push", size=0.6)["x"]
     np.testing.assert_allclose(path[:4], [0.6, 0.72, 0.7938, 0.832518], rtol=1e-12)
     assert abs(path[-1]) < 1e-10
     with pytest.raises(jh.SolveError, match="not finite") as caught:
-        rule.response("push", 1e200)
+        rule.response("push", size=1e200)
     assert caught.value.status == jh.Status.EXPLOSIVE
 
 

@@ -83,7 +83,7 @@ def test_a_generator_is_exponentiated(step):
     expected = obvious.correlation(mass[:, None] * scipy.linalg.expm(2 * step * generator), x[:, None], x)
     assert_allclose(people.mass, mass / mass.sum())
     assert_allclose(m.autocorrelation(people, "x", horizon=2), expected, rtol=1e-10)
-    panel = m.simulate(people, jax.random.key(0), agents=4000, horizon=2)
+    panel = m.simulate(people, key=jax.random.key(0), agents=4000, horizon=2)
     assert_allclose(m.autocorrelation(panel, "x", horizon=2), expected, atol=0.07)
 
 

@@ -73,7 +73,7 @@ def test_the_pooled_population_weights_each_age_by_its_survivors():
     joint = np.array([ALIVE[age + 2] * masses[age][:, None] * kernels[age] @ kernels[age + 1] for age in range(3)])
     expected = obvious.correlation(joint, c[:3, :, None], c[2:, None, :])
     assert_allclose(m.autocorrelation(solve(), "consumption", horizon=2), expected)
-    panel = m.simulate(solve(), jax.random.key(0), agents=50_000, horizon=2, variables=["consumption"])
+    panel = m.simulate(solve(), key=jax.random.key(0), agents=50_000, horizon=2, variables=["consumption"])
     assert_allclose(m.autocorrelation(panel, "consumption", horizon=2), expected, atol=0.015)
 
 

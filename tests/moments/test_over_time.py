@@ -112,7 +112,7 @@ def test_the_dead_are_neither_newborns_nor_zeros():
     assert_allclose(m.transitions(people, "assets", horizon=3, bins=4).sum(axis=1), 1)
     lifespan = m.discounted_sum(people, 1.0, discount=1.0)
     assert_allclose([lifespan.mean, lifespan.variance], [1 / 0.1, 0.9 / 0.1**2])
-    panel = m.simulate(people, jax.random.key(0), agents=20_000, horizon=4)
+    panel = m.simulate(people, key=jax.random.key(0), agents=20_000, horizon=4)
     assert_allclose(panel.alive.mean(axis=1), 0.9 ** np.arange(5), atol=0.015)
     assert np.all(panel.alive[1:] <= panel.alive[:-1]) and np.array_equal(np.isnan(panel["assets"]), ~panel.alive)
 
@@ -148,7 +148,7 @@ def test_a_pareto_tail_refuses_what_is_infinite_and_gives_the_rest():
     top = m.rank_band(people, "assets", 0.9, 1.0)
     assert_allclose(m.share(people, "assets", top), m.top_share(people, "assets", 0.1), rtol=1e-4)
     richest = lambda policy: policy["assets"] >= 300  # noqa: E731
-    panel = m.simulate(people, jax.random.key(0), agents=20_000, variables=["assets"], where=richest)
+    panel = m.simulate(people, key=jax.random.key(0), agents=20_000, variables=["assets"], where=richest)
     assert_allclose(np.mean(panel["assets"] > 600), 2**-people.tail.exponent, atol=0.015)
 
 

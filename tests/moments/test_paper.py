@@ -194,7 +194,7 @@ def test_simulated_reference_value(name):
     economy, entry = name.partition(".")[0], REFERENCE["monte_carlo"]["values"][name]
     people = solved(economy, 1000).cohort(15) if economy == "olg" else solved(economy, 1000)
     agents, variables = REFERENCE["monte_carlo"]["n_agents"], ["assets", "consumption"]
-    panel = m.simulate(people, jax.random.key(0), agents=agents, horizon=15, variables=variables, deaths=False)
+    panel = m.simulate(people, key=jax.random.key(0), agents=agents, horizon=15, variables=variables, deaths=False)
     assert abs(SIMULATED[name](panel) - entry["value"]) <= entry["atol"]
 
 

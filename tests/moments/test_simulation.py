@@ -19,7 +19,7 @@ KEY = jax.random.key(7)
 
 @functools.cache
 def panel(**options):
-    return m.simulate(small(), KEY, agents=64_000, horizon=3, **options)
+    return m.simulate(small(), key=KEY, agents=64_000, horizon=3, **options)
 
 
 def summary(people):
@@ -48,7 +48,7 @@ def test_batches_bound_memory_and_give_a_standard_error():
         return m.mean(sample, m.lead("assets", 3))
 
     def run(key):
-        return m.simulated_moment(statistic, small(), key, agents=80_000, batch_size=2000, horizon=3)
+        return m.simulated_moment(statistic, small(), key=key, agents=80_000, batch_size=2000, horizon=3)
 
     value, error = run(KEY)
     assert abs(value - m.mean(small(), "assets")) < 4 * error
@@ -75,11 +75,11 @@ def test_off_the_grid_savings_become_assets_and_budgets_hold():
 
 
 def test_a_key_fixes_the_draw_and_a_group_can_be_drawn_alone():
-    assert np.array_equal(m.simulate(small(), KEY, agents=64_000, horizon=3)["assets"], panel()["assets"])
+    assert np.array_equal(m.simulate(small(), key=KEY, agents=64_000, horizon=3)["assets"], panel()["assets"])
     assert not np.array_equal(
-        m.simulate(small(), jax.random.key(8), agents=64_000, horizon=3)["assets"], panel()["assets"]
+        m.simulate(small(), key=jax.random.key(8), agents=64_000, horizon=3)["assets"], panel()["assets"]
     )
-    rich = m.simulate(small(), KEY, agents=64_000, horizon=3, where=lambda policy: policy["assets"] > 3)
+    rich = m.simulate(small(), key=KEY, agents=64_000, horizon=3, where=lambda policy: policy["assets"] > 3)
     assert rich["assets"][0].min() > 3 > rich["assets"][3].min()
 
 
@@ -95,7 +95,7 @@ def test_levels_under_permanent_income():
     shocks = {"transitory": jh.gauss_hermite(2, sd=0.2).levels(), "permanent": jh.gauss_hermite(2, sd=0.08).levels()}
     household = PermanentIncome(beta=0.97, gamma=2.0, grid=GRID, death=0.1, growth=1.02, trend=1.0, **shocks)
     people = jh.stationary(household, PRICES, method=jh.Lottery(tail="truncate"))
-    sample = m.simulate(people, KEY, agents=64_000)
+    sample = m.simulate(people, key=KEY, agents=64_000)
     for name in ("permanent_income", "assets", "consumption", "normalized_assets"):
         value, error = sample.estimate(lambda part, name=name: m.mean(part, name))
         assert abs(value - m.mean(people, name)) < 4 * error
@@ -107,6 +107,6 @@ def test_what_a_panel_cannot_give_is_refused():
     with pytest.raises(jh.SolveError, match="panel has 0 to 3"):
         m.autocorrelation(panel(), "assets", horizon=4)
     with pytest.raises(jh.SolveError, match="no derivatives"):
-        jax.grad(lambda x: m.simulate(small(), KEY, agents=9, variables={"x": lambda p: x * p["assets"]})["x"].sum())(
-            1.0
-        )
+        jax.grad(
+            lambda x: m.simulate(small(), key=KEY, agents=9, variables={"x": lambda p: x * p["assets"]})["x"].sum()
+        )(1.0)

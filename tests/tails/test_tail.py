@@ -12,6 +12,7 @@ from jaxhet import moments as m
 from jaxhet.distributions import beyond, grid_top, rate_bounds
 from jaxhet.distributions.pareto import Tail, top_row
 from jaxhet.households.limits import limiting_mpc
+from jaxhet.moments.integrals import values_of
 from jaxhet.numerics.parameters import with_parameters
 from jaxhet.numerics.perron import critical_power
 
@@ -149,9 +150,9 @@ def test_tail_means_have_their_closed_forms(people):
     zeta, top, assets = people.tail.exponent, people.grid[-1], people.policy["assets"]
     for power in (-2.0, 0.5, 1.0, 2.2):
         for variable in (assets**power, lambda p, power=power: p["assets"] ** power):
-            assert_allclose(people.values(variable)[:, -1], top**power * zeta / (zeta - power), rtol=1e-7)
-    assert_allclose(people.values(jnp.log1p(assets))[:, -1], jnp.log(top) + 1 / zeta, rtol=1e-4)
-    assert_allclose(people.values(assets > 9999.0)[:, -1], 1)
+            assert_allclose(values_of(people, variable)[:, -1], top**power * zeta / (zeta - power), rtol=1e-7)
+    assert_allclose(values_of(people, jnp.log1p(assets))[:, -1], jnp.log(top) + 1 / zeta, rtol=1e-4)
+    assert_allclose(values_of(people, assets > 9999.0)[:, -1], 1)
     tiny = people.mass[:, -1].sum() * np.array([0.5, 1e-3])
     shares = m.top_share(people, "assets", tiny)
     assert_allclose(shares[1] / shares[0], (tiny[1] / tiny[0]) ** (1 - 1 / zeta), rtol=1e-3)
@@ -193,7 +194,7 @@ def test_return_risk_needs_no_more_input():
     # The solved policy, well inside the long grid, grows at the rates from which the exponent comes.
     growth = np.asarray(long.decision.savings[:, 280] / long.grid[280])
     assert_allclose(growth, short.tail.growth, rtol=1e-3)
-    moment_growth = growth[:, None] ** short.tail.exponent * long.household.chain.matrix()
+    moment_growth = growth[:, None] ** short.tail.exponent * long.household.chain.transition
     assert_allclose(np.abs(np.linalg.eigvals(moment_growth)).max(), 1, atol=1e-3)
 
 

@@ -67,7 +67,7 @@ def test_paths_match_every_history_written_out(people):
     for power, means in zip((1, 2, -1.5), np.transpose(exact), strict=True):
         found = m.path_mean(people, lambda p, k=power: p["permanent_income"] ** k * p["normalized_savings"], periods=5)
         assert_allclose(found, means, rtol=1e-3)
-    assert_allclose(m.path_mean(people, "savings", periods=5, start=people), m.mean(people, "savings"), rtol=1e-9)
+    assert_allclose(m.path_mean(people, "savings", periods=5, initial=people), m.mean(people, "savings"), rtol=1e-9)
 
 
 def test_simulation_agrees_under_either_measure():
@@ -142,8 +142,8 @@ def test_a_transition_keeps_levels_and_other_powers():
     solved = jh.equilibrium(jh.Aiyagari(household(120, death=0.05), alpha=0.3, delta=0.08), method=jh.Lottery())
     path = jh.transition(solved, {"productivity": 1 + 0.02 * 0.7 ** np.arange(120)})
     assert np.max(np.abs(path.values["goods_market"])) < 1e-7
-    assert_allclose(m.path_mean(path, "savings", start=solved.population), path.values["K"], rtol=1e-7)
-    squares = m.path_mean(path, lambda p: p["consumption"] ** 2, start=solved.population)
+    assert_allclose(m.path_mean(path, "savings", initial=solved.population), path.values["K"], rtol=1e-7)
+    squares = m.path_mean(path, lambda p: p["consumption"] ** 2, initial=solved.population)
     steady = m.mean(solved.population, lambda p: p["consumption"] ** 2)
     assert squares[0] > 1.005 * steady
     assert_allclose(squares[-1], steady, rtol=1e-4)

@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhet.chains import Chain
-from jaxhet.distributions import DEGM, Lottery, Method
-from jaxhet.distributions.lottery import LotteryMotion
-from jaxhet.distributions.method import Cells, Grid, Motion
+from jaxhet.distributions.degm import DEGM
+from jaxhet.distributions.lottery import Lottery, LotteryMotion
+from jaxhet.distributions.method import Cells, Grid, Method, Motion
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.numerics.interpolation import Interpolation, clamp, interpolate
 from jaxhet.numerics.krylov import Operator
@@ -67,8 +67,10 @@ class SmoothLottery(Method):
         return distribution
 
     def cells(self, distribution: OverStates, grid: Grid, values: OverStates) -> Cells:
-        """Ranks come from the CDF that the Euler-Maclaurin formula gives, so that quantiles move smoothly."""
-        inner = (np.arange(grid.size) > 0) & (np.arange(grid.size) < grid.size - 1)
+        return DEGM(interpolation="quintic").cells(self.cdf(distribution), grid, values)
+
+    def cdf(self, distribution: OverStates) -> OverStates:
+        """The CDF at the nodes, by the Euler-Maclaurin formula, so that ranks move smoothly."""
+        inner = np.pad(np.ones(distribution.shape[1] - 2, bool), 1)
         slope = jnp.pad(distribution[:, 3:] - distribution[:, 1:-2], ((0, 0), (2, 1))) / 2
-        cdf = jnp.cumsum(distribution, axis=1) - inner * distribution / 2 - slope / 12
-        return DEGM(interpolation="quintic").cells(cdf, grid, values)
+        return jnp.cumsum(distribution, axis=1) - inner * distribution / 2 - slope / 12
