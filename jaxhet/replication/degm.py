@@ -122,7 +122,7 @@ def _following(truth: Population, grid: Float[Array, " nodes"], method: Method) 
 
 
 def _percent(rule: DecisionRule, name: str, size: float = _DISASTER) -> np.ndarray:
-    return 100 * np.asarray(rule.response("delta", size, risk=False)[name] / rule.steady_state[name])
+    return 100 * np.asarray(rule.response("delta", size=size, risk=False)[name] / rule.steady_state[name])
 
 
 def _errors(case: _Case, truth: _Case) -> Results:
@@ -185,7 +185,7 @@ def _table_3(rules: dict[tuple[str, int], DecisionRule]) -> None:
 
 def _figure_2(out: pathlib.Path, truth: _Case, cases: dict[tuple[str, int], _Case]) -> None:
     levels = np.linspace(0, 100, 600)
-    with figure(out / "degm-figure-2.png", "Figure 2: the stationary CDF under the true policy", columns=2) as axes:
+    with figure(out / "figure-2.png", "Figure 2: the stationary CDF under the true policy", columns=2) as axes:
         for ax, name in zip(axes, ("Histogram", "DEGM, PCHIP"), strict=True):
             for nodes in _NODES:
                 ax.plot(
@@ -208,9 +208,7 @@ def _figure_3(out: pathlib.Path, rules: dict[tuple[str, int], DecisionRule]) -> 
         ("DEGM, quintic", 3): "r--",
         ("Histogram", 3): "g-.",
     }
-    with figure(
-        out / "degm-figure-3.png", "Figure 3: responses to a 7.5-point rise in depreciation", columns=2
-    ) as axes:
+    with figure(out / "figure-3.png", "Figure 3: responses to a 7.5-point rise in depreciation", columns=2) as axes:
         for ax, name, title in zip(axes, exact, ("Capital", "Wealth Gini"), strict=True):
             percent = 100 * (exact[name][:300] / first.steady_state[name] - 1)
             ax.plot(percent, color="0.85", linewidth=5, label="Nonlinear path")
@@ -221,7 +219,7 @@ def _figure_3(out: pathlib.Path, rules: dict[tuple[str, int], DecisionRule]) -> 
 
 
 def _figure_4(out: pathlib.Path, rules: dict[tuple[str, int], DecisionRule]) -> None:
-    with figure(out / "degm-figure-4.png", "Figure 4: how aggregate risk shifts the density", columns=2) as axes:
+    with figure(out / "figure-4.png", "Figure 4: how aggregate risk shifts the density", columns=2) as axes:
         for ax, order in zip(axes, (2, 3), strict=True):
             for method, style in zip(_PERTURBED, ("k--", "b-"), strict=True):
                 rule = rules[method, order]

@@ -78,7 +78,7 @@ def _infinite_horizon(out: pathlib.Path) -> None:
     columns, sampled = [], []
     for seed, agents in enumerate(_TABLE_1_SAMPLES):
         variables = ["assets", "consumption"]
-        panel = m.simulate(solved[1000], jax.random.key(seed), agents=agents, horizon=9, variables=variables)
+        panel = m.simulate(solved[1000], key=jax.random.key(seed), agents=agents, horizon=9, variables=variables)
         columns.append(_table_1_column(panel, "mass"))
         sampled.append(np.asarray(panel["assets"][0]))
     columns += [_table_1_column(people, "nodes") for people in solved.values()]
@@ -99,7 +99,7 @@ def _infinite_horizon(out: pathlib.Path) -> None:
     def histogram(nodes: int) -> tuple[np.ndarray, np.ndarray, str]:
         return np.asarray(solved[nodes].grid), np.asarray(solved[nodes].mass).sum(axis=0), f"{nodes} nodes"
 
-    with figure(out / "figure_1.png", "Figure 1. The tail of wealth: samples and histograms", 2, 2) as axes:
+    with figure(out / "figure-1.png", "Figure 1. The tail of wealth: samples and histograms", 2, 2) as axes:
         for ax, assets in zip(axes, sampled, strict=False):
             tail(ax, *histogram(500), color="C0")
             tail(ax, *np.unique(assets, return_counts=True), f"{assets.size:,} agents", color="C1", ls="", marker=".")
@@ -118,10 +118,10 @@ def _life_cycle(out: pathlib.Path) -> None:
 
     for seed, agents in enumerate(_TABLE_2_SAMPLES):
         cohort, everyone = jax.random.split(jax.random.key(seed))
-        panel = m.simulate(start, cohort, agents=agents, horizon=15, variables=["assets"], deaths=False)
+        panel = m.simulate(start, key=cohort, agents=agents, horizon=15, variables=["assets"], deaths=False)
         columns.append(100 * m.autocorrelation(panel, "assets", horizon=[5, 15]))
         # The paper's profiles are read from one sample of all ages, so few of its agents are at any one of them.
-        sample = m.simulate(solved[1000], everyone, agents=agents, variables=["age", "assets"])
+        sample = m.simulate(solved[1000], key=everyone, agents=agents, variables=["age", "assets"])
         age, assets = (np.asarray(sample[name][0]) for name in ("age", "assets"))
         by_age = [assets[age == each - _FIRST_AGE] for each in ages]
         sampled.append(np.array([[x.mean(), *np.quantile(x, [0.99, 0.999])] for x in by_age]).T)
@@ -137,7 +137,7 @@ def _life_cycle(out: pathlib.Path) -> None:
         ax.legend(frameon=False)
 
     exact = {nodes: profile(everyone.cohort(45 - _FIRST_AGE)) for nodes, everyone in solved.items()}
-    with figure(out / "figure_2.png", "Figure 2. Wealth by age: mean, 99th and 99.9th percentiles", 2, 2) as axes:
+    with figure(out / "figure-2.png", "Figure 2. Wealth by age: mean, 99th and 99.9th percentiles", 2, 2) as axes:
         for ax, rows, agents in zip(axes, sampled, _TABLE_2_SAMPLES, strict=False):
             draw(ax, exact[500], "500 nodes", color="C0")
             draw(ax, rows, f"{agents:,} agents of all ages", color="C1", linestyle="", marker=".")

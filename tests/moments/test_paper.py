@@ -194,7 +194,7 @@ def test_simulated_reference_value(name):
     economy, entry = name.partition(".")[0], REFERENCE["monte_carlo"]["values"][name]
     people = solved(economy, 1000).cohort(15) if economy == "olg" else solved(economy, 1000)
     agents, variables = REFERENCE["monte_carlo"]["n_agents"], ["assets", "consumption"]
-    panel = m.simulate(people, jax.random.key(0), agents=agents, horizon=15, variables=variables, deaths=False)
+    panel = m.simulate(people, key=jax.random.key(0), agents=agents, horizon=15, variables=variables, deaths=False)
     assert abs(SIMULATED[name](panel) - entry["value"]) <= entry["atol"]
 
 
@@ -205,4 +205,4 @@ def test_the_replication_prints_both_tables_and_draws_both_figures(tmp_path, cap
     assert "nan" not in printed
     assert printed.count("50.16") == 2  # the autocorrelation of wealth on 1000 nodes, published and computed
     assert "63.94" in printed
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["figure_1.png", "figure_2.png"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["figure-1.png", "figure-2.png"]
