@@ -65,6 +65,12 @@ def _with_total(cdf: OverStates, total: Float[Array, " states"]) -> OverStates:
     return jnp.where(np.arange(cdf.shape[1]) == cdf.shape[1] - 1, total[:, None], cdf)
 
 
+def _jumps(assets: Float[Array, " states"], grid: Grid) -> OverStates:
+    """A unit jump in each row, averaged over the stretch of assets nearest each node, which keeps its mean."""
+    edges = jnp.concatenate([grid[:1], (grid[1:] + grid[:-1]) / 2, grid[-1:]])
+    return clamp((edges[1:] - assets[:, None]) / jnp.diff(edges), 0.0, 1.0)
+
+
 class _InverseMotion(CdfMotion):
     """Reads today's CDF, on its own knots, at the endogenous grid.
 
@@ -75,19 +81,20 @@ class _InverseMotion(CdfMotion):
 
     origin: OverStates
     cell: Index
-    atom_below: OverStates
+    atom: Float[Array, " states"]
+    """What those at the limit save."""
 
     def _at_origin(self, cdf: OverStates) -> OverStates:
         inside = clamp(self.origin, self.grid[0], self.grid[-1])
         return interpolate(self.grid, cdf, inside, self.interpolation, index=self.cell, cdf=True)
 
     def _after_saving(self, cdf: OverStates) -> OverStates:
-        return self._at_origin(cdf) - cdf[:, :1] * (1 - self.atom_below)
+        return self._at_origin(cdf) - cdf[:, :1] * (1 - _jumps(self.atom, self.grid))
 
     def _origin(self, cdf: OverStates) -> tuple[Index, OverStates, Band]:
         band = Band.of(self._at_origin, cdf, self.cell)
         columns = jnp.concatenate([band.columns, jnp.zeros_like(self.cell)[None]])
-        weights = jnp.concatenate([band.weights, self.atom_below[None] - 1])
+        weights = jnp.concatenate([band.weights, _jumps(self.atom, self.grid)[None] - 1])
         return self.cell, share_of_cell(self.grid, self.origin, self.cell), Band(columns, weights)
 
 
@@ -140,8 +147,8 @@ class DEGM(Method):
         common: dict[str, Any] = {"grid": grid, "chain": flows.chain, "row_mass": flows.row_mass, "flows": flows}
         common |= {"interpolation": self.interpolation, "births": self.births(flows, grid)}
         if self.form == "inverse" and decision.endogenous_assets is not None:
-            origin, atom_below = decision.endogenous_assets, self.atoms(savings[:, 0], grid)
-            return _InverseMotion(**common, origin=origin, cell=locate(grid, origin), atom_below=atom_below)
+            origin = decision.endogenous_assets
+            return _InverseMotion(**common, origin=origin, cell=locate(grid, origin), atom=savings[:, 0])
         # Each row is shifted to start at its last constrained node, and padded with knots above all the others.
         first = jnp.maximum(jnp.sum(savings <= savings[:, :1], axis=1, keepdims=True, dtype=jnp.int32) - 1, 0)
         shifted = first + jnp.arange(grid.size, dtype=jnp.int32)
@@ -150,9 +157,7 @@ class DEGM(Method):
         return _PolicyMotion(**common, knots=knots, node=node, cell=locate(knots, grid))
 
     def atoms(self, assets: Float[Array, " states"], grid: Grid) -> OverStates:
-        """Each jump is averaged over the stretch of assets nearest each node, which keeps its mean."""
-        edges = jnp.concatenate([grid[:1], (grid[1:] + grid[:-1]) / 2, grid[-1:]])
-        return clamp((edges[1:] - assets[:, None]) / jnp.diff(edges), 0.0, 1.0)
+        return _jumps(assets, grid)
 
     def from_masses(self, mass: OverStates) -> OverStates:
         return jnp.cumsum(mass, axis=-1)

@@ -22,12 +22,13 @@ Unknowns = Float[Array, "t unknowns"]
 
 _TOLERANCE = 1e-10
 _ACCEPTABLE = 1e-8
+_NEARLY = 1e-7
 _MEMORY = 24
 _MAX_STEPS = 400
 
 
 class Path(NamedTuple):
-    """The economy at each date, which is the first axis of every array. Households have date `horizon` too."""
+    """The economy at each date, which is the first axis of every array."""
 
     unknowns: Unknowns
     conditions: Float[Array, "t conditions"]
@@ -73,8 +74,8 @@ class Experiment(eqx.Module):
         """The populations of all dates, stacked."""
         if self.steady.people is None:
             return None
-        dated = self.within_horizon((self.dates(path.unknowns), path.decision, path.distribution))
-        return eqx.filter_vmap(self.population)(*dated)
+        dates = self.within_horizon(self.dates(path.unknowns))
+        return eqx.filter_vmap(self.population)(dates, path.decision, path.distribution)
 
     def _decide(self, later: OverStates, date: tuple) -> Decision:
         parameters, past, now, _ = date
@@ -90,7 +91,7 @@ class Experiment(eqx.Module):
         households: Any = (totals_of(None), None, None)
         if people is not None:
             ends = (people.decision.marginal_value, self.distribution)
-            households = _two_passes(self._decide, self._move, self.dates(unknowns), *ends, self.horizon + 1)
+            households = _two_passes(self._decide, self._move, self.dates(unknowns), *ends, self.horizon)
         return Path(unknowns, self.each_date(conditions_of, unknowns, households[0]), *households)
 
     def linearly_along(self, unknowns: Unknowns) -> Path:
@@ -111,7 +112,7 @@ class Experiment(eqx.Module):
             (_, totals), move_linearly = jax.linearize(move, people.distribution, rest, decision)
             dates = jax.tree.map(jnp.subtract, self.dates(unknowns), rest)
             ends = (jnp.zeros_like(people.distribution), self.distribution - people.distribution)
-            changes = _two_passes(decide_linearly, move_linearly, dates, *ends, self.horizon + 1)
+            changes = _two_passes(decide_linearly, move_linearly, dates, *ends, self.horizon)
             households = jax.tree.map(jnp.add, (totals, decision, people.distribution), changes)
         return Path(unknowns, self.linearly_each_date(conditions_of, unknowns, households[0]), *households)
 
@@ -140,7 +141,7 @@ class Experiment(eqx.Module):
 
 
 def _two_passes(
-    decide: Any, move: Any, dates: tuple, last: OverStates, first: Any, length: int
+    decide: Any, move: Any, dates: tuple, last: OverStates, first: Any, horizon: int
 ) -> tuple[Values, Decision, Float[Array, "t states nodes"]]:
     """Households look backward from the `last` marginal value; the distribution moves forward from the `first`."""
 
@@ -152,7 +153,10 @@ def _two_passes(
         following, totals = move(distribution, *now)
         return following, (totals, distribution)
 
-    decisions = jax.lax.scan(look_back, last, dates, length=length, reverse=True)[1]
+    # Date `horizon` stays out of the scan: cutting it off afterwards would copy every array.
+    last = decide(last, jax.tree.map(lambda x: x[horizon], dates)).marginal_value
+    dates = jax.tree.map(lambda x: x[:horizon], dates)
+    decisions = jax.lax.scan(look_back, last, dates, length=horizon, reverse=True)[1]
     totals, distributions = jax.lax.scan(move_on, first, (dates, decisions))[1]
     return totals, decisions, distributions
 
@@ -165,24 +169,10 @@ def linear_unknowns(experiment: Experiment, markets: Markets | None) -> Unknowns
 
 def nonlinear_path(experiment: Experiment, markets: Markets) -> Path:
     """The path that clears the markets. Its derivatives are implicit, so they do not depend on the search."""
-    return _nonlinear_path((experiment, without_gradient(markets)))
-
-
-@eqx.filter_custom_jvp
-def _nonlinear_path(problem: tuple[Experiment, Markets]) -> Path:
-    """Without derivatives, the search's last evaluation is the answer, which saves one."""
-    return member_by_member(lambda: _search(*problem))
-
-
-@_nonlinear_path.def_jvp
-def _nonlinear_path_jvp(primals: Any, tangents: Any) -> tuple[Path, Path]:
-    frozen = without_gradient(primals[0])
-    root = member_by_member(lambda: _search(*frozen).unknowns)
-
-    def follow(problem: tuple[Experiment, Markets]) -> Path:
-        return problem[0].along(implicit(_conditions, root, problem, _preconditioned_solvers))
-
-    return eqx.filter_jvp(follow, primals, tangents)
+    markets = without_gradient(markets)
+    fixed = without_gradient(experiment)
+    root = member_by_member(lambda: _search(fixed, markets))
+    return experiment.along(implicit(_conditions, root, (experiment, markets), _preconditioned_solvers))
 
 
 def _conditions(unknowns: Unknowns, problem: tuple[Experiment, Markets]) -> Float[Array, "t conditions"]:
@@ -211,7 +201,6 @@ def _size(experiment: Experiment, step: Unknowns) -> Float[Array, ""]:
 
 
 class _Search(NamedTuple):
-    path: Path
     trial: Unknowns
     accepted: Unknowns
     step: Unknowns  # the steady-state Newton step from `accepted`
@@ -226,11 +215,14 @@ class _Search(NamedTuple):
     done: Bool[Array, ""]
 
 
-def _search(experiment: Experiment, markets: Markets) -> Path:
+def _search(experiment: Experiment, markets: Markets) -> Unknowns:
     """Newton's method with the steady state's Jacobian, corrected by Anderson mixing, from the linear solution.
 
     A trial that is much worse is halved. If that keeps failing, or if the path cannot even be evaluated, a fraction
     of the experiment is solved first, and its solution extended to start the whole.
+
+    Trials keep only what the conditions read, which halves their cost. So the last step, when it is all but sure to
+    be the last, is left for the caller to evaluate in full and to judge by its residual.
     """
     base, rest = experiment.unchanged(), experiment.at_rest
     weight, linear = 1 / (1 + jnp.abs(rest)), linear_unknowns(experiment, markets)
@@ -243,8 +235,7 @@ def _search(experiment: Experiment, markets: Markets) -> Path:
         )
 
     def advance(old: _Search) -> _Search:
-        path = scaled(old.share).along(old.trial)
-        step = -markets.solve_path(path.conditions)
+        step = -markets.solve_path(scaled(old.share).along(old.trial).conditions)
         error, fresh = _size(experiment, step), jnp.isinf(old.error)
         good = error < 3 * old.error
 
@@ -259,15 +250,16 @@ def _search(experiment: Experiment, markets: Markets) -> Path:
 
         whole, rejections = old.share == 1, jnp.where(good, 0, old.rejections + 1)
         stalled = (error <= _ACCEPTABLE) & (error > old.error / 2)
-        solved = (error <= jnp.where(whole, _TOLERANCE, 1e-4)) | stalled
+        one_more = whole & ~fresh & (error <= _NEARLY) & (error**2 <= _TOLERANCE * old.error)
+        solved = (error <= jnp.where(whole, _TOLERANCE, 1e-4)) | stalled | one_more
         stuck = ~good & (fresh | (rejections > 4))
-        reached, anchor = jnp.where(solved, old.share, old.reached), jnp.where(solved, old.trial, old.anchor)
+        reached = jnp.where(solved, old.share, old.reached)
+        anchor = jnp.where(one_more, trial, jnp.where(solved, old.trial, old.anchor))
         further = jnp.minimum(1, 3 * old.share - 2 * old.reached)
         share = jnp.where(solved, further, jnp.where(stuck, (old.share + old.reached) / 2, old.share))
         restart = solved | stuck
         extended = rest + (anchor - rest) * share / jnp.where(reached > 0, reached, 1)
         return _Search(
-            path=path,
             trial=jnp.where(restart, extended, trial),
             accepted=accepted,
             step=step,
@@ -282,14 +274,13 @@ def _search(experiment: Experiment, markets: Markets) -> Path:
             done=(solved & whole) | (stuck & (share - reached < 1e-3)),
         )
 
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(experiment.along, rest))
     history, zero, count = jnp.zeros((_MEMORY, rest.size)), jnp.zeros(()), jnp.int32(0)
     start = _Search(
-        blank, linear, rest, 0 * rest, zero + jnp.inf, history, history, zero + 1, zero, linear, count, count, zero > 0
+        linear, rest, 0 * rest, zero + jnp.inf, history, history, zero + 1, zero, linear, count, count, zero > 0
     )
     end = jax.lax.while_loop(lambda search: ~search.done & (search.steps < _MAX_STEPS), advance, start)
     # A path that solves only a fraction of the experiment must not pass for the whole.
-    return end.path._replace(conditions=jnp.where(end.reached == 1, end.path.conditions, jnp.nan))
+    return jnp.where(end.reached == 1, end.anchor, jnp.nan)
 
 
 def _least_squares(rows: Float[Array, "memory n"], target: Float[Array, " n"]) -> Float[Array, " memory"]:

@@ -9,6 +9,7 @@ from jaxhet.chains.long_run import reachable
 from jaxhet.households.base import Inputs, Mortality, OneAssetHousehold, OverStates, death_check, efficiency
 from jaxhet.households.limits import limiting_mpc
 from jaxhet.numerics.parameters import as_float
+from jaxhet.numerics.powers import raised
 from jaxhet.numerics.status import Check, SolveError, Status
 
 ByState = Float[Array, "states 1"] | Float[Array, ""]
@@ -22,11 +23,6 @@ def crra_utility(consumption: ArrayLike, gamma: ArrayLike) -> Float[Array, "..."
     safe = jnp.where(small, 1, exponent)
     series = jnp.polyval(1 / jnp.array([5040.0, 720, 120, 24, 6, 2, 1]), exponent)
     return log * jnp.where(small, series, jnp.expm1(safe) / safe)
-
-
-def raised(base: Array, exponent: Array) -> Array:
-    """`base ** exponent` for a positive base and NaN for a negative one. On a CPU it takes under half the time."""
-    return jnp.exp(exponent * jnp.log(base))
 
 
 def preference_checks(beta: Array, gamma: Array) -> tuple[Check, ...]:

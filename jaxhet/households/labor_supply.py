@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxhet.chains import MarkovChain
 from jaxhet.households.base import Inputs, OneAssetHousehold, OverStates
-from jaxhet.households.consumption_saving import impatience_check, preference_checks, raised
+from jaxhet.households.consumption_saving import impatience_check, preference_checks
+from jaxhet.numerics.powers import raised
 from jaxhet.numerics.status import Check, Status
 
 
