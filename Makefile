@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow lint benchmark
+.PHONY: run test test-slow test-docs test-install notebooks docs lint benchmark
 
 run: $(VENV)/.core
 	$(BIN)/jaxhet solve investment_risk --derivatives beta gamma
@@ -12,6 +12,18 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -m slow
+
+test-docs: $(VENV)/.test-docs
+	$(BIN)/pytest -n 2 -m docs tests/test_docs.py
+
+test-install:
+	.ci/check-install $(PYTHON)
+
+notebooks: $(VENV)/.notebooks
+	$(BIN)/pytest -n 2 -m notebooks tests/test_notebooks.py
+
+docs: $(VENV)/.docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

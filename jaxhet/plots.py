@@ -1,23 +1,57 @@
 """Figures, with matplotlib. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxhet import moments
 from jaxhet.calibration.fit import Fit, entries
 from jaxhet.distributions import Population
-from jaxhet.numerics.status import SolveError, raise_on_failure
+from jaxhet.dynamics import DecisionRule, Transition
+from jaxhet.economies import Equilibrium
+from jaxhet.numerics.status import SolveError, raise_on_failure, unknown_name
 
 try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from matplotlib.ticker import PercentFormatter
+    from matplotlib.ticker import MaxNLocator, PercentFormatter
 except ImportError as error:
-    raise ImportError("Plots need matplotlib: pip install 'jaxhet[plots]'") from error
+    raise ImportError("Plots need matplotlib: pip install matplotlib") from error
 
-__all__ = ["cdf", "density", "fit", "lorenz", "overview", "policies"]
+__all__ = [
+    "age_profile",
+    "cdf",
+    "density",
+    "fit",
+    "lorenz",
+    "overview",
+    "policies",
+    "responses",
+    "tail",
+    "transition_matrix",
+]
 
 _MOST_LINES = 7
+_MOST_NUMBERED_BANDS = 10
+_AGGREGATES = {
+    "A": "Assets",
+    "C": "Consumption",
+    "G": "Government spending",
+    "I": "Investment",
+    "K": "Capital",
+    "L": "Labour",
+    "Y": "Output",
+    "r": "Interest rate",
+    "w": "Wage",
+}
+_UNITS = {
+    "percent": "Percent from the steady state",
+    "points": "Percentage points from the steady state",
+    "levels": "Difference from the steady state",
+}
 
 
 def policies(population: Population, variable: str = "consumption", *, ax: Axes | None = None) -> Axes:
@@ -34,7 +68,7 @@ def policies(population: Population, variable: str = "consumption", *, ax: Axes 
     assets, values = (np.asarray(population.policy[name]) for name in (wealth, variable))
     low, high = _range(population, wealth)
     states = np.unique(np.linspace(0, len(values) - 1, _MOST_LINES).round().astype(int))
-    for state, color in zip(states, pyplot.get_cmap("viridis")(np.linspace(0, 0.85, states.size)), strict=True):
+    for state, color in zip(states, _ordered_colors(states.size), strict=True):
         shown = slice(np.searchsorted(assets[state], high) + 1)
         ax.plot(assets[state, shown], values[state, shown], color=color, label=str(state))
     ax.set(xlabel=f"{_label(wealth)} brought into the period", ylabel=_label(variable), xlim=(low, high))
@@ -98,6 +132,141 @@ def overview(population: Population) -> Figure:
     return figure
 
 
+def tail(population: Population, variable: str = "assets", *, rarest: float = 1e-6, ax: Axes | None = None) -> Axes:
+    """The share of households above each level of `variable`, on log axes, from the median to the top `rarest`.
+
+    A Pareto tail is a straight line. Where theory gives assets one, its slope is drawn through the top 0.01%.
+    """
+    if not 1e-12 <= rarest < 0.5:
+        raise SolveError(f"rarest is a share of households, from 1e-12 to below 0.5; got {rarest:g}.")
+    raise_on_failure(population.checks)
+    variable, people = _known(population, variable), population.by_head()
+    above = np.geomspace(0.5, rarest, 300)
+    levels = np.asarray(moments.quantile(people, variable, 1 - above))
+    if levels[-1] <= 0:
+        raise SolveError(f"Log axes need positive values, and {variable!r} has none outside the top {rarest:g}.")
+    above, levels = above[levels > 0], levels[levels > 0]
+    ax = _axes(ax, population)
+    ax.loglog(levels, above, label="Households")
+    if variable == _known(population, "assets") and people.household.may_have_fat_tail:
+        exponent = float(people.tail.exponent) if isinstance(people, Population) else np.inf
+        if 0 < exponent < np.inf:
+            anchor = np.argmin(np.abs(np.log(above / 1e-4)))
+            line = levels[anchor] * (above / above[anchor]) ** (-1 / exponent)
+            ax.loglog(line, above, color="C1", linestyle="--", label=f"Pareto, exponent {exponent:.3g}")
+    if variable == "assets" and levels[-1] >= people.grid[-1]:
+        ax.axvline(float(people.grid[-1]), color="gray", linestyle=":", label="Top of the grid")
+    ax.set(xlabel=_label(variable), ylabel="Share of households above")
+    if len(ax.lines) > 1:
+        ax.legend(frameon=False)
+    return ax
+
+
+def transition_matrix(
+    population: Population,
+    variable: str = "assets",
+    *,
+    horizon: int = 1,
+    bins: int | Sequence[float] = 5,
+    ax: Axes | None = None,
+) -> Axes:
+    """`moments.transitions` between bands of rank in `variable`, in percent. Each row sums to 100."""
+    raise_on_failure(population.checks)
+    variable = _known(population, variable)
+    percent = 100 * np.asarray(moments.transitions(population, variable, horizon=horizon, bins=bins))
+    edges = 100 * (np.asarray(bins) if np.ndim(bins) else np.linspace(0, 1, len(percent) + 1))
+    ax = _axes(ax, population)
+    image = ax.imshow(percent, cmap="Blues", vmin=0, vmax=percent.max())
+    if len(percent) <= _MOST_NUMBERED_BANDS:
+        for (row, column), chance in np.ndenumerate(percent):
+            color = "white" if chance > 0.6 * percent.max() else "black"
+            ax.text(column, row, f"{abs(chance):.0f}", ha="center", va="center", color=color, fontsize="small")
+    else:
+        ax.figure.colorbar(image, ax=ax)
+    ticks = np.arange(0, edges.size, -(-len(percent) // _MOST_NUMBERED_BANDS))
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_ticks(ticks - 0.5, [f"{edge:.4g}" for edge in edges[ticks]])
+    rank, periods = f"Percentile of {_label(variable).lower()}", "period" if horizon == 1 else "periods"
+    ax.set(xlabel=f"{rank} {horizon} {periods} later", ylabel=f"{rank} now")
+    ax.set_title("Chance of each move, %", fontsize="medium")
+    return ax
+
+
+def age_profile(
+    population: Population,
+    variable: str = "assets",
+    *,
+    quantiles: Sequence[float] = (0.1, 0.5, 0.9),
+    first_age: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """The mean and `quantiles` of `variable` among the living of each age. Ages are labelled from `first_age`."""
+    if not hasattr(population, "cohort"):
+        raise SolveError("An age profile needs the whole population of a LifeCycle, as `stationary` returns it.")
+    raise_on_failure(population.checks)
+    found = moments.profile(population.cohort(0), variable, quantiles=quantiles)  # type: ignore[attr-defined]
+    ages, ax = first_age + np.arange(found.mean.size), _axes(ax, population)
+    ax.plot(ages, found.mean, color="black", label="Mean")
+    for column, color in enumerate(_ordered_colors(len(quantiles))):
+        label = "Median" if quantiles[column] == 0.5 else f"Percentile {100 * quantiles[column]:g}"
+        ax.plot(ages, found.quantiles[:, column], color=color, linestyle="--", label=label)
+    ax.set(xlabel="Age", ylabel=_label(variable))
+    ax.margins(x=0)
+    ax.legend(frameon=False)
+    return ax
+
+
+def responses(
+    path: Transition | Mapping[str, ArrayLike],
+    steady: Equilibrium | Population | DecisionRule,
+    names: str | Sequence[str],
+    *,
+    unit: Literal["percent", "points", "levels"] = "percent",
+    periods: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The aggregates `names` along `path`, relative to `steady`. Use `unit="points"` for rates.
+
+    `path` is a `Transition`, or deviations in levels as `DecisionRule.response` gives them. Without `periods`, the
+    plot ends once every line has settled within 2% of its range.
+    """
+    if unit not in _UNITS:
+        raise SolveError(unknown_name("unit", unit, _UNITS))
+    at_rest, lines = _steady_values(steady), {}
+    raise_on_failure(path.checks if isinstance(path, Transition) else ())
+    values = path.values if isinstance(path, Transition) else path
+    for name in [names] if isinstance(names, str) else names:
+        if name not in values or name not in at_rest:
+            raise SolveError(unknown_name("value", name, (known for known in values if known in at_rest)))
+        level = float(np.asarray(at_rest[name]))
+        if unit == "percent" and abs(level) < 1e-9:
+            raise SolveError(f'{name!r} is zero in the steady state. Pass unit="points" or unit="levels".')
+        deviation = np.asarray(values[name]) - (level if isinstance(path, Transition) else 0)
+        lines[name] = deviation * (100 / abs(level) if unit == "percent" else 100 if unit == "points" else 1)
+    shown = max(map(_periods_to_settle, lines.values()), default=0) if periods is None else periods
+    ax = ax or pyplot.subplots(layout="constrained")[1]
+    ax.axhline(0, color="gray", linewidth=0.8)
+    for name, line in lines.items():
+        ax.plot(line[:shown], label=_AGGREGATES.get(name, _label(name)))
+    ax.set(xlabel="Periods after the shock", ylabel=_UNITS[unit])
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    ax.legend(frameon=False)
+    return ax
+
+
+def _steady_values(steady: Equilibrium | Population | DecisionRule) -> Mapping[str, ArrayLike]:
+    if isinstance(steady, DecisionRule):
+        return steady.steady_state
+    raise_on_failure(steady.checks)
+    people, values = (steady.population, steady.values) if isinstance(steady, Equilibrium) else (steady, steady.inputs)
+    return {**({} if people is None else people.totals()), **values}
+
+
+def _periods_to_settle(line: np.ndarray) -> int:
+    moving = np.flatnonzero(np.abs(line - line[-1]) > 0.02 * np.ptp(line))
+    return max(10, int(moving.max(initial=0)) + 2)
+
+
 def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
     """How far each fitted moment is from its target, in percent of the target (of one, for a target of zero)."""
     targets, fitted = entries(result.targets), entries(result.moments)
@@ -131,5 +300,9 @@ def _range(population: Population, variable: str) -> tuple[float, float]:
     return low, high if high > low else low + 1
 
 
+def _ordered_colors(count: int) -> np.ndarray:
+    return np.asarray(pyplot.get_cmap("viridis")(np.linspace(0, 0.85, count)))
+
+
 def _label(variable: str) -> str:
-    return variable.replace("_", " ").capitalize()
+    return variable[:1].upper() + variable[1:].replace("_", " ")

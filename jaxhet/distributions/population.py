@@ -82,7 +82,7 @@ class Population(Checked):
 
     @property
     def tail(self) -> Tail:
-        """The tail of assets that theory gives at these inputs, whether or not the method uses it."""
+        """The tail of assets that theory gives, whether or not the method uses it. On a path, that of its start."""
         return _theoretical_tail(self) if self._solved_tail is None else self._solved_tail
 
     @property

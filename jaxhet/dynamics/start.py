@@ -1,5 +1,6 @@
 """Where a transition starts: the distribution at date 0, and the unknowns at date -1."""
 
+import dataclasses
 from collections.abc import Mapping
 
 import jax
@@ -57,6 +58,14 @@ def _centred_cdf(mass: OverStates, grid: Float[Array, " nodes"]) -> OverStates:
     width = jnp.diff(grid)
     above = jnp.pad(width[:-1] / (width[:-1] + width[1:]), 1)
     return jnp.cumsum(mass, axis=1) - above * mass
+
+
+def with_inherited_tail(timeline: Population | None, initial: Population | Array | None) -> Population | None:
+    """Wealth grows by a bounded factor each period, so every date keeps the tail of `initial`."""
+    if timeline is None or not isinstance(initial, Population) or not initial.household.may_have_fat_tail:
+        return timeline
+    tail = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(timeline.distribution), *x.shape)), initial.tail)
+    return dataclasses.replace(timeline, _solved_tail=tail)
 
 
 def starting_unknowns(

@@ -15,7 +15,7 @@ from jaxhet.distributions.settling import TOP_TOLERANCE
 from jaxhet.dynamics.paths import Experiment, Path, cleared, linear_unknowns, nonlinear_path, remaining_error
 from jaxhet.dynamics.period import Steady, unflat, values_of
 from jaxhet.dynamics.sequence_space import Markets, partial_jacobians
-from jaxhet.dynamics.start import starting_distribution, starting_unknowns
+from jaxhet.dynamics.start import starting_distribution, starting_unknowns, with_inherited_tail
 from jaxhet.economies import Equilibrium
 from jaxhet.economies.economy import Values, named
 from jaxhet.numerics.parameters import Named, at_working_precision, escape, whole_number, without_gradient
@@ -200,7 +200,8 @@ def _transition(
     checks += (Check(finite, Status.NOT_FINITE, "The path is not finite. Check the paths, or try a smaller shock."),)
     values, spoiled = nan_unless(status_of(checks) == Status.OK, (values, path))
     residual = jnp.max(jnp.abs(without_gradient(path.conditions)), initial=0)
-    return Transition(values=values, _timeline=experiment.timeline(spoiled), residual=residual, checks=checks)
+    timeline = with_inherited_tail(experiment.timeline(spoiled), start.people if initial is None else initial)
+    return Transition(values=values, _timeline=timeline, residual=residual, checks=checks)
 
 
 def _extended(path: Array, final: Array, horizon: int) -> Array:

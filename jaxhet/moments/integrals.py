@@ -29,6 +29,12 @@ def extrapolated(section: CrossSection) -> bool:
     return isinstance(section, Population) and section.method.tail == "pareto"
 
 
+def minds_tail(people: Population) -> bool:
+    """Whether moments must allow for a fat tail: one that is extrapolated, or one that the grid may cut unasked."""
+    known = bool(people.residuals) or people._solved_tail is not None
+    return extrapolated(people) or (people.method.tail is None and known and people.household.may_have_fat_tail)
+
+
 def by_head(section: CrossSection) -> CrossSection:
     """`section`, with each household counted once."""
     return section.by_head() if isinstance(section, Population) else section
@@ -46,7 +52,7 @@ def values_of(
     `where`, an array of shares, says whose tail counts for that.
     """
     values = combine(*(_on_nodes(section, variable) for variable in variables))
-    if not isinstance(section, Population) or not (extrapolated(section) or _may_cut_a_tail(section)):
+    if not (isinstance(section, Population) and minds_tail(section)):
         return values
     tail = section.tail
     mean, finite = beyond.tail_mean(combine(*_above_grid(section, variables, tail, beyond.FOR_MEANS)))
@@ -141,10 +147,6 @@ def _on_nodes(section: CrossSection, variable: Variable) -> Field:
     if isinstance(section, Population) and section._in_levels:
         raise SolveError("This population weights households by permanent income. Use by_head() or weighted().")
     return values
-
-
-def _may_cut_a_tail(people: Population) -> bool:
-    return people.method.tail is None and bool(people.residuals) and people.household.may_have_fat_tail
 
 
 def _above_grid(

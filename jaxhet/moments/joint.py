@@ -20,7 +20,7 @@ from jaxhet.distributions.levels import Variable
 from jaxhet.distributions.population import Population
 from jaxhet.moments.groups import Where, is_finite, not_empty, weights_of
 from jaxhet.moments.histogram import Field, evaluate
-from jaxhet.moments.integrals import extrapolated, require_light_tail, values_of
+from jaxhet.moments.integrals import minds_tail, require_light_tail, values_of
 from jaxhet.moments.kernels import Kernel
 from jaxhet.moments.process import People, Process, Section, process_of
 from jaxhet.moments.terms import Quantity, over_time
@@ -72,24 +72,23 @@ def reader(
     process: Process, now: Section, weights: Field | None, first: int, last: int | None, order: int
 ) -> Callable[[Section, Variable], Field]:
     """Evaluates variables, and refuses one whose moment of `order` lies in a fat tail that the group can reach."""
-    if not isinstance(now, Population) or now.method.tail == "truncate" or not process.steady:
+    if not (isinstance(now, Population) and minds_tail(now)):
         return lambda section, variable: evaluate(process.own(variable), section.policy)
-    if not extrapolated(now) and not now.household.may_have_fat_tail:
-        return lambda section, variable: values_of(section, process.own(variable))
     reaches = True
     if weights is not None and first == 0 and last is not None:
         reaches = _reaches_top(without_gradient(process), now.mass * weights, last)
 
-    def read(_: Section, variable: Variable) -> Field:
+    def read(section: Section, variable: Variable) -> Field:
+        assert isinstance(section, Population)
         variable = process.own(variable)
 
         def in_reach(policy: Any) -> Array:
             return jnp.where(reaches, evaluate(variable, policy), 0)
 
-        values = values_of(now, variable, where=reaches)
+        values = values_of(section, variable, where=reaches)
         if order > 2:
-            values += 0 * jax.lax.stop_gradient(values_of(now, in_reach, combine=lambda x: x**order))
-        return values + (require_light_tail(now, in_reach) if order > 1 else 0)
+            values += 0 * jax.lax.stop_gradient(values_of(section, in_reach, combine=lambda x: x**order))
+        return values + (require_light_tail(section, in_reach) if order > 1 else 0)
 
     return read
 

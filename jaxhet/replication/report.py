@@ -2,19 +2,19 @@
 
 import contextlib
 import pathlib
+import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxhet.numerics.tables import format_table
+
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], note: str = "") -> None:
     """Prints aligned columns. Text stands as given, None is blank, and numbers get six significant digits."""
-    cells = [list(header), *([_text(cell) for cell in row] for row in rows)]
-    widths = [max(len(row[k]) for row in cells) for k in range(len(header))]
-    print(f"\n{title}")
-    for label, *rest in cells:
-        print("  ".join([f"  {label:<{widths[0]}}", *map(str.rjust, rest, widths[1:])]).rstrip())
+    table = format_table(header, [[_text(cell) for cell in row] for row in rows])
+    print(f"\n{title}\n{textwrap.indent(table, '  ')}")
     if note:
         print(f"  {note}")
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxhet as jh
+from jaxhet.distributions.smooth_lottery import SmoothLottery
 
 m = jh.moments
 HORIZON = 120
@@ -122,6 +123,22 @@ def test_failures_say_what_to_change(solved):
     for call in (jh.jacobians, jh.transition):
         with pytest.raises(jh.SolveError, match="Pareto"):
             call(extrapolated)
+    with pytest.raises(jh.SolveError, match="Pareto"):
+        jh.transition(solved, initial=extrapolated)
+
+
+def test_a_path_keeps_the_tail_of_its_start_and_refuses_what_that_makes_infinite():
+    plain, grid = household(), jh.grids.geometric(0.0, 1e5, 60)
+    mortal = jh.ConsumptionSaving(beta=0.97, gamma=2.0, income=plain.income, grid=grid, death=0.1)
+    people = jh.stationary(mortal, {"r": 0.1, "w": 1.0}, method=jh.Lottery())
+    later = jh.transition(people, {"r": 0.1 - 0.05 * DECAY[:9]}).population(1)
+    assert 3 < people.tail.exponent < 4 and later.tail.exponent == pytest.approx(people.tail.exponent)
+    assert m.mean(later, "assets") < m.mean(people, "assets")
+    for variable in ("assets", m.lead("assets")):
+        with pytest.raises(jh.SolveError, match="infinite"):
+            m.kurtosis(later, variable)
+    with pytest.raises(jh.SolveError, match="date of a transition"):
+        m.welfare(later.population)
 
 
 class Bonds(jh.Economy):
@@ -147,6 +164,19 @@ def test_a_rate_that_is_only_ever_lagged(method):
     response = jh.perturb(solved, {"household.beta": jh.Shock(sd=1e-5, persistence=0.6)}).response("household.beta")
     np.testing.assert_allclose(path.values["r"] - solved.values["r"], response["r"][:HORIZON], rtol=0, atol=1e-9)
     assert response["r"][0] < -1e-6
+
+
+def test_an_input_that_the_household_never_reads_is_refused():
+    misspelt = jh.FixedPrices(household(), {"r": 0.02, "w": 1.0, "transfers": 0.1})
+    with pytest.raises(jh.SolveError, match="Did you mean 'transfer'"):
+        jh.equilibrium(misspelt, method=jh.Lottery())
+
+
+def test_groups_under_the_smooth_lottery_agree_with_the_whole():
+    people = jh.stationary(household(), {"r": 0.05, "w": 1.0}, method=SmoothLottery())
+    np.testing.assert_allclose(m.mean(people, "assets", where=1.0), m.mean(people, "assets"), rtol=5e-3)
+    unsettled = dataclasses.replace(people, residuals={})  # as the outputs of `perturb` see it
+    np.testing.assert_allclose(m.mean(unsettled, "assets", where=1.0), m.mean(people, "assets"), rtol=5e-3)
 
 
 def test_lotteries_above_first_order_warn(solved):

@@ -119,6 +119,7 @@ def test_a_variable_need_not_exist_outside_the_group():
         (lambda p: m.rank_band(p, "assets", 0, 20), "Ranks must rise"),
         (lambda p: m.gini(p, lambda policy: -policy["assets"]), "positive mean"),
         (lambda p: m.pareto_slope(p, above=1e3), "several values"),
+        (lambda p: m.mean(jax.tree.map(lambda x: jnp.stack([x] * 3), p), "assets"), "not a batch"),
     ],
 )
 def test_bad_requests_say_why(call, message):

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import jaxhet as jh
 from jaxhet import moments as m
 from jaxhet.households import PermanentIncome
+from jaxhet.numerics.parameters import with_parameters
 
 PRICES = {"r": 0.02, "w": 1.0}
 PARETO = jh.Lottery(tail="pareto")
@@ -68,6 +69,9 @@ def test_paths_match_every_history_written_out(people):
         found = m.path_mean(people, lambda p, k=power: p["permanent_income"] ** k * p["normalized_savings"], periods=5)
         assert_allclose(found, means, rtol=1e-3)
     assert_allclose(m.path_mean(people, "savings", periods=5, initial=people), m.mean(people, "savings"), rtol=1e-9)
+    elsewhere = with_parameters(people, {"household.grid": 2 * grid})
+    with pytest.raises(jh.SolveError, match="the grid of the path"):
+        m.path_mean(elsewhere, "savings", periods=5, initial=people)
 
 
 def test_simulation_agrees_under_either_measure():

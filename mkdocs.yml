@@ -1,0 +1,70 @@
+site_name: jaxhet
+site_description: Fast, differentiable heterogeneous-agent macroeconomics in JAX
+use_directory_urls: false # so that site/index.html opens from disk
+exclude_docs: "*.py"
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 3 }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_signature_annotations: true
+            filters: ["!^_"]
+
+nav:
+  - Overview: index.md
+  - Start:
+      - tutorial.md
+      - conventions.md
+      - migrating.md
+  - Build a model:
+      - households.md
+      - economies.md
+      - methods.md
+      - life-cycle.md
+      - pareto-tails.md
+      - permanent-income.md
+  - Use it:
+      - moments.md
+      - dynamics.md
+      - perturbation.md
+      - calibration.md
+      - batches.md
+      - plots.md
+      - command-line.md
+  - Look up:
+      - combinations.md
+      - failures.md
+      - papers.md
+      - performance.md
+      - architecture.md
+  - API reference:
+      - api/core.md
+      - api/moments.md
+      - api/models.md
+      - api/plots.md
