@@ -79,8 +79,7 @@ class MarkovChain(Chain):
         return jnp.tensordot(self.transition, values, 1)
 
     def push(self, mass: Float[Array, "states ..."]) -> Float[Array, "states ..."]:
-        # XLA would fold a bare transpose into the product, and then use a kernel five times slower.
-        return jnp.tensordot(self.transition.T + 0 * self.transition, mass, 1)
+        return jnp.tensordot(self.transition.T, mass, 1)
 
     @property
     def stationary(self) -> Float[Array, " states"]:

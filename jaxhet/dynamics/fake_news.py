@@ -55,11 +55,12 @@ def fake_news_jacobians(
         return marginal_value, _flat(eqx.filter(motion, responds))
 
     direct, news = _effects_of_news(jax.linearize(period, later)[1], first_news, of_later, horizon - 1)
-    pull_choices = jax.vjp(lambda choices: eqx.combine(choices, fixed).push(distribution), choices)[1]
+    pull = jax.vjp(lambda choices, x: eqx.combine(choices, fixed).push(x), choices, distribution)[1]
 
     def one_period_further(weights: OverStates, _: None) -> tuple[OverStates, tuple[Array, Array]]:
         on_shifts = moved_today.reshape(drivers, -1) @ weights.ravel()
-        return motion.pull(weights, distribution), (on_shifts, _flat(pull_choices(weights)))
+        on_choices, further = pull(weights)
+        return further, (on_shifts, _flat(on_choices))
 
     blocks = -(-(horizon - 1) // _BLOCK)
 

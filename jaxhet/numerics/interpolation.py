@@ -11,19 +11,23 @@ from jaxtyping import Array, Float, Int
 
 Interpolation = Literal["linear", "cubic", "pchip", "quintic"]
 
+# Comparing with 31 knots at once beats the first five rounds of bisection. XLA would store a longer comparison.
+_COUNTED_ROUNDS = 5
+
 
 def locate(knots: Float[Array, "*rows n"], queries: Float[Array, "*rows m"]) -> Int[Array, "*rows m"]:
     """The cell of each query: `knots[j] <= query < knots[j + 1]`, with `j` kept in `[0, n - 2]`."""
-    knots, queries = jax.lax.stop_gradient((knots, queries))
+    knots, queries = jax.lax.stop_gradient((knots, jnp.atleast_1d(queries)))
     cells = knots.shape[-1] - 1
-    rounds = (cells - 1).bit_length()
+    rounds = max((cells - 1).bit_length() - _COUNTED_ROUNDS, 0)
+    stride = 1 << rounds
+    passed = jnp.sum(knots[..., stride:cells:stride, None] <= queries[..., None, :], axis=-2, dtype=jnp.int32)
 
     def halve(done: Int[Array, ""], low: Int[Array, "*rows m"]) -> Int[Array, "*rows m"]:
-        trial = jnp.minimum(low + (jnp.int32(1 << max(rounds - 1, 0)) >> done), cells - 1)
+        trial = jnp.minimum(low + (jnp.int32(stride // 2) >> done), cells - 1)
         return jnp.where(pick(knots, trial) <= queries, trial, low)
 
-    shape = jnp.broadcast_shapes((*knots.shape[:-1], 1), queries.shape)
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(rounds), halve, jnp.zeros(shape, jnp.int32))
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(rounds), halve, stride * passed) if rounds else passed
 
 
 def pick(values: Float[Array, "*rows n"], index: Int[Array, "*rows m"]) -> Float[Array, "*rows m"]:
@@ -43,7 +47,19 @@ def share_of_cell(
 ) -> Float[Array, "*rows m"]:
     """How far through its cell each query lies; outside `[0, 1]` past the ends."""
     low = pick(knots, index)
-    return (queries - low) / (pick(knots, index + 1) - low)
+    return _quotient(queries - low, pick(knots, index + 1) - low)
+
+
+@jax.custom_jvp
+def _quotient(top: Array, bottom: Array) -> Array:
+    """`top / bottom`, whose linearisation, which solvers apply many times, divides nothing."""
+    return top / bottom
+
+
+@_quotient.defjvp
+def _quotient_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    quotient = _quotient(*primals)
+    return quotient, (tangents[0] - quotient * tangents[1]) * (1 / primals[1])
 
 
 def interpolate(
