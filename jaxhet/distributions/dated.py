@@ -25,6 +25,8 @@ class Dated(Checked):
     checks: tuple[Check, ...]
     _survival: Float[Array, " dates"] | None
     """For a cohort, the chance of living from each age to the next. It ends in zero."""
+    _final: Population | None
+    """For a transition, the stationary population that follows the last date."""
 
     def __init__(
         self,
@@ -33,8 +35,9 @@ class Dated(Checked):
         *,
         checks: tuple[Check, ...] = (),
         survival: Float[Array, " dates"] | None = None,
+        final: Population | None = None,
     ) -> None:
-        self._timeline, self.checks, self._survival = timeline, checks, survival
+        self._timeline, self.checks, self._survival, self._final = timeline, checks, survival, final
         if isinstance(date, bool) or not jnp.issubdtype(jnp.result_type(date), jnp.integer) or jnp.ndim(date):
             raise SolveError(f"Give one {self._unit} as a whole number, counting from 0; got {date!r}.")
         if is_concrete(date) and not 0 <= int(date) < self._length:  # pyright: ignore[reportArgumentType]

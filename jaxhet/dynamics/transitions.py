@@ -44,6 +44,8 @@ class Transition(Checked):
     residual: Float[Array, ""]
     """The largest error left in the conditions."""
     checks: tuple[Check, ...]
+    _final: Population | None = None
+    """The stationary population that follows the last date."""
 
     @property
     def horizon(self) -> int:
@@ -51,7 +53,7 @@ class Transition(Checked):
 
     def population(self, date: int | Int[Array, ""]) -> Dated:
         """Households at one date, for any moment. Longitudinal ones follow them through the later dates."""
-        return Dated(self._populations(), date, checks=self.checks)
+        return Dated(self._populations(), date, checks=self.checks, final=self._final)
 
     def each_date(self, moment: Callable[[Population], Any]) -> Any:
         """A cross-sectional `moment(population)` at every date, stacked."""
@@ -110,13 +112,15 @@ def transition(
     The unknowns at date -1 are those of the initial equilibrium. If `initial` is only a distribution, those that
     mirror savings, such as capital, move with its mean assets. `past` sets any of them outright.
 
-    `horizon` is the length of the paths unless given; shorter paths continue at their final values. It is too short
-    if an unknown ends further from `final` than `horizon_tolerance` times its largest distance. `linear=True` gives
-    the first-order path around `final`. A failure raises `SolveError`. With `throw=False`, or under `jit` or `vmap`,
-    the result is returned with NaN for its numbers and their derivatives, and `status` says why.
+    `horizon` is the length of the paths unless given; when a shorter path ends, its parameter takes the value that it
+    has in `final`. The horizon is too short if an unknown ends further from `final` than `horizon_tolerance` times its
+    largest distance. `linear=True` gives the first-order path around `final`. A failure raises `SolveError`. With
+    `throw=False`, or under `jit` or `vmap`, the result is returned with NaN for its numbers and their derivatives, and
+    `status` says why.
     """
     if paths is not None and not isinstance(paths, Mapping):
-        raise TypeError('paths must be a dict by the name of the parameter, such as {"productivity": levels}.')
+        hint = " Pass a new steady state as final=." if isinstance(paths, Equilibrium | Population) else ""
+        raise TypeError('paths must be a dict by the name of the parameter, such as {"productivity": levels}.' + hint)
     start, end = Steady.of(solved), None if final is None else Steady.of(final)
     if isinstance(initial, Equilibrium):
         start, initial = Steady.of(initial), None
@@ -131,13 +135,18 @@ def transition(
         initial = jnp.asarray(initial)
     paths, past = at_working_precision((named("path", paths or {}), named("unknown", past or {})), None)
     horizon = _checked_horizon(end or start, paths, horizon)
-    result = _transition(start, end, paths, initial, past, jnp.asarray(horizon_tolerance, float), horizon, linear)
-    result = dataclasses.replace(
-        result, checks=(*solved.checks, *(() if final is None else final.checks), *result.checks)
-    )
+    tolerance = jnp.asarray(horizon_tolerance, float)
+    result = _transition(start, end, paths, initial, past, tolerance, horizon, linear, final is not None)
+    checks = (*solved.checks, *(() if final is None else final.checks), *result.checks)
+    result = dataclasses.replace(result, checks=checks, _final=_households(solved if final is None else final))
     if throw:
         raise_on_failure(result.checks)
     return result
+
+
+def _households(solved: Equilibrium | Population) -> Population | None:
+    people = solved.population if isinstance(solved, Equilibrium) else solved
+    return dataclasses.replace(people, checks=()) if isinstance(people, Population) else None
 
 
 def _checked_horizon(steady: Steady, paths: Values, horizon: int | None) -> int:
@@ -150,7 +159,10 @@ def _checked_horizon(steady: Steady, paths: Values, horizon: int | None) -> int:
             )
     lengths = {name: len(path) for name, path in paths.items()}
     if horizon is None and len(set(lengths.values())) > 1:
-        raise SolveError(f"The paths differ in length: {lengths}. Give horizon= to extend them with final values.")
+        raise SolveError(
+            f"The paths differ in length: {lengths}. Give horizon= to extend each with its value in the final steady "
+            "state."
+        )
     longest = max(lengths.values(), default=1)
     return whole_number("horizon", (longest if paths else _DEFAULT_HORIZON) if horizon is None else horizon, longest)
 
@@ -165,6 +177,7 @@ def _transition(
     horizon_tolerance: Array,
     horizon: int,
     linear: bool,
+    has_final: bool,
 ) -> Transition:
     steady = end or start
     checks = (start.check, steady.check)
@@ -195,7 +208,7 @@ def _transition(
         path = experiment.along(experiment.at_rest) if markets is None else nonlinear_path(doomed, markets)
         values = experiment.each_date(values_of, path.unknowns, path.totals)
         checks += _nonlinear_checks(*without_gradient((experiment, markets, path)))
-    checks += _horizon_checks(*without_gradient((experiment, path.unknowns, horizon_tolerance)))
+    checks += _horizon_checks(*without_gradient((experiment, path.unknowns, horizon_tolerance)), has_final)
     finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(value)) for value in values.values()]))
     checks += (Check(finite, Status.NOT_FINITE, "The path is not finite. Check the paths, or try a smaller shock."),)
     values, spoiled = nan_unless(status_of(checks) == Status.OK, (values, path))
@@ -260,14 +273,14 @@ def _nonlinear_checks(experiment: Experiment, markets: Markets | None, path: Pat
     return tuple(checks)
 
 
-def _horizon_checks(experiment: Experiment, unknowns: Array, tolerance: Array) -> tuple[Check, ...]:
+def _horizon_checks(experiment: Experiment, unknowns: Array, tolerance: Array, has_final: bool) -> tuple[Check, ...]:
     rest, checks = experiment.steady.unknowns, []
+    hint = "" if has_final else " If the change is permanent, solve the new steady state and pass it as final=."
     for name, distance in Named("unknown", unflat(jnp.abs(unknowns - experiment.at_rest), rest)).items():
         last, peak = jnp.max(distance[-1]), jnp.max(distance)
         message = (
             f"The horizon of {experiment.horizon} periods is too short: {escape(repr(name))} ends {{last:.2g}} from "
-            "the final steady state, which is {share:.1%} of its largest distance. Give a longer horizon=. If the "
-            "change is permanent, solve the new steady state and pass it as final=."
+            "the final steady state, which is {share:.1%} of its largest distance. Give a longer horizon=." + hint
         )
         settled = ~(last > tolerance * peak + 1e-8 * (1 + jnp.max(jnp.abs(rest[name]))))
         checks.append(Check(settled, Status.HORIZON_TOO_SHORT, message, last=last, share=last / peak))

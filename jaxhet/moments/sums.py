@@ -14,20 +14,24 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxhet.distributions.dated import Dated
 from jaxhet.distributions.levels import Variable
 from jaxhet.moments.cross_section import root
 from jaxhet.moments.groups import Where, is_finite, not_empty, weights_of
 from jaxhet.moments.histogram import Field, Scalar
 from jaxhet.moments.joint import kernels, reader
 from jaxhet.moments.kernels import AgingKernel, Kernel
-from jaxhet.moments.process import Changing, People, Process, Steady, over_dates, process_of
+from jaxhet.moments.process import Changing, People, Process, Steady, dated_or_same, over_dates, process_of
 from jaxhet.numerics.batching import member_by_member
 from jaxhet.numerics.parameters import as_float, whole_number
 from jaxhet.numerics.status import Check, SolveError, Status, require
 
 _MOST_TERMS = 500_000
+
+_Sums = tuple[Field, Field, Field]
+"""`M`, `Q`, and a field that is positive where a household may meet an undefined value."""
 
 
 class DiscountedSum(NamedTuple):
@@ -38,6 +42,14 @@ class DiscountedSum(NamedTuple):
     sd: Scalar
     expected: Field
     """Its expectation from each state: a variable, to rank households by or to correlate with."""
+
+
+class _Afterwards(NamedTuple):
+    """The steady state that follows a transition, the variable in it, and how many periods away it is."""
+
+    process: Process
+    values: Field
+    date: Int[Array, ""]
 
 
 def discounted_sum(
@@ -51,29 +63,33 @@ def discounted_sum(
 ) -> DiscountedSum:
     """Moments of `x[0] + discount x[1] + ... + discount^horizon x[horizon]`, for as long as each household lives.
 
-    Without a `horizon` the sum runs to a cohort's last age, or for ever. The dead add nothing further; with
-    `deaths=False` everyone lives to the end. For quantiles, see `Panel.discounted_sum`.
+    Without a `horizon` the sum runs to a cohort's last age, or for ever: from a date of a transition, through the rest
+    of the path and on into its final steady state. The dead add nothing further; with `deaths=False` everyone lives to
+    the end. For quantiles, see `Panel.discounted_sum`.
     """
-    process, discount = process_of(population), as_float(discount)
+    people, discount = dated_or_same(population), as_float(discount)
     if discount.ndim:
         raise SolveError("discount must be one number, such as 1 / (1 + r).")
-    now, exist, ends = process.at(0), (), _natural_end(process)
+    process = process_of(people)
+    now, exist, count, afterwards = process.at(0), (), _natural_end(process), None
+    weights = None if where is None else weights_of(process, now, where)
     if horizon is not None:
         horizon = whole_number("horizon", horizon)
-        exist = process.spans(0, horizon)
-    elif ends is None and (not process.steady or process.remaining() is not None):
+        exist, count = process.spans(0, horizon), horizon + 1
+    elif isinstance(people, Dated) and people._final is not None:
+        final, count = process_of(people._final), people._remaining() + 1
+        values = reader(final, final.at(0), None, 0, None, 2)(final.at(0), variable)
+        afterwards = _Afterwards(final, values, people._length - people.date)
+    elif count is None and (not process.steady or process.remaining() is not None):
         process.spans(0, 1)
         raise SolveError("Nothing is known past the last date here, so the sum needs a horizon.")
-    count = ends if horizon is None else horizon + 1
-    weights = None if where is None else weights_of(process, now, where)
     read = reader(process, now, weights, 0, horizon, 2)
     if process.steady or count is None:
         values = read(now, variable)[None]
     else:
         values = over_dates(process, lambda section: read(section, variable), count)
-    found, checks = _moments(
-        process, now.mass if weights is None else now.mass * weights, values, discount, count, deaths
-    )
+    mass = now.mass if weights is None else now.mass * weights
+    found, checks = _moments(process, mass, values, discount, count, deaths, afterwards)
     return require(found, *exist, *checks)
 
 
@@ -88,42 +104,49 @@ def _natural_end(process: Process) -> int | None:
 
 @eqx.filter_jit
 def _moments(
-    process: Process, mass: Field, values: Float[Array, "dates ..."], discount: Scalar, count: int | None, deaths: bool
+    process: Process,
+    mass: Field,
+    values: Float[Array, "dates ..."],
+    discount: Scalar,
+    count: int | None,
+    deaths: bool,
+    afterwards: _Afterwards | None,
 ) -> tuple[DiscountedSum, tuple[Check, ...]]:
     def expect(kernel: Kernel, later: Field) -> Field:
         return (kernel.survival if deaths else kernel.survival > 0) * kernel.pull(later)
 
-    exists, kernel_at, size = jnp.isfinite(values), kernels(process), jnp.sum(mass)
-    values = jnp.where(exists, values, 0)
-    if count is None:
-        kernel, x = process.kernel(0), values[0]
+    def for_ever(kernel: Kernel, values: Field) -> tuple[_Sums, tuple[Check, ...]]:
+        x = jnp.where(jnp.isfinite(values), values, 0)
         survival = jnp.min(kernel.survival) if deaths else 1
         bounded = (discount >= 0) & (jnp.maximum(discount, discount**2) * survival < 1)
         first = _geometric_series(lambda later: discount * expect(kernel, later), x * jnp.where(bounded, 1, jnp.nan))
         second = _geometric_series(lambda later: discount**2 * expect(kernel, later), x * (2 * first - x))
-        undefined = ~exists[0]
         message = (
             "The sum or its variance is infinite: with discount = {discount:g}, discount and its square times survival "
             "must be clearly below 1. Lower discount, or give a horizon."
         )
         converged = bounded & (jnp.all(jnp.isfinite(second)) | jnp.isnan(size))
-        checks = (Check(converged, Status.INFINITE_MOMENT, message, discount=discount),)
+        undefined = (~jnp.isfinite(values)).astype(x.dtype)
+        return (first, second, undefined), (Check(converged, Status.INFINITE_MOMENT, message, discount=discount),)
+
+    def earlier(later: _Sums, date: Array) -> tuple[_Sums, None]:
+        kernel, x = kernel_at(date), values[jnp.minimum(date, len(values) - 1)]
+        first, second, undefined = (expect(kernel, field) for field in later)
+        x, missing = jnp.where(jnp.isfinite(x), x, 0), ~jnp.isfinite(x)
+        now = (x + discount * first, x * (x + 2 * discount * first) + discount**2 * second, undefined + missing)
+        if afterwards is not None:  # from a traced date, `count` may run past the end of the path
+            on_path = date < afterwards.date
+            now = jax.tree.map(lambda now, later: jnp.where(on_path, now, later), now, later)
+        return now, None
+
+    kernel_at, size = kernels(process), jnp.sum(mass)
+    if count is None:
+        (first, second, undefined), checks = for_ever(process.kernel(0), values[0])
     else:
-
-        def earlier(later: tuple[Field, Field, Field], date: Array) -> tuple[tuple[Field, Field, Field], None]:
-            kernel, row = kernel_at(date), jnp.minimum(date, len(values) - 1)
-            first, second, undefined = (expect(kernel, x) for x in later)
-            x = values[row]
-            now = (
-                x + discount * first,
-                x * (x + 2 * discount * first) + discount**2 * second,
-                undefined + ~exists[row],
-            )
-            return now, None
-
-        nothing = (jnp.zeros_like(mass), jnp.zeros_like(mass), jnp.zeros_like(mass))
-        first, second, undefined = jax.lax.scan(earlier, nothing, jnp.arange(count), reverse=True)[0]
-        checks = ()
+        last, checks = (jnp.zeros_like(mass), jnp.zeros_like(mass), jnp.zeros_like(mass)), ()
+        if afterwards is not None:
+            last, checks = for_ever(afterwards.process.kernel(0), afterwards.values)
+        first, second, undefined = jax.lax.scan(earlier, last, jnp.arange(count), reverse=True)[0]
     mean = jnp.sum(mass * first) / size
     variance = jnp.abs(jnp.sum(mass * second) / size - mean**2)
     message = "discount must be zero or more; got {discount:g}."

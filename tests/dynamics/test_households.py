@@ -93,6 +93,17 @@ def test_longitudinal_moments_follow_the_path(boom):
     np.testing.assert_allclose(found, np.sum(mass[1] * centred[0] * later) / spreads, rtol=1e-10)
 
 
+def test_a_sum_without_a_horizon_runs_on_past_the_last_date(solved, boom):
+    def lifetime(people):
+        return m.discounted_sum(people, "consumption", discount=0.99)
+
+    whole = 0.99 ** np.arange(HORIZON) @ boom.values["C"] + 0.99**HORIZON * solved.values["C"] / 0.01
+    np.testing.assert_allclose(lifetime(boom.population(0)).mean, whole, rtol=1e-7)
+    late, steady = jax.jit(lambda date: lifetime(boom.population(date)))(HORIZON - 2), lifetime(solved.population)
+    np.testing.assert_allclose(late.expected, steady.expected, rtol=1e-6)
+    np.testing.assert_allclose(late.sd, steady.sd, rtol=1e-4)
+
+
 def test_a_path_restarted_from_one_of_its_dates_carries_on(solved, boom):
     rest = jh.transition(solved, {"productivity": 1 + 0.1 * 0.6**3 * DECAY}, initial=boom.population(3))
     np.testing.assert_allclose(rest.values["K"][:50], boom.values["K"][3:53], rtol=0, atol=1e-8)
@@ -105,6 +116,12 @@ def test_a_permanent_change_runs_from_the_old_steady_state_to_the_new(solved):
     np.testing.assert_allclose(path.values["Y"][0], 1.05 * solved.values["Y"], rtol=1e-12)
     np.testing.assert_allclose(path.values["K"][-1], richer.values["K"], rtol=1e-5)
     np.testing.assert_allclose(path.values["goods_market"], 0, atol=1e-8)
+    whole = 0.99 ** np.arange(HORIZON) @ path.values["C"] + 0.99**HORIZON * richer.values["C"] / 0.01
+    np.testing.assert_allclose(m.discounted_sum(path, "consumption", discount=0.99).mean, whole, rtol=1e-6)
+    with pytest.raises(jh.SolveError, match=r"Give a longer horizon=\.$"):
+        jh.transition(solved, final=richer, horizon=HORIZON, horizon_tolerance=-1.0)
+    with pytest.raises(TypeError, match="as final="):
+        jh.transition(solved, richer)
     backwards = jh.transition(richer, final=solved, horizon=HORIZON)
     np.testing.assert_allclose(backwards.values["K"][-1], solved.values["K"], rtol=1e-5)
 
