@@ -206,7 +206,7 @@ class OneAssetHousehold(Household):
         )
         destitute = (
             "A household at grid[0] = {limit:g} would consume {lowest:g} in its worst state. Raise its income, or "
-            "check the inputs for a negative wage or too high a tax."
+            "check the inputs for a negative wage or too high a tax. If income is a chain in logs, use its .levels()."
         )
         return (
             Check(repayable, Status.BELOW_NATURAL_LIMIT, too_low, limit=self.grid[0], natural=natural),

@@ -66,6 +66,12 @@ def test_beta_above_one_is_allowed_where_it_has_a_solution():
     assert jh.stationary(standard(beta=1.01), {"r": -0.03, "w": 1.0}).ok
 
 
+def test_income_in_logs_is_named_for_a_users_own_household():
+    taxed = Taxed(beta=0.98, gamma=2.0, income=in_logs().income, grid=standard().grid)
+    with pytest.raises(jh.SolveError, match=r"levels\(\)"):
+        jh.stationary(taxed, {**PRICES, "tax": 0.2})
+
+
 def test_misspelt_names_get_a_suggestion():
     with pytest.raises(jh.SolveError, match=r"input 'r'\. Did you mean 'R'"):
         jh.stationary(standard(), {"R": 0.01, "w": 0.89})
