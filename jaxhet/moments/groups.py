@@ -17,6 +17,7 @@ from jaxhet.moments.integrals import (
     CrossSection,
     cells_of,
     extrapolated,
+    is_finite,
 )
 from jaxhet.moments.pieces import lowest_fraction
 from jaxhet.moments.process import People, Process, Section, dated_or_same, is_on_fine_grid, process_of, with_mass
@@ -169,14 +170,6 @@ def _along_paths(people: People, where: Where, variables: tuple[Quantity, ...]) 
 def _where_inhabited(values: Field, mass: Field) -> Field:
     """A variable need not exist, as the log of zero does not, where there is nobody."""
     return jnp.where(jnp.isfinite(values) | (mass != 0), values, 0)
-
-
-def is_finite(passed: ArrayLike) -> Check:
-    message = (
-        "The variable is infinite or undefined for some of these households, as the log of zero assets is. Leave them "
-        "out with where=, or shift the variable."
-    )
-    return Check(passed, Status.UNDEFINED_MOMENT, message)
 
 
 def finite_cells(section: CrossSection, variable: Variable) -> Cells:

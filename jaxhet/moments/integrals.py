@@ -63,6 +63,14 @@ def values_of(
     return require(values, *checks)
 
 
+def is_finite(passed: ArrayLike) -> Check:
+    message = (
+        "The variable is infinite or undefined for some of these households, as the log of zero assets is. Leave them "
+        "out with where=, or shift the variable."
+    )
+    return Check(passed, Status.UNDEFINED_MOMENT, message)
+
+
 def mean_of(section: CrossSection, variable: Variable) -> Scalar:
     """`E[x]`. With permanent income, `x` may be in levels, and the measure that it needs is used."""
     if isinstance(section, Population) and section._in_levels:
@@ -77,11 +85,18 @@ def central_moment(section: CrossSection, *variables: Variable) -> Scalar:
         return _central_moment_of_levels(section, variables)
     section = by_head(section)
     means = [mean_of(section, variable) for variable in variables]
+    means = require(means, _means_exist(means, section.mass))
 
     def centred(*values: Array) -> Array:
         return _product(*(x - mean for x, mean in zip(values, means, strict=True)))
 
     return jnp.sum(section.mass * values_of(section, *variables, combine=centred))
+
+
+@eqx.filter_jit
+def _means_exist(means: list[Scalar], mass: Field) -> Check:
+    """A population that is NaN has already failed, for a reason of its own."""
+    return is_finite(jnp.all(jnp.isfinite(jnp.stack(means))) | jnp.isnan(jnp.sum(mass)))
 
 
 def _central_moment_of_levels(people: Population, variables: tuple[Variable, ...]) -> Scalar:

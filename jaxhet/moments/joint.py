@@ -18,9 +18,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxhet.distributions.levels import Variable
 from jaxhet.distributions.population import Population
-from jaxhet.moments.groups import Where, is_finite, not_empty, weights_of
+from jaxhet.moments.groups import Where, not_empty, weights_of
 from jaxhet.moments.histogram import Field, evaluate
-from jaxhet.moments.integrals import minds_tail, require_light_tail, values_of
+from jaxhet.moments.integrals import is_finite, minds_tail, require_light_tail, values_of
 from jaxhet.moments.kernels import Kernel
 from jaxhet.moments.process import People, Process, Section, process_of
 from jaxhet.moments.terms import Quantity, over_time
@@ -83,7 +83,8 @@ def reader(
         variable = process.own(variable)
 
         def in_reach(policy: Any) -> Array:
-            return jnp.where(reaches, evaluate(variable, policy), 0)
+            values = evaluate(variable, policy)  # where it is undefined, the caller judges whether that matters
+            return jnp.where(reaches & jnp.isfinite(values), values, 0)
 
         values = values_of(section, variable, where=reaches)
         if order > 2:

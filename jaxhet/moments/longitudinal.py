@@ -15,8 +15,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.distributions.levels import Variable
 from jaxhet.moments.cross_section import correlation, mean, sd
-from jaxhet.moments.groups import Where, bands, conditional, is_finite, members, not_empty, weights_of
+from jaxhet.moments.groups import Where, bands, conditional, members, not_empty, weights_of
 from jaxhet.moments.histogram import Field, Scalar
+from jaxhet.moments.integrals import is_finite
 from jaxhet.moments.joint import across, expect_alive, is_constant, kernels, reader, varies
 from jaxhet.moments.kernels import Kernel
 from jaxhet.moments.process import Alone, People, Process, Section, over_dates, process_of, with_mass

@@ -19,8 +19,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxhet.distributions.dated import Dated
 from jaxhet.distributions.levels import Variable
 from jaxhet.moments.cross_section import root
-from jaxhet.moments.groups import Where, is_finite, not_empty, weights_of
+from jaxhet.moments.groups import Where, not_empty, weights_of
 from jaxhet.moments.histogram import Field, Scalar
+from jaxhet.moments.integrals import is_finite
 from jaxhet.moments.joint import kernels, reader
 from jaxhet.moments.kernels import AgingKernel, Kernel
 from jaxhet.moments.process import Changing, People, Process, Steady, dated_or_same, over_dates, process_of

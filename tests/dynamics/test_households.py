@@ -154,6 +154,9 @@ def test_a_path_keeps_the_tail_of_its_start_and_refuses_what_that_makes_infinite
     for variable in ("assets", m.lead("assets")):
         with pytest.raises(jh.SolveError, match="infinite"):
             m.kurtosis(later, variable)
+    with pytest.raises(jh.SolveError, match="log of zero"):  # which is no fault of the tail
+        m.variance(later, m.log("assets"))
+    assert m.variance(later, m.growth("assets"), where=lambda policy: policy["assets"] > 5) > 0
     with pytest.raises(jh.SolveError, match="date of a transition"):
         m.welfare(later.population)
 
