@@ -14,7 +14,7 @@ test-slow: $(VENV)/.dev
 	$(BIN)/pytest -m slow
 
 test-docs: $(VENV)/.test-docs
-	$(BIN)/pytest -n 2 -m docs tests/test_docs.py
+	$(BIN)/pytest -n 2 --dist loadgroup -m docs tests/test_docs.py tests/test_examples.py
 
 test-install:
 	.ci/check-install $(PYTHON)
