@@ -159,7 +159,9 @@ def require(value: Tree, *checks: Check) -> Tree:
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
     """The message for a misspelt name: the nearest known one, then all of them."""
     names = list(known)
-    by_lower_case = {other.lower(): other for other in names}
-    close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
-    hint = f" Did you mean {by_lower_case[close[0]]!r}?" if close else ""
+    # A path also answers to its last part, so that "beta" leads to "household.beta" and not to "delta".
+    spellings = {other.rpartition(".")[2].lower(): other for other in reversed(names)}
+    spellings |= {other.lower(): other for other in names}
+    close = difflib.get_close_matches(str(name).lower(), spellings, n=1)
+    hint = f" Did you mean {spellings[close[0]]!r}?" if close else ""
     return f"Unknown {kind} {name!r}.{hint} Known: {', '.join(map(repr, names)) or 'none'}."

@@ -81,6 +81,8 @@ def test_misspelt_names_get_a_suggestion():
         m.mean(jh.stationary(standard(), PRICES), "consumpton")
     with pytest.raises(jh.SolveError, match=r"Did you mean 'household\.beta'"):
         jh.equilibrium(jh.models.aiyagari(), free=["household.bta"], targets={"r": 0.01})
+    with pytest.raises(jh.SolveError, match=r"Did you mean 'household\.beta'"):
+        jh.equilibrium(jh.models.aiyagari(), free=["beta"], targets={"r": 0.01})
     with pytest.raises(jh.SolveError, match="Did you mean 'truncate'"):
         jh.Lottery(tail="truncated")
     with pytest.raises(jh.SolveError, match="input r is NaN"):
