@@ -184,6 +184,7 @@ def scaling():
 def frontier():
     """Draws docs/images/error-against-time.png."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator, NullFormatter
 
     figure = Figure(figsize=(6.4, 4), layout="constrained")
     ax = figure.subplots()
@@ -198,6 +199,8 @@ def frontier():
         for nodes, *point in zip(sizes, *points, strict=True):
             ax.annotate(nodes, point, xytext=(5, 3), textcoords="offset points", fontsize=8)
     ax.set(xlabel="Time for one steady state (ms)", ylabel="Relative error in mean assets")
+    ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+    ax.xaxis.set_major_formatter("{x:g}")
     ax.legend(title="Labels are numbers of nodes")
     figure.savefig(HERE.parent / "docs" / "images" / "error-against-time.png", dpi=120)
 

@@ -15,7 +15,7 @@ from jaxhet.economies.economy import Values
 from jaxhet.households.base import Decision, OverStates
 from jaxhet.numerics.batching import member_by_member
 from jaxhet.numerics.implicit import LinearSolver, implicit
-from jaxhet.numerics.krylov import Operator, solve_linear
+from jaxhet.numerics.krylov import Operator, Preconditioner, solve_linear
 from jaxhet.numerics.parameters import without_gradient
 
 Unknowns = Float[Array, "t unknowns"]
@@ -181,7 +181,8 @@ def _conditions(unknowns: Unknowns, problem: tuple[Experiment, Markets]) -> Floa
 
 def _preconditioned_solvers(_: Operator, __: Array, problem: Any) -> tuple[LinearSolver, LinearSolver]:
     def solver(transpose: bool) -> LinearSolver:
-        return lambda operator, rhs: solve_linear(operator, lambda: lambda x: problem[1].solve_path(x, transpose), rhs)
+        preconditioner = Preconditioner(lambda x: problem[1].solve_path(x, transpose))
+        return lambda operator, rhs: solve_linear(operator, lambda: preconditioner, rhs)
 
     return solver(False), solver(True)
 

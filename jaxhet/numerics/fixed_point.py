@@ -106,7 +106,7 @@ def solve_fixed_point(problem: FixedPointProblem, start: Field, warm: Bool[Array
             def operator(x: Field) -> Field:
                 return x - (1 - damping) * jacobian(x)
 
-            precondition = stencil.preconditioner(operator, 1 - damping)
+            precondition = stencil.preconditioner(1 - damping)
             change, steps = reduce_residual(operator, precondition, gap, factor, _MAX_KRYLOV_STEPS)
             moved = state.trial + change
             return jnp.where(best.newton_steps < _PROJECTED_STEPS, problem.project(moved), moved), steps, coarse
@@ -164,6 +164,6 @@ def _krylov_solvers(_: Operator, x: Field, problem: FixedPointProblem) -> tuple[
     stencil = problem.stencil(reused, jacobian)
 
     def solver(transpose: bool) -> LinearSolver:
-        return lambda matrix, rhs: solve_linear(matrix, lambda: stencil.preconditioner(matrix, 1.0, transpose), rhs)
+        return lambda matrix, rhs: solve_linear(matrix, lambda: stencil.preconditioner(transpose=transpose), rhs)
 
     return solver(False), solver(True)

@@ -17,6 +17,25 @@ Operator = Callable[[Array], Array]
 _MEMORY = 12
 
 
+class Preconditioner(NamedTuple):
+    inverse: Operator
+    """An approximation to the operator's inverse."""
+    plain_steps: Callable[[Int[Array, ""]], Int[Array, ""]] | None = None
+    """How many iterations `x += rhs - operator(x)` follow it, given the steps that the solve has taken."""
+
+    def direction(self, operator: Operator, rhs: Array, step: Int[Array, ""]) -> tuple[Array, Array]:
+        """An `x` that roughly solves `operator(x) = rhs`, and `operator(x)`."""
+        x = self.inverse(rhs)
+        if self.plain_steps is None:
+            return x, operator(x)
+
+        def iterate(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = last[0] + (rhs - last[1])
+            return x, operator(x)
+
+        return jax.lax.fori_loop(0, self.plain_steps(step) + 1, iterate, (x, rhs))
+
+
 class _Search(NamedTuple):
     solution: Float[Array, " n"]
     residual: Float[Array, " n"]
@@ -38,7 +57,7 @@ def gram(first: Array, second: Array) -> tuple[Float[Array, ""], Float[Array, ""
 
 
 def reduce_residual(
-    operator: Operator, precondition: Operator, rhs: Array, factor: Float[Array, ""] | float, max_steps: int
+    operator: Operator, precondition: Preconditioner, rhs: Array, factor: Float[Array, ""] | float, max_steps: int
 ) -> tuple[Array, Int[Array, ""]]:
     """An `x` that leaves `|rhs - operator(x)| <= factor |rhs|` if `max_steps` allow, and the steps taken.
 
@@ -47,10 +66,11 @@ def reduce_residual(
     flat = rhs.ravel()
 
     def advance(search: _Search) -> _Search:
-        direction = precondition(search.residual.reshape(rhs.shape))
-        image = operator(direction).ravel()
+        direction, image = map(
+            jnp.ravel, precondition.direction(operator, search.residual.reshape(rhs.shape), search.steps)
+        )
         overlap = search.images @ image
-        image, direction = image - overlap @ search.images, direction.ravel() - overlap @ search.directions
+        image, direction = image - overlap @ search.images, direction - overlap @ search.directions
         length, along, before = gram(image, search.residual)
         inverse = jnp.where(length > 0, jax.lax.rsqrt(length), 0)
         amount, slot = along * inverse, search.steps % _MEMORY
@@ -71,7 +91,7 @@ def reduce_residual(
     return end.solution.reshape(rhs.shape), end.steps
 
 
-def solve_linear(operator: Operator, preconditioner: Callable[[], Operator], rhs: Array) -> Array:
+def solve_linear(operator: Operator, preconditioner: Callable[[], Preconditioner], rhs: Array) -> Array:
     """The solution of `operator(x) = rhs` to nearly full precision, judged by the true residual; NaN if not reached."""
     target = max(1e-12, 30 * float(jnp.finfo(rhs.dtype).eps))
 

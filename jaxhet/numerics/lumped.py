@@ -5,6 +5,7 @@ banded solve of that size inverts it, where sweeps within rows, which nobody sta
 """
 
 import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -37,6 +38,7 @@ def banded(stencil: Stencil, draws: int, anchor: Float[Array, " nodes"] | float 
 class _Lumped(Stencil):
     draws: int = eqx.field(static=True, default=1)
     anchor: Float[Array, " nodes"] | float = 1.0
+    patience: ClassVar[int] = 6
 
     @property
     def uses_coarse_grid(self) -> bool:

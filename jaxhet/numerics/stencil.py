@@ -6,6 +6,7 @@ a small dense solve on a coarse grid the second. Neither does much alone.
 """
 
 import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -17,11 +18,13 @@ from jaxhet.numerics import batching
 from jaxhet.numerics.band import Band, Field, Operator
 from jaxhet.numerics.dense import invert
 from jaxhet.numerics.interpolation import pick
+from jaxhet.numerics.krylov import Preconditioner
 
 _PARALLEL_SWEEPS = 16
 _BAND_IS_ENOUGH = 300
 _MANY_STATES = 2000
 _PLAIN_STEPS = 24
+_STEPS_IF_STALLED = 100
 
 
 class Stencil(eqx.Module):
@@ -46,23 +49,27 @@ class Stencil(eqx.Module):
     """`J` first subtracts node 0 from each row."""
     transposed: bool = eqx.field(static=True, default=False)
     """The Jacobian is the transpose of all the above."""
+    patience: ClassVar[int] = 30
+    """The Krylov steps after which a solve counts as stalled."""
 
     @property
     def uses_coarse_grid(self) -> bool:
         rows, nodes = self.index.shape
         return _coarse_nodes(rows, nodes) >= 3 and (self.band is None or nodes > _BAND_IS_ENOUGH)
 
-    def preconditioner(self, operator: Operator, discount: Array | float = 1.0, transpose: bool = False) -> Operator:
-        """`inverse`, for `operator`, which is the true `I - discount J` or its transpose.
+    def preconditioner(self, discount: Array | float = 1.0, transpose: bool = False) -> Preconditioner:
+        """`inverse`, with the plain iterations that should follow it.
 
-        On a large grid the coarse one misses much, and if few stay in their own row a Krylov method stalls. Plain
-        iterations, which cost a fraction of one of its steps, then follow each application.
+        On a large grid `inverse` misses ripples that travel far, and a Krylov method stalls on them. Plain iterations,
+        which cost a fraction of one of its steps, remove them. They are used from the start if few stay in their own
+        row, and otherwise once a solve has run long.
         """
         inverse = self.inverse(discount, transpose)
-        if type(self) is not Stencil or self.band is not None or self.index.size < _MANY_STATES:
-            return inverse
-        steps = jnp.where(jnp.mean(jnp.diagonal(self.mixing)) < 0.6, _PLAIN_STEPS, 0)
-        return lambda rhs: jax.lax.fori_loop(0, steps, lambda _, x: x + rhs - operator(x), inverse(rhs))
+        if self.band is not None or self.index.size < _MANY_STATES:
+            return Preconditioner(inverse)
+        restless = jnp.mean(jnp.diagonal(self.mixing)) < 0.6
+        at_first = jnp.where(restless & (type(self) is Stencil), _PLAIN_STEPS, 0)
+        return Preconditioner(inverse, lambda step: jnp.where(step < self.patience, at_first, _STEPS_IF_STALLED))
 
     def with_coarse_inverse(self, discount: Array, old: Array, renew: Array) -> tuple["Stencil", Array]:
         """This stencil with an `old` coarse inverse, or with its own if told to `renew`; and that inverse."""

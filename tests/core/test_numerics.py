@@ -10,7 +10,7 @@ from jaxhet.numerics import batching
 from jaxhet.numerics.band import Band
 from jaxhet.numerics.implicit import implicit
 from jaxhet.numerics.interpolation import interpolate, locate
-from jaxhet.numerics.krylov import solve_linear
+from jaxhet.numerics.krylov import Preconditioner, solve_linear
 from jaxhet.numerics.roots import find_root
 from jaxhet.numerics.stencil import Stencil
 
@@ -76,7 +76,7 @@ def test_utility_is_smooth_through_log():
 
 
 def test_linear_solve_never_passes_off_a_stall_as_an_answer():
-    solve = jax.jit(lambda matrix, rhs: solve_linear(lambda x: matrix @ x, lambda: lambda x: x, rhs))
+    solve = jax.jit(lambda matrix, rhs: solve_linear(lambda x: matrix @ x, lambda: Preconditioner(lambda x: x), rhs))
     assert np.all(np.isnan(solve(np.roll(np.eye(50), 1, axis=0), np.eye(50)[0])))
     matrix = np.eye(50) + np.random.default_rng(0).normal(size=(50, 50)) / 20
     for size in (0.0, 1e-200, 1.0):
