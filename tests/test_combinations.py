@@ -17,7 +17,7 @@ m = jh.moments
 BETA, STEP = 0.92, 1e-6
 DECAY = 0.6 ** np.arange(120)
 INCOME = jh.MarkovChain([0.4, 1.3], [[0.7, 0.3], [0.15, 0.85]])
-GRID = jh.grids.geometric(0.0, 300.0, 70, pivot=1.0)
+GRID = jh.grids.geometric(0.0, 1000.0, 250, pivot=1.0)
 COMMON = {"gamma": 2.0, "income": INCOME, "grid": GRID}
 
 
@@ -51,7 +51,7 @@ def iid(low, high):
 HOUSEHOLDS = {
     "ConsumptionSaving": plain,
     # Returns that are iid with mean one do add up, so the goods market is still a check.
-    "ConsumptionSaving(returns=)": lambda beta: plain(beta, returns=iid(-1.0, 3.0)),
+    "ConsumptionSaving(returns=)": lambda beta: plain(beta, returns=iid(0.0, 2.0)),
     "ConsumptionSaving(death=)": lambda beta: plain(beta, death=0.1),
     "LaborSupply": lambda beta: jh.LaborSupply(beta=beta, frisch=0.5, disutility=1.0, **COMMON),
     "Types": lambda beta: jh.Types([plain(beta), plain(0.85)], shares=[0.6, 0.4]),

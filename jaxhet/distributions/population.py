@@ -146,9 +146,12 @@ class Population(Checked):
         tail = self._solved_tail and nan_unless(_tail_stands(status), self._solved_tail)
         return dataclasses.replace(self, decision=decision, distribution=distribution, checks=checks, _solved_tail=tail)
 
-    def _top_of_grid(self) -> tuple[Scalar, Scalar]:
-        """The mass that would save above the grid, and roughly the share of mean assets that stopping it loses."""
-        return lost_at_top(self.household, self.inputs, self.decision, self.mass, self.power)
+    def _top_of_grid(self, lasting: Decision | None = None) -> tuple[Scalar, Scalar]:
+        """The mass that would save above the grid, and roughly the share of mean assets that stopping it loses.
+
+        `lasting` is the policy in the long run, if today's is a passing one.
+        """
+        return lost_at_top(self.household, self.inputs, self.decision, self.mass, self.power, lasting or self.decision)
 
     @property
     def diagnostics(self) -> Mapping[str, Scalar]:

@@ -123,18 +123,18 @@ def top_check(grid: Float[Array, " nodes"], mass: Scalar, lost: Scalar, advice: 
 
 
 def lost_at_top(
-    household: Household, inputs: Inputs, decision: Decision, mass: OverStates, power: Scalar | None
+    household: Household, inputs: Inputs, decision: Decision, mass: OverStates, power: Scalar | None, lasting: Decision
 ) -> tuple[Scalar, Scalar]:
     """The mass that would save above the grid, and an estimate of the share of mean assets that stopping it loses.
 
     Each period the top takes `E[(savings - top)+]` away. A unit of wealth there would have lasted about
-    `1 / (1 - slope)` periods, where `slope` is the policy's, averaged over the exogenous states. A fat tail comes
-    from staying where the slope is high, so there the unit is followed from state to state.
+    `1 / (1 - slope)` periods, where `slope` is that of the `lasting` policy, averaged over the exogenous states. A
+    fat tail comes from staying where the slope is high, so there the unit is followed from state to state.
     """
-    grid, savings = household.grid, decision.savings
-    excess = savings - grid[-1]
+    grid = household.grid
+    excess = decision.savings - grid[-1]
     taken = jnp.sum(jnp.where(excess > 0, mass * excess, 0), axis=1)
-    slopes = (savings[:, -1] - savings[:, -2]) / (grid[-1] - grid[-2])
+    slopes = (lasting.savings[:, -1] - lasting.savings[:, -2]) / (grid[-1] - grid[-2])
     if household.may_have_fat_tail or household.mortality(inputs) is not None or household.income_growth() is not None:
         matrix = inhabited_matrix(Flows.of(household, inputs, power))
         lasts = geometric_sum(slopes[:, None] * matrix)

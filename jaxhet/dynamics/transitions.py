@@ -262,8 +262,8 @@ def _nonlinear_checks(experiment: Experiment, markets: Markets | None, path: Pat
         date = jnp.argmax(lowest < 0)
         checks.append(Check(~(lowest < 0), Status.BELOW_NATURAL_LIMIT, message, date=date))
     if experiment.steady.people.method.tail is None:
-        timeline = experiment.timeline(path)
-        lost = jax.lax.map(lambda date: member(timeline, date)._top_of_grid()[1], jnp.arange(experiment.horizon))
+        timeline, lasting = experiment.timeline(path), experiment.steady.people.decision
+        lost = jax.lax.map(lambda date: member(timeline, date)._top_of_grid(lasting)[1], jnp.arange(experiment.horizon))
         message = (
             "The top of the grid binds along the path, most at date {date}, where it lowers mean assets by roughly "
             '{lost:.1e} of their level. Raise the top, or accept the cut with tail="truncate" in the method.'

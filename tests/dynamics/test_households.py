@@ -144,6 +144,15 @@ def test_failures_say_what_to_change(solved):
         jh.transition(solved, initial=extrapolated)
 
 
+def test_one_period_of_high_returns_does_not_make_the_top_bind():
+    risky = dataclasses.replace(household(top=300.0), returns=jh.MarkovChain([-1.0, 3.0], [[0.5, 0.5]] * 2))
+    rates = {"r": np.array([0.12, 0.06, 0.06, 0.06])}
+    people = jh.stationary(risky, {"r": 0.06, "w": 1.0}, method=jh.Lottery())
+    path = jh.transition(people, rates)
+    assert np.sum(path.mass[0] * (path.policy["savings"][0] > people.grid[-1])) > 0
+    assert path.values["assets"][1] == pytest.approx(path.values["savings"][0], rel=1e-6)
+
+
 def test_a_path_keeps_the_tail_of_its_start_and_refuses_what_that_makes_infinite():
     plain, grid = household(), jh.grids.geometric(0.0, 1e5, 60)
     mortal = jh.ConsumptionSaving(beta=0.97, gamma=2.0, income=plain.income, grid=grid, death=0.1)
