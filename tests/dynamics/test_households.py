@@ -150,7 +150,7 @@ def test_one_period_of_high_returns_does_not_make_the_top_bind():
     people = jh.stationary(risky, {"r": 0.06, "w": 1.0}, method=jh.Lottery())
     path = jh.transition(people, rates)
     assert np.sum(path.mass[0] * (path.policy["savings"][0] > people.grid[-1])) > 0
-    assert path.values["assets"][1] == pytest.approx(path.values["savings"][0], rel=1e-6)
+    np.testing.assert_allclose(path.values["assets"][1], path.values["savings"][0], rtol=1e-6)
 
 
 def test_a_path_keeps_the_tail_of_its_start_and_refuses_what_that_makes_infinite():
