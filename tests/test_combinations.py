@@ -18,6 +18,8 @@ BETA, STEP = 0.92, 1e-6
 DECAY = 0.6 ** np.arange(120)
 INCOME = jh.MarkovChain([0.4, 1.3], [[0.7, 0.3], [0.15, 0.85]])
 GRID = jh.grids.geometric(0.0, 1000.0, 250, pivot=1.0)
+# Newborns start at one point and have two incomes, so the distribution is all atoms and DEGM needs closer nodes.
+MORTALS_GRID = jh.grids.geometric(0.0, 1000.0, 1200, pivot=1.0)
 COMMON = {"gamma": 2.0, "income": INCOME, "grid": GRID}
 
 
@@ -41,7 +43,7 @@ class Needy(jh.OneAssetHousehold):
 
 
 def plain(beta, **options):
-    return jh.ConsumptionSaving(beta=beta, **COMMON, **options)
+    return jh.ConsumptionSaving(beta=beta, **COMMON | options)
 
 
 def iid(low, high):
@@ -52,11 +54,17 @@ HOUSEHOLDS = {
     "ConsumptionSaving": plain,
     # Returns that are iid with mean one do add up, so the goods market is still a check.
     "ConsumptionSaving(returns=)": lambda beta: plain(beta, returns=iid(0.0, 2.0)),
-    "ConsumptionSaving(death=)": lambda beta: plain(beta, death=0.1),
+    "ConsumptionSaving(death=)": lambda beta: plain(beta, death=0.1, grid=MORTALS_GRID),
     "LaborSupply": lambda beta: jh.LaborSupply(beta=beta, frisch=0.5, disutility=1.0, **COMMON),
     "Types": lambda beta: jh.Types([plain(beta), plain(0.85)], shares=[0.6, 0.4]),
     "PermanentIncome": lambda beta: jh.PermanentIncome(
-        beta=beta, gamma=2.0, transitory=iid(0.5, 1.5), permanent=iid(0.95, 1.05), growth=1.01, death=0.1, grid=GRID
+        beta=beta,
+        gamma=2.0,
+        transitory=iid(0.5, 1.5),
+        permanent=iid(0.95, 1.05),
+        growth=1.01,
+        death=0.1,
+        grid=MORTALS_GRID,
     ),
     "LifeCycle": lambda beta: jh.LifeCycle(
         plain(beta), survival=[0.98] * 11 + [0.0], earnings_profile=[1.2] * 8 + [0.5] * 4
@@ -109,7 +117,7 @@ def check_moments(household, method):
     assert_allclose(m.gini(people, name), mass @ np.abs(x - x[:, None]) @ mass / (2 * mass @ x), atol=close)
 
     start, now, later = (people, heads, heads) if household != "LifeCycle" else map(people.cohort, (4, 4, 5))
-    kernel = obvious.kernel(now.decision.savings, GRID, now.household.chain.transition)
+    kernel = obvious.kernel(now.decision.savings, now.household.grid, now.household.chain.transition)
     pairs = np.ravel(now.mass)[:, None] * kernel
     expected = obvious.correlation(pairs, obvious.flat(now, name)[:, None], obvious.flat(later, name)[None, :])
     assert_allclose(m.autocorrelation(start, name), expected, atol=close)

@@ -103,8 +103,8 @@ def _effects_of_news(
         marginal_value, choices = period(later)
         return marginal_value, (of_later.reshape(len(of_later), -1) @ later.ravel(), choices)
 
-    turns = np.divmod(np.arange(len(first_news) * count, dtype=np.int32), count)
-    return jax.lax.scan(one_period_earlier, first_news[0], turns)[1]
+    driver, done = np.divmod(np.arange(len(first_news) * count, dtype=np.int32), count)
+    return jax.lax.scan(one_period_earlier, first_news[0], (jnp.asarray(driver), jnp.asarray(done)))[1]
 
 
 def _sum_diagonals(fake_news: Float[Array, "t drivers s"]) -> Float[Array, "drivers t s"]:

@@ -1,5 +1,6 @@
 """Powers of large arrays, which are half the cost of a household's step."""
 
+import functools
 from typing import Any
 
 import jax
@@ -37,7 +38,7 @@ def _field_raised_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -
     value = _field_raised(base, exponent)
     parts = [] if isinstance(base_change, SymbolicZero) else [exponent * value / base * base_change]
     parts += [] if isinstance(exponent_change, SymbolicZero) else [value * jnp.log(base) * exponent_change]
-    return value, sum(parts[1:], parts[0]) if parts else jnp.zeros_like(value)
+    return value, functools.reduce(jnp.add, parts) if parts else jnp.zeros_like(value)
 
 
 _field_raised.defjvp(_field_raised_jvp, symbolic_zeros=True)
