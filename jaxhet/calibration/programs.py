@@ -54,12 +54,11 @@ _digests: weakref.WeakKeyDictionary[Jaxpr, bytes] = weakref.WeakKeyDictionary()
 
 
 def _digest(part: Any) -> bytes:
-    if isinstance(part, ClosedJaxpr):
-        return _digest((part.jaxpr, *part.consts))
-    if isinstance(part, Jaxpr):
-        if part not in _digests:
-            _digests[part] = _digest_equations(part)
-        return _digests[part]
+    if isinstance(part, ClosedJaxpr | Jaxpr):  # one class in newer versions of JAX
+        jaxpr, constants = (part.jaxpr, part.consts) if isinstance(part, ClosedJaxpr) else (part, ())
+        if jaxpr not in _digests:
+            _digests[jaxpr] = _digest_equations(jaxpr)
+        return _digests[jaxpr] + _digest(tuple(constants))
     if isinstance(part, tuple | list):
         return hashlib.sha256(b"|".join(map(_digest, part))).digest()
     if isinstance(part, jax.Array) and jnp.issubdtype(part.dtype, jax.dtypes.prng_key):

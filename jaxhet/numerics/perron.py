@@ -57,8 +57,9 @@ def critical_power(matrix: Matrix, log_factor: Vector) -> tuple[Scalar, Vector]:
     log_power = last_true(lambda log_power: contracts(transposed(log_power)), low, high, rounds=46)
     never, always = log_power <= low, log_power > high - 1e-3
     crosses = ~never & ~always
-    # Just below the root, the geometric sum is all but parallel to the Perron vector.
-    left = geometric_sum(transposed(log_power))
+    # Just below the root, the geometric sum is all but parallel to the Perron vector. The shrinking keeps it finite
+    # where the bisection has landed on the root itself.
+    left = geometric_sum(transposed(log_power) * (1 - 16 * jnp.finfo(matrix.dtype).eps))
     root = jnp.append(left / jnp.sum(left), jnp.exp(log_power))
 
     # Without a root, a problem with a known one stands in, so that no NaN reaches a derivative.

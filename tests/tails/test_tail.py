@@ -92,6 +92,14 @@ def test_critical_power_and_its_derivatives_to_third_order():
     assert_allclose(jax.jit(power)(0.97), exact(0.97), rtol=1e-8)
 
 
+def test_critical_power_that_the_bisection_hits_exactly():
+    rng = np.random.default_rng(0)
+    logs = rng.uniform(0.01, 1, 300)
+    matrices = rng.dirichlet(np.ones(2), (300, 2)) * np.exp(-logs)[:, None, None]
+    with_slope = jax.value_and_grad(lambda log, matrix: critical_power(matrix, jnp.full(2, log))[0])
+    assert_allclose(jax.jit(jax.vmap(with_slope))(logs, matrices), [np.ones(300), -1 / logs], rtol=1e-9)
+
+
 def test_critical_power_of_a_periodic_chain():
     power, left = critical_power(0.9 * jnp.array([[0.0, 1], [1, 0]]), jnp.array([0.3, -0.1]))
     assert_allclose(power, -np.log(0.9) / 0.1)
