@@ -21,15 +21,22 @@ def mean_savings(household, prices, method):
     return lambda: solve(household)
 
 
+def mortal(states, nodes):
+    income, grid = jh.rouwenhorst(states, persistence=0.9, sd=0.5).levels(), jh.grids.geometric(0.0, 1e4, nodes)
+    return jh.ConsumptionSaving(beta=0.96, gamma=2.0, income=income, death=0.02, grid=grid)
+
+
 def tail_rows():
     """(household, seconds with the tail, seconds with truncation on the same grid)."""
     cases = {
-        "random_growth, 4 x 1000": (jh.models.random_growth(), {}),
-        "stochastic_beta, 6 x 500": (jh.models.stochastic_beta(nodes=500), {"r": 0.00966, "w": 2.387}),
-        "perpetual_youth, 25 x 600": (jh.models.perpetual_youth(), PRICES),
+        "random_growth, 4 x 1000": (jh.models.random_growth().household, {}),
+        "stochastic_beta, 6 x 500": (jh.models.stochastic_beta(nodes=500).household, {"r": 0.00966, "w": 2.387}),
+        "perpetual_youth, 25 x 600": (jh.models.perpetual_youth().household, PRICES),
+        "with death, 7 x 500": (mortal(7, 500), {"r": 0.055, "w": 1.0}),
+        "with death, 3 x 200": (mortal(3, 200), {"r": 0.055, "w": 1.0}),
     }
-    for name, (economy, prices) in cases.items():
-        runs = [mean_savings(economy.household, prices, jh.Lottery(tail=tail)) for tail in ("pareto", "truncate")]
+    for name, (household, prices) in cases.items():
+        runs = [mean_savings(household, prices, jh.Lottery(tail=tail)) for tail in ("pareto", "truncate")]
         assert all(np.isfinite(run()) for run in runs)
         yield name, *best_times(*runs)
 

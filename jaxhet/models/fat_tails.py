@@ -182,6 +182,10 @@ class RandomGrowth(OneAssetHousehold):
     def chain(self) -> Chain:
         return product(self.drift, self.shock)
 
+    @property
+    def iid_states(self) -> int:
+        return self.shock.size
+
     def limiting_growth(self, inputs: Inputs) -> Float[Array, "states 1"]:
         return self.saving_rate * jnp.exp(self.drift.states[:, None] + self.shock.states).reshape(-1, 1)
 
