@@ -203,6 +203,7 @@ def test_the_replication_prints_both_tables_and_draws_both_figures(tmp_path, cap
     longitudinal_moments.run(tmp_path)
     printed = capsys.readouterr().out
     assert "nan" not in printed
-    assert printed.count("50.16") == 2  # the autocorrelation of wealth on 1000 nodes, published and computed
+    published, computed = printed.partition("Autocorrelation of a")[2].splitlines()[:2]
+    assert published.split()[-4:] == computed.split()[-4:] == ["50.77", "49.80", "50.16", "49.73"]
     assert "63.94" in printed
     assert sorted(path.name for path in tmp_path.iterdir()) == ["figure-1.png", "figure-2.png"]
