@@ -16,7 +16,7 @@ import numpy as np
 from timing import best_times
 
 import jaxhet as jh
-from jaxhet.dynamics.compiling import unoptimised
+from jaxhet.numerics.compiling import unoptimised
 
 HORIZON = 300
 

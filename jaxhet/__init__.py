@@ -15,6 +15,7 @@ from jaxhet.calibration import (
     sweep,
 )
 from jaxhet.chains import Chain, MarkovChain, ProductChain, equiprobable, gauss_hermite, product, rouwenhorst, tauchen
+from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.distributions import DEGM, Generations, Lottery, Method, Population, Tail, grid_top, rate_bounds, stationary
 from jaxhet.dynamics import (
     DecisionRule,
@@ -39,7 +40,6 @@ from jaxhet.households import (
     Types,
     crra_utility,
 )
-from jaxhet.numerics.status import Check, SolveError, Status
 
 __all__ = [
     "DEGM",

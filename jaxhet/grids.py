@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhet.numerics.parameters import as_float, whole_number
-from jaxhet.numerics.status import Check, SolveError, Status, require
+from jaxhet.core.parameters import as_float, whole_number
+from jaxhet.core.status import Check, SolveError, Status, require
 
 __all__ = ["affine_exponential", "exponential", "geometric", "power"]
 

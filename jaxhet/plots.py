@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxhet import moments
-from jaxhet.calibration.fit import Fit, entries
+from jaxhet.calibration.result import Fit, entries
+from jaxhet.core.status import SolveError, raise_on_failure, unknown_name
 from jaxhet.distributions import Population
 from jaxhet.dynamics import DecisionRule, Transition
 from jaxhet.economies import Equilibrium
-from jaxhet.numerics.status import SolveError, raise_on_failure, unknown_name
 
 try:
     from matplotlib import pyplot

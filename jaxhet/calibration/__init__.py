@@ -1,12 +1,12 @@
 """Fitting parameters to targets, solving tables of parameters, and reading the files that hold them."""
 
-from jaxhet.calibration.checkpoints import CheckpointError
-from jaxhet.calibration.files import read_life_table, read_parameters, read_targets
-from jaxhet.calibration.fit import CalibrationWarning, Fit, FitError
-from jaxhet.calibration.fitting import calibrate
-from jaxhet.calibration.results import Sweep
-from jaxhet.calibration.sweeps import sweep
-from jaxhet.calibration.text import FileError
+from jaxhet.calibration.minimum_distance import calibrate
+from jaxhet.calibration.result import CalibrationWarning, Fit, FitError
+from jaxhet.files.readers import read_life_table, read_parameters, read_targets
+from jaxhet.files.text import FileError
+from jaxhet.sweeps.checkpoints import CheckpointError
+from jaxhet.sweeps.result import Sweep
+from jaxhet.sweeps.run import sweep
 
 __all__ = [
     "CalibrationWarning",

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
-from jaxhet.calibration.programs import entry_names
-from jaxhet.numerics.status import unknown_name
+from jaxhet.core.status import unknown_name
+from jaxhet.core.tracing import entry_names
 
 Vector = Float[np.ndarray, " _"]
 Matrix = Float[np.ndarray, "_ _"]

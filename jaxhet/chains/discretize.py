@@ -13,8 +13,8 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains.markov import MarkovChain
-from jaxhet.numerics.parameters import as_float, whole_number
-from jaxhet.numerics.status import Check, Status, require
+from jaxhet.core.parameters import as_float, whole_number
+from jaxhet.core.status import Check, Status, require
 
 Discretized = tuple[Float[Array, " states"], Float[Array, "states states"]]
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhet.chains.long_run import closed_class_leaders, long_run_distribution
-from jaxhet.numerics.parameters import Numbers, as_float, rounding_slack, shares_check
-from jaxhet.numerics.status import Check, SolveError, Status, nan_unless, raise_on_failure, status_of
+from jaxhet.core.parameters import Numbers, as_float, rounding_slack, shares_check
+from jaxhet.core.status import Check, SolveError, Status, nan_unless, raise_on_failure, status_of
 
 
 class Chain(eqx.Module):

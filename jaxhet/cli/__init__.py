@@ -11,7 +11,7 @@ import jax
 
 from jaxhet.cli.commands import Exit, say, solve
 from jaxhet.cli.parser import build_parser
-from jaxhet.numerics.status import SolveError
+from jaxhet.core.status import SolveError
 
 __all__ = ["main"]
 

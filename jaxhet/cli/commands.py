@@ -20,16 +20,15 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxhet import calibration
-from jaxhet.calibration.checkpoints import atomic_write
-from jaxhet.calibration.fit import entries
-from jaxhet.calibration.programs import with_derivatives
-from jaxhet.calibration.text import match_name, parse_number
+from jaxhet.calibration.result import entries
 from jaxhet.cli import moments
 from jaxhet.cli.model import Model, load_model, model_names
+from jaxhet.core.display import format_table, printable, progress_bar
+from jaxhet.core.status import SolveError, Status, raise_on_failure
+from jaxhet.core.tracing import with_derivatives
 from jaxhet.economies import Equilibrium
-from jaxhet.numerics.progress import progress_bar
-from jaxhet.numerics.status import SolveError, Status, raise_on_failure
-from jaxhet.numerics.tables import format_table, printable
+from jaxhet.files.text import match_name, parse_number
+from jaxhet.sweeps.checkpoints import atomic_write
 
 REPLICATIONS = ("degm", "longitudinal-moments", "pareto-tails", "permanent-income")
 

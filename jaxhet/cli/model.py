@@ -15,11 +15,11 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxhet import models
-from jaxhet.calibration.files import read_life_table
-from jaxhet.calibration.programs import entry_names
-from jaxhet.calibration.text import FileError, find_name, match_name, parse_number, read_text, shorten
+from jaxhet.core.tracing import entry_names
 from jaxhet.distributions import DEGM, Lottery
 from jaxhet.economies import Economy, Equilibrium, equilibrium
+from jaxhet.files.readers import read_life_table
+from jaxhet.files.text import FileError, find_name, match_name, parse_number, read_text, shorten
 
 VERSION = 1
 METHODS = {"degm": DEGM, "lottery": Lottery}

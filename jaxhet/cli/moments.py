@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable
 from jaxtyping import Array
 
 from jaxhet import moments as m
-from jaxhet.calibration.text import find_name, fold, shorten
+from jaxhet.core.status import unknown_name
 from jaxhet.economies import Equilibrium
-from jaxhet.numerics.status import unknown_name
+from jaxhet.files.text import find_name, fold, shorten
 
 STANDARD = ("mean_assets", "sd_assets", "gini_assets", "top10_assets", "top1_assets", "sd_consumption", "mass_at_limit")
 

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from jaxhet.cli import commands
 from jaxhet.cli.model import METHODS, TAILS, model_names
-from jaxhet.numerics.tables import printable
+from jaxhet.core.display import printable
 
 _EXIT_CODES = "exit codes: 0 done, 2 bad input, 3 the model has no solution, 4 targets not reached, 130 interrupted"
 

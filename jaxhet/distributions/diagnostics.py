@@ -8,11 +8,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxhet.distributions import beyond
+from jaxhet.core.display import table
+from jaxhet.core.parameters import Named
+from jaxhet.distributions.methods import tail_quadrature
 from jaxhet.households.base import OneAssetHousehold
 from jaxhet.households.policy import euler_errors
-from jaxhet.numerics.parameters import Named
-from jaxhet.numerics.tables import table
 
 if TYPE_CHECKING:
     from jaxhet.distributions.life_cycle import Generations
@@ -27,7 +27,7 @@ def diagnostics_of(people: "Population") -> Mapping[str, Array]:
     if extrapolated:
         found["mass_in_tail"] = jnp.sum(people.mass[:, -1])
         if consumes:
-            found["apc_error"] = beyond.apc_errors(household, people.inputs, decision, people.tail.growth)[-1]
+            found["apc_error"] = tail_quadrature.apc_errors(household, people.inputs, decision, people.tail.growth)[-1]
     else:
         found["mass_at_top"], found["assets_lost_at_top"] = people._top_of_grid()
     if extrapolated or (people.residuals and household.may_have_fat_tail):

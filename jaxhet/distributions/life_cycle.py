@@ -9,19 +9,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxhet.distributions.dated import Dated
+from jaxhet.core.parameters import Named, finite_checks, without_gradient
+from jaxhet.core.status import Check, Checked, SolveError, Status, is_concrete, nan_unless, status_of
 from jaxhet.distributions.diagnostics import summary
-from jaxhet.distributions.levels import Policy
-from jaxhet.distributions.lottery import Lottery
-from jaxhet.distributions.method import Method
+from jaxhet.distributions.invariant import top_check
+from jaxhet.distributions.methods.base import Method
+from jaxhet.distributions.methods.fine_grid import coarsened, fine_grid, refined
+from jaxhet.distributions.methods.lottery import Lottery
+from jaxhet.distributions.permanent_income import Policy
 from jaxhet.distributions.population import Population, refuse_batch
-from jaxhet.distributions.refine import coarsened, fine_grid, refined
-from jaxhet.distributions.settling import top_check
 from jaxhet.distributions.stationary import Solution, input_checks, settle
+from jaxhet.distributions.timeline import Dated
 from jaxhet.households.base import Decision, Inputs, OverStates
 from jaxhet.households.life_cycle import LifeCycle
-from jaxhet.numerics.parameters import Named, finite_checks, without_gradient
-from jaxhet.numerics.status import Check, Checked, SolveError, Status, is_concrete, nan_unless, status_of
 
 Scalar = Float[Array, ""]
 OverAges = Float[Array, "ages states nodes"]

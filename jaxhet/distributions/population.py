@@ -8,16 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxhet.distributions import beyond
-from jaxhet.distributions.diagnostics import diagnostics_of, summary
-from jaxhet.distributions.flows import Flows
-from jaxhet.distributions.levels import NORMALIZED, Policy, normalized
-from jaxhet.distributions.method import Method, Motion
-from jaxhet.distributions.pareto import Tail, limiting_growth, tail_of
-from jaxhet.distributions.settling import distribution_checks, existence_checks, lost_at_top, solve_distribution
-from jaxhet.households.base import Decision, Household, Inputs, OverStates
-from jaxhet.numerics.parameters import Named, as_float, without_gradient
-from jaxhet.numerics.status import (
+from jaxhet.core.parameters import Named, as_float, without_gradient
+from jaxhet.core.status import (
     Check,
     Checked,
     SolveError,
@@ -28,6 +20,14 @@ from jaxhet.numerics.status import (
     require,
     status_of,
 )
+from jaxhet.distributions.demography import Flows
+from jaxhet.distributions.diagnostics import diagnostics_of, summary
+from jaxhet.distributions.invariant import distribution_checks, existence_checks, lost_at_top, solve_distribution
+from jaxhet.distributions.methods import tail_quadrature
+from jaxhet.distributions.methods.base import Method, Motion
+from jaxhet.distributions.methods.pareto import Tail, limiting_growth, tail_of
+from jaxhet.distributions.permanent_income import NORMALIZED, Policy, normalized
+from jaxhet.households.base import Decision, Household, Inputs, OverStates
 
 Scalar = Float[Array, ""]
 
@@ -123,7 +123,9 @@ class Population(Checked):
         return dataclasses.replace(self, distribution=require(self.distribution, is_distribution))
 
     def _policy_at(self, tail: Tail, assets: Array) -> Policy:
-        return self._named(assets, beyond.decision_at(self.household, self.inputs, self.decision, tail.growth, assets))
+        return self._named(
+            assets, tail_quadrature.decision_at(self.household, self.inputs, self.decision, tail.growth, assets)
+        )
 
     def totals(self) -> Mapping[str, Scalar]:
         """The mean of each variable. With permanent income, those of the levels."""
@@ -131,8 +133,8 @@ class Population(Checked):
         policy, mass = self.policy, self.mass
         totals = {name: jnp.sum(mass * values) for name, values in policy.items()}
         if self.method.tail == "pareto":
-            far = self._policy_at(self.tail, beyond.assets_at(self.tail, self.grid, beyond.FOR_MEANS))
-            means, finite = beyond.tail_mean(jnp.concatenate(list(far.values())))
+            far = self._policy_at(self.tail, tail_quadrature.assets_at(self.tail, self.grid, tail_quadrature.FOR_MEANS))
+            means, finite = tail_quadrature.tail_mean(jnp.concatenate(list(far.values())))
             means = (means * jnp.where(finite, 1, jnp.nan)).reshape(len(far), -1)
             totals = {name: totals[name] + mass[:, -1] @ (means[k] - policy[name][:, -1]) for k, name in enumerate(far)}
         if self._in_levels:

@@ -10,17 +10,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
-from jaxhet.distributions.degm import DEGM
-from jaxhet.distributions.flows import Flows
-from jaxhet.distributions.method import Method
-from jaxhet.distributions.pareto import limiting_growth
+from jaxhet.core.parameters import Named, Watched, as_float, at_working_precision, finite_checks, without_gradient
+from jaxhet.core.status import Check, SolveError, Status, raise_on_failure, status_of, unknown_name
+from jaxhet.distributions.demography import Flows
+from jaxhet.distributions.invariant import distribution_checks, existence_checks, solve_distribution, solve_or_reuse
+from jaxhet.distributions.methods.base import Method
+from jaxhet.distributions.methods.degm import DEGM
+from jaxhet.distributions.methods.pareto import limiting_growth
 from jaxhet.distributions.population import Population
-from jaxhet.distributions.settling import distribution_checks, existence_checks, solve_distribution, solve_or_reuse
 from jaxhet.households.base import Decision, Household, Inputs
 from jaxhet.households.long_grid import policy_problem
 from jaxhet.numerics.fixed_point import FixedPoint, differentiable
-from jaxhet.numerics.parameters import Named, Watched, as_float, at_working_precision, finite_checks, without_gradient
-from jaxhet.numerics.status import Check, SolveError, Status, raise_on_failure, status_of, unknown_name
 
 
 class Solution(NamedTuple):

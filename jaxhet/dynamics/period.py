@@ -8,14 +8,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxhet.core.parameters import Named, get_parameter, named_parameters, with_parameters
+from jaxhet.core.status import Check, SolveError, Status, status_of, unknown_name
 from jaxhet.distributions import Population
 from jaxhet.distributions.life_cycle import Generations
 from jaxhet.distributions.population import refuse_batch
 from jaxhet.economies import Equilibrium, FixedPrices
 from jaxhet.economies.economy import Values, named
 from jaxhet.households.base import Decision, OverStates
-from jaxhet.numerics.parameters import Named, get_parameter, named_parameters, with_parameters
-from jaxhet.numerics.status import Check, SolveError, Status, status_of, unknown_name
 
 Outputs = Mapping[str, Callable[[Population], ArrayLike]]
 """Functions of one date's population, by name."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxhet.numerics.status import Check, SolveError, Status, raise_on_failure
+from jaxhet.core.status import Check, SolveError, Status, raise_on_failure
 
 # The share of a skewed innovation's variance that comes from the inverse Gaussian. At 1 its tails are thinnest.
 _SKEWED_SHARE = 0.9

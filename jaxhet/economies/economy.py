@@ -6,8 +6,8 @@ from typing import Any
 
 from jaxtyping import Array, ArrayLike
 
-from jaxhet.numerics.parameters import Named, Parameterized, as_float
-from jaxhet.numerics.status import Check, SolveError
+from jaxhet.core.parameters import Named, Parameterized, as_float
+from jaxhet.core.status import Check, SolveError
 
 Values = Mapping[str, Array]
 

@@ -9,13 +9,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxhet.distributions import Method, Population
-from jaxhet.distributions.diagnostics import diagnostic_rows
-from jaxhet.distributions.stationary import Solution, checked_method, refuse_unread, settle
-from jaxhet.economies.economy import Economy, Values, household_of, named
-from jaxhet.numerics.batching import member_by_member
-from jaxhet.numerics.implicit import at_root
-from jaxhet.numerics.parameters import (
+from jaxhet.core.display import table
+from jaxhet.core.parameters import (
     Named,
     UnknownName,
     at_working_precision,
@@ -25,8 +20,7 @@ from jaxhet.numerics.parameters import (
     with_parameters,
     without_gradient,
 )
-from jaxhet.numerics.roots import Root, Vector, find_root
-from jaxhet.numerics.status import (
+from jaxhet.core.status import (
     Check,
     Checked,
     SolveError,
@@ -37,7 +31,13 @@ from jaxhet.numerics.status import (
     status_of,
     unknown_name,
 )
-from jaxhet.numerics.tables import table
+from jaxhet.distributions import Method, Population
+from jaxhet.distributions.diagnostics import diagnostic_rows
+from jaxhet.distributions.stationary import Solution, checked_method, refuse_unread, settle
+from jaxhet.economies.economy import Economy, Values, household_of, named
+from jaxhet.numerics.compiling import member_by_member
+from jaxhet.numerics.implicit import at_root
+from jaxhet.numerics.roots import Root, Vector, find_root
 
 
 class Equilibrium(Checked):

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxhet.core.status import Check, SolveError, Status, unknown_name
 from jaxhet.distributions import Method
 from jaxhet.economies.economy import Economy, Values, named
-from jaxhet.numerics.status import Check, SolveError, Status, unknown_name
 
 Scalar = Float[Array, ""]
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxhet.chains import Chain, MarkovChain, ProductChain
+from jaxhet.core.parameters import Parameterized
+from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.numerics.interpolation import Interpolation, interpolate, locate
-from jaxhet.numerics.parameters import Parameterized
-from jaxhet.numerics.status import Check, SolveError, Status
 
 Inputs = Mapping[str, Array]
 OverStates = Float[Array, "states nodes"]

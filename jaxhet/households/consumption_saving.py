@@ -6,11 +6,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains import Chain, MarkovChain, ProductChain, product
 from jaxhet.chains.long_run import reachable
+from jaxhet.core.parameters import as_float
+from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households.base import Inputs, Mortality, OneAssetHousehold, OverStates, death_check, efficiency
-from jaxhet.households.limits import limiting_mpc
-from jaxhet.numerics.parameters import as_float
+from jaxhet.households.limiting_mpc import limiting_mpc
 from jaxhet.numerics.powers import raised
-from jaxhet.numerics.status import Check, SolveError, Status
 
 ByState = Float[Array, "states 1"] | Float[Array, ""]
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhet.chains import MarkovChain
+from jaxhet.core.status import Check, Status
 from jaxhet.households.base import Inputs, OneAssetHousehold, OverStates
 from jaxhet.households.consumption_saving import impatience_check, preference_checks
 from jaxhet.numerics.powers import raised
-from jaxhet.numerics.status import Check, Status
 
 
 class LaborSupply(OneAssetHousehold):

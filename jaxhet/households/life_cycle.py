@@ -10,11 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxhet.chains import Chain, MarkovChain, ProductChain
-from jaxhet.households.base import Decision, Inputs, OneAssetHousehold, OverStates, efficiency
-from jaxhet.households.consumption_saving import ConsumptionSaving
-from jaxhet.households.types import Types
-from jaxhet.numerics.interpolation import Interpolation
-from jaxhet.numerics.parameters import (
+from jaxhet.core.parameters import (
     Named,
     Numbers,
     Parameterized,
@@ -24,7 +20,11 @@ from jaxhet.numerics.parameters import (
     shares_check,
     with_parameters,
 )
-from jaxhet.numerics.status import Check, SolveError, Status
+from jaxhet.core.status import Check, SolveError, Status
+from jaxhet.households.base import Decision, Inputs, OneAssetHousehold, OverStates, efficiency
+from jaxhet.households.consumption_saving import ConsumptionSaving
+from jaxhet.households.types import Types
+from jaxhet.numerics.interpolation import Interpolation
 
 ByAge = Float[Array, " ages"]
 

@@ -6,13 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhet.core.parameters import without_gradient
 from jaxhet.households.base import Decision, Household, Inputs, OneAssetHousehold, OverStates
 from jaxhet.households.policy import PolicyProblem
 from jaxhet.numerics.interpolation import Interpolation
-from jaxhet.numerics.krylov import Operator
-from jaxhet.numerics.lumped import lumped
-from jaxhet.numerics.parameters import without_gradient
-from jaxhet.numerics.stencil import Stencil
+from jaxhet.numerics.linear.krylov import Operator
+from jaxhet.numerics.linear.two_grid import Stencil
+from jaxhet.numerics.linear.woodbury import lumped
 
 
 def policy_problem(

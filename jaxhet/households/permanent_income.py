@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains import Chain, MarkovChain, ProductChain, product
+from jaxhet.core.parameters import as_float, rounding_slack
+from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households.base import Inputs, Mortality, OverStates
 from jaxhet.households.consumption_saving import ByState, ConsumptionSaving
-from jaxhet.numerics.parameters import as_float, rounding_slack
 from jaxhet.numerics.powers import raised
-from jaxhet.numerics.status import Check, SolveError, Status
 
 
 class PermanentIncome(ConsumptionSaving):

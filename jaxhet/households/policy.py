@@ -11,8 +11,8 @@ from jaxhet.households.base import Decision, Household, Inputs, OneAssetHousehol
 from jaxhet.households.regrid import on_grid
 from jaxhet.numerics.fixed_point import FixedPointProblem
 from jaxhet.numerics.interpolation import Interpolation, clamp, interpolate, share_of_cell
-from jaxhet.numerics.krylov import Operator
-from jaxhet.numerics.stencil import Stencil
+from jaxhet.numerics.linear.krylov import Operator
+from jaxhet.numerics.linear.two_grid import Stencil
 
 _Reused = tuple[Int[Array, "states nodes"], OverStates, OverStates]
 

@@ -9,9 +9,9 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains import Chain
+from jaxhet.core.parameters import as_float, shares_check
+from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households.base import Inputs, Mortality, OneAssetHousehold, OverStates
-from jaxhet.numerics.parameters import as_float, shares_check
-from jaxhet.numerics.status import Check, SolveError, Status
 
 
 def _blocks(chains: Sequence[Chain], x: Array) -> list[Array]:

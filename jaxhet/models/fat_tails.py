@@ -8,11 +8,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet import grids
 from jaxhet.chains import Chain, MarkovChain, product
+from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.distributions import Lottery
 from jaxhet.economies import Aiyagari, FixedPrices
 from jaxhet.households import ConsumptionSaving, Mortality, OneAssetHousehold
 from jaxhet.models.scale import representative_capital
-from jaxhet.numerics.status import Check, SolveError, Status
 
 Inputs = Mapping[str, Array]
 Scalar = Float[Array, ""]

@@ -7,10 +7,10 @@ from jaxtyping import Array, ArrayLike
 
 from jaxhet import grids
 from jaxhet.chains import rouwenhorst
+from jaxhet.core.status import Check, Status
 from jaxhet.distributions import Lottery, Method
 from jaxhet.economies import Economy
 from jaxhet.households import LaborSupply
-from jaxhet.numerics.status import Check, Status
 
 Values = Mapping[str, Array]
 

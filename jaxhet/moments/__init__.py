@@ -4,7 +4,18 @@ A variable is a name in `population.policy`, an array over `(states, nodes)`, or
 restricts a moment to a group, which is fixed at the population's own date and then followed.
 """
 
-from jaxhet.moments.cross_section import (
+from jaxhet.moments.longitudinal.discounted_sums import discounted_sum
+from jaxhet.moments.longitudinal.mobility import autocorrelation, follow, profile, transitions
+from jaxhet.moments.longitudinal.mpc import mpc, mpcs
+from jaxhet.moments.longitudinal.path_means import path_mean
+from jaxhet.moments.simulation.panels import Estimate, Panel
+from jaxhet.moments.simulation.simulate import simulate, simulated_moment
+from jaxhet.moments.simulation.time_averages import time_average
+from jaxhet.moments.sources.from_matrix import from_generator, from_matrix
+from jaxhet.moments.sources.from_policy import from_policy
+from jaxhet.moments.sources.leads_lags import change, growth, lag, lead, log
+from jaxhet.moments.statistics.groups import group, rank_band
+from jaxhet.moments.statistics.means import (
     correlation,
     covariance,
     group_size,
@@ -16,19 +27,8 @@ from jaxhet.moments.cross_section import (
     skewness,
     variance,
 )
-from jaxhet.moments.groups import group, rank_band
-from jaxhet.moments.longitudinal import autocorrelation, follow, profile, transitions
-from jaxhet.moments.matrices import from_generator, from_matrix
-from jaxhet.moments.panels import Estimate, Panel
-from jaxhet.moments.path_means import path_mean
-from jaxhet.moments.policies import from_policy
-from jaxhet.moments.propensities import mpc, mpcs
-from jaxhet.moments.ranks import cdf, gini, lorenz, pareto_slope, quantile, top_share
-from jaxhet.moments.regressions import regression
-from jaxhet.moments.simulation import simulate, simulated_moment
-from jaxhet.moments.sums import discounted_sum
-from jaxhet.moments.terms import change, growth, lag, lead, log
-from jaxhet.moments.time_averages import time_average
+from jaxhet.moments.statistics.ranks import cdf, gini, lorenz, pareto_slope, quantile, top_share
+from jaxhet.moments.statistics.regressions import regression
 from jaxhet.moments.welfare import value, welfare
 
 __all__ = [

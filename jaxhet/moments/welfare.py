@@ -4,17 +4,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhet.distributions.flows import by_row
+from jaxhet.core.status import Check, SolveError, Status, require
+from jaxhet.distributions.demography import by_row
 from jaxhet.distributions.population import Population
 from jaxhet.households import ConsumptionSaving, crra_utility
 from jaxhet.households.base import OverStates
-from jaxhet.moments.integrals import (
+from jaxhet.moments.sources.kernels import survival_of
+from jaxhet.moments.statistics.integrals import (
     mean_of,
 )
-from jaxhet.moments.kernels import survival_of
 from jaxhet.numerics.interpolation import locate
-from jaxhet.numerics.perron import geometric_sum
-from jaxhet.numerics.status import Check, SolveError, Status, require
+from jaxhet.numerics.spectral_radius import geometric_sum
 
 
 def value(population: Population) -> OverStates:

@@ -1,1 +1,1 @@
-"""Interpolation, fixed points, linear solves and status. No economics lives here."""
+"""Interpolation, fixed points, roots and linear solves."""

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhet.numerics.implicit import LinearSolver, implicit
-from jaxhet.numerics.krylov import Operator, gram, reduce_residual, solve_linear
-from jaxhet.numerics.stencil import Field, Stencil, blank_coarse_inverse
+from jaxhet.numerics.linear.krylov import Operator, gram, reduce_residual, solve_linear
+from jaxhet.numerics.linear.two_grid import Field, Stencil, blank_coarse_inverse
 
 _FIRST_DAMPING = 0.01
 _REJECTED_SURPRISE = 2.5

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxhet.numerics.krylov import Operator
-from jaxhet.numerics.parameters import without_gradient
+from jaxhet.core.parameters import without_gradient
+from jaxhet.numerics.linear.krylov import Operator
 
 Outputs = TypeVar("Outputs")
 Residual = Callable[[Array, Any], Array]

@@ -11,14 +11,14 @@ from jaxtyping import Array, Float
 
 from jaxhet import models, moments
 from jaxhet.chains import MarkovChain
+from jaxhet.core.status import raise_on_failure
 from jaxhet.distributions import DEGM, Lottery, Method, Population, stationary
 from jaxhet.dynamics import DecisionRule, Shock, perturb, transition
-from jaxhet.dynamics.compiling import unoptimised
 from jaxhet.economies import Equilibrium, equilibrium
 from jaxhet.households import Decision, Household
 from jaxhet.households.base import Inputs, OverStates
+from jaxhet.numerics.compiling import unoptimised
 from jaxhet.numerics.interpolation import Interpolation, interpolate
-from jaxhet.numerics.status import raise_on_failure
 from jaxhet.replication.report import figure, print_table
 
 _NODES = (50, 100, 250)

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import optimize, sparse
 from scipy.sparse import linalg
 
+from jaxhet.core.status import SolveError, Status
 from jaxhet.economies import Aiyagari
-from jaxhet.numerics.status import SolveError, Status
 
 CASH = np.linspace(np.sqrt(0.1), 20, 300) ** 2
 SAVINGS = np.append(0, np.linspace(np.sqrt(0.1), 20, 299) ** 2)

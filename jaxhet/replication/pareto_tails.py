@@ -8,7 +8,7 @@ import numpy as np
 from jaxhet import models, moments
 from jaxhet.distributions import Population, rate_bounds
 from jaxhet.economies import equilibrium
-from jaxhet.moments.integrals import extrapolated, values_of
+from jaxhet.moments.statistics.integrals import extrapolated, values_of
 from jaxhet.replication.patience import AtRate, ClosedForm, read_as
 from jaxhet.replication.report import figure, print_table
 

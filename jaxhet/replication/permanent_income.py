@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxhet import models
+from jaxhet.core.parameters import Named
 from jaxhet.distributions import Lottery, Population
 from jaxhet.economies import Aiyagari, equilibrium
 from jaxhet.households import Decision
 from jaxhet.moments import Estimate, mean, time_average
-from jaxhet.numerics.parameters import Named
 from jaxhet.replication.harmenberg_scheme import CASH, Policy, Scheme
 from jaxhet.replication.report import figure, print_table
 

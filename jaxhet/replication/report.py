@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhet.numerics.tables import format_table
+from jaxhet.core.display import format_table
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], note: str = "") -> None:

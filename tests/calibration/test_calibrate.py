@@ -10,7 +10,7 @@ import pytest
 from scipy.optimize import least_squares
 
 from jaxhet.calibration import CalibrationWarning, FitError, calibrate
-from jaxhet.numerics.status import Check, Status, require
+from jaxhet.core.status import Check, Status, require
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxhet as jh
-from jaxhet.distributions.smooth_lottery import SmoothLottery
+from jaxhet.distributions.methods.quintic_lottery import SmoothLottery
 
 m = jh.moments
 HORIZON = 120

@@ -1,0 +1,146 @@
+"""`calibrate`: minimum-distance estimation on exact derivatives."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxhet.calibration.levenberg_marquardt import Search, follow_optimizer, levenberg_marquardt, run_together
+from jaxhet.calibration.problem import Bounds, Layout, Matrix, Point, Problem, Values, pose
+from jaxhet.calibration.result import CalibrationWarning, Fit, FitError, judge
+from jaxhet.core.display import progress_bar
+from jaxhet.core.status import Status, unknown_name
+from jaxhet.core.tracing import Function, Program, require_concrete, trace, with_derivatives
+from jaxhet.numerics.compiling import on_cpu
+from jaxhet.sweeps.chunks import map_rows
+
+if TYPE_CHECKING:
+    import optax
+
+
+def calibrate(
+    moments_of: Function,
+    start: Values | Sequence[Values],
+    targets: Values,
+    *,
+    bounds: Bounds | None = None,
+    weights: Values | ArrayLike | None = None,
+    covariance: Values | ArrayLike | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+    progress: bool | None = None,
+    throw: bool = True,
+) -> Fit:
+    """Find the parameters that minimise g' W g, where g = moments_of(parameters) - targets.
+
+    Targets out of reach are a finding, not an error: the best point is returned, with `ok` false and a warning.
+    It loops in Python around one compiled solve, so it cannot itself run under `jit`, `vmap` or `grad`.
+
+    Args:
+        moments_of: From a dict of parameters to a dict of moments, each a scalar or an array. It must work under
+            `jit` and be differentiable. A NaN makes the search step back.
+        start: The parameters to fit, with their starting values. A list of such dicts is searched as one batch.
+        targets: The moments to match, by name. Other moments are ignored.
+        bounds: `(lower, upper)` by parameter, ends included; None leaves a side open.
+        weights: W: its diagonal by target (1 where left out), or a matrix in the order of `targets`.
+            The default is the inverse of `covariance` if that is given, and otherwise the identity.
+        covariance: The sampling covariance of the targets, for standard errors: variances by target, or a matrix.
+        optimizer: Any optax optimiser, in place of Levenberg-Marquardt.
+        tolerance: The relative gap within which a target counts as met: 1e-6, or 1e-3 in float32.
+        max_steps: The most trial points from each start: 300, or 5000 with an optimiser.
+        progress: Whether to show progress. By default, only on a terminal.
+        throw: Whether to raise `FitError` if the model fails at every start, or the search does not converge.
+    """
+    require_concrete((start, targets, bounds, weights, covariance))
+    if tolerance is None:
+        tolerance = 1e-6 if jnp.result_type(float) == jnp.float64 else 1e-3
+    if max_steps is None:
+        max_steps = 300 if optimizer is None else 5000
+    if not isinstance(max_steps, int | np.integer) or max_steps < 0:
+        raise ValueError(f"max_steps must be a whole number, zero or more; got {max_steps!r}.")
+    problem = pose(start, targets, bounds, weights, covariance, tolerance)
+
+    with progress_bar("Calibrating", None, progress) as report:
+        program = trace(moments_of, problem.parameters.split(jnp.asarray(problem.starts[0])))
+        _check_moments(program.outputs, problem.moments)
+        linearise = _compile(program, problem.parameters, problem.moments, not on_cpu())
+
+        def evaluate(trials: Matrix, wanted: list[int]) -> list[Point]:
+            moments, jacobians = jax.device_get(linearise(trials, np.isin(np.arange(len(trials)), wanted)))
+            return [problem.point(trials[i].copy(), moments[i].astype(float), jacobians[i]) for i in wanted]
+
+        search = levenberg_marquardt if optimizer is None else _optax_search(optimizer, moments_of, problem)
+        endings, solves = run_together(problem, search, evaluate, max_steps, report)
+
+    fits = tuple(judge(problem, ending, solves, moments_of) for ending in endings)
+    best = min(fits, key=lambda fit: (not (fit.ok and fit.reached), fit.loss))
+    best = min((fit for fit in fits if fit.loss <= best.loss * (1 + tolerance)), key=lambda fit: not fit.ok)
+    fit = dataclasses.replace(best, starts=fits if len(fits) > 1 else ())
+    if throw and fit.status not in (Status.OK, Status.TARGETS_NOT_REACHED):
+        raise FitError(fit)
+    if throw and not fit.ok:
+        warnings.warn(fit.message, CalibrationWarning, stacklevel=2)
+    if fit.unidentified and (throw or fit.ok):
+        warnings.warn(fit.identification_warning, CalibrationWarning, stacklevel=2)
+    return fit
+
+
+def _check_moments(outputs: Any, targets: Layout) -> None:
+    if not isinstance(outputs, Mapping):
+        raise TypeError(f"The function must return a dict of moments by name, such as {{{targets.names[0]!r}: ...}}.")
+    for name, shape in zip(targets.names, targets.shapes, strict=True):
+        if name not in outputs:
+            raise ValueError(unknown_name("target", name, outputs))
+        found = jax.eval_shape(jnp.asarray, outputs[name]).shape
+        if found != shape:
+            raise ValueError(f"The target {name!r} has shape {shape}, but the function returns shape {found}.")
+
+
+def _moment_vector(moments_of: Function, parameters: Layout, moments: Layout, vector: Array) -> Array:
+    values = moments_of(parameters.split(vector))
+    return jnp.concatenate([jnp.asarray(values[name], float).ravel() for name in moments.names])
+
+
+@functools.lru_cache(maxsize=16)
+def _compile(program: Program, parameters: Layout, moments: Layout, vectorize: bool) -> Callable[..., Any]:
+    """Moments and their Jacobian at each wanted row of a matrix of parameters."""
+    as_vector = functools.partial(_moment_vector, program.function, parameters, moments)
+
+    def linearise(vector: Array) -> tuple[Array, Array]:
+        values, derivatives = with_derivatives(lambda given: as_vector(given["all"]), {"all": vector}, ["all"])
+        return values, derivatives["all"]
+
+    return jax.jit(functools.partial(map_rows, linearise, vectorize=vectorize))
+
+
+def _optax_search(
+    optimizer: "optax.GradientTransformation", moments_of: Function, problem: Problem
+) -> Callable[[Problem, Point], Search]:
+    import optax
+
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(1e-2); got {optimizer!r}.")
+    transformation = optax.with_extra_args_support(optimizer)
+
+    def loss(vector: Array) -> Array:
+        """For optimisers with a line search of their own."""
+        inside = jnp.where(vector < problem.lower, problem.lower, vector)
+        inside = jnp.where(inside > problem.upper, problem.upper, inside)
+        gaps = _moment_vector(moments_of, problem.parameters, problem.moments, inside) - problem.targets
+        return jnp.sum((problem.root @ gaps) ** 2)
+
+    @jax.jit
+    def update(state: Any, vector: Array, value: Array, gradient: Array) -> tuple[Any, Any]:
+        return transformation.update(gradient, state, vector, value=value, grad=gradient, value_fn=loss)
+
+    def search(problem: Problem, point: Point) -> Search:
+        return follow_optimizer(problem, point, transformation.init(jnp.asarray(point.parameters)), update)
+
+    return search

@@ -1,0 +1,1 @@
+"""Status, parameters and display: what every other layer shares."""

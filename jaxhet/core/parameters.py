@@ -1,0 +1,210 @@
+"""Parameters as array leaves of a pytree, named by their path."""
+
+import dataclasses
+import numbers
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxhet.core.status import Check, SolveError, Status, is_concrete, unknown_name
+
+Tree = TypeVar("Tree")
+Numbers = ArrayLike | Sequence[Any]
+
+_SWITCH_ON = 'jax.config.update("jax_enable_x64", True)'
+
+
+def as_float(value: Any) -> Float[Array, "..."]:
+    """`value` as a floating array, not weakly typed so that it never compiles twice. Float32 stays, to be noticed."""
+    if not isinstance(value, jax.Array):
+        traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+        value = jnp.asarray(value) if traced else np.asarray(value)
+        if value.dtype.kind not in "biuf":
+            raise TypeError(f"Expected a number or an array of numbers, got {value.tolist()!r}.")
+    floating = jnp.issubdtype(value.dtype, jnp.floating)
+    dtype = jax.dtypes.canonicalize_dtype(value.dtype if floating else float)
+    if isinstance(value, np.ndarray):
+        return jnp.asarray(value.astype(dtype))
+    return value if value.dtype == dtype and not value.weak_type else jax.lax.convert_element_type(value, dtype)
+
+
+def whole_number(name: str, value: Any, least: int = 0) -> int:
+    """A count that sets a shape or the length of a loop, and so cannot be traced."""
+    if not is_concrete(value):
+        raise SolveError(
+            f"{name} sets a shape or the length of a loop, so it must be a Python integer and cannot be traced."
+        )
+    value = value.item() if hasattr(value, "item") and jnp.ndim(value) == 0 else value
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise SolveError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+    return int(value)
+
+
+def as_key(key: PRNGKeyArray | int) -> PRNGKeyArray:
+    """A JAX key, from itself or from an integer seed."""
+    return jax.random.key(key) if jnp.ndim(key) == 0 and jnp.issubdtype(jnp.result_type(key), jnp.integer) else key  # pyright: ignore[reportReturnType]
+
+
+class Parameterized(eqx.Module):
+    """A module whose numbers are arrays, so that a new value is traced and differentiated instead of recompiled.
+
+    Floats and NumPy arrays are converted on construction, as are integers and lists in fields annotated as floats
+    or arrays. Other integers, strings and flags stay as they are and are compiled in.
+    """
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if not field.metadata.get("static") and _holds_numbers(value, str(field.type)):
+                object.__setattr__(self, field.name, as_float(value))
+
+
+def _holds_numbers(value: Any, annotation: str) -> bool:
+    if isinstance(value, float | np.floating | np.ndarray | jax.Array) and jnp.issubdtype(
+        jnp.result_type(value), jnp.floating
+    ):
+        return True
+    declared = "float" in annotation.lower() or "ArrayLike" in annotation
+    if isinstance(value, list | tuple):
+        leaves = jax.tree.leaves(value, is_leaf=lambda leaf: isinstance(leaf, eqx.Module))
+        numeric = bool(leaves) and all(isinstance(leaf, numbers.Real | jax.Array) for leaf in leaves)
+        return numeric and (declared or "Array" in annotation)
+    return declared and isinstance(value, numbers.Real | np.ndarray | jax.Array) and not isinstance(value, bool)
+
+
+def _path_name(path: tuple[Any, ...]) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def named_parameters(tree: Any) -> dict[str, Array]:
+    """Every floating leaf under its dotted path, such as `"household.beta"`."""
+    leaves = jax.tree_util.tree_leaves_with_path(tree)
+    return {_path_name(path): leaf for path, leaf in leaves if eqx.is_inexact_array(leaf)}
+
+
+def get_parameter(tree: Any, name: str) -> Array:
+    """The leaf at a dotted path."""
+    known = named_parameters(tree)
+    if name not in known:
+        raise SolveError(unknown_name("parameter", name, known))
+    return known[name]
+
+
+def with_parameters(tree: Tree, values: Mapping[str, ArrayLike]) -> Tree:
+    """A copy of `tree` with the leaves at these paths replaced. Shapes are kept, and constructors are not rerun."""
+    for name in values:
+        get_parameter(tree, name)
+
+    def replace(path: tuple[Any, ...], leaf: Any) -> Any:
+        name = _path_name(path)
+        return jnp.broadcast_to(jnp.asarray(values[name], leaf.dtype), leaf.shape) if name in values else leaf
+
+    return jax.tree_util.tree_map_with_path(replace, tree)
+
+
+def at_working_precision(tree: Tree, allow_float32: bool | None) -> Tree:
+    """`tree` with every number a float64 array. Float32 is an error unless asked for; None if it cannot be."""
+    offer = "." if allow_float32 is None else ", or pass allow_float32=True to accept errors near 1e-3."
+    double = jax.dtypes.canonicalize_dtype(float) == np.float64
+    if not double and not allow_float32:
+        raise SolveError(f"jaxhet needs float64, which JAX leaves off. Run {_SWITCH_ON} before making any array{offer}")
+
+    def convert(path: tuple[Any, ...], leaf: Any) -> Any:
+        if not (isinstance(leaf, float) or eqx.is_inexact_array(leaf)):
+            return leaf
+        leaf = as_float(leaf)
+        if double and leaf.dtype != np.float64:
+            if not allow_float32:
+                raise SolveError(
+                    f"{_path_name(path[1:])} is {leaf.dtype}, so it is already rounded to about 7 digits. Make it in "
+                    f"float64, after {_SWITCH_ON}{offer}"
+                )
+            return leaf.astype(float)
+        return leaf
+
+    return jax.tree_util.tree_map_with_path(convert, tree)
+
+
+def finite_checks(tree: Any, prefix: str = "") -> tuple[Check, ...]:
+    """That no parameter holds NaN or infinity."""
+    parameters = named_parameters(without_gradient(tree))
+    if not parameters:
+        return ()
+    finite = jnp.isfinite(jnp.concatenate([leaf.ravel() for leaf in parameters.values()]))
+    owner = np.repeat(np.arange(len(parameters)), [leaf.size for leaf in parameters.values()])
+    names = "".join("|" + re.sub(r"[|{}]", "", name) for name in parameters)
+    message = f"{prefix}{{which:{names}}} is NaN or infinite. Give a number."
+    which = jnp.min(jnp.where(finite, len(parameters), owner))
+    return (Check(which == len(parameters), Status.INVALID_INPUT, message, which=which),)
+
+
+def rounding_slack(x: Array, least: float = 1e-8) -> float:
+    """How far rounding, in the arithmetic or in a user's digits, may leave a sum of probabilities from one."""
+    return max(least, 100 * float(jnp.finfo(x.dtype).eps))
+
+
+def shares_check(name: str, shares: Array, least_slack: float = 1e-8) -> Check:
+    """That `shares` are a probability distribution."""
+    total = jnp.sum(shares)
+    valid = (shares >= -1e-12) & (jnp.abs(total - 1) <= rounding_slack(shares, least_slack))
+    message = name + " must be non-negative and sum to one; they sum to {total:.10g}, and the least is {least:g}."
+    return Check(valid, Status.INVALID_INPUT, message, total=total, least=jnp.min(shares))
+
+
+def escape(text: str) -> str:
+    """`text` made safe as part of a `Check`'s message template."""
+    return text.replace("{", "{{").replace("}", "}}")
+
+
+def without_gradient(tree: Tree) -> Tree:
+    """`jax.lax.stop_gradient` for a tree that also holds things other than arrays."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+class Named(dict[str, Any]):
+    """A dict whose error on a misspelt key suggests the right one."""
+
+    def __init__(self, kind: str, entries: Mapping[str, Any]) -> None:
+        super().__init__(entries)
+        self.kind = kind
+
+    def __missing__(self, key: str) -> Any:
+        raise UnknownName(unknown_name(self.kind, key, self))
+
+
+class Watched(Mapping[str, Array]):
+    """Values that remember which names were asked for."""
+
+    def __init__(self, entries: Mapping[str, Array]) -> None:
+        self.entries = entries
+        self.asked: dict[str, None] = {}
+
+    def __getitem__(self, name: str) -> Array:
+        self.asked[name] = None
+        return self.entries[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.entries)
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+
+class UnknownName(SolveError, KeyError):
+    """A misspelt input or variable."""
+
+    def __str__(self) -> str:
+        return self.args[0]
+
+
+jax.tree_util.register_pytree_with_keys(
+    Named,
+    lambda named: ([(jax.tree_util.DictKey(key), value) for key, value in named.items()], (named.kind, tuple(named))),
+    lambda layout, values: Named(layout[0], dict(zip(layout[1], values, strict=True))),
+)

@@ -1,0 +1,151 @@
+"""The stationary distribution of a law of motion: whether there is one, finding it, and whether the grid holds it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxhet.core.parameters import without_gradient
+from jaxhet.core.status import Check, Status, nan_unless
+from jaxhet.distributions.demography import Flows
+from jaxhet.distributions.methods.base import Method, Motion
+from jaxhet.distributions.methods.pareto import (
+    finite_mean_check,
+    inhabited_matrix,
+    limiting_growth,
+    tail_checks,
+    tail_of,
+)
+from jaxhet.households.base import Decision, Household, Inputs, OverStates
+from jaxhet.numerics.compiling import member_by_member
+from jaxhet.numerics.fixed_point import FixedPoint, FixedPointProblem, differentiable, solve_fixed_point
+from jaxhet.numerics.interpolation import pick
+from jaxhet.numerics.linear.krylov import Operator
+from jaxhet.numerics.linear.two_grid import Stencil
+from jaxhet.numerics.linear.woodbury import banded
+from jaxhet.numerics.spectral_radius import geometric_sum
+
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""] | bool
+
+TOP_TOLERANCE = 1e-4
+
+
+def solve_or_reuse(
+    problem: FixedPointProblem, cold: Array, ready: Flag, previous: FixedPoint | None, warm: Flag, solved: bool
+) -> FixedPoint:
+    """Starts from `previous` where `warm`, and stops at once unless `ready`. If `solved`, `previous` is the answer."""
+    if solved and previous is not None:
+        return previous
+    first = nan_unless(ready, cold if previous is None else jnp.where(warm, previous.value, cold))
+    problem, first = without_gradient((problem, first))
+    return member_by_member(lambda: solve_fixed_point(problem, first, warm))
+
+
+def solve_distribution(
+    motion: Motion,
+    method: Method,
+    shape: tuple[int, int],
+    ready: Flag,
+    previous: FixedPoint | None = None,
+    warm: Flag = False,
+    solved: bool = False,
+) -> tuple[OverStates, FixedPoint]:
+    """The stationary distribution with its derivatives, and what the solver found."""
+    spread = method.from_masses(jnp.broadcast_to(motion.row_mass[:, None] / shape[1], shape))
+    if motion.emphasis is None:
+        found = solve_or_reuse(motion, spread, ready, previous, warm, solved)
+        return differentiable(motion, motion.clean(found.value)), found
+    problem, emphasis = _Emphasised(motion), motion.emphasis
+    previous = previous and dataclasses.replace(previous, value=previous.value * emphasis)
+    found = solve_or_reuse(problem, spread, ready, previous, warm, solved)
+    distribution = differentiable(problem, motion.clean(found.value)) / emphasis
+    return distribution, dataclasses.replace(found, value=found.value / emphasis)
+
+
+class _Emphasised(FixedPointProblem):
+    """A lottery's fixed point in `mass * emphasis`, so that errors far out in the tail are small beside its mass."""
+
+    motion: Motion
+    tolerance: ClassVar[float] = 1e-15
+    linear: ClassVar[bool] = True
+
+    def step(self, x: OverStates) -> tuple[OverStates, None]:
+        emphasis = self.motion.emphasis
+        assert emphasis is not None
+        return self.motion.step(x / emphasis)[0] * emphasis, None
+
+    def stencil(self, reused: None, jacobian: Operator) -> Stencil:
+        plain, emphasis = self.motion.stencil(reused, jacobian), self.motion.emphasis
+        assert emphasis is not None
+        down, up = (1 - plain.share) * pick(emphasis, plain.index), plain.share * pick(emphasis, plain.index + 1)
+        tilted = dataclasses.replace(plain, share=up / (down + up), weight=plain.weight * (down + up) / emphasis)
+        return banded(tilted, 1 if self.motion.flows is None else self.motion.flows.iid_states, 1 / emphasis)
+
+
+def existence_checks(
+    household: Household, inputs: Inputs, method: Method, motion: Motion, power: Scalar | None = None
+) -> tuple[Check, ...]:
+    """What death, permanent income and a Pareto tail ask of a stationary distribution.
+
+    A measure chosen by `power` may have infinite mean assets and still give other moments.
+    """
+    flows, tail = without_gradient((motion.flows, motion.tail))
+    checks = () if flows is None else (*flows.checks(household.grid), *flows.stationarity_checks(power))
+    if tail is None and household.income_growth() is not None and household.may_have_fat_tail:
+        tail = tail_of(flows, without_gradient(limiting_growth(household, inputs)))
+    if tail is None:
+        return checks
+    checks += tail_checks(tail, household.grid)
+    return checks if power is not None or method.tail == "truncate" else (*checks, finite_mean_check(tail))
+
+
+def distribution_checks(
+    household: Household, method: Method, found: FixedPoint, top_of_grid: Callable[[], tuple[Scalar, Scalar]]
+) -> tuple[Check, ...]:
+    unconverged = (
+        "The distribution did not converge: its residual is {residual:.1e}. Use more nodes where the mass lies, "
+        "or method=Lottery()."
+    )
+    checks = (Check(found.converged, Status.DISTRIBUTION_NOT_CONVERGED, unconverged, residual=found.residual),)
+    if method.tail is not None:
+        return checks
+    advice = (
+        ' This household can have a fat tail, which any top cuts off: method=Lottery(tail="pareto") extrapolates it.'
+        if household.may_have_fat_tail
+        else " If beta (1 + r) is 1 or more, no top is high enough."
+    )
+    return (*checks, top_check(household.grid, *top_of_grid(), advice))
+
+
+def top_check(grid: Float[Array, " nodes"], mass: Scalar, lost: Scalar, advice: str = "") -> Check:
+    binds = (
+        "The top of the grid, {top:g}, binds: a mass of {mass:.2g} would save more, which lowers mean assets by "
+        'roughly {lost:.1e} of their level. Raise the top, or accept the cut with tail="truncate" in the method.'
+    )
+    return Check(lost < TOP_TOLERANCE, Status.GRID_TOP_BINDS, binds + advice, top=grid[-1], mass=mass, lost=lost)
+
+
+def lost_at_top(
+    household: Household, inputs: Inputs, decision: Decision, mass: OverStates, power: Scalar | None, lasting: Decision
+) -> tuple[Scalar, Scalar]:
+    """The mass that would save above the grid, and an estimate of the share of mean assets that stopping it loses.
+
+    Each period the top takes `E[(savings - top)+]` away. A unit of wealth there would have lasted about
+    `1 / (1 - slope)` periods, where `slope` is that of the `lasting` policy, averaged over the exogenous states. A
+    fat tail comes from staying where the slope is high, so there the unit is followed from state to state.
+    """
+    grid = household.grid
+    excess = decision.savings - grid[-1]
+    taken = jnp.sum(jnp.where(excess > 0, mass * excess, 0), axis=1)
+    slopes = (lasting.savings[:, -1] - lasting.savings[:, -2]) / (grid[-1] - grid[-2])
+    if household.may_have_fat_tail or household.mortality(inputs) is not None or household.income_growth() is not None:
+        matrix = inhabited_matrix(Flows.of(household, inputs, power))
+        lasts = geometric_sum(slopes[:, None] * matrix)
+        lost = jnp.abs(taken @ jnp.where(jnp.all(lasts > 0), matrix @ lasts, 1e6))
+    else:
+        lost = jnp.abs(jnp.sum(taken)) / jnp.maximum(1 - jnp.sum(mass, axis=1) @ slopes, 1e-3)
+    size = jnp.sum(mass * jnp.abs(grid))
+    return jnp.abs(jnp.sum(jnp.where(excess > 0, mass, 0))), lost / jnp.where(size > 0, size, 1)

@@ -1,0 +1,1 @@
+"""Laws of motion: how a distribution is stored, moved and integrated over."""

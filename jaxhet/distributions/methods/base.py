@@ -1,0 +1,122 @@
+"""What a method is: a way to store a distribution, move it forward and integrate over it."""
+
+import abc
+import dataclasses
+from typing import ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhet.chains import Chain
+from jaxhet.core.status import SolveError, unknown_name
+from jaxhet.distributions.demography import Flows
+from jaxhet.distributions.methods.pareto import Tail
+from jaxhet.households.base import Decision, Household, Inputs, OverStates
+from jaxhet.numerics.fixed_point import FixedPointProblem
+from jaxhet.numerics.interpolation import Interpolation, clamp
+from jaxhet.numerics.linear.two_grid import Stencil
+from jaxhet.numerics.linear.woodbury import lumped
+
+Grid = Float[Array, " nodes"]
+
+
+class Motion(FixedPointProblem):
+    """One period's law of motion: households save, and then draw their next state.
+
+    As a fixed-point problem it holds each row's mass at `row_mass`. That removes the unit eigenvalue, and with it
+    any dependence on how fast the exogenous chain mixes. With death, `chain` carries only the survivors, and `births`
+    is added: the step is then affine.
+    """
+
+    chain: eqx.AbstractVar[Chain]
+    row_mass: eqx.AbstractVar[Float[Array, " states"]]
+    flows: Flows | None = eqx.field(default=None, kw_only=True)
+    births: OverStates | None = eqx.field(default=None, kw_only=True)
+    """The newborns' distribution, in the method's form."""
+    tail: Tail | None = eqx.field(default=None, kw_only=True)
+    emphasis: Grid | None = eqx.field(default=None, kw_only=True)
+    """If given, the factor by which the solver magnifies each node's mass."""
+
+    def arrive(self, saved: OverStates) -> OverStates:
+        """Next period's distribution, from that of savings."""
+        moved = self.chain.push(saved)
+        return moved if self.births is None else moved + self.births
+
+    def _lumped(self, stencil: Stencil) -> Stencil:
+        return stencil if self.flows is None else lumped(stencil, self.flows.iid_states)
+
+    def survivors(self) -> Self:
+        """The law of motion given survival. It conserves mass."""
+        if self.flows is None or self.flows.retention is None:
+            return self
+        chain = self.flows.survivors
+        return dataclasses.replace(self, chain=chain, row_mass=chain.stationary, flows=None, births=None)
+
+    @abc.abstractmethod
+    def push(self, distribution: OverStates) -> OverStates:
+        """Next period's distribution."""
+
+    @abc.abstractmethod
+    def pull(self, values: OverStates, distribution: OverStates) -> OverStates:
+        """The transpose of `push`, linearised at `distribution`. Under lotteries: `E[values next period | state]`."""
+
+
+class Cells(NamedTuple):
+    """A variable's distribution in pieces: each has `mass` spread evenly from `low` to `high`, which may be equal."""
+
+    low: Float[Array, "states pieces"]
+    high: Float[Array, "states pieces"]
+    mass: Float[Array, "states pieces"]
+
+
+class Method(eqx.Module):
+    """A law of motion together with the interpolation of the policy that suits it: `DEGM()` or `Lottery()`.
+
+    Use it to annotate a field. It is not meant to be subclassed outside jaxhet, whose solvers alone call its methods.
+    """
+
+    tail: eqx.AbstractVar[str | None]
+    interpolation: eqx.AbstractVar[Interpolation]
+    extrapolates: ClassVar[bool] = False
+    """Whether it can take `tail="pareto"`."""
+
+    def __check_init__(self) -> None:
+        if self.tail not in (None, "truncate", "pareto"):
+            raise SolveError(unknown_name("tail", self.tail, ["truncate", "pareto"]))
+        if self.tail == "pareto" and not self.extrapolates:
+            raise SolveError(
+                f"{type(self).__name__} has no Pareto tail. "
+                'Use Lottery(tail="pareto"), or a grid long enough to need no tail.'
+            )
+
+    @property
+    def policy_interpolation(self) -> Interpolation:
+        return self.interpolation
+
+    @abc.abstractmethod
+    def motion(self, household: Household, decision: Decision, inputs: Inputs, power: Array | None = None) -> Motion:
+        """The law of motion that `decision` implies, for the measure weighted by permanent income to `power` (one)."""
+
+    def atoms(self, assets: Float[Array, " states"], grid: Grid) -> OverStates:
+        """The distribution that has, in each row, a unit of mass at that row's `assets`, placed by lottery."""
+        passed = jnp.where(assets[:, None] >= grid[1:], 1, clamp((assets[:, None] - grid[:-1]) / jnp.diff(grid), 0, 1))
+        return self.from_masses(-jnp.diff(jnp.pad(passed, ((0, 0), (1, 1)), constant_values=((0, 0), (1, 0)))))
+
+    def births(self, flows: Flows, grid: Grid) -> OverStates | None:
+        """The newborns of one period."""
+        if flows.births is None or flows.newborn_assets is None:
+            return None
+        return flows.births[:, None] * self.atoms(flows.newborn_assets, grid)
+
+    @abc.abstractmethod
+    def from_masses(self, mass: OverStates) -> OverStates:
+        """The distribution, in this method's form, that has `mass` on the nodes."""
+
+    @abc.abstractmethod
+    def masses(self, distribution: OverStates, grid: Grid) -> OverStates:
+        """Weights on the nodes such that the mean of any `x` is `sum(weights * x)`."""
+
+    @abc.abstractmethod
+    def cells(self, distribution: OverStates, grid: Grid, values: OverStates) -> Cells:
+        """The distribution of `values`, in pieces small enough for ranks to keep the method's accuracy."""

@@ -1,0 +1,127 @@
+"""A DEGM population as a histogram on a finer grid.
+
+Following households takes a true Markov kernel, which DEGM's step is not: its limiter makes it non-additive, and its
+linearisation has negative entries. So the cubic policy and CDF are read onto a finer grid, with lotteries there.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhet.distributions.methods.base import Cells, Grid, Method
+from jaxhet.distributions.methods.lottery import Lottery
+from jaxhet.distributions.methods.quintic_lottery import SmoothLottery
+from jaxhet.distributions.population import Population
+from jaxhet.households.base import Decision, OneAssetHousehold, OverStates
+from jaxhet.households.regrid import on_grid
+from jaxhet.numerics.interpolation import clamp, interpolate
+
+_FINE_CELLS = 2400
+_SHARPENING_STEPS = 32
+
+
+class FineLottery(Lottery):
+    """A lottery whose nodes stand for short stretches of a continuous distribution, so ranks move smoothly."""
+
+    def cells(self, distribution: OverStates, grid: Grid, values: OverStates) -> Cells:
+        return spread_cells(values, distribution)
+
+
+def spread_cells(values: Float[Array, "*rows nodes"], mass: Float[Array, "*rows nodes"]) -> Cells:
+    """Each node's mass spread halfway to the nearer neighbour's value. The ends, and flat stretches, stay atoms."""
+    gaps = jnp.abs(jnp.diff(values))
+    nearer = jnp.where(gaps[..., 1:] < gaps[..., :-1], gaps[..., 1:], gaps[..., :-1])
+    half = jnp.pad(nearer / 2, [(0, 0)] * (values.ndim - 1) + [(1, 1)])
+    return Cells(values - half, values + half, mass)
+
+
+def _pieces(nodes: int) -> np.ndarray:
+    """Into how many equal parts each cell is cut. Most go low on the grid, where the atom at the limit leaves jumps."""
+    middle = min(max(_FINE_CELLS // (nodes - 1), 2), 32)
+    return np.maximum(2 * middle >> (3 * np.arange(nodes - 1) // (nodes - 1)), 2)
+
+
+def fine_size(method: Method, nodes: int) -> int:
+    """The number of nodes that `refined` gives."""
+    return nodes if isinstance(method, Lottery) else int(_pieces(nodes).sum()) + 1
+
+
+def fine_grid(grid: Grid) -> tuple[Float[Array, " fine"], np.ndarray]:
+    """The nodes, and the cell of `grid` that holds each."""
+    pieces = _pieces(grid.size)
+    cell = np.repeat(np.arange(grid.size - 1, dtype=np.int32), pieces)
+    share = np.concatenate([np.arange(count) / count for count in pieces]).astype(grid.dtype)
+    return jnp.append(grid[cell] + jnp.diff(grid)[cell] * share, grid[-1]), np.append(cell, cell[-1])
+
+
+@jax.jit
+def between_nodes(values: Float[Array, "*rows nodes"], grid: Grid) -> Float[Array, "*rows fine"]:
+    """`values` on the fine grid, by a cubic held between the values at the ends of each cell."""
+    fine, cell = fine_grid(grid)
+    rows = values.reshape(-1, grid.size)
+    before, after = rows[:, cell], rows[:, cell + 1]
+    cubic = interpolate(grid, rows, fine, "cubic", index=jnp.asarray(cell), monotone=False)
+    rising = before <= after
+    bounded = clamp(cubic, jnp.where(rising, before, after), jnp.where(rising, after, before))
+    return bounded.reshape(*values.shape[:-1], -1)
+
+
+def refined(people: Population) -> Population:
+    """`people` under lotteries: as they are, or if they were solved by DEGM, on the fine grid.
+
+    A smooth CDF blurs the jumps that the atom at the limit leaves. If the population is stationary, a few steps of the
+    fine lottery sharpen them: transition probabilities then match those from its own fixed point to 0.01 points.
+    """
+    if isinstance(people.method, Lottery):
+        return people
+    grid = people.grid
+    fine, cell = fine_grid(grid)
+    household, decision = on_grid(people.household, fine), people.decision  # pyright: ignore[reportArgumentType]
+    if decision.endogenous_assets is None:
+        savings = between_nodes(decision.savings, grid)
+    else:
+        knots = decision.endogenous_assets
+        savings = interpolate(knots, grid, fine, people.method.policy_interpolation)
+        savings = jnp.where(fine < knots[:, :1], grid[0], savings) + 0 * knots[:, :1]
+    if isinstance(household, OneAssetHousehold):
+        rest = household._choose(savings, people.inputs)
+    else:
+        rest = jax.tree.map(lambda x: between_nodes(x, grid), (decision.marginal_value, decision.variables))
+
+    cdf = people.method.cdf(people.distribution) if isinstance(people.method, SmoothLottery) else people.distribution
+    cdf = interpolate(grid, cdf, fine, "cubic", index=jnp.asarray(cell), cdf=True)
+    halves = jnp.diff(cdf) / 2
+    mass = jnp.hstack([cdf[:, :1], halves]) + jnp.pad(halves, ((0, 0), (0, 1)))
+    mass = jnp.where(mass < 0, 0 * mass, mass)
+    mass *= jnp.sum(cdf[:, -1]) / jnp.sum(mass)
+    method = FineLottery(tail=people.method.tail)
+    decision = Decision(savings, rest[0], rest[1])
+    people = dataclasses.replace(people, household=household, method=method, decision=decision, distribution=mass)
+    if not people.residuals:
+        return people
+    motion = people.motion
+    mass = jax.lax.fori_loop(0, _SHARPENING_STEPS, lambda _, mass: motion.push(mass), mass)
+    return dataclasses.replace(people, distribution=mass)
+
+
+def coarsened(mass: Float[Array, "states fine"], grid: Grid) -> OverStates:
+    """The CDF at the nodes of `grid` of masses on its fine grid, adjusted so that its cubic keeps their mean.
+
+    Where the CDF is smooth the adjustment is of fourth order. At a jump it moves the nearer node towards the other.
+    """
+    (fine, cell), pieces = fine_grid(grid), _pieces(grid.size)
+    nodes, reached, width = np.cumsum(pieces)[:-1], jnp.cumsum(mass, axis=1), jnp.diff(fine)
+    inner = reached[:, nodes] - mass[:, nodes] * width[nodes] / (width[nodes - 1] + width[nodes])
+    cdf = jnp.hstack([mass[:, :1], inner, reached[:, -1:]])
+
+    step, place = jnp.diff(grid), np.arange(grid.size - 1, dtype=np.int32)
+    area = jax.ops.segment_sum((reached[:, :-1] * width).T, cell[:-1], grid.size - 1, indices_are_sorted=True).T
+    middle = interpolate(grid, cdf, grid[:-1] + step / 2, "cubic", index=jnp.asarray(place), cdf=True)
+    missing = area - step * (cdf[:, :-1] + 4 * middle + cdf[:, 1:]) / 6
+    # The first node is the atom at the limit and the last is the total, so neither moves.
+    to_lower = jnp.where((place > 0) & ((missing > 0) | (place == grid.size - 2)), missing, 0)
+    inner += 2 * (to_lower[:, 1:] + (missing - to_lower)[:, :-1]) / (step[1:] + step[:-1])
+    return jnp.hstack([cdf[:, :1], clamp(inner, cdf[:, :-2], cdf[:, 2:]), cdf[:, -1:]])

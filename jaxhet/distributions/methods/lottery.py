@@ -1,0 +1,109 @@
+"""The histogram method of Young (2010)."""
+
+import dataclasses
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxhet.chains import Chain
+from jaxhet.distributions.demography import Flows
+from jaxhet.distributions.methods.base import Cells, Grid, Method, Motion
+from jaxhet.distributions.methods.pareto import emphasis, limiting_growth, tail_of, top_row
+from jaxhet.households.base import Decision, Household, Inputs, OverStates
+from jaxhet.numerics.interpolation import Interpolation, clamp, pick, share_of_cell
+from jaxhet.numerics.linear.krylov import Operator
+from jaxhet.numerics.linear.two_grid import Stencil
+
+# Magnified masses need the banded solver, which is slow for more persistent states than this.
+_BANDED_STATES = 9
+
+
+class LotteryMotion(Motion):
+    """Savings in `[grid[j], grid[j + 1]]` go to those two nodes, in the shares that keep their mean.
+
+    Mass is conserved and never negative. Savings above the grid go to its top node. With a Pareto `tail`, that node
+    moves by `top_row` instead.
+    """
+
+    cell: Int[Array, "states nodes"]
+    share_up: OverStates
+    chain: Chain
+    row_mass: Float[Array, " states"]
+    top_row: OverStates | None = None
+    tolerance: ClassVar[float] = 1e-15
+    linear: ClassVar[bool] = True
+
+    def push(self, distribution: OverStates) -> OverStates:
+        states, nodes = distribution.shape
+        at_top = distribution[:, -1:]
+        if self.top_row is not None:
+            distribution = distribution * (np.arange(nodes) < nodes - 1)
+        target = (self.cell + nodes * jnp.arange(states, dtype=self.cell.dtype)[:, None]).ravel()
+        up = self.share_up * distribution
+        parts = jnp.stack([(distribution - up).ravel(), up.ravel()], axis=1)
+        landed = jnp.zeros_like(parts).at[target].add(parts, mode="promise_in_bounds", wrap_negative_indices=False)
+        saved = (landed[:, 0] + jnp.pad(landed[:-1, 1], (1, 0))).reshape(states, nodes)
+        return self.arrive(saved if self.top_row is None else saved + at_top * self.top_row)
+
+    def pull(self, values: OverStates, distribution: OverStates | None = None) -> OverStates:
+        expected = self.chain.expect(values)
+        low = pick(expected, self.cell)
+        pulled = low + self.share_up * (pick(expected, self.cell + 1) - low)
+        return pulled if self.top_row is None else pulled.at[:, -1].set(jnp.sum(self.top_row * expected, axis=1))
+
+    def step(self, x: OverStates) -> tuple[OverStates, None]:
+        moved = self.push(x)
+        missing = self.row_mass - jnp.sum(moved, axis=1)
+        return moved + missing[:, None] * (np.arange(x.shape[1]) == 0), None
+
+    def stencil(self, reused: None, jacobian: Operator) -> Stencil:
+        weight = jnp.ones_like(self.share_up)
+        mixing = self.chain.transition
+        return self._lumped(Stencil(self.cell, self.share_up, weight, mixing, anchored=True, transposed=True))
+
+    def clean(self, x: OverStates) -> OverStates:
+        """A tail too small to resolve stays inhabited, so that a moment which it makes infinite is still refused."""
+        least = 0 if self.tail is None else jnp.finfo(x.dtype).tiny ** 0.5 * (self.row_mass[:, None] > 0)
+        return jnp.maximum(x, least)
+
+
+class Lottery(Method):
+    """Keeps a mass on each node, and solves the policy with linear interpolation. Errors fall as `1 / nodes^2`.
+
+    A grid whose top moves mean assets by 1e-4 is a failure, unless `tail="truncate"` accepts holding households there,
+    or `tail="pareto"` lets the top node stand for the Pareto distribution above it that theory gives.
+    """
+
+    tail: str | None = eqx.field(static=True, default=None, kw_only=True)
+    interpolation: ClassVar[Interpolation] = "linear"  # pyright: ignore[reportIncompatibleVariableOverride]
+    extrapolates: ClassVar[bool] = True
+
+    def motion(
+        self, household: Household, decision: Decision, inputs: Inputs, power: Array | None = None
+    ) -> LotteryMotion:
+        grid, flows = household.grid, Flows.of(household, inputs, power)
+        cell = decision._savings_cell(grid)
+        share_up = clamp(share_of_cell(grid, decision.savings, cell), 0.0, 1.0)
+        births = self.births(flows, grid)
+        motion = LotteryMotion(
+            cell=cell, share_up=share_up, chain=flows.chain, row_mass=flows.row_mass, flows=flows, births=births
+        )
+        if self.tail != "pareto":
+            return motion
+        tail = tail_of(flows, limiting_growth(household, inputs))
+        few_states = household.chain.size <= _BANDED_STATES * household.iid_states
+        magnified = emphasis(tail, flows, grid, decision.savings) if few_states else None
+        row = top_row(tail, grid, decision.savings[:, -1])
+        return dataclasses.replace(motion, tail=tail, top_row=row, emphasis=magnified)
+
+    def from_masses(self, mass: OverStates) -> OverStates:
+        return mass
+
+    def masses(self, distribution: OverStates, grid: Grid) -> OverStates:
+        return distribution
+
+    def cells(self, distribution: OverStates, grid: Grid, values: OverStates) -> Cells:
+        return Cells(values, values, distribution)

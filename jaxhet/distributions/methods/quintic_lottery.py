@@ -1,0 +1,76 @@
+"""A law of motion whose higher derivatives are accurate when many households sit at the borrowing limit.
+
+Those who leave the limit all go to one point, so the CDF has jumps, and derivatives of any interpolant through it
+depend on where the nodes happen to fall. The transpose of the quintic has no such trouble: it shares each mass among
+six nodes so as to keep its first five moments, whatever the shape of the distribution. Some shares are negative.
+"""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhet.chains import Chain
+from jaxhet.distributions.methods.base import Cells, Grid, Method, Motion
+from jaxhet.distributions.methods.degm import DEGM
+from jaxhet.distributions.methods.lottery import Lottery, LotteryMotion
+from jaxhet.households.base import Decision, Household, Inputs, OverStates
+from jaxhet.numerics.interpolation import Interpolation, clamp, interpolate
+from jaxhet.numerics.linear.krylov import Operator
+from jaxhet.numerics.linear.two_grid import Stencil
+
+
+class _SmoothMotion(Motion):
+    grid: Grid
+    savings: OverStates
+    plain: LotteryMotion
+    chain: Chain
+    row_mass: Float[Array, " states"]
+    linear: ClassVar[bool] = True
+
+    def _at_savings(self, values: OverStates) -> OverStates:
+        return interpolate(self.grid, values, self.savings, "quintic", index=self.plain.cell)
+
+    def push(self, distribution: OverStates) -> OverStates:
+        return self.arrive(jax.vjp(self._at_savings, jnp.zeros_like(distribution))[1](distribution)[0])
+
+    def pull(self, values: OverStates, distribution: OverStates) -> OverStates:
+        return self._at_savings(self.chain.expect(values))
+
+    def step(self, x: OverStates) -> tuple[OverStates, None]:
+        moved = self.push(x)
+        return moved.at[:, 0].add(self.row_mass - jnp.sum(moved, axis=1)), None
+
+    def stencil(self, reused: None, jacobian: Operator) -> Stencil:
+        return self.plain.stencil(reused, jacobian)
+
+
+class SmoothLottery(Method):
+    """Keeps a weight on each node, and uses quintics for the policy and for sharing out the weights."""
+
+    tail: str | None = eqx.field(static=True, default=None, kw_only=True)
+    interpolation: ClassVar[Interpolation] = "quintic"  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    def motion(self, household: Household, decision: Decision, inputs: Inputs, power: Array | None = None) -> Motion:
+        grid, plain = household.grid, Lottery().motion(household, decision, inputs, power)
+        savings = clamp(decision.savings, grid[0], grid[-1])
+        flows = {"chain": plain.chain, "row_mass": plain.row_mass, "flows": plain.flows, "births": plain.births}
+        return _SmoothMotion(grid=grid, savings=savings, plain=plain, **flows)
+
+    def from_masses(self, mass: OverStates) -> OverStates:
+        return mass
+
+    def masses(self, distribution: OverStates, grid: Grid) -> OverStates:
+        return distribution
+
+    def cells(self, distribution: OverStates, grid: Grid, values: OverStates) -> Cells:
+        return DEGM(interpolation="quintic").cells(self.cdf(distribution), grid, values)
+
+    def cdf(self, distribution: OverStates) -> OverStates:
+        """The CDF at the nodes, by the Euler-Maclaurin formula, so that ranks move smoothly."""
+        inner = np.pad(np.ones(distribution.shape[1] - 2, bool), 1)
+        slope = jnp.pad(distribution[:, 3:] - distribution[:, 1:-2], ((0, 0), (2, 1))) / 2
+        return jnp.cumsum(distribution, axis=1) - inner * distribution / 2 - slope / 12

@@ -1,0 +1,1 @@
+"""Perturbation in the state space, to third order."""

@@ -1,0 +1,246 @@
+"""Taylor coefficients, to third order, of the solution of E f(x', y', x, y) = 0.
+
+The solution is y = g(x, s) and x' = h(x, s) + s e', where s scales risk and the independent innovations e' hit the
+first states. All variables are deviations from the steady state. In the pruned system the state stays in a small
+subspace, so derivatives of f are taken only along its directions, and no whole tensor is ever formed.
+
+The derivatives come from JAX. The rest is NumPy, because the size of the subspace is read from the numbers.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhet.core.status import SolveError, Status
+from jaxhet.dynamics.perturbation.saddle_path import saddle_path
+from jaxhet.dynamics.perturbation.tensors import (
+    geometric_sum,
+    monomials,
+    reached_subspace,
+    substitute,
+    substitute_packed,
+)
+from jaxhet.numerics.compiling import unoptimised
+
+Residual = Callable[[Float[Array, " 2*n"]], Float[Array, " n"]]  # of (x', y', x, y), joined
+_DIRECTIONS_AT_ONCE = 16
+
+
+class SecondOrder(NamedTuple):
+    """Rows are (h, g). With z = basis' x for the first-order state, they add (xx(z, z) + ss) / 2."""
+
+    basis: Float[Array, "x r"]
+    xx: Float[Array, "n r r"]
+    ss: Float[Array, " n"]
+
+
+class ThirdOrder(NamedTuple):
+    """With v = basis' x for the second-order state, they add xv(z, v) + xxx(z, z, z) / 6 + ssx z / 2 + sss / 6."""
+
+    basis: Float[Array, "x v"]
+    xv: Float[Array, "n r v"]
+    xxx: Float[Array, "n entries"]  # packed: see `tensors.monomials`
+    ssx: Float[Array, "n r"]
+    sss: Float[Array, " n"]
+
+
+class Expansion(NamedTuple):
+    """The coefficients of (h, g), stacked, and the innovations' moments that they assume."""
+
+    variance: Float[Array, " shocks"]
+    third_moment: Float[Array, " shocks"]
+    first: Float[Array, "n x"]
+    second: SecondOrder | None
+    third: ThirdOrder | None
+
+
+def expand(
+    residual: Residual,
+    *,
+    states: int,
+    controls: int,
+    variance: Float[np.ndarray, " shocks"],
+    third_moment: Float[np.ndarray, " shocks"],
+    order: int,
+    whole: int,
+    tolerance: float,
+    announce: Callable[[str], None] = lambda stage: None,
+) -> Expansion:
+    """Solve to the given order. States after the first `whole` are compressed, to a relative `tolerance`.
+
+    `residual` should be a pytree, so that new parameter values reuse its compiled derivatives.
+    """
+    announce("first order")
+    model = _Linearised(residual, states, controls)
+    second = third = None
+    if order >= 2:
+        announce("second order")
+        shocks = np.eye(states, len(variance))
+        basis = reached_subspace(model.h, model.unit_paths(shocks, whole), whole, tolerance)
+        second = _second_order(model, basis, variance)
+        if order == 3:
+            announce("third order")
+            later_basis = _second_order_subspace(model, second, whole, tolerance, len(variance))
+            third = _third_order(model, second, later_basis, variance, third_moment)
+    return Expansion(variance, third_moment, np.vstack([model.h, model.g]), second, third)  # pyright: ignore[reportArgumentType]
+
+
+def _derivatives(residual: Residual, *directions: Float[Array, "batch 2*n"] | None) -> Float[Array, "batch n"]:
+    """A mixed derivative of `residual` at zero along a curved path, for each member of a batch.
+
+    The directions are the path's own derivatives, in the order a; b, ab; c, ac, bc, abc. None stands for zero.
+    """
+
+    def nested(*arguments: Array) -> Array:
+        half = len(arguments) // 2
+        return jax.jvp(nested, arguments[:half], arguments[half:])[1] if half else residual(*arguments)
+
+    def one(*along: Any) -> Array:
+        return nested(*(jnp.zeros(along[0].shape) if x is None else x for x in (None, *along)))
+
+    return jax.vmap(one)(*directions)
+
+
+class _Linearised:
+    """The first-order solution, and the linear equation that every higher-order coefficient solves."""
+
+    def __init__(self, residual: Residual, states: int, controls: int) -> None:
+        from scipy.linalg import lu_factor, lu_solve
+
+        self.residual, self.states, self.size = residual, states, states + controls
+        jacobian = self.derivative((np.eye(2 * self.size, dtype=np.int8), np.arange(2 * self.size)))
+        self.row_scale = 1 / np.maximum(np.abs(jacobian).max(axis=1), np.finfo(float).tiny)
+        jacobian *= self.row_scale[:, None]
+        lead, current = jacobian[:, : self.size], jacobian[:, self.size :]
+        self.g = saddle_path(lead, current, states)
+        self.impact = lu_factor(np.hstack([lead[:, :states] + lead[:, states:] @ self.g, current[:, states:]]))
+        self.h = -lu_solve(self.impact, current[:, :states] + current[:, states:] @ self.g)[:states]
+        self.forward = -lu_solve(self.impact, lead[:, states:])
+
+    def derivative(self, *arguments: Any) -> Float[np.ndarray, "n entries"]:
+        """`_derivatives`. Each argument is None or (directions, picks): entry i uses the column `picks[i]`."""
+        count = len(arguments[0][1])
+        result = np.empty((count, self.size))
+        for start in range(0, count, _DIRECTIONS_AT_ONCE):
+            # The last batch repeats its last member, so that one shape is compiled.
+            batch = np.minimum(np.arange(start, start + _DIRECTIONS_AT_ONCE), count - 1)
+            columns = [each and each[0][:, each[1][batch]].T.astype(float) for each in arguments]
+            result[batch] = unoptimised(_derivatives)(self.residual, *columns)
+        if not np.isfinite(result).all():
+            raise SolveError(
+                f"A condition or output has no finite derivative of order {len(arguments).bit_length()} at the "
+                "steady state. Look for a root, power or logarithm of zero.",
+                Status.NOT_FINITE,
+            )
+        return result.T
+
+    def along(self, now: np.ndarray, following: np.ndarray, later_controls: np.ndarray | float = 0.0) -> np.ndarray:
+        """Directions (x', y', x, y) from (x, y) and x'. Then y' is g x' plus `later_controls`."""
+        return np.vstack([following, self.g @ following + later_controls, now])
+
+    def first_order(self, basis: np.ndarray) -> np.ndarray:
+        """How (x', y', x, y) moves with the state, along each column of `basis`."""
+        return self.along(np.vstack([basis, self.g @ basis]), self.h @ basis)
+
+    def surprise(self, shocks: int) -> np.ndarray:
+        """How (x', y', x, y) moves with each of the next period's innovations."""
+        return self.along(np.zeros((self.size, shocks)), np.eye(self.states, shocks))
+
+    def higher_order(self, coefficients: np.ndarray, later_controls: np.ndarray) -> np.ndarray:
+        """The direction of (x', y', x, y) that goes with higher-order coefficients of (h, g)."""
+        now = np.vstack([np.zeros_like(coefficients[: self.states]), coefficients[self.states :]])
+        return self.along(now, coefficients[: self.states], later_controls)
+
+    def unit_paths(self, shocks: np.ndarray, whole: int) -> np.ndarray:
+        """Impulses scaled to move the compressed states equally, whatever units the shocks are in."""
+        moved, size = shocks, np.zeros(shocks.shape[1])
+        for _ in range(20):
+            moved = self.h @ moved
+            size = np.maximum(size, np.linalg.norm(moved[whole:], axis=0))
+        return shocks / np.maximum(size, 1e-6 * size.max() or 1.0)
+
+    def solve(
+        self, known: np.ndarray, later: np.ndarray | None, right: list[np.ndarray], apply: Callable = substitute
+    ) -> np.ndarray:
+        """X in `[f_x' + f_y' g, f_y] X + f_y' (G(right) + later) + known = 0`, where G is the controls' rows of X."""
+        from scipy.linalg import lu_solve
+
+        flat = known.reshape(self.size, -1) * self.row_scale[:, None]
+        first = -lu_solve(self.impact, flat).reshape(known.shape)
+        if later is not None:
+            first += np.tensordot(self.forward, later, axes=1)
+        controls = geometric_sum(first[self.states :], self.forward[self.states :], right, apply)
+        following = first[: self.states] + np.tensordot(self.forward[: self.states], apply(controls, right), axes=1)
+        return np.concatenate([following, controls])
+
+
+def _second_order(model: _Linearised, basis: np.ndarray, variance: np.ndarray) -> SecondOrder:
+    pairs, shocks = monomials(basis.shape[1], 2), np.arange(len(variance))
+    moves, surprise, reduced = model.first_order(basis), model.surprise(len(variance)), basis.T @ model.h @ basis
+    known = model.derivative(*((moves, picks) for picks in pairs.factors), None)
+    xx = model.solve(known, None, [reduced] * 2, substitute_packed)[:, pairs.position]
+    known = model.derivative((surprise, shocks), (surprise, shocks), None) @ variance
+    ss = model.solve(known, xx[model.states :, shocks, shocks] @ variance, [])
+    return SecondOrder(basis, xx, ss)  # pyright: ignore[reportArgumentType]
+
+
+def _second_order_subspace(
+    model: _Linearised, second: SecondOrder, whole: int, tolerance: float, shocks: int
+) -> np.ndarray:
+    """The directions that the second-order state reaches, driven by squares of the first-order state and by risk."""
+    basis, xx, ss = map(np.asarray, second)
+    reduced, impulses = basis.T @ model.h @ basis, basis.T @ model.unit_paths(np.eye(model.states, shocks), whole)
+    spread, axes = np.linalg.eigh(geometric_sum(impulses @ impulses.T, reduced, [reduced.T]))
+    squares = substitute(xx[: model.states], [axes * np.sqrt(np.abs(spread))] * 2).reshape(model.states, -1)
+    drivers = [part / (np.linalg.norm(part) or 1.0) for part in (squares, ss[: model.states, None])]
+    return reached_subspace(model.h, np.hstack(drivers), whole, tolerance)
+
+
+def _third_order(
+    model: _Linearised, second: SecondOrder, later_basis: np.ndarray, variance: np.ndarray, third_moment: np.ndarray
+) -> ThirdOrder:
+    basis, xx, ss = map(np.asarray, second)
+    states, size, rank, later_rank = model.states, model.size, basis.shape[1], later_basis.shape[1]
+    moves, reduced = model.first_order(basis), basis.T @ model.h @ basis
+
+    i, j = np.indices((rank, later_rank)).reshape(2, -1)
+    known = model.derivative((moves, i), (model.first_order(later_basis), j), None).reshape(size, rank, later_rank)
+    xv = model.solve(known, None, [reduced, later_basis.T @ model.h @ later_basis])
+    # g_xx(h a, b), for a in the first subspace and b in the second.
+    later_xv = substitute(xv[states:], [reduced, np.eye(later_rank)])
+
+    pairs, triples = monomials(rank, 2), monomials(rank, 3)
+    packed = xx[:, *pairs.factors]
+    bends = model.higher_order(packed, substitute_packed(packed[states:], [reduced] * 2))
+    through_state = later_xv @ (later_basis.T @ packed[:states])
+    a, b, c = triples.factors
+    ab, ac, bc = pairs.position[a, b], pairs.position[a, c], pairs.position[b, c]
+    known = model.derivative((moves, a), (moves, b), (bends, ab), (moves, c), (bends, ac), (bends, bc), None)
+    later = through_state[:, a, bc] + through_state[:, b, ac] + through_state[:, c, ab]
+    xxx = model.solve(known, later, [reduced] * 3, substitute_packed)
+
+    # Risk. Shocks are the first columns of the basis, and independent, so only their own moments enter.
+    shocks, every = np.arange(len(variance)), np.arange(rank)
+    surprise, g_xx, g_xxx = model.surprise(len(variance)), xx[states:], xxx[states:]
+    g_shock_shock = g_xx[:, shocks, shocks]
+
+    def in_later_controls(change: np.ndarray) -> np.ndarray:
+        return model.higher_order(np.zeros((size, change.shape[1])), change)
+
+    mean_bend = model.higher_order(ss[:, None], (ss[states:] + g_shock_shock @ variance)[:, None])
+    known = model.derivative((mean_bend, 0 * every), (moves, every), None)
+    later = later_xv @ (later_basis.T @ ss[:states])
+    for shock, weight in enumerate(variance):
+        hit, cross = (surprise, np.full(rank, shock)), (in_later_controls(g_xx[:, shock] @ reduced), every)
+        known += weight * model.derivative(hit, hit, (0 * cross[0], every), (moves, every), cross, cross, None)
+        later += weight * g_xxx[:, triples.position[shock, shock]] @ reduced
+    ssx = model.solve(known, later, [reduced])
+
+    hit, square = (surprise, shocks), (in_later_controls(g_shock_shock), shocks)
+    known = model.derivative(hit, hit, square, hit, square, square, None) @ third_moment
+    sss = model.solve(known, g_xxx[:, triples.position[shocks, shocks, shocks]] @ third_moment, [])
+    return ThirdOrder(later_basis, xv, xxx, ssx, sss)  # pyright: ignore[reportArgumentType]

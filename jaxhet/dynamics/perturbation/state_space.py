@@ -1,0 +1,117 @@
+"""An economy as the system E f(x', y', x, y) = 0, in deviations from its steady state."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhet.core.parameters import Named
+from jaxhet.distributions import Population
+from jaxhet.distributions.timeline import member
+from jaxhet.dynamics.period import (
+    Outputs,
+    Steady,
+    conditions_of,
+    flat,
+    outputs_of,
+    totals_of,
+    unflat,
+    values_of,
+)
+from jaxhet.economies.economy import Values
+from jaxhet.households.base import OverStates
+from jaxhet.numerics.compiling import unoptimised
+
+
+class Point(NamedTuple):
+    """One date's variables. The first three are the states x, and the rest are the controls y."""
+
+    shocks: Float[Array, " shocks"]
+    past: Values
+    distribution: OverStates
+    values: Values
+    """The unknowns, then every other aggregate."""
+    later_marginal_value: OverStates
+    """Expected over aggregate risk only. Holding the expectation as a variable keeps f linear in what is random."""
+
+
+class StateSpace(eqx.Module):
+    """The function f. Marginal values span many orders of magnitude, so their deviations are relative."""
+
+    steady: Steady
+    persistence: Float[Array, " shocks"]
+    at_rest: Values
+    conserved: Float[Array, "states states"] | None
+    outputs: Outputs
+    shocks: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, steady: Steady, persistence: Values, outputs: Outputs) -> "StateSpace":
+        at_rest, mixing = unoptimised(_at_rest)(steady, outputs)
+        conserved = None if mixing is None else jnp.asarray(_conserved_part(np.asarray(mixing).T))
+        return cls(steady, jnp.stack(list(persistence.values())), at_rest, conserved, outputs, tuple(persistence))
+
+    @property
+    def sizes(self) -> tuple[int, int, int, int, int]:
+        """The number of entries in each field of a `Point`."""
+        households = 0 if self.steady.people is None else self.steady.people.distribution.size
+        unknowns, values = (sum(x.size for x in named.values()) for named in (self.steady.unknowns, self.at_rest))
+        return len(self.shocks), unknowns, households, values, households
+
+    def point(self, deviations: Float[Array, " n"]) -> Point:
+        steady, people = self.steady, self.steady.people
+        shocks, past, distribution, values, marginal_value = jnp.split(deviations, np.cumsum(self.sizes)[:-1])
+        if people is not None:
+            distribution = people.distribution + distribution.reshape(people.distribution.shape)
+            marginal_value = people.decision.marginal_value * (1 + marginal_value.reshape(distribution.shape))
+        past, values = unflat(flat(steady.unknowns) + past, steady.unknowns), flat(self.at_rest) + values
+        return Point(shocks, past, distribution, unflat(values, self.at_rest, "value"), marginal_value)
+
+    def unknowns(self, point: Point) -> Values:
+        return Named("unknown", {name: point.values[name] for name in self.steady.unknowns})
+
+    def population(self, point: Point) -> Population:
+        economy, now = self.steady.economy_shifted(self.shocks, point.shocks), self.unknowns(point)
+        decision = self.steady.decide(economy, point.later_marginal_value, point.past, now)
+        return self.steady.population(economy, decision, point.distribution, point.past, now)
+
+    def __call__(self, deviations: Float[Array, " 2*n"]) -> Float[Array, " n"]:
+        later, today = (self.point(half) for half in deviations.reshape(2, -1))
+        rest, people, households = self.steady.people, None, []
+        if rest is not None and self.conserved is not None:
+            # One backward step serves both dates, which halves what must be compiled.
+            both = eqx.filter_vmap(lambda half: self.population(self.point(half)))(deviations.reshape(2, -1))
+            people = member(both, 1)
+            # No shock changes the total mass of a closed set of states. Removing deviations in it removes unit roots.
+            drift = self.conserved @ jnp.sum(people.mass - rest.mass, axis=1)
+            removed = rest.method.from_masses(drift[:, None] * np.eye(1, rest.grid.size))
+            households = [
+                later.distribution - people.motion.push(today.distribution) + removed,
+                (today.later_marginal_value - both.decision.marginal_value[0]) / rest.decision.marginal_value,
+            ]
+        now = self.unknowns(today)
+        economy = self.steady.economy_shifted(self.shocks, today.shocks)
+        arguments = (economy, today.past, now, self.unknowns(later), totals_of(people))
+        values = {**values_of(*arguments), **outputs_of(self.outputs, people)}
+        equations = [
+            later.shocks - self.persistence * today.shocks,
+            flat(later.past) - flat(now),
+            conditions_of(*arguments),
+            *(today.values[name] - values[name] for name in self.at_rest if name not in now),
+            *households,
+        ]
+        return jnp.concatenate([jnp.ravel(equation) for equation in equations])
+
+
+def _at_rest(steady: Steady, outputs: Outputs) -> tuple[Values, Float[Array, "states states"] | None]:
+    people = steady.people
+    values = values_of(steady.economy, steady.unknowns, steady.unknowns, steady.unknowns, totals_of(people))
+    mixing = None if people is None else people.motion.chain.transition
+    return Named("value", {**values, **outputs_of(outputs, people, values)}), mixing
+
+
+def _conserved_part(mixing: Float[np.ndarray, "states states"]) -> Float[np.ndarray, "states states"]:
+    """`mixing` on the deviations of row masses that never die out. The power is a multiple of any period up to 8."""
+    return np.linalg.matrix_power(mixing, 840 * 2**16 + 1)

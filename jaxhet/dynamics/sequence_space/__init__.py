@@ -1,0 +1,1 @@
+"""The sequence space: Jacobians, perfect-foresight transitions and the likelihood."""

@@ -1,0 +1,117 @@
+"""Households' sequence-space Jacobians, by the fake-news algorithm of Auclert, Bardóczy, Rognlie and Straub (2021).
+
+News is followed only as far as today's law of motion, and outcomes are followed back to meet it there. Both passes
+then read values and neither scatters them, which takes half the time.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhet.distributions import Population
+from jaxhet.distributions.methods.base import Motion
+from jaxhet.households.base import OverStates
+
+Step = Callable[[Float[Array, " drivers"], OverStates, OverStates], Population]
+"""One date's population, from the drivers' deviations, the next marginal value, and the distribution."""
+Measure = Callable[[Population], Float[Array, " outcomes"]]
+
+# Expectations are used this many dates at a time: fresh memory for them all would cost as much as computing them.
+_BLOCK = 150
+
+
+def fake_news_jacobians(
+    step: Step, steady: Population, measure: Measure, drivers: int, horizon: int
+) -> Float[Array, "outcomes drivers t s"]:
+    """`d outcome_t / d driver_s` at the steady state, for a change at `s` that is announced at date 0.
+
+    Every derivative is an exact JVP or its transpose. `horizon` is at least 2.
+    """
+    at_rest = shift, later, distribution = jnp.zeros(drivers), steady.decision.marginal_value, steady.distribution
+    of_shift, of_later, of_distribution = jax.jacrev(lambda *x: measure(step(*x)), argnums=(0, 1, 2))(*at_rest)
+
+    def today(shift: Array) -> tuple[OverStates, OverStates]:
+        people = step(shift, later, distribution)
+        return people.decision.marginal_value, people.motion.push(distribution)
+
+    first_news, moved_today = jax.vmap(lambda unit: jax.jvp(today, (shift,), (unit,))[1])(jnp.eye(drivers))
+
+    def foreseeing(later: OverStates) -> tuple[OverStates, Motion]:
+        people = step(shift, later, distribution)
+        return people.decision.marginal_value, people.motion
+
+    # The parts of the law of motion that news does not reach have no tangent.
+    reached = eqx.filter_eval_shape(lambda: eqx.filter_jvp(foreseeing, (later,), (later,))[1][1])
+    responds = jax.tree.map(lambda _, tangent: tangent is not None, motion := foreseeing(later)[1], reached)
+    choices, fixed = eqx.partition(motion, responds)
+
+    def period(later: OverStates) -> tuple[OverStates, Float[Array, " choices"]]:
+        marginal_value, motion = foreseeing(later)
+        return marginal_value, _flat(eqx.filter(motion, responds))
+
+    direct, news = _effects_of_news(jax.linearize(period, later)[1], first_news, of_later, horizon - 1)
+    pull = jax.vjp(lambda choices, x: eqx.combine(choices, fixed).push(x), choices, distribution)[1]
+
+    def one_period_further(weights: OverStates, _: None) -> tuple[OverStates, tuple[Array, Array]]:
+        on_shifts = moved_today.reshape(drivers, -1) @ weights.ravel()
+        on_choices, further = pull(weights)
+        return further, (on_shifts, _flat(on_choices))
+
+    blocks = -(-(horizon - 1) // _BLOCK)
+
+    def block_of_rows(weights: OverStates, _: None) -> tuple[OverStates, Float[Array, "t drivers s"]]:
+        weights, (on_shifts, on_choices) = jax.lax.scan(one_period_further, weights, length=-(-(horizon - 1) // blocks))
+        return weights, _joined(on_shifts, on_choices @ news.T)
+
+    def jacobians_of(outcome: tuple[Array, OverStates]) -> Float[Array, "drivers t s"]:
+        first_row, weights = outcome
+        later_rows = jax.lax.scan(block_of_rows, weights, length=blocks)[1].reshape(-1, drivers, horizon)
+        return _sum_diagonals(jnp.concatenate([first_row[None], later_rows[: horizon - 1]]))
+
+    return jax.lax.map(jacobians_of, (_joined(of_shift, direct.T), of_distribution))
+
+
+def _flat(tree: Any) -> Float[Array, " entries"]:
+    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)] or [jnp.zeros(0)])
+
+
+def _joined(
+    now: Float[Array, "rows drivers"], ahead: Float[Array, "rows drivers*s"]
+) -> Float[Array, "rows drivers s+1"]:
+    return jnp.concatenate([now[:, :, None], ahead.reshape(*now.shape, -1)], axis=2)
+
+
+def _effects_of_news(
+    period: Callable,
+    first_news: Float[Array, "drivers states nodes"],
+    of_later: Float[Array, "outcomes states nodes"],
+    count: int,
+) -> tuple[Float[Array, "drivers*s outcomes"], Float[Array, "drivers*s choices"]]:
+    """What news of a change 1 to `count` periods ahead does to today's outcomes and choices.
+
+    The drivers take turns in one pass, each starting from its effect on the marginal value of its own date.
+    """
+
+    def one_period_earlier(later: OverStates, turn: tuple[Array, Array]) -> tuple[OverStates, tuple[Array, Array]]:
+        driver, done = turn
+        later = jnp.where(done == 0, first_news[driver], later)
+        marginal_value, choices = period(later)
+        return marginal_value, (of_later.reshape(len(of_later), -1) @ later.ravel(), choices)
+
+    driver, done = np.divmod(np.arange(len(first_news) * count, dtype=np.int32), count)
+    return jax.lax.scan(one_period_earlier, first_news[0], (jnp.asarray(driver), jnp.asarray(done)))[1]
+
+
+def _sum_diagonals(fake_news: Float[Array, "t drivers s"]) -> Float[Array, "drivers t s"]:
+    """`J[t, s] = F[t, s] + J[t - 1, s - 1]`."""
+
+    def next_row(above: Array, row: Array) -> tuple[Array, Array]:
+        row = row + jnp.pad(above[:, :-1], ((0, 0), (1, 0)))
+        return row, row
+
+    return jax.lax.scan(next_row, jnp.zeros_like(fake_news[0]), fake_news)[1].swapaxes(0, 1)

@@ -1,0 +1,207 @@
+"""Sequence-space Jacobians of households at given prices, and of whole economies."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxhet.core.parameters import Named, Watched, whole_number, without_gradient
+from jaxhet.core.status import Check, SolveError, Status, require
+from jaxhet.distributions import Population
+from jaxhet.dynamics.period import (
+    Outputs,
+    Steady,
+    conditions_of,
+    flat,
+    outputs_of,
+    totals_of,
+    unflat,
+    values_of,
+)
+from jaxhet.dynamics.sequence_space.fake_news import fake_news_jacobians
+from jaxhet.economies import Equilibrium
+from jaxhet.economies.economy import Values, named
+from jaxhet.households.base import OverStates
+
+Jacobians = Mapping[str, Mapping[str, Float[Array, "t s"]]]
+
+
+def jacobians(
+    solved: Population | Equilibrium,
+    inputs: Sequence[str] | None = None,
+    *,
+    horizon: int = 300,
+    outputs: Sequence[str] | Mapping[str, Callable[[Population], ArrayLike]] | None = None,
+) -> Jacobians:
+    """`result[outcome][input][t, s]`: the change in an aggregate at `t` per unit of an input at `s`, known from date 0.
+
+    For a `Population`, `inputs` are its own (all, by default) or parameters of its household, such as `"beta"`, and
+    outcomes are the means of its variables. For an `Equilibrium`, `inputs` are parameters, markets clear at every
+    date, and outcomes include its values. A unit of an array is added to every entry.
+
+    `outputs` picks some outcomes by name, which is faster, or adds functions of the population:
+    `{"gini": lambda people: moments.gini(people, "assets")}`.
+    """
+    steady = Steady.of(solved)
+    if inputs is None and not isinstance(solved, Population):
+        raise SolveError('Name the parameters that move, as in jacobians(solved, inputs=["productivity"]).')
+    names = _names(solved.inputs if inputs is None else inputs)  # pyright: ignore[reportAttributeAccessIssue]
+    own, wanted = (dict(outputs), None) if isinstance(outputs, Mapping) else ({}, outputs and _names(outputs))
+    if not names or (wanted is not None and not wanted):
+        raise SolveError("Name at least one input and one output.")
+    if wanted is None and isinstance(solved, Population):
+        wanted = (*(name for name in solved.policy if name != "marginal_value"), *own)
+    result, checks = _jacobians(steady, names, wanted, own, whole_number("horizon", horizon, least=1))
+    return require(result, *solved.checks, *checks)
+
+
+def _names(names: Sequence[str] | Mapping[str, Array]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))
+
+
+@eqx.filter_jit
+def _jacobians(
+    steady: Steady, parameters: tuple[str, ...], wanted: Sequence[str] | None, outputs: Outputs, horizon: int
+) -> tuple[Jacobians, tuple[Check, ...]]:
+    at_rest = values_of(steady.economy, steady.unknowns, steady.unknowns, steady.unknowns, totals_of(steady.people))
+    at_rest = Named("output", {**at_rest, **outputs_of(outputs, steady.people, at_rest)})
+    like = {name: at_rest[name] for name in wanted or at_rest}
+    conditions, values = partial_jacobians(steady, parameters, tuple(like), outputs, horizon)
+    unknowns, checks = flat(steady.unknowns).size, (steady.check,)
+    total = values[:, unknowns:]
+    if unknowns:
+        markets = Markets.of(conditions[:, :unknowns])
+        total += jnp.einsum("outr,uprs->opts", values[:, :unknowns], -markets.solve(conditions[:, unknowns:]))
+        checks += markets.checks()
+    by_name = unflat(jnp.moveaxis(total, 0, -1), like)
+    result = {name: Named("input", dict(zip(parameters, block, strict=True))) for name, block in by_name.items()}
+    finite = Check(jnp.isfinite(total), Status.NOT_FINITE, "An outcome has no finite derivative at the steady state.")
+    return Named("output", result), (*checks, finite)
+
+
+def partial_jacobians(
+    steady: Steady, parameters: tuple[str, ...], wanted: tuple[str, ...], outputs: Outputs, horizon: int
+) -> tuple[Float[Array, "conditions moving t s"], Float[Array, "values moving t s"]]:
+    """Jacobians of the conditions and of the `wanted` values in what moves: the unknowns, and then `parameters`.
+
+    Households respond, but markets need not clear. Only what the economy reads is differentiated.
+    """
+    rest, count = flat(steady.unknowns), flat(steady.unknowns).size
+    moving = count + len(parameters)
+    totals = Named("variable", {**totals_of(steady.people), **outputs_of(outputs, steady.people)})
+    reports = not set(wanted).isdisjoint(steady.economy.report(*[steady.unknowns] * 3, totals))
+
+    def arguments(around: Float[Array, "3 moving"]) -> tuple:
+        economy = steady.economy_shifted(parameters, around[1, count:])
+        return economy, *(unflat(rest + date[:count], steady.unknowns) for date in around)
+
+    def equations(around: Float[Array, "3 moving"], totals: Values) -> Array:
+        economy, past, now, future = arguments(around)
+        reported = {**now, **named("value", economy.report(past, now, future, totals))} if reports else now
+        values = {name: reported[name] if name in reported else totals[name] for name in wanted}
+        return jnp.concatenate([conditions_of(economy, past, now, future, totals), flat(values)])
+
+    zero, watched = jnp.zeros((3, moving)), Watched(totals)
+    equations(zero, watched)
+    read = {name: totals[name] for name in watched.asked if name in totals}
+    direct, through_totals = jax.jacfwd(
+        lambda around, moved: equations(around, Named("variable", {**totals, **unflat(moved, read)})), argnums=(0, 1)
+    )(zero, flat(read))
+    result = jnp.einsum(
+        "dem,dts->emts", direct.transpose(1, 0, 2), np.stack([np.eye(horizon, k=k) for k in (-1, 0, 1)])
+    )
+
+    dates, entries = _drivers(steady, len(parameters))
+    if read and entries.size and steady.people is not None:
+
+        def step(shift: Array, later: OverStates, distribution: OverStates) -> Population:
+            economy, past, now, _ = arguments(zero.at[dates, entries].set(shift))
+            return steady.population(economy, steady.decide(economy, later, past, now), distribution, past, now)
+
+        def outcomes(people: Population) -> Array:
+            found = {**people.totals(), **outputs_of(outputs, people)}
+            return flat({name: found[name] for name in read})
+
+        households = fake_news_jacobians(step, steady.people, outcomes, entries.size, horizon + 1)[:, :, :-1]
+        # An unknown at s that is read as `past` acts at s + 1.
+        households = jnp.where((dates == 0)[:, None, None], households[..., 1:], households[..., :-1])
+        result = result.at[:, entries].add(jnp.tensordot(through_totals, households, axes=1))
+    return result[:count], result[count:]
+
+
+def _drivers(steady: Steady, parameters: int) -> tuple[Int[np.ndarray, " drivers"], Int[np.ndarray, " drivers"]]:
+    """What can move households: its date (0 for past, 1 for now), and its place among the unknowns and parameters."""
+    past, now = Watched(steady.unknowns), Watched(steady.unknowns)
+    steady.economy.inputs(past, now)
+    owners = [name for name, value in steady.unknowns.items() for _ in range(value.size)]
+    drivers = [
+        (date, k) for date, seen in enumerate((past, now)) for k, name in enumerate(owners) if name in seen.asked
+    ]
+    drivers += [(1, len(owners) + k) for k in range(parameters)]
+    dates, entries = np.array(drivers, int).reshape(-1, 2).T
+    return dates, entries
+
+
+class Markets(NamedTuple):
+    """The Jacobian of the conditions in the unknowns, over all dates, factorised."""
+
+    factors: tuple[Array, Array]
+    scale: Float[Array, " conditions"]
+
+    @classmethod
+    def of(cls, jacobian: Float[Array, "conditions unknowns t s"]) -> "Markets":
+        count, _, horizon, _ = jacobian.shape
+        scale = 1 / jax.lax.stop_gradient(jnp.max(jnp.abs(jacobian), axis=(1, 2, 3)))
+        matrix = (jacobian * scale[:, None, None, None]).transpose(2, 0, 3, 1).reshape(horizon * count, -1)
+        return cls(lu_factor(matrix), scale)
+
+    def solve(self, changes: Float[Array, "conditions inputs t s"]) -> Float[Array, "unknowns inputs t s"]:
+        """The changes in the unknowns that would bring about these changes in the conditions."""
+        stacked = (changes * self.scale[:, None, None, None]).transpose(2, 0, 1, 3)
+        solved = lu_solve(self.factors, stacked.reshape(len(self.factors[0]), -1))
+        return solved.reshape(stacked.shape).transpose(1, 2, 0, 3)
+
+    def solve_path(self, changes: Float[Array, "t conditions"], transpose: bool = False) -> Float[Array, "t unknowns"]:
+        """`solve` for one path, or its transpose."""
+        if transpose:
+            return lu_solve(self.factors, changes.ravel(), trans=1).reshape(changes.shape) * self.scale
+        return lu_solve(self.factors, (changes * self.scale).ravel()).reshape(changes.shape)
+
+    def checks(self) -> tuple[Check, ...]:
+        """That there is one bounded solution. Cutting off time always leaves one, so this looks at its nature.
+
+        If there are many, the distant future matters more for today than the near future does. If there is none,
+        today's disturbance grows with time. Roots within about `1.5 / horizon` of the unit circle escape the test.
+        """
+        fixed = without_gradient(self)
+        count, horizon = len(self.scale), len(self.factors[0]) // len(self.scale)
+
+        def growth(transpose: int) -> tuple[Array, Array]:
+            response = jnp.abs(lu_solve(fixed.factors, jnp.eye(horizon * count, 2 * count), trans=transpose))
+            late, early = jnp.max(response[(3 * horizon // 4) * count :]), jnp.max(response[: horizon // 2 * count + 1])
+            return (late > 2 * early) & (horizon >= 20), late
+
+        (explodes, forward), (unanchored, backward) = growth(0), growth(1)
+        singular = (
+            "The conditions do not determine the path of the unknowns: their Jacobian is singular. Check that no "
+            "condition follows from the others, and that each unknown appears at date t in one of them."
+        )
+        many = (
+            "The economy has many stable solutions: the more distant an event, the more it matters today. Something "
+            "must pin down expectations, such as a policy rule that responds more strongly. (If only the stability of "
+            "a stock does so, as in the fiscal theory of prices, a finite horizon cannot see it: use perturb.)"
+        )
+        none = (
+            "The economy has no stable solution: a disturbance grows without bound. Look for a stock that nothing "
+            "brings back, such as debt to which taxes respond too little."
+        )
+        return (
+            Check(~(unanchored & (backward >= forward)), Status.MANY_STABLE_SOLUTIONS, many),
+            Check(~explodes, Status.NO_STABLE_SOLUTION, none),
+            Check(jnp.isfinite(forward + backward), Status.NO_STABLE_SOLUTION, singular),
+        )

@@ -1,0 +1,292 @@
+"""Perfect-foresight paths: the economy along given unknowns, and the search for those that clear its markets."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxhet.core.parameters import without_gradient
+from jaxhet.distributions import Population
+from jaxhet.dynamics.period import Steady, conditions_of, flat, totals_of, unflat
+from jaxhet.dynamics.sequence_space.jacobians import Markets
+from jaxhet.economies.economy import Values
+from jaxhet.households.base import Decision, OverStates
+from jaxhet.numerics.compiling import member_by_member
+from jaxhet.numerics.implicit import LinearSolver, implicit
+from jaxhet.numerics.linear.krylov import Operator, Preconditioner, solve_linear
+
+Unknowns = Float[Array, "t unknowns"]
+
+_TOLERANCE = 1e-10
+_ACCEPTABLE = 1e-8
+_NEARLY = 1e-7
+_MEMORY = 24
+_MAX_STEPS = 400
+
+
+class Path(NamedTuple):
+    """The economy at each date, which is the first axis of every array."""
+
+    unknowns: Unknowns
+    conditions: Float[Array, "t conditions"]
+    totals: Values
+    decision: Decision | None
+    distribution: Float[Array, "t states nodes"] | None
+
+
+class Experiment(eqx.Module):
+    """Everything that a path takes as given. From date `horizon` on, the economy is at `steady`."""
+
+    steady: Steady
+    parameters: Values
+    """Paths of parameters, in levels."""
+    distribution: Any
+    """At date 0; None without households."""
+    past: Values
+    horizon: int = eqx.field(static=True)
+
+    @property
+    def at_rest(self) -> Unknowns:
+        rest = flat(self.steady.unknowns)
+        return jnp.broadcast_to(rest, (self.horizon, rest.size))
+
+    def dates(self, unknowns: Unknowns) -> tuple[Values, ...]:
+        """At each date: the parameters, and the past, present and future unknowns.
+
+        Date `horizon` is included, because households must foresee a rate that is set at the date before.
+        """
+        steady, rest = self.steady, self.at_rest[:1]
+        parameters = {name: jnp.concatenate([x, steady.parameter(name)[None]]) for name, x in self.parameters.items()}
+        whole = jnp.concatenate([flat(self.past)[None], unknowns, rest, rest])
+        return parameters, *(unflat(whole[k : k + self.horizon + 1], steady.unknowns) for k in range(3))
+
+    def within_horizon(self, dated: Any) -> Any:
+        return jax.tree.map(lambda x: x[: self.horizon], dated)
+
+    def population(self, date: tuple, decision: Decision, distribution: OverStates) -> Population:
+        parameters, past, now, _ = date
+        return self.steady.population(self.steady.economy_at(parameters), decision, distribution, past, now)
+
+    def timeline(self, path: Path) -> Population | None:
+        """The populations of all dates, stacked."""
+        if self.steady.people is None:
+            return None
+        dates = self.within_horizon(self.dates(path.unknowns))
+        return eqx.filter_vmap(self.population)(dates, path.decision, path.distribution)
+
+    def _decide(self, later: OverStates, date: tuple) -> Decision:
+        parameters, past, now, _ = date
+        return self.steady.decide(self.steady.economy_at(parameters), later, past, now)
+
+    def _move(self, distribution: OverStates, date: tuple, decision: Decision) -> tuple[OverStates, Values]:
+        people = self.population(date, decision, distribution)
+        return people.motion.push(distribution), people.totals()
+
+    def along(self, unknowns: Unknowns) -> Path:
+        """The path on which the unknowns take these values, whether or not markets clear."""
+        people = self.steady.people
+        households: Any = (totals_of(None), None, None)
+        if people is not None:
+            ends = (people.decision.marginal_value, self.distribution)
+            households = _two_passes(self._decide, self._move, self.dates(unknowns), *ends, self.horizon)
+        return Path(unknowns, self.each_date(conditions_of, unknowns, households[0]), *households)
+
+    def linearly_along(self, unknowns: Unknowns) -> Path:
+        """`along`, to first order around the steady state. One period is linearised, and serves for all."""
+        people = self.steady.people
+        households: Any = (totals_of(None), None, None)
+        if people is not None:
+            rest = jax.tree.map(lambda x: x[0], self.unchanged().dates(self.at_rest))
+            cell = people.decision.cell
+
+            def decide(later: OverStates, date: tuple) -> Decision:
+                return dataclasses.replace(self._decide(later, date), cell=None)
+
+            def move(distribution: OverStates, date: tuple, decision: Decision) -> tuple[OverStates, Values]:
+                return self._move(distribution, date, dataclasses.replace(decision, cell=cell))
+
+            decision, decide_linearly = jax.linearize(decide, people.decision.marginal_value, rest)
+            (_, totals), move_linearly = jax.linearize(move, people.distribution, rest, decision)
+            dates = jax.tree.map(jnp.subtract, self.dates(unknowns), rest)
+            ends = (jnp.zeros_like(people.distribution), self.distribution - people.distribution)
+            changes = _two_passes(decide_linearly, move_linearly, dates, *ends, self.horizon)
+            households = jax.tree.map(jnp.add, (totals, decision, people.distribution), changes)
+        return Path(unknowns, self.linearly_each_date(conditions_of, unknowns, households[0]), *households)
+
+    def linearly_each_date(self, function: Any, unknowns: Unknowns, totals: Values) -> Any:
+        """`each_date`, to first order around the steady state."""
+        steady = self.steady
+        rest = (*jax.tree.map(lambda x: x[0], self.unchanged().dates(self.at_rest)), totals_of(steady.people))
+        level, slope = jax.linearize(lambda parameters, *rest: function(steady.economy_at(parameters), *rest), *rest)
+        changes = jax.tree.map(jnp.subtract, self.within_horizon((*self.dates(unknowns), totals)), rest)
+        return jax.tree.map(jnp.add, level, jax.vmap(slope, axis_size=self.horizon)(*changes))
+
+    def each_date(self, function: Any, unknowns: Unknowns, totals: Values) -> Any:
+        """`function(economy, past, now, future, totals)` along the path."""
+
+        def at(parameters: Values, *rest: Values) -> Any:
+            return function(self.steady.economy_at(parameters), *rest)
+
+        return jax.vmap(at, axis_size=self.horizon)(*self.within_horizon((*self.dates(unknowns), totals)))
+
+    def unchanged(self) -> "Experiment":
+        """The experiment in which nothing happens."""
+        steady = self.steady
+        levels = {name: jnp.broadcast_to(steady.parameter(name), x.shape) for name, x in self.parameters.items()}
+        distribution = None if steady.people is None else steady.people.distribution
+        return dataclasses.replace(self, parameters=levels, distribution=distribution, past=steady.unknowns)
+
+
+def _two_passes(
+    decide: Any, move: Any, dates: tuple, last: OverStates, first: Any, horizon: int
+) -> tuple[Values, Decision, Float[Array, "t states nodes"]]:
+    """Households look backward from the `last` marginal value; the distribution moves forward from the `first`."""
+
+    def look_back(later: OverStates, date: tuple) -> tuple[OverStates, Decision]:
+        decision = decide(later, date)
+        return decision.marginal_value, decision
+
+    def move_on(distribution: OverStates, now: tuple[tuple, Decision]) -> tuple[OverStates, tuple]:
+        following, totals = move(distribution, *now)
+        return following, (totals, distribution)
+
+    # Date `horizon` stays out of the scan: cutting it off afterwards would copy every array.
+    last = decide(last, jax.tree.map(lambda x: x[horizon], dates)).marginal_value
+    dates = jax.tree.map(lambda x: x[:horizon], dates)
+    decisions = jax.lax.scan(look_back, last, dates, length=horizon, reverse=True)[1]
+    totals, distributions = jax.lax.scan(move_on, first, (dates, decisions))[1]
+    return totals, decisions, distributions
+
+
+def linear_unknowns(experiment: Experiment, markets: Markets | None) -> Unknowns:
+    """The unknowns that clear the markets to first order."""
+    rest = experiment.at_rest
+    return rest if markets is None else rest - markets.solve_path(experiment.linearly_along(rest).conditions)
+
+
+def nonlinear_path(experiment: Experiment, markets: Markets) -> Path:
+    """The path that clears the markets. Its derivatives are implicit, so they do not depend on the search."""
+    markets = without_gradient(markets)
+    fixed = without_gradient(experiment)
+    root = member_by_member(lambda: _search(fixed, markets))
+    return experiment.along(implicit(_conditions, root, (experiment, markets), _preconditioned_solvers))
+
+
+def _conditions(unknowns: Unknowns, problem: tuple[Experiment, Markets]) -> Float[Array, "t conditions"]:
+    return problem[0].along(unknowns).conditions
+
+
+def _preconditioned_solvers(_: Operator, __: Array, problem: Any) -> tuple[LinearSolver, LinearSolver]:
+    def solver(transpose: bool) -> LinearSolver:
+        preconditioner = Preconditioner(lambda x: problem[1].solve_path(x, transpose))
+        return lambda operator, rhs: solve_linear(operator, lambda: preconditioner, rhs)
+
+    return solver(False), solver(True)
+
+
+def remaining_error(experiment: Experiment, markets: Markets, conditions: Array) -> Float[Array, ""]:
+    """The residual, in units of the unknowns: the Newton step that it calls for, relative to `1 + |unknown|`."""
+    return _size(experiment, markets.solve_path(conditions))
+
+
+def cleared(error: Float[Array, ""]) -> Bool[Array, ""]:
+    return error <= _ACCEPTABLE
+
+
+def _size(experiment: Experiment, step: Unknowns) -> Float[Array, ""]:
+    size = jnp.abs(step) / (1 + jnp.abs(experiment.at_rest))
+    return jnp.max(jnp.where(jnp.isnan(size), jnp.inf, size))
+
+
+class _Search(NamedTuple):
+    trial: Unknowns
+    accepted: Unknowns
+    step: Unknowns  # the steady-state Newton step from `accepted`
+    error: Float[Array, ""]
+    moves: Float[Array, "memory n"]  # recent changes in the accepted point, and in its step
+    turns: Float[Array, "memory n"]
+    share: Float[Array, ""]  # of the experiment that is being solved
+    reached: Float[Array, ""]  # the largest share that has been solved, and its solution; at first, the linear one
+    anchor: Unknowns
+    rejections: Int[Array, ""]
+    steps: Int[Array, ""]
+    done: Bool[Array, ""]
+
+
+def _search(experiment: Experiment, markets: Markets) -> Unknowns:
+    """Newton's method with the steady state's Jacobian, corrected by Anderson mixing, from the linear solution.
+
+    A trial that is much worse is halved. If that keeps failing, or if the path cannot even be evaluated, a fraction
+    of the experiment is solved first, and its solution extended to start the whole.
+
+    Trials keep only what the conditions read, which halves their cost. So the last step, when it is all but sure to
+    be the last, is left for the caller to evaluate in full and to judge by its residual.
+    """
+    base, rest = experiment.unchanged(), experiment.at_rest
+    weight, linear = 1 / (1 + jnp.abs(rest)), linear_unknowns(experiment, markets)
+
+    def scaled(share: Array) -> Experiment:
+        fields = ("parameters", "distribution", "past")
+        blend = lambda whole, none: whole + (1 - share) * (none - whole)  # noqa: E731
+        return dataclasses.replace(
+            experiment, **{name: jax.tree.map(blend, getattr(experiment, name), getattr(base, name)) for name in fields}
+        )
+
+    def advance(old: _Search) -> _Search:
+        step = -markets.solve_path(scaled(old.share).along(old.trial).conditions)
+        error, fresh = _size(experiment, step), jnp.isinf(old.error)
+        good = error < 3 * old.error
+
+        def remember(history: Array, change: Array) -> Array:
+            newer = jnp.concatenate([(change * weight).reshape(1, -1), history[:-1]])
+            return jnp.where(fresh, 0, jnp.where(good, newer, history))
+
+        moves, turns = remember(old.moves, old.trial - old.accepted), remember(old.turns, step - old.step)
+        accepted, step = jnp.where(good, old.trial, old.accepted), jnp.where(good, step, old.step)
+        mixed = _least_squares(turns, (step * weight).ravel()) @ (moves + turns)
+        trial = jnp.where(good, accepted + step - mixed.reshape(rest.shape) / weight, (old.trial + accepted) / 2)
+
+        whole, rejections = old.share == 1, jnp.where(good, 0, old.rejections + 1)
+        stalled = (error <= _ACCEPTABLE) & (error > old.error / 2)
+        one_more = whole & ~fresh & (error <= _NEARLY) & (error**2 <= _TOLERANCE * old.error)
+        solved = (error <= jnp.where(whole, _TOLERANCE, 1e-4)) | stalled | one_more
+        stuck = ~good & (fresh | (rejections > 4))
+        reached = jnp.where(solved, old.share, old.reached)
+        anchor = jnp.where(one_more, trial, jnp.where(solved, old.trial, old.anchor))
+        further = jnp.minimum(1, 3 * old.share - 2 * old.reached)
+        share = jnp.where(solved, further, jnp.where(stuck, (old.share + old.reached) / 2, old.share))
+        restart = solved | stuck
+        extended = rest + (anchor - rest) * share / jnp.where(reached > 0, reached, 1)
+        return _Search(
+            trial=jnp.where(restart, extended, trial),
+            accepted=accepted,
+            step=step,
+            error=jnp.where(restart, jnp.inf, jnp.where(good, error, old.error)),
+            moves=moves,
+            turns=turns,
+            share=share,
+            reached=reached,
+            anchor=anchor,
+            rejections=rejections,
+            steps=old.steps + 1,
+            done=(solved & whole) | (stuck & (share - reached < 1e-3)),
+        )
+
+    history, zero, count = jnp.zeros((_MEMORY, rest.size)), jnp.zeros(()), jnp.int32(0)
+    start = _Search(
+        linear, rest, 0 * rest, zero + jnp.inf, history, history, zero + 1, zero, linear, count, count, zero > 0
+    )
+    end = jax.lax.while_loop(lambda search: ~search.done & (search.steps < _MAX_STEPS), advance, start)
+    # A path that solves only a fraction of the experiment must not pass for the whole.
+    return jnp.where(end.reached == 1, end.anchor, jnp.nan)
+
+
+def _least_squares(rows: Float[Array, "memory n"], target: Float[Array, " n"]) -> Float[Array, " memory"]:
+    """The combination of `rows` nearest to `target`. Rows shrink as the search converges, so each is scaled first."""
+    length = jnp.linalg.norm(rows, axis=1)
+    inverse = jnp.where(length > 0, 1 / length, 0)
+    unit = rows * inverse[:, None]
+    return inverse * jnp.linalg.solve(unit @ unit.T + 1e-10 * jnp.eye(len(rows)), unit @ target)

@@ -1,0 +1,124 @@
+"""Text, names and numbers as people, Windows and spreadsheets write them. Every file that a user gives comes here."""
+
+import codecs
+import decimal
+import math
+import os
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from jaxhet.core.status import unknown_name
+
+MAX_BYTES = 10_000_000
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9][0-9]{0,2}([, '\u2019][0-9]{3})+(\.[0-9]*)?"),
+    ",": re.compile(r"[+-]?[1-9][0-9]{0,2}([. '\u2019][0-9]{3})+(,[0-9]*)?"),
+}
+
+
+class FileError(ValueError):
+    """A file that cannot be read as it stands. The message names the place and the remedy."""
+
+
+def read_text(path: str | os.PathLike[str], limit: int = MAX_BYTES) -> str:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or a legacy code page, with lines that end in a newline.
+
+    A legacy file is read as Windows-1252. Names and numbers are ASCII, on which all such pages agree, so a wrong
+    guess can change only the look of a label.
+    """
+    try:
+        with open(path, "rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise FileError(f"Cannot read {path}: {error.strerror}.") from error
+    if len(data) > limit:
+        raise FileError(f"{path} is larger than the limit of {limit / 1e6:g} MB. Split it, or pass arrays in Python.")
+    if data.startswith(_WORKBOOKS):
+        raise FileError(f"{path} is a workbook or an archive, not text. Save the sheet as CSV.")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding is not None:
+            raise FileError(f"{path} is not valid {encoding}: it may be cut short. Save it again as UTF-8.") from None
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    text = text.rstrip("\x00\x1a")
+    if "\x00" in text:
+        raise FileError(f"{path} is not a text file. Save it as text, in UTF-8.")
+    return re.sub(r"\r*\n|\r", "\n", text.translate(_INVISIBLE)) if "\r" in text else text.translate(_INVISIBLE)
+
+
+def fold(name: str) -> str:
+    """A name without its letter case, and with spaces and hyphens as underscores."""
+    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip()).casefold()
+
+
+def find_name(name: str, known: Iterable[str]) -> str | None:
+    """The known name that `name` spells: itself, or the only one that differs from it just by `fold`."""
+    known = list(known)
+    if name in known:
+        return name
+    folded = fold(name)
+    matches = [other for other in known if fold(other) == folded]
+    return matches[0] if len(matches) == 1 else None
+
+
+def match_name(kind: str, name: str, known: Iterable[str]) -> str:
+    """As `find_name`, but a name that spells none is an error with a suggestion."""
+    known = list(known)
+    match = find_name(name, known)
+    if match is None:
+        raise ValueError(unknown_name(kind, shorten(name), known))
+    return match
+
+
+def shorten(text: str) -> str:
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def readings(text: str) -> dict[str, float]:
+    """The finite number that `text` is under each decimal mark that makes it one.
+
+    "0,5" gives {",": 0.5}; "1,500" gives {".": 1500, ",": 1.5}; "12%" gives 0.12 under both; "n/a" gives {}.
+    """
+    if "." in text and _PLAIN.fullmatch(text) and not _GROUPED[","].fullmatch(text):  # nearly every cell
+        return {".": float(text)} if math.isfinite(float(text)) else {}
+    if not text.isascii():
+        text = re.sub("[\u2212\u2013]", "-", re.sub(r"\s", " ", text))
+        text = re.sub("[\uff01-\uff5e]", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
+    text = text.strip().removeprefix("'")
+    if text.startswith('="') and text.endswith('"'):
+        text = text[2:-1]
+    percent = text.endswith("%")
+    text = text.removesuffix("%").rstrip()
+    found = {}
+    for mark, other in (".,", ",.") if len(text) <= 100 else ():
+        digits = re.sub(f"[{other} '\u2019]", "", text) if _GROUPED[mark].fullmatch(text) else text
+        if other not in digits and _PLAIN.fullmatch(digits := digits.replace(mark, ".")):
+            value = float(digits)
+            if math.isfinite(value):
+                found[mark] = float(decimal.Decimal(repr(value)).scaleb(-2)) if percent else value
+    return found
+
+
+def parse_number(text: str) -> float:
+    """One number on its own, with a decimal point or, where that cannot be mistaken, a decimal comma."""
+    found = readings(text)
+    if not found:
+        raise ValueError(f"{shorten(text)!r} is not a number.")
+    if len(set(found.values())) > 1 and "," in text:
+        raise ValueError(f"{text!r} may be {found[',']:g} or {found['.']:g}. Write it with a decimal point.")
+    return found.get(".", found.get(",", math.nan))

@@ -1,0 +1,1 @@
+"""Longitudinal moments: those that follow a household over time."""

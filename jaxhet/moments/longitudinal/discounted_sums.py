@@ -1,0 +1,180 @@
+"""Discounted sums along a household's life, such as lifetime earnings.
+
+With `S = x + discount 1{survives} S'`, the moments `M = E[S | s]` and `Q = E[S^2 | s]` obey
+
+    M = x + discount survival E[M']
+    Q = x^2 + 2 x (M - x) + discount^2 survival E[Q']
+
+which is one pass backward, or a linear fixed point if the sum has no end.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxhet.core.parameters import as_float, whole_number
+from jaxhet.core.status import Check, SolveError, Status, require
+from jaxhet.distributions.permanent_income import Variable
+from jaxhet.distributions.timeline import Dated
+from jaxhet.moments.sources.histogram import Field, Scalar
+from jaxhet.moments.sources.kernels import AgingKernel, Kernel
+from jaxhet.moments.sources.process import Changing, People, Process, Steady, dated_or_same, over_dates, process_of
+from jaxhet.moments.statistics.groups import Where, not_empty, weights_of
+from jaxhet.moments.statistics.integrals import is_finite
+from jaxhet.moments.statistics.joint import kernels, reader
+from jaxhet.moments.statistics.means import root
+from jaxhet.numerics.compiling import member_by_member
+
+_MOST_TERMS = 500_000
+
+_Sums = tuple[Field, Field, Field]
+"""`M`, `Q`, and a field that is positive where a household may meet an undefined value."""
+
+
+class DiscountedSum(NamedTuple):
+    """The mean and spread of a sum across households, which includes what is still uncertain for each."""
+
+    mean: Scalar
+    variance: Scalar
+    sd: Scalar
+    expected: Field
+    """Its expectation from each state: a variable, to rank households by or to correlate with."""
+
+
+class _Afterwards(NamedTuple):
+    """The steady state that follows a transition, the variable in it, and how many periods away it is."""
+
+    process: Process
+    values: Field
+    date: Int[Array, ""]
+
+
+def discounted_sum(
+    population: People,
+    variable: Variable,
+    *,
+    discount: ArrayLike,
+    horizon: int | None = None,
+    where: Where = None,
+    deaths: bool = True,
+) -> DiscountedSum:
+    """Moments of `x[0] + discount x[1] + ... + discount^horizon x[horizon]`, for as long as each household lives.
+
+    Without a `horizon` the sum runs to a cohort's last age, or for ever: from a date of a transition, through the rest
+    of the path and on into its final steady state. The dead add nothing further; with `deaths=False` everyone lives to
+    the end. For quantiles, see `Panel.discounted_sum`.
+    """
+    people, discount = dated_or_same(population), as_float(discount)
+    if discount.ndim:
+        raise SolveError("discount must be one number, such as 1 / (1 + r).")
+    process = process_of(people)
+    now, exist, count, afterwards = process.at(0), (), _natural_end(process), None
+    weights = None if where is None else weights_of(process, now, where)
+    if horizon is not None:
+        horizon = whole_number("horizon", horizon)
+        exist, count = process.spans(0, horizon), horizon + 1
+    elif isinstance(people, Dated) and people._final is not None:
+        final, count = process_of(people._final), people._remaining() + 1
+        values = reader(final, final.at(0), None, 0, None, 2)(final.at(0), variable)
+        afterwards = _Afterwards(final, values, people._length - people.date)
+    elif count is None and (not process.steady or process.remaining() is not None):
+        process.spans(0, 1)
+        raise SolveError("Nothing is known past the last date here, so the sum needs a horizon.")
+    read = reader(process, now, weights, 0, horizon, 2)
+    if process.steady or count is None:
+        values = read(now, variable)[None]
+    else:
+        values = over_dates(process, lambda section: read(section, variable), count)
+    mass = now.mass if weights is None else now.mass * weights
+    found, checks = _moments(process, mass, values, discount, count, deaths, afterwards)
+    return require(found, *exist, *checks)
+
+
+def _natural_end(process: Process) -> int | None:
+    """The most dates that a life can have left, if lives are finite."""
+    if isinstance(process, Changing) and process.dated._survival is not None:
+        return process.remaining() + 1
+    if isinstance(process, Steady) and isinstance(process.step, AgingKernel):
+        return len(process.section.mass)
+    return None
+
+
+@eqx.filter_jit
+def _moments(
+    process: Process,
+    mass: Field,
+    values: Float[Array, "dates ..."],
+    discount: Scalar,
+    count: int | None,
+    deaths: bool,
+    afterwards: _Afterwards | None,
+) -> tuple[DiscountedSum, tuple[Check, ...]]:
+    def expect(kernel: Kernel, later: Field) -> Field:
+        return (kernel.survival if deaths else kernel.survival > 0) * kernel.pull(later)
+
+    def for_ever(kernel: Kernel, values: Field) -> tuple[_Sums, tuple[Check, ...]]:
+        x = jnp.where(jnp.isfinite(values), values, 0)
+        survival = jnp.min(kernel.survival) if deaths else 1
+        bounded = (discount >= 0) & (jnp.maximum(discount, discount**2) * survival < 1)
+        first = _geometric_series(lambda later: discount * expect(kernel, later), x * jnp.where(bounded, 1, jnp.nan))
+        second = _geometric_series(lambda later: discount**2 * expect(kernel, later), x * (2 * first - x))
+        message = (
+            "The sum or its variance is infinite: with discount = {discount:g}, discount and its square times survival "
+            "must be clearly below 1. Lower discount, or give a horizon."
+        )
+        converged = bounded & (jnp.all(jnp.isfinite(second)) | jnp.isnan(size))
+        undefined = (~jnp.isfinite(values)).astype(x.dtype)
+        return (first, second, undefined), (Check(converged, Status.INFINITE_MOMENT, message, discount=discount),)
+
+    def earlier(later: _Sums, date: Array) -> tuple[_Sums, None]:
+        kernel, x = kernel_at(date), values[jnp.minimum(date, len(values) - 1)]
+        first, second, undefined = (expect(kernel, field) for field in later)
+        x, missing = jnp.where(jnp.isfinite(x), x, 0), ~jnp.isfinite(x)
+        now = (x + discount * first, x * (x + 2 * discount * first) + discount**2 * second, undefined + missing)
+        if afterwards is not None:  # from a traced date, `count` may run past the end of the path
+            on_path = date < afterwards.date
+            now = jax.tree.map(lambda now, later: jnp.where(on_path, now, later), now, later)
+        return now, None
+
+    kernel_at, size = kernels(process), jnp.sum(mass)
+    if count is None:
+        (first, second, undefined), checks = for_ever(process.kernel(0), values[0])
+    else:
+        last, checks = (jnp.zeros_like(mass), jnp.zeros_like(mass), jnp.zeros_like(mass)), ()
+        if afterwards is not None:
+            last, checks = for_ever(afterwards.process.kernel(0), afterwards.values)
+        first, second, undefined = jax.lax.scan(earlier, last, jnp.arange(count), reverse=True)[0]
+    mean = jnp.sum(mass * first) / size
+    variance = jnp.abs(jnp.sum(mass * second) / size - mean**2)
+    message = "discount must be zero or more; got {discount:g}."
+    checks = (Check(discount >= 0, Status.INVALID_INPUT, message, discount=discount), not_empty(size), *checks)
+    found = DiscountedSum(mean, variance, root(variance), first + 0 * size)
+    return found, (*checks, is_finite(~(jnp.sum(mass * undefined) > 0)))
+
+
+def _geometric_series(step: Callable[[Field], Field], first: Field) -> Field:
+    """`first + step(first) + step(step(first)) + ...` for a linear `step`, with implicit derivatives; or NaN.
+
+    Plain summation, since the next term is the exact residual and a Krylov method can stall on a slowly drifting chain.
+    """
+
+    def add_up(operator: Callable[[Field], Field], term: Field) -> Field:
+        def unfinished(state: tuple[Field, Field, Array]) -> Array:
+            total, term, _ = state
+            return jnp.sum(jnp.abs(term)) > 10 * jnp.finfo(term.dtype).eps * jnp.sum(jnp.abs(total))
+
+        def add(state: tuple[Field, Field, Array]) -> tuple[Field, Field, Array]:
+            term = state[1] - operator(state[1])
+            return state[0] + term, term, state[2] + 1
+
+        def run() -> Field:
+            end = jax.lax.while_loop(lambda s: unfinished(s) & (s[2] < _MOST_TERMS), add, (term, term, jnp.int32(0)))
+            return jnp.where(unfinished(end), jnp.nan, end[0])
+
+        return member_by_member(run)
+
+    return jax.lax.custom_linear_solve(lambda x: x - step(x), first, add_up, add_up)

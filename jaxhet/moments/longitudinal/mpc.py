@@ -1,0 +1,107 @@
+"""Marginal propensities to consume."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxhet.core.parameters import as_float, whole_number
+from jaxhet.core.status import Check, SolveError, Status, require
+from jaxhet.distributions.life_cycle import Generations
+from jaxhet.distributions.methods.fine_grid import refined
+from jaxhet.distributions.population import Population
+from jaxhet.households.base import OneAssetHousehold
+from jaxhet.households.regrid import on_grid
+from jaxhet.moments.sources.histogram import Field, Scalar
+from jaxhet.moments.sources.process import People, Process, dated_or_same, process_of
+from jaxhet.moments.statistics.groups import Where, conditional, weights_of
+from jaxhet.moments.statistics.joint import across, expect_alive
+from jaxhet.numerics.interpolation import interpolate
+
+
+def mpc(population: People, *, horizon: int = 0, size: ArrayLike | None = None, where: Where = None) -> Scalar:
+    """The mean share of an unexpected windfall now that is consumed `horizon` periods later, among those alive then.
+
+    The windfall is added to cash on hand, after interest. It is infinitesimal unless `size` gives its amount.
+    """
+    process, (propensities, alive) = _propensities(population, horizon, size)
+    now = process.at(0)
+    mass = now.mass * alive * (1 if where is None else weights_of(process, now, where))
+    return jnp.sum(require(*conditional(mass)) * propensities)
+
+
+def mpcs(population: People, *, horizon: int = 0, size: ArrayLike | None = None) -> Field:
+    """`mpc` at each state: a variable, to take quantiles or covariances of. Under DEGM, on the fine grid."""
+    return _propensities(population, horizon, size)[1][0]
+
+
+def _propensities(people: People, horizon: int, size: ArrayLike | None) -> tuple[Process, tuple[Field, Field]]:
+    people, horizon = dated_or_same(people), whole_number("horizon", horizon)
+    process = process_of(people)
+    checks = process.spans(0, horizon)
+    source = people if isinstance(people, Generations) else process.at(0)
+    if not isinstance(source, Population | Generations):
+        raise SolveError("An MPC needs a policy over a grid of assets, which a panel or a bare matrix does not have.")
+    if size is not None:
+        size = as_float(size)
+        checks += (Check(size > 0, Status.INVALID_INPUT, "size must be positive; got {size:g}.", size=size),)
+    return process, require(_by_state(process, source, horizon, size), *checks)
+
+
+@eqx.filter_jit
+def _by_state(
+    process: Process, source: Population | Generations, horizon: int, size: Scalar | None
+) -> tuple[Field, Field]:
+    """The MPC at each state, and the chance of living to the horizon."""
+    later, alive = None, jnp.ones_like(process.at(0).mass)
+    if horizon:
+        later, alive = across(process, expect_alive, (process.at(horizon).policy["consumption"], alive), horizon, 0)
+        later /= jnp.where(alive > 0, alive, 1)
+    if isinstance(source, Population):
+        return _response(source, later, size), alive
+    return eqx.filter_vmap(lambda people, later: _response(refined(people), later, size))(
+        source._timeline, later
+    ), alive
+
+
+def _response(people: Population, later: Field | None, size: Scalar | None) -> Field:
+    """The response of consumption now, or of its expectation `later`, to a windfall."""
+    grid, savings = people.grid, people.decision.savings
+    if "consumption" not in people.decision.variables:
+        raise SolveError('An MPC needs a variable called "consumption".')
+    consumption = people.decision.variables["consumption"]
+    gross_return, cost_of_saving = _budget(people)
+    if size is not None:
+        outcome = consumption if later is None else later
+        return (interpolate(grid, outcome, grid + size / gross_return, "linear") - outcome) / size
+    constrained = savings <= grid[0]
+    if later is None:
+        return cost_of_saving * (1 - _slope(savings, grid, constrained) / gross_return)
+    return _slope(later, grid, constrained) / gross_return
+
+
+def _budget(people: Population) -> tuple[Array, Array | float]:
+    """How much cash a unit of assets brings, and how much consumption a unit of savings costs.
+
+    Both are read from the household's own budget, so taxes on interest and a choice of hours are allowed for.
+    """
+    household, grid, savings = people.household, people.grid, people.decision.savings
+    if not isinstance(household, OneAssetHousehold):
+        cash = people.decision.variables["consumption"] + savings
+        return _slope(cash, grid, jnp.zeros(cash.shape, bool)), 1.0
+
+    def consumption(grid: Array, savings: Array) -> Array:
+        return on_grid(household, grid)._choose(savings, people.inputs)[1]["consumption"]
+
+    by_assets = jax.jvp(lambda grid: consumption(grid, savings), (grid,), (jnp.ones_like(grid),))[1]
+    cost = -jax.jvp(lambda savings: consumption(grid, savings), (savings,), (jnp.ones_like(savings),))[1]
+    return by_assets / cost, cost
+
+
+def _slope(values: Field, grid: Array, flat: Array) -> Field:
+    """The derivative in assets: zero where `flat`, and never taken across the kink at which that ends."""
+    width = jnp.diff(grid)
+    secant = jnp.diff(values) / width
+    central = (secant[:, 1:] * width[:-1] + secant[:, :-1] * width[1:]) / (width[:-1] + width[1:])
+    inner = jnp.where(flat[:, :-2], secant[:, 1:], central)
+    return jnp.where(flat, 0 * values, jnp.hstack([secant[:, :1], inner, secant[:, -1:]]))

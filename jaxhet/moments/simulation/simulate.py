@@ -1,0 +1,240 @@
+"""Monte Carlo panels: a check on the recursions, and the way to what they cannot give.
+
+Households are drawn from the distribution itself, so there is no burn-in. Simulations work under `jit` and `vmap`, but
+have no derivatives: their draws are discrete, so a pathwise derivative would miss most of the effect.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxhet.core.parameters import Named, as_key, whole_number
+from jaxhet.core.status import Check, SolveError, Status, require
+from jaxhet.distributions.permanent_income import INCOME, NORMALIZED, Variable
+from jaxhet.distributions.population import Population
+from jaxhet.distributions.timeline import member
+from jaxhet.moments.simulation.panels import Estimate, Panel, over_batches
+from jaxhet.moments.sources.histogram import Field, evaluate
+from jaxhet.moments.sources.kernels import Kernel, LotteryKernel, Place, draw_column, draw_state, survival_of
+from jaxhet.moments.sources.panel_process import ByAgent
+from jaxhet.moments.sources.process import People, Process, Section, over_dates, process_of
+from jaxhet.moments.statistics.groups import Where, conditional, weights_of
+from jaxhet.moments.statistics.integrals import (
+    extrapolated,
+)
+from jaxhet.moments.statistics.joint import kernels
+from jaxhet.numerics.interpolation import locate, share_of_cell
+
+Variables = Sequence[str] | Mapping[str, Variable] | None
+
+
+def simulate(
+    population: People,
+    *,
+    key: PRNGKeyArray | int,
+    agents: int,
+    horizon: int = 0,
+    variables: Variables = None,
+    where: Where = None,
+    off_grid: bool | None = None,
+    deaths: bool = True,
+) -> Panel:
+    """`agents` households drawn from `population`, or from its group `where`, and followed for `horizon` periods.
+
+    They move by the histogram's own chain, so the panel differs from the exact moments by sampling error alone. With
+    `off_grid`, assets are continuous and policies are interpolated; a Pareto tail is always simulated that way.
+    `variables` lists names, or maps new names to any variables, such as a group's weights. With `deaths=False`
+    everyone lives to the last age. `key` is a JAX key or a seed. The panel takes `8 (horizon + 1) agents` bytes for
+    each variable.
+    """
+    process, horizon = process_of(population), whole_number("horizon", horizon)
+    agents, now, checks = whole_number("agents", agents, least=1), process.at(0), process.spans(0, horizon)
+    off_grid = extrapolated(now) if off_grid is None else off_grid
+    if off_grid and not isinstance(now, Population):
+        raise SolveError("Only a population or one cohort can be simulated off the grid, since that needs its policy.")
+    if extrapolated(now) and not off_grid:
+        raise SolveError("A Pareto tail lies above the grid, so it can only be simulated with off_grid=True.")
+    wanted, levels = _wanted(now, variables, off_grid)
+
+    def read(section: Section) -> Mapping[str, Field]:
+        return Named("variable", {name: evaluate(process.own(x), section.policy) for name, x in wanted.items()})
+
+    values = jax.tree.map(lambda x: x[None], read(now)) if process.steady else over_dates(process, read, horizon + 1)
+    mass, inhabited = conditional(now.mass if where is None else now.mass * weights_of(process, now, where))
+    if levels:
+        checks += _levels_exist(now, where)
+    process, mass, values = _no_derivative((process, mass, values))
+    design = _Design(agents, horizon, off_grid, deaths, levels)
+    records, alive = _simulate(process, as_key(key), mass, values, design)
+    return Panel(require(records, *checks, inhabited), alive)
+
+
+def simulated_moment(
+    statistic: Callable[[Panel], Any],
+    population: People,
+    *,
+    key: PRNGKeyArray | int,
+    agents: int,
+    batch_size: int = 100_000,
+    **options: Any,
+) -> Estimate:
+    """The mean of `statistic` over independent panels of `agents` in all, with its standard error.
+
+    There are at least 16 panels, none larger than `batch_size`, and one is held at a time. A statistic that is not a
+    mean keeps the small-sample bias of one panel. `options` are those of `simulate`.
+    """
+    agents, process = whole_number("agents", agents, least=32), process_of(population)
+    count = max(-(-agents // whole_number("batch_size", batch_size, least=2)), 16)
+
+    def of_one_panel(key: PRNGKeyArray) -> Any:
+        return statistic(simulate(process, key=key, agents=-(-agents // count), **options))
+
+    return over_batches(of_one_panel, jax.random.split(as_key(key), count))
+
+
+def _wanted(now: Section, variables: Variables, off_grid: bool) -> tuple[dict[str, Variable], tuple[str, ...]]:
+    """What to record under each name, and the names that are then multiplied by permanent income."""
+    policy = now.policy
+    scaled = {name.removeprefix(NORMALIZED): name for name in policy if name.startswith(NORMALIZED)}
+    scaled = (
+        {**scaled, INCOME: 1.0} if isinstance(now, Population) and now.household.income_growth() is not None else {}
+    )
+    if variables is None:
+        levels_exist = bool(scaled) and now.household.mortality(now.inputs) is not None  # pyright: ignore
+        variables = [*(name for name in policy if name != "marginal_value"), *(scaled if levels_exist else ())]
+    variables = [variables] if isinstance(variables, str) else variables
+    if not isinstance(variables, Mapping):
+        if not all(isinstance(name, str) for name in variables):
+            raise SolveError('Give a name to a variable that has none, as in variables={"poor": weights}.')
+        variables = {name: name for name in variables}
+    if not variables or {"agent", "date"} & set(variables):
+        raise SolveError('Record at least one variable, and call none "agent" or "date".')
+    if off_grid and any(map(callable, variables.values())):
+        raise SolveError("Off the grid, record variables by name, and apply functions to the panel afterwards.")
+    levels = tuple(name for name, x in variables.items() if isinstance(x, str) and x in scaled)
+    return {name: scaled[x] if name in levels else x for name, x in variables.items()}, levels  # pyright: ignore
+
+
+def _levels_exist(now: Any, where: Where) -> tuple[Check, ...]:
+    if where is not None:
+        raise SolveError("Levels are simulated from birth, for everyone. Record the group as a variable instead.")
+    message = (
+        "Without death, permanent income has no stationary distribution to draw from. Record the normalised variables."
+    )
+    return (Check(survival_of(now) < 1, Status.NO_STATIONARY_DISTRIBUTION, message),)
+
+
+@eqx.filter_custom_jvp
+def _no_derivative(tree: Any) -> Any:
+    return tree
+
+
+@_no_derivative.def_jvp
+def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+    raise SolveError(
+        "A simulation has no derivatives, because its draws are discrete. Differentiate the exact moment instead, or "
+        "pass the population through jax.lax.stop_gradient."
+    )
+
+
+class _Design(NamedTuple):
+    agents: int
+    horizon: int
+    off_grid: bool
+    deaths: bool
+    levels: tuple[str, ...]
+
+
+class _Agents(NamedTuple):
+    place: Place
+    """The state; off the grid, that of the node below."""
+    share_up: ByAgent | None
+    """Off the grid, how far assets are from that node towards the next."""
+    income: ByAgent | None
+    alive: Bool[Array, " agents"]
+
+    def read(self, values: Field) -> ByAgent:
+        low = values.ravel()[self.place]
+        return low if self.share_up is None else low + self.share_up * (values.ravel()[self.place + 1] - low)
+
+
+def _between_nodes(grid: Array, state: Place, assets: ByAgent) -> tuple[Place, ByAgent]:
+    cell = locate(grid, assets)
+    return state * grid.size + cell, share_of_cell(grid, assets, cell)
+
+
+def _draw(key: PRNGKeyArray, mass: Field, now: Any, design: _Design) -> _Agents:
+    uniform, depth = jax.random.uniform(key, (2, design.agents), mass.dtype)
+    place, share_up = draw_column(mass.reshape(1, -1), jnp.zeros(design.agents, jnp.int32), uniform), None
+    if design.off_grid:
+        state, node = jnp.divmod(place, now.grid.size)
+        assets = now.grid[node]
+        if extrapolated(now):
+            assets *= jnp.where(node == now.grid.size - 1, (1 - depth) ** -now.tail._inverse_exponent, 1)
+        place, share_up = _between_nodes(now.grid, state, assets)
+    income = jnp.ones_like(uniform) if design.levels else None
+    return _Agents(place, share_up, income, jnp.ones(design.agents, bool))
+
+
+def _move(key: PRNGKeyArray, agents: _Agents, kernel: Kernel, now: Any) -> _Agents:
+    if agents.share_up is None:
+        agents = agents._replace(place=kernel.draw(key, agents.place))
+    else:
+        assert isinstance(kernel, LotteryKernel)
+        uniform = jax.random.uniform(key, agents.place.shape, now.grid.dtype)
+        state = draw_state(kernel.motion.survivors().chain, agents.place // now.grid.size, uniform)
+        savings = agents.read(now.decision.savings)
+        savings = jnp.clip(savings, now.grid[0], now.grid[-1] if now.method.tail == "truncate" else None)
+        agents = _Agents(*_between_nodes(now.grid, state, savings), agents.income, agents.alive)
+    if agents.income is None:
+        return agents
+    growth = jnp.broadcast_to(now.household.income_growth(), now.mass.shape)
+    return agents._replace(income=agents.income * growth.ravel()[agents.place])
+
+
+def _from_birth(key: PRNGKeyArray, now: Any, kernel: Any, design: _Design) -> _Agents:
+    """An exact draw of states and permanent incomes together: each age comes from its geometric law, and is lived."""
+    at_birth, lifetime, life = jax.random.split(key, 3)
+    death = jnp.broadcast_to(1 - survival_of(now), now.mass.shape)
+    agents = _draw(
+        at_birth, jnp.ones_like(death) if kernel.motion.births is None else kernel.motion.births / death, now, design
+    )
+    uniform, risk = jax.random.uniform(lifetime, (design.agents,), death.dtype), death.ravel()[agents.place]
+    age = jnp.where(risk > 0, jnp.floor(jnp.log1p(-uniform) / jnp.log1p(-risk)), 0).astype(jnp.int32)
+
+    def grow_older(period: Array, agents: _Agents) -> _Agents:
+        older = _move(jax.random.fold_in(life, period), agents, kernel, now)
+        return jax.tree.map(lambda new, old: jnp.where(period < age, new, old), older, agents)
+
+    return jax.lax.fori_loop(0, jnp.max(age), grow_older, agents)
+
+
+@eqx.filter_jit
+def _simulate(
+    process: Process, key: PRNGKeyArray, mass: Field, values: Mapping[str, Float[Array, "dates ..."]], design: _Design
+) -> tuple[Mapping[str, Array], Array]:
+    (first, later), kernel_at, now = jax.random.split(key), kernels(process), process.at(0)
+    start = (
+        _from_birth(first, now, kernel_at(jnp.int32(0)), design) if design.levels else _draw(first, mass, now, design)
+    )
+
+    def record(agents: _Agents, date: Array) -> tuple[Mapping[str, Array], Array]:
+        found = jax.tree.map(lambda x: agents.read(member(x, date)) + 0 * jnp.sum(mass), values)
+        found.update({name: found[name] * agents.income for name in design.levels})
+        return found, agents.alive
+
+    def advance(agents: _Agents, date: Array) -> tuple[_Agents, Any]:
+        def step() -> _Agents:
+            kernel, (fate, luck) = kernel_at(date), jax.random.split(jax.random.fold_in(later, date))
+            survival = jnp.broadcast_to(jnp.asarray(kernel.survival, mass.dtype), mass.shape).ravel()[agents.place]
+            needed = jax.random.uniform(fate, survival.shape, survival.dtype) if design.deaths else 0
+            moved = _move(luck, agents, kernel, process.at(date))
+            return moved._replace(alive=agents.alive & (survival > needed))
+
+        return jax.lax.cond(date < design.horizon, step, lambda: agents), record(agents, date)
+
+    return jax.lax.scan(advance, start, jnp.arange(design.horizon + 1, dtype=jnp.int32))[1]

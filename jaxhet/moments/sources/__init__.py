@@ -1,0 +1,1 @@
+"""What moments are taken of, each as a finite Markov process."""

@@ -1,0 +1,140 @@
+"""A model solved elsewhere, given as a savings policy and a chain."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxhet.chains import Chain, MarkovChain
+from jaxhet.core.parameters import Named, as_float, at_working_precision, shares_check, without_gradient
+from jaxhet.core.status import Check, SolveError, Status, nan_unless, raise_on_failure, status_of
+from jaxhet.distributions import Lottery, Method, Population
+from jaxhet.distributions.invariant import distribution_checks, solve_or_reuse
+from jaxhet.distributions.stationary import checked_method, input_checks
+from jaxhet.distributions.timeline import Dated
+from jaxhet.households.base import Decision, Household, OverStates
+from jaxhet.moments.sources.histogram import evaluate
+from jaxhet.moments.sources.process import Steady, process_of
+from jaxhet.numerics.fixed_point import FixedPoint, differentiable
+
+
+class SolvedElsewhere(Household):
+    """A state space, without the economics."""
+
+    income: Chain
+    grid: Float[Array, " nodes"]
+
+    def backward(self, expected_marginal_value: Any, inputs: Any, interpolation: Any) -> NoReturn:
+        self.last_period(inputs)
+
+    def last_period(self, inputs: Any) -> NoReturn:
+        raise SolveError("This policy was solved elsewhere, so it has moments but cannot be solved again.")
+
+
+def from_policy(
+    savings: ArrayLike,
+    *,
+    grid: ArrayLike,
+    chain: Chain | ArrayLike,
+    variables: Mapping[str, ArrayLike] | None = None,
+    mass: ArrayLike | None = None,
+    method: Method | None = None,
+    throw: bool = True,
+    allow_float32: bool = False,
+) -> Population | Dated | Steady:
+    """The population that saves `savings[state, node]` and then draws its next state from `chain`.
+
+    `chain` is a `MarkovChain`, or its transition matrix. `variables` adds to `"assets"` and `"savings"`. The
+    distribution is the stationary one, unless `mass` gives one to start from. `method` is `Lottery()` unless given.
+
+    For a policy that changes over time, give `savings` a first axis of dates (`variables` may have one too), and give
+    `mass` at date 0. The result is then at date 0, and `moments.follow` gives later cross-sections.
+    """
+    savings, grid, method = as_float(savings), as_float(grid), checked_method(Lottery() if method is None else method)
+    if not isinstance(chain, Chain):
+        chain = as_float(chain)
+        chain = MarkovChain(jnp.arange(len(chain) if chain.ndim else 0), chain)
+    shape = (chain.size, grid.size)
+    if grid.ndim != 1 or savings.ndim > 3 or savings.shape[-2:] != shape:
+        raise SolveError(
+            f"savings must have the shape (states, nodes) = {shape}, or (dates, states, nodes); got {savings.shape}."
+        )
+    if method.tail == "pareto":
+        raise SolveError('A Pareto tail needs the household itself. Use tail="truncate", or a longer grid.')
+    if mass is None and savings.ndim == 3:
+        raise SolveError("A policy that changes over time has no stationary distribution. Give mass= at date 0.")
+    mass = None if mass is None else as_float(mass)
+    if mass is not None and mass.shape != shape:
+        raise SolveError(f"mass must have the shape (states, nodes) = {shape}; got {mass.shape}.")
+    own = {name: evaluate(as_float(x), {"savings": savings}) for name, x in (variables or {}).items()}
+    given = (SolvedElsewhere(income=chain, grid=grid), Decision(savings, jnp.full_like(savings, jnp.nan), own), mass)
+    people = _populate(*at_working_precision(given, allow_float32), method)
+    if throw:
+        raise_on_failure(people.checks)
+    if savings.ndim == 3:
+        return Dated(dataclasses.replace(people, checks=()), 0, checks=people.checks)
+    if mass is None:
+        return people
+    process = process_of(people)
+    return Steady(process.at(0), stationary=False, coarse_grid=process.coarse_grid)  # pyright: ignore
+
+
+def mass_check(mass: Array) -> Check:
+    """Masses from another program may have been saved with few digits."""
+    return shares_check("The entries of mass", mass, least_slack=1e-6)
+
+
+@eqx.filter_jit
+def _populate(household: SolvedElsewhere, decision: Decision, mass: OverStates | None, method: Method) -> Population:
+    grid, savings, inputs = household.grid, decision.savings, Named("input", {})
+    rounding = 1e-9 * (grid[1] - grid[0]) + 100 * jnp.finfo(grid.dtype).eps * jnp.abs(grid[0])
+    below = "savings must be numbers of at least grid[0] = {limit:g}; the lowest is {lowest:g}."
+    on_grid = jnp.isfinite(savings) & (savings >= grid[0] - rounding)
+    checks = (
+        *input_checks(household, inputs),
+        Check(on_grid, Status.INVALID_INPUT, below, limit=grid[0], lowest=jnp.min(savings)),
+    )
+    if not isinstance(method, Lottery):
+        rising = (jnp.diff(savings) > 0) | (savings[..., 1:] <= grid[0])
+        checks += (Check(rising, Status.INVALID_INPUT, "DEGM needs savings that rise with assets. Use Lottery()."),)
+    blank = Population(
+        household=household, inputs=inputs, method=method, decision=decision, distribution=savings, checks=()
+    )
+    if mass is None:
+        people, found = _stationary(blank, status_of(checks) == Status.OK)
+        return people._spoiled(checks + found)
+    checks += (mass_check(mass),)
+    first = method.from_masses(jnp.where(mass < 0, 0, mass) / jnp.sum(mass))
+
+    def advance(distribution: OverStates, decision: Decision) -> tuple[OverStates, Any]:
+        people = dataclasses.replace(blank, decision=decision, distribution=distribution)
+        return people.motion.push(distribution), (people, without_gradient(people)._top_of_grid())
+
+    if savings.ndim == 2:
+        people, top = advance(first, decision)[1]
+    else:
+        people, top = jax.lax.scan(advance, first, decision)[1]
+    exact = FixedPoint(first, jnp.zeros(()), jnp.asarray(True), jnp.int32(0), jnp.int32(0))
+    return people._spoiled(checks + distribution_checks(household, method, exact, lambda: tuple(map(jnp.max, top))))  # pyright: ignore
+
+
+def _stationary(blank: Population, ready: Array) -> tuple[Population, tuple[Check, ...]]:
+    """Solved from the bottom of the grid and from all of it, since a given policy may have many answers."""
+    motion, method, nodes = blank.motion, blank.method, blank.grid.size
+    shares = jnp.stack([jnp.full(nodes, 1 / nodes), jnp.arange(nodes) == 0]).astype(blank.grid.dtype)
+
+    def solve(share: Array) -> FixedPoint:
+        return solve_or_reuse(motion, method.from_masses(motion.row_mass[:, None] * share), ready, None, False, False)
+
+    both = jax.lax.map(solve, shares)
+    found = FixedPoint(both.value[0], jnp.max(both.residual), jnp.all(both.converged), jnp.int32(0), jnp.int32(0))
+    distribution = differentiable(motion, motion.clean(found.value))
+    people = dataclasses.replace(blank, distribution=distribution, residuals={"distribution": found.residual})
+    gap = jnp.max(jnp.abs(nan_unless(found.converged, both.value[0] - both.value[1])))
+    message = "The stationary distribution is not unique: it depends on where households start. Give mass=."
+    unique = Check(~(gap > jnp.finfo(gap.dtype).eps ** (1 / 3)), Status.NO_STATIONARY_DISTRIBUTION, message)
+    return people, (unique, *distribution_checks(blank.household, method, found, without_gradient(people)._top_of_grid))

@@ -1,0 +1,1 @@
+"""Statistics of a cross-section, and joint moments of leads and lags."""

@@ -1,0 +1,211 @@
+"""Groups of households, as a weight between 0 and 1 on each state."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxhet.core.parameters import as_float
+from jaxhet.core.status import Check, SolveError, Status, require, unknown_name
+from jaxhet.distributions.life_cycle import Generations
+from jaxhet.distributions.methods.base import Cells
+from jaxhet.distributions.permanent_income import Variable
+from jaxhet.distributions.population import Population
+from jaxhet.distributions.timeline import Dated
+from jaxhet.moments.sources.histogram import Field, Histogram, evaluate
+from jaxhet.moments.sources.leads_lags import Quantity, spans_dates
+from jaxhet.moments.sources.panel_process import Recorded
+from jaxhet.moments.sources.process import (
+    People,
+    Process,
+    Section,
+    dated_or_same,
+    is_on_fine_grid,
+    process_of,
+    with_mass,
+)
+from jaxhet.moments.statistics.integrals import (
+    CrossSection,
+    cells_of,
+    extrapolated,
+    is_finite,
+)
+from jaxhet.moments.statistics.order_statistics import lowest_fraction
+
+Where = Variable | None
+"""A group: weights from `rank_band` or `group`, any array of shares or flags, or a function of `policy`."""
+
+
+def group(population: People, condition: Variable) -> Field:
+    """The weights of those who meet `condition`, such as `lambda policy: policy["assets"] > 10`.
+
+    `where=` takes a condition as it is. This is for combining groups: multiply weights for "and", and take them from
+    one for "not". Under DEGM they are on the fine grid that groups are followed on.
+    """
+    process = process_of(population)
+    return weights_of(process, process.at(0), condition)
+
+
+def rank_band(
+    population: People,
+    variable: Variable,
+    low: ArrayLike,
+    high: ArrayLike,
+    *,
+    where: Where = None,
+    ties: Literal["split", "whole"] = "split",
+) -> Field:
+    """The weights of those whose rank by `variable` lies in `(low, high]`: `(0, 0.2)` is the bottom fifth.
+
+    Households with the same value share its ranks at random, so the band's mass is exactly `high - low`. With
+    `ties="whole"` a band instead takes in all of the value at which it ends. `where` ranks within another group.
+    """
+    if ties not in ("split", "whole"):
+        raise SolveError(unknown_name("rule for ties", ties, ["split", "whole"]))
+    process, edges = process_of(population), jnp.stack([as_float(low), as_float(high)])
+    section, weights = process.at(0), 1
+    if where is not None:
+        weights = weights_of(process, section, where)
+        section = members(section, weights)
+    return weights * bands(section, process.own(variable), edges, split=ties == "split")[0]
+
+
+def bands(section: Section, variable: Variable, edges: Float[Array, " edges"], split: bool = True) -> Array:
+    """The weights of each band of ranks between `edges`, along a first axis."""
+    cells, nodes = finite_cells(section, variable), section.mass.shape[-1]
+    below = lowest_fraction(cells, pooled(section, variable, cells), edges, split)
+    weights, checks = _between(below, cells.mass, edges, nodes)
+    return require(weights, *checks)
+
+
+@eqx.filter_jit
+def _between(below: Array, mass: Array, edges: Array, nodes: int) -> tuple[Array, tuple[Check, ...]]:
+    rising = (edges[0] >= 0) & (edges[-1] <= 1) & (jnp.diff(edges) > 0)
+    message = "Ranks must rise, from at least 0 to at most 1; got {edges}. Write the top 1% as (0.99, 1)."
+    checks = (Check(rising, Status.INVALID_INPUT, message, edges=edges),)
+    if below.shape[-1] > nodes:
+        # The pieces of a Pareto tail all belong to the top node, so they must all be on one side of each edge.
+        tail, inside = mass[..., nodes:], below[..., nodes:]
+        total = jnp.sum(tail, axis=-1)
+        share = jnp.where(total > 0, jnp.sum(tail * inside, axis=-1) / jnp.where(total > 0, total, 1), inside[..., 0])
+        uneven = jnp.sum(tail * jnp.abs(inside - share[..., None]), axis=(1, 2))
+        message = "This band ends inside the Pareto tail, which the grid holds as one node. Raise the top of the grid."
+        checks += (Check(~(uneven > 1e-3 * jnp.min(jnp.diff(edges))), Status.UNDEFINED_MOMENT, message),)
+        below = below[..., :nodes].at[..., -1].set(share)
+    return jnp.diff(below, axis=0), checks
+
+
+def weights_of(process: Process, section: Section, where: Variable) -> Field:
+    """The group `where`, on the states of `section`."""
+    if spans_dates(where):
+        raise SolveError("A group is fixed at the population's own date, so it cannot be a lead or a lag.")
+    weights = evaluate(process.own(where), section.policy)
+    return require(weights, _are_shares(weights))
+
+
+@jax.jit
+def _are_shares(weights: Field) -> Check:
+    slack = 1000 * jnp.finfo(weights.dtype).eps
+    message = "A group is a condition, or weights between 0 and 1; these run from {low:g} to {high:g}."
+    low, high = jnp.min(weights), jnp.max(weights)
+    return Check(~((low < -slack) | (high > 1 + slack)), Status.INVALID_INPUT, message, low=low, high=high)
+
+
+def not_empty(size: ArrayLike) -> Check:
+    """A group needs more mass than the rounding noise of a solved distribution. One that is NaN has already failed."""
+    size = jnp.asarray(size)
+    message = (
+        "The group is empty: its mass is {size:.1e}. Widen the condition or the band, or shorten the horizon if none "
+        "of its members live that long."
+    )
+    return Check(~(size <= 50 * jnp.finfo(size.dtype).eps), Status.UNDEFINED_MOMENT, message, size=jnp.min(size))
+
+
+def members(section: Section, weights: Field) -> Section:
+    """The cross-section of a group alone."""
+    return with_mass(section, require(*conditional(section.mass * weights)))
+
+
+@jax.jit
+def conditional(mass: Field) -> tuple[Field, Check]:
+    size = jnp.sum(mass)
+    return mass / size, not_empty(size)
+
+
+def cross_section(people: People, where: Where, *variables: Quantity) -> tuple[CrossSection, list[Variable]]:
+    """The households that a moment of one date is taken over, and the variables on their states.
+
+    A whole population is left in its method's own form, which keeps that method's accuracy.
+    """
+    people = dated_or_same(people)
+    if spans_dates(*variables):
+        return _along_paths(people, where, variables)
+    own: list = list(variables)
+    if where is None and not isinstance(people, Process):
+        whole = people.population if isinstance(people, Dated) else people
+        if isinstance(whole, Histogram) or not any(is_on_fine_grid(whole, variable) for variable in own):
+            return whole, own
+    process = process_of(people)
+    section, own = process.at(0), [process.own(variable) for variable in own]
+    if where is None:
+        return section, own
+    section = members(section, weights_of(process, section, where))
+    if extrapolated(section):
+        return section, own
+    return section, [
+        x if isinstance(x, str) else _where_inhabited(evaluate(x, section.policy), section.mass) for x in own
+    ]
+
+
+def _along_paths(people: People, where: Where, variables: tuple[Quantity, ...]) -> tuple[Histogram, list[Variable]]:
+    """Only a panel knows each household's whole history."""
+    if not isinstance(people, Recorded):
+        raise SolveError(
+            "Quantiles and shares of a variable that spans dates need the joint distribution, which the recursion "
+            "does not keep. Draw a panel with moments.simulate, and pass that instead.",
+            Status.UNDEFINED_MOMENT,
+        )
+    values, present = people.histories(*variables)
+    section = people.at(0)
+    weights = present if where is None else present * weights_of(people, section, where)
+    section = members(section, weights)
+    return section, [_where_inhabited(x, section.mass) for x in values]  # pyright: ignore[reportReturnType]
+
+
+@jax.jit
+def _where_inhabited(values: Field, mass: Field) -> Field:
+    """A variable need not exist, as the log of zero does not, where there is nobody."""
+    return jnp.where(jnp.isfinite(values) | (mass != 0), values, 0)
+
+
+def finite_cells(section: CrossSection, variable: Variable) -> Cells:
+    """The pieces of `variable`."""
+    cells, finite = _finite(cells_of(section, variable))
+    return require(cells, finite)
+
+
+@jax.jit
+def _finite(cells: Cells) -> tuple[Cells, Check]:
+    exists = jnp.isfinite(cells.low + cells.high)
+    low, high = (jnp.where(exists | (cells.mass != 0), end, 0) for end in (cells.low, cells.high))
+    return Cells(low, high, cells.mass), is_finite(exists | ~(cells.mass > 0))
+
+
+def is_grid(section: CrossSection, variable: Variable) -> bool:
+    """Whether `variable` is the grid itself, whose pieces are the same in every row and already in order."""
+    people = section._timeline if isinstance(section, Generations) else section
+    assets = isinstance(variable, str) and variable == "assets"
+    return assets and isinstance(people, Population) and "assets" not in people.decision.variables
+
+
+def pooled(section: CrossSection, variable: Variable, cells: Cells) -> Cells:
+    """`cells`, in as few pieces as is easy."""
+    return _one_row(cells) if is_grid(section, variable) else cells
+
+
+@jax.jit
+def _one_row(cells: Cells) -> Cells:
+    low, high, mass = (x.reshape(-1, x.shape[-1]) for x in cells)
+    return Cells(low[0], high[0], jnp.sum(mass, axis=0))

@@ -1,0 +1,224 @@
+"""A variable over one cross-section: its values, means and pieces, with any Pareto tail or permanent income."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxhet.core.parameters import without_gradient
+from jaxhet.core.status import Check, SolveError, Status, require
+from jaxhet.distributions.life_cycle import Generations
+from jaxhet.distributions.methods import tail_quadrature
+from jaxhet.distributions.methods.base import Cells, Method
+from jaxhet.distributions.methods.fine_grid import spread_cells
+from jaxhet.distributions.methods.pareto import Tail
+from jaxhet.distributions.permanent_income import Variable, split_level
+from jaxhet.distributions.population import Population
+from jaxhet.households.base import OverStates
+from jaxhet.moments.sources.histogram import Field, Histogram, Scalar, evaluate
+
+CrossSection = Population | Generations | Histogram
+
+
+def extrapolated(section: CrossSection) -> bool:
+    """Whether the top node stands for a Pareto tail."""
+    return isinstance(section, Population) and section.method.tail == "pareto"
+
+
+def minds_tail(people: Population) -> bool:
+    """Whether moments must allow for a fat tail: one that is extrapolated, or one that the grid may cut unasked."""
+    known = bool(people.residuals) or people._solved_tail is not None
+    return extrapolated(people) or (people.method.tail is None and known and people.household.may_have_fat_tail)
+
+
+def by_head(section: CrossSection) -> CrossSection:
+    """`section`, with each household counted once."""
+    return section.by_head() if isinstance(section, Population) else section
+
+
+def values_of(
+    section: CrossSection,
+    *variables: Variable,
+    combine: Callable[..., Array] = lambda x: x,
+    where: ArrayLike | None = None,
+) -> Field:
+    """A variable at every state, or `combine` of several. Under a Pareto tail, the top column is the tail's mean.
+
+    It fails if that mean is infinite, or if the grid cuts off a fat tail that holds over 1% of the whole mean.
+    `where`, an array of shares, says whose tail counts for that.
+    """
+    values = combine(*(_on_nodes(section, variable) for variable in variables))
+    if not (isinstance(section, Population) and minds_tail(section)):
+        return values
+    tail = section.tail
+    mean, finite = tail_quadrature.tail_mean(combine(*_above_grid(section, variables, tail, tail_quadrature.FOR_MEANS)))
+    shares = jnp.broadcast_to(jnp.asarray(1 if where is None else where, values.dtype), values.shape)
+    checks = _tail_checks(section, *without_gradient((tail, values, mean)), finite, shares)
+    if extrapolated(section):
+        values = values.at[:, -1].set(jnp.where(finite, mean, values[:, -1]))
+    return require(values, *checks)
+
+
+def is_finite(passed: ArrayLike) -> Check:
+    message = (
+        "The variable is infinite or undefined for some of these households, as the log of zero assets is. Leave them "
+        "out with where=, or shift the variable."
+    )
+    return Check(passed, Status.UNDEFINED_MOMENT, message)
+
+
+def mean_of(section: CrossSection, variable: Variable) -> Scalar:
+    """`E[x]`. With permanent income, `x` may be in levels, and the measure that it needs is used."""
+    if isinstance(section, Population) and section._in_levels:
+        power, variable = split_level(variable, section.policy)
+        section = section.weighted(power)
+    return jnp.sum(section.mass * values_of(section, variable))
+
+
+def central_moment(section: CrossSection, *variables: Variable) -> Scalar:
+    """`E[(x - E[x]) (y - E[y]) ...]`."""
+    if isinstance(section, Population) and section._in_levels:
+        return _central_moment_of_levels(section, variables)
+    section = by_head(section)
+    means = [mean_of(section, variable) for variable in variables]
+    means = require(means, _means_exist(means, section.mass))
+
+    def centred(*values: Array) -> Array:
+        return _product(*(x - mean for x, mean in zip(values, means, strict=True)))
+
+    return jnp.sum(section.mass * values_of(section, *variables, combine=centred))
+
+
+@eqx.filter_jit
+def _means_exist(means: list[Scalar], mass: Field) -> Check:
+    """A population that is NaN has already failed, for a reason of its own."""
+    return is_finite(jnp.all(jnp.isfinite(jnp.stack(means))) | jnp.isnan(jnp.sum(mass)))
+
+
+def _central_moment_of_levels(people: Population, variables: tuple[Variable, ...]) -> Scalar:
+    """Each term of the expanded product has its own power of permanent income, and so its own measure."""
+    parts, measures = [split_level(variable, people.policy) for variable in variables], {}
+
+    def raw(chosen: list[int]) -> Scalar:
+        power = sum(parts[k][0] for k in chosen)
+        key = power if isinstance(power, int) else tuple(chosen)
+        measure = measures[key] = measures[key] if key in measures else people.weighted(power)
+        return jnp.sum(measure.mass * values_of(measure, *(parts[k][1] for k in chosen), combine=_product))
+
+    means, total = [raw([k]) for k in range(len(parts))], 0
+    for taken in itertools.product((True, False), repeat=len(parts)):
+        chosen = [k for k, take in enumerate(taken) if take]
+        rest = math.prod(-mean for mean, take in zip(means, taken, strict=True) if not take)
+        total += rest * (raw(chosen) if len(chosen) > 1 else means[chosen[0]] if chosen else 1)
+    return jnp.asarray(total)
+
+
+def _product(first: Array, *rest: Array) -> Array:
+    return math.prod(rest, start=first)
+
+
+def cells_of(section: CrossSection, variable: Variable) -> Cells:
+    """The distribution of `variable`, in pieces. Those of a Pareto tail come last in each row."""
+    values = _on_nodes(section, variable)
+    if isinstance(section, Histogram):
+        return spread_cells(values, section.mass) if section.smooth else Cells(values, values, section.mass)
+    if isinstance(section, Generations):
+        return _cells_by_age(section, values)
+    cells = _cells(section.method, section.distribution, section.grid, values)
+    if not extrapolated(section):
+        return cells
+    return tail_quadrature.with_tail_pieces(
+        cells, *_above_grid(section, (variable,), section.tail, tail_quadrature.FOR_RANKS)
+    )
+
+
+@eqx.filter_jit
+def _cells(method: Method, distribution: OverStates, grid: Float[Array, " nodes"], values: OverStates) -> Cells:
+    return method.cells(distribution, grid, values)
+
+
+@eqx.filter_jit
+def _cells_by_age(everyone: Generations, values: Float[Array, "ages states nodes"]) -> Cells:
+    low, high, mass = eqx.filter_vmap(cells_of)(everyone._timeline, values)
+    return Cells(low, high, everyone.household.shares[:, None, None] * mass)
+
+
+def require_light_tail(people: Population, variable: Variable) -> Scalar:
+    """Zero, if the variance of `variable` is finite and the nodes hold it to within 1%; otherwise a failure."""
+    people = without_gradient(people)
+    values, whole = values_of(people, variable), central_moment(people, variable, variable)
+    missed = whole - jnp.sum(people.mass * (values - jnp.sum(people.mass * values)) ** 2)
+    message = (
+        "A share {share:.2g} of the variance lies inside the Pareto tail, where households cannot be followed over "
+        "time. Raise the top of the grid, or use a variable with a thinner tail, such as a log."
+    )
+    return require(0 * whole, Check(~(missed > 0.01 * whole), Status.UNDEFINED_MOMENT, message, share=missed / whole))
+
+
+def _on_nodes(section: CrossSection, variable: Variable) -> Field:
+    values = evaluate(variable, section.policy)
+    if isinstance(section, Population) and section._in_levels:
+        raise SolveError("This population weights households by permanent income. Use by_head() or weighted().")
+    return values
+
+
+def _above_grid(
+    people: Population, variables: tuple[Variable, ...], tail: Tail, depths: np.ndarray
+) -> list[tail_quadrature.AtDepths]:
+    assets = tail_quadrature.assets_at(tail, people.grid, depths)
+    policy, shape = people._policy_at(tail, assets), (people.distribution.shape[0], depths.size)
+
+    def one(variable: Variable) -> Array:
+        if isinstance(variable, str):
+            return policy[variable]
+        if callable(variable):
+            try:
+                return jnp.broadcast_to(jnp.asarray(variable(policy), assets.dtype), shape)
+            except (TypeError, ValueError):
+                pass  # it holds an array over the grid's own nodes, so it is continued as one
+        return tail_quadrature.continued(evaluate(variable, people.policy), people.grid, assets)
+
+    return list(map(one, variables))
+
+
+@eqx.filter_jit
+def _tail_checks(
+    people: Population,
+    tail: Tail,
+    values: OverStates,
+    mean: Float[Array, " states"],
+    finite: Bool[Array, " states"],
+    shares: OverStates,
+) -> tuple[Check, ...]:
+    """That a mean over `shares` of the mass is finite, and that the grid holds it. `mean` is that over the tail."""
+    mass = people.mass * shares
+    ignored = ~(jnp.abs(mass[:, -1]) > 0)
+    infinite = (
+        "This moment is infinite: assets have a Pareto tail with exponent {exponent:.5g}, so only lower powers of them "
+        'have a mean. Use quantiles, shares or logs; or tail="truncate" for the moment on this grid alone.'
+    )
+    checks = (Check(finite | ignored, Status.INFINITE_MOMENT, infinite, exponent=tail.exponent),)
+    missed = jnp.abs(mass[:, -1] @ jnp.where(ignored, 0, mean - values[:, -1])) / jnp.sum(jnp.abs(mass * values))
+    if extrapolated(people):
+        split = jnp.any((shares[:, -1] > 0) & (shares[:, -1] < 1 - 1e-6) & (shares[:, -2] != shares[:, -1]))
+        message = "This group ends inside the Pareto tail, which the grid holds as one node. Raise the top of the grid."
+        checks += (Check(~(split & (missed > 1e-3)), Status.UNDEFINED_MOMENT, message),)
+        if people.motion.emphasis is not None:  # far masses are then accurate beside their own size
+            return checks
+    else:
+        cut = (
+            "The top of the grid cuts off a Pareto tail, with exponent {exponent:.5g}, that would add about "
+            '{missed:.2g} of this moment. Use method=Lottery(tail="pareto"), raise the top, or accept the cut with '
+            'tail="truncate".'
+        )
+        checks += (Check(~(missed > 0.01), Status.GRID_TOP_BINDS, cut, exponent=tail.exponent, missed=missed),)
+    rounding = jnp.finfo(mass.dtype).eps / 10 * jnp.sum(jnp.abs(values) * (mass != 0)) / jnp.sum(jnp.abs(mass * values))
+    noisy = (
+        "The grid reaches so far that rounding in its masses could move this moment by {share:.1g} of itself. Lower "
+        'the top, and let method=Lottery(tail="pareto") stand for the rest.'
+    )
+    return (*checks, Check(~(rounding > 0.01), Status.UNDEFINED_MOMENT, noisy, share=rounding))

@@ -1,0 +1,57 @@
+"""Least squares on the whole population, with no sampling error."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhet.core.status import Check, SolveError, Status, require
+from jaxhet.moments.sources.leads_lags import Quantity, spans_dates
+from jaxhet.moments.sources.process import People
+from jaxhet.moments.statistics.groups import Where, cross_section
+from jaxhet.moments.statistics.integrals import central_moment, mean_of
+from jaxhet.moments.statistics.joint import is_constant, joint_moments, varies
+from jaxhet.moments.statistics.means import root
+
+
+class Regression(NamedTuple):
+    coefficients: Float[Array, " regressors"]
+    """The intercept, and then one for each regressor."""
+    r_squared: Float[Array, ""]
+    residual_sd: Float[Array, ""]
+
+
+def regression(
+    population: People, outcome: Quantity, regressors: Quantity | Sequence[Quantity], *, where: Where = None
+) -> Regression:
+    """The best linear predictor of `outcome` from a constant and `regressors`, any of which may span dates."""
+    variables = [outcome, *(regressors if isinstance(regressors, list | tuple) else [regressors])]
+    if len(variables) < 2:
+        raise SolveError("A regression needs at least one regressor.")
+    if spans_dates(*variables):
+        means, covariance, _, constant = joint_moments(population, variables, where, 2)
+    else:
+        section, own = cross_section(population, where, *variables)
+        pairs = {(i, j): central_moment(section, x, y) for i, x in enumerate(own) for j, y in enumerate(own[: i + 1])}
+        covariance = jnp.array([[pairs[max(i, j), min(i, j)] for j in range(len(own))] for i in range(len(own))])
+        means = jnp.stack([mean_of(section, x) for x in own])
+        constant = is_constant(jnp.diagonal(covariance), means)
+    fit, checks = _least_squares(means, covariance, constant)
+    return require(fit, *checks)
+
+
+@jax.jit
+def _least_squares(means: Array, covariance: Array, constant: Array) -> tuple[Regression, tuple[Check, ...]]:
+    spread = jnp.sqrt(jnp.diagonal(covariance))
+    correlations = covariance / spread / spread[:, None]
+    standardized = jnp.linalg.solve(correlations[1:, 1:], correlations[1:, 0])
+    slopes, explained = standardized * spread[0] / spread[1:], standardized @ correlations[1:, 0]
+    smallest = jnp.linalg.eigvalsh(jax.lax.stop_gradient(correlations[1:, 1:]))[0]
+    message = "The regressors are collinear: one is a linear function of the others. Drop it."
+    independent = Check(~(smallest < jnp.finfo(means.dtype).eps ** (2 / 3)), Status.UNDEFINED_MOMENT, message)
+    fit = Regression(
+        jnp.append(means[0] - slopes @ means[1:], slopes), explained, spread[0] * root(jnp.abs(1 - explained))
+    )
+    return fit, (varies(constant, "The regression"), independent)

@@ -1,0 +1,1 @@
+"""Large linear systems: Krylov solves and their preconditioners."""

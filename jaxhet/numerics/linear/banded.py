@@ -1,0 +1,102 @@
+"""A nearly exact preconditioner for cubic interpolation, by incomplete block factorisation.
+
+Where households move much less than a cell each period, a two-point stand-in for a cubic is mostly numerical
+diffusion and Krylov methods stall on it. There the true matrix is banded, and this factorisation is exact.
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxhet.numerics.interpolation import pick
+from jaxhet.numerics.linear.dense import invert
+
+Field = Float[Array, "rows nodes"]
+Operator = Callable[[Field], Field]
+
+_OFFSETS = np.arange(-2, 4, dtype=np.int32)
+
+
+class Band(eqx.Module):
+    """A sparse map within each row: `(S x)[e, i]` is the sum over `k` of `weights[k, e, i] x[e, columns[k, e, i]]`."""
+
+    columns: Int[Array, "points rows nodes"]
+    weights: Float[Array, "points rows nodes"]
+
+    @classmethod
+    def of(cls, interpolant: Operator, x: Field, cell: Int[Array, "rows nodes"]) -> "Band":
+        """The derivative at `x` of an interpolant that reads the six knots around `cell`, from six probes."""
+        count, nodes = _OFFSETS.size, x.shape[1]
+        combs = jnp.broadcast_to((np.arange(nodes) % count == np.arange(count)[:, None, None]), (count, *x.shape))
+        weights = jax.vmap(lambda comb: jax.jvp(interpolant, (x,), (comb,))[1])(combs.astype(x.dtype))
+        first = cell + _OFFSETS[0]
+        columns = first + (np.arange(count, dtype=np.int32)[:, None, None] - first) % count
+        return cls(jnp.clip(columns, 0, nodes - 1), jnp.where((columns >= 0) & (columns < nodes), weights, 0))
+
+    def __call__(self, x: Field) -> Field:
+        return sum((weight * pick(x, column) for column, weight in zip(self.columns, self.weights, strict=True)), 0 * x)
+
+    def inverse(self, mixing: Float[Array, "rows rows"], transpose: bool) -> Operator:
+        """An approximation to `(I - mixing S)^-1`, or to its transpose.
+
+        A few neighbouring nodes, with all their rows, make a block. Pivots come from the block-tridiagonal part;
+        the sweeps up and down then include the longer moves too.
+        """
+        points, rows, nodes = self.weights.shape
+        group = max(24 // rows, 3) if rows <= 32 else 2
+        blocks, size = -(-nodes // group), group * rows
+
+        def by_block(x: Array) -> Array:
+            """From `(..., rows, nodes)` to `(blocks, size, ...)`, with rows changing fastest."""
+            padded = jnp.pad(x.T, [(0, blocks * group - nodes)] + [(0, 0)] * (x.ndim - 1))
+            return padded.reshape(blocks, size, *x.shape[:-2])
+
+        columns, weights = by_block(self.columns), by_block(self.weights)
+        row = np.arange(size, dtype=np.int32) % rows
+        sources = columns * rows + row[:, None]
+        # The weight on each node of the block below, this block and the block above.
+        near = (np.arange(blocks, dtype=np.int32)[:, None] - 1) * group + np.arange(3 * group, dtype=np.int32)
+        local = sum(
+            jnp.where(columns[:, :, k, None] == near[:, None, :], weights[:, :, k, None], 0) for k in range(points)
+        )
+        local = jnp.reshape(local, (blocks, group, rows, 3, group)).transpose(3, 0, 1, 4, 2)
+        below, level, above = (local[:, :, :, None] * mixing[:, None, :]).reshape(3, blocks, size, size)
+        identity = jnp.eye(size, dtype=weights.dtype)
+
+        def eliminate(passed_on: Array, block: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            pivot = invert(identity - block[1] - block[0] @ passed_on)
+            return pivot @ block[2], pivot
+
+        pivots = jax.lax.scan(eliminate, jnp.zeros_like(identity), (below, level, above))[1]
+        gains = (pivots.reshape(-1, rows) @ mixing).reshape(pivots.shape)
+        unchecked = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+        def gather(x: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
+            start, base, gain, source, weight = block
+            solved = base + gain @ jnp.sum(weight * x.at[source].get(**unchecked), axis=1)
+            return jax.lax.dynamic_update_slice(x, solved, (start,), allow_negative_indices=False), None
+
+        def scatter(x: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
+            start, base, gain, source, weight = block
+            solved = base + jax.lax.dynamic_slice(x, (start,), (size,), allow_negative_indices=False)
+            return x.at[source].add(weight * (solved @ gain)[:, None], **unchecked), solved
+
+        def sweep(base: Float[Array, "blocks size"], downward: bool) -> Array:
+            each = (jnp.arange(blocks, dtype=np.int32) * size, base, gains, sources, weights)
+            x, solved = jax.lax.scan(
+                scatter if transpose else gather, jnp.zeros(base.size, base.dtype), each, reverse=downward
+            )
+            return x.reshape(base.shape) if solved is None else solved
+
+        def solve(rhs: Field) -> Field:
+            x = by_block(rhs)
+            x = x if transpose else jnp.einsum("bij,bj->bi", pivots, x)
+            x = sweep(sweep(x, downward=False), downward=True)
+            x = jnp.einsum("bij,bi->bj", pivots, x) if transpose else x
+            return x.reshape(-1, rows)[:nodes].T
+
+        return solve

@@ -1,0 +1,112 @@
+"""A nearly exact preconditioner for problems whose rows differ mostly by iid shocks.
+
+Mixing forgets an iid shock, so the Jacobian has the rank of the problem without it. By the Woodbury identity one
+banded solve of that size inverts it, where sweeps within rows, which nobody stays in, would achieve nothing.
+"""
+
+import dataclasses
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhet.numerics.linear.banded import Band
+from jaxhet.numerics.linear.dense import invert
+from jaxhet.numerics.linear.two_grid import Field, Operator, Stencil
+
+_LARGEST_BLOCK = 96
+_REACH = 32
+
+
+def lumped(stencil: Stencil, draws: int) -> Stencil:
+    """`stencil`, given that each run of `draws` rows differs only by an iid shock."""
+    return stencil if draws == 1 else banded(stencil, draws)
+
+
+def banded(stencil: Stencil, draws: int, anchor: Float[Array, " nodes"] | float = 1.0) -> Stencil:
+    """`stencil`, inverted by one banded solve, whose cost rises with the cube of `rows / draws`.
+
+    If it is anchored, `anchor` is the shape in which node 0 is subtracted from a row.
+    """
+    fields = {field.name: getattr(stencil, field.name) for field in dataclasses.fields(Stencil)}
+    return _Lumped(**fields, draws=draws, anchor=anchor)
+
+
+class _Lumped(Stencil):
+    draws: int = eqx.field(static=True, default=1)
+    anchor: Float[Array, " nodes"] | float = 1.0
+    patience: ClassVar[int] = 6
+
+    @property
+    def uses_coarse_grid(self) -> bool:
+        return False
+
+    def inverse(self, discount: Float[Array, ""] | float = 1.0, transpose: bool = False) -> Operator:
+        """With `J = spread gather`, `(I - J)^-1 = I + spread (I - gather spread)^-1 gather`.
+
+        Anchoring commutes with that solve, which a slight discount keeps regular without it.
+        """
+        (rows, nodes), draws = self.index.shape, self.draws
+        groups, shares = rows // draws, jnp.stack([1 - self.share, self.share])
+        band = self.band or Band(jnp.stack([self.index, self.index + 1]), self.weight * shares)
+        move = Band(band.columns, discount * (1 - self.anchored * jnp.finfo(shares.dtype).eps ** 0.6) * band.weights)
+        own, other = np.arange(rows)[:, None] // draws, np.arange(groups)[:, None, None, None]
+
+        if self.mix_last:
+            mixing = self.mixing[:, ::draws]
+            target, source, amount = own, other, mixing.T[:, None, :, None]
+
+            def gather(x: Field) -> Field:
+                return jnp.sum(move(x).reshape(groups, draws, nodes), axis=1)
+
+            def spread(x: Field) -> Field:
+                return mixing @ x
+        else:
+            mixing, scale = self.mixing[::draws], jnp.ones_like(self.share) if self.scale is None else self.scale
+            mixed = jnp.ones((groups, nodes), scale.dtype) if self.scale is None else mixing @ scale
+            target, source, amount = other, own, mixing[:, None, :, None] * scale / mixed[:, None, None, :]
+
+            def gather(x: Field) -> Field:
+                return mixing @ (scale * x) / mixed
+
+            def spread(x: Field) -> Field:
+                return move(jnp.repeat(x - x[:, :1] * self.anchor if self.anchored else x, draws, axis=0))
+
+        without_shocks = _banded_solver(groups, target, source, move.columns, amount * move.weights)
+
+        def solve(rhs: Field) -> Field:
+            return rhs + spread(without_shocks(gather(rhs)))
+
+        return solve if transpose == self.transposed else lambda rhs: jax.vjp(solve, rhs)[1](rhs)[0]
+
+
+def _banded_solver(groups: int, target: np.ndarray, source: np.ndarray, columns: Array, amounts: Array) -> Operator:
+    """Solves `x = rhs + K x`, where `amounts[..., i]` adds to `K[(target, i), (source, columns[..., i])]`.
+
+    Runs of nodes make the blocks of a tridiagonal matrix. A move past the neighbouring block is shortened to its end.
+    """
+    nodes = columns.shape[-1]
+    run = min(max(_LARGEST_BLOCK // groups, 4), _REACH, nodes)
+    blocks, size, node = -(-nodes // run), run * groups, np.arange(nodes, dtype=np.int32)
+    column = jnp.clip(columns - (node // run - 1) * run, 0, 3 * run - 1)
+    place = ((node * groups + target) * 3 * size + source).astype(np.int32) + column * groups
+    matrix = jnp.zeros(blocks * size * 3 * size, amounts.dtype).at[place.ravel()].add(amounts.ravel())
+    below, level, above = matrix.reshape(blocks, size, 3, size).transpose(2, 0, 1, 3)
+
+    def eliminate(passed_on: Array, block: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        pivot = invert(jnp.eye(size, dtype=amounts.dtype) - block[1] - block[0] @ passed_on)
+        return pivot @ block[2], (pivot, pivot @ block[2])
+
+    pivots, onward = jax.lax.scan(eliminate, jnp.zeros_like(level[0]), (below, level, above))[1]
+
+    def solve(rhs: Field) -> Field:
+        x = jnp.pad(rhs.T, ((0, blocks * run - nodes), (0, 0))).reshape(blocks, size)
+        zero = jnp.zeros_like(x[0])
+        x = jax.lax.scan(lambda last, b: (b[0] @ (b[1] + b[2] @ last),) * 2, zero, (pivots, x, below))[1]
+        x = jax.lax.scan(lambda last, b: (b[0] + b[1] @ last,) * 2, zero, (x, onward), reverse=True)[1]
+        return x.reshape(-1, groups)[:nodes].T
+
+    return solve

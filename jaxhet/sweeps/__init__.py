@@ -1,0 +1,1 @@
+"""Sweeps: one function over a table of parameters, with checkpoints and clusters."""

@@ -1,0 +1,112 @@
+"""The result of a sweep, and its forms as a table."""
+
+import collections
+import csv
+import dataclasses
+import io
+import os
+import pathlib
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxhet.core.display import format_table, printable
+from jaxhet.core.status import Status
+from jaxhet.core.tracing import entry_names
+from jaxhet.sweeps.checkpoints import atomic_write
+from jaxhet.sweeps.chunks import derivative_name, value_names
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sweep:
+    """What `sweep` returns. Every array is a NumPy array whose first axis counts the rows of the table.
+
+    Attributes:
+        parameters: The table.
+        values: The function's outputs, by name.
+        derivatives: `derivatives[output][parameter]`, for the parameters asked for.
+        status: A `Status` for each row. A row fails if any of its outputs or derivatives is NaN.
+        messages: Why each row failed and what to change; empty for the rows that did not.
+    """
+
+    parameters: dict[str, np.ndarray]
+    values: Any
+    derivatives: Any
+    status: Int[np.ndarray, " rows"]
+    messages: tuple[str, ...]
+
+    @property
+    def ok(self) -> Bool[np.ndarray, " rows"]:
+        return self.status == Status.OK
+
+    def __len__(self) -> int:
+        return self.status.size
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """One row per economy: parameters, values, derivatives, status and message. Arrays get a column per entry."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("to_pandas needs pandas: pip install pandas") from error
+        return pandas.DataFrame(self._columns())
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the table of `to_pandas`, in UTF-8 with every digit. A missing value is an empty cell."""
+        columns = self._columns()
+        with atomic_write(pathlib.Path(path)) as file:
+            text = io.TextIOWrapper(file, "utf-8", newline="")
+            writer = csv.writer(text)
+            writer.writerow(map(_spreadsheet_text, columns))
+            writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
+            text.detach()
+
+    def __repr__(self) -> str:
+        counts = collections.Counter(Status(status).name for status in self.status[~self.ok])
+        failures = "".join(f", {count} {name}" for name, count in counts.most_common())
+        columns = list(self._columns().items())[:-1]
+        if len(columns) > 9:
+            columns = [*columns[:7], ("...", np.full(len(self), "...")), columns[-1]]
+        shown = range(len(self)) if len(self) <= 12 else [*range(5), None, *range(len(self) - 5, len(self))]
+        rows = [
+            ["..."] * (len(columns) + 1) if row is None else [row, *(column[row] for _, column in columns)]
+            for row in shown
+        ]
+        table = format_table(["row", *(name for name, _ in columns)], rows)
+        return f"Sweep of {len(self)} rows: {self.ok.sum()} solved{failures}\n\n{table}"
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        names = value_names(self.values)
+        arrays = [*self.parameters.items(), *zip(names, jax.tree.leaves(self.values), strict=True)]
+        if jax.tree.leaves(self.derivatives):
+            for name, slopes in zip(
+                names, jax.tree.structure(self.values).flatten_up_to(self.derivatives), strict=True
+            ):
+                arrays += [(derivative_name(name, parameter), slope) for parameter, slope in slopes.items()]
+        last = {
+            "status": np.array([Status(status).name for status in self.status], object),
+            "message": np.array(self.messages, object),
+        }
+        columns: dict[str, np.ndarray] = {}
+        for name, array in arrays:
+            for label, column in zip(entry_names(name, array.shape[1:]), array.reshape(len(self), -1).T, strict=True):
+                while label in columns or label in last:
+                    label += "_value"
+                columns[label] = column
+        return columns | last
+
+
+def _spreadsheet_text(text: str) -> str:
+    """`text` as a CSV cell that a spreadsheet will not run as a formula."""
+    text = printable(text.replace("\n", " "))
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):
+        return _spreadsheet_text(value)
+    return "" if np.isnan(value) else value.item()

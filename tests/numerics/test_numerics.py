@@ -1,0 +1,147 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.interpolate import PchipInterpolator
+
+from jaxhet import crra_utility
+from jaxhet.numerics import compiling
+from jaxhet.numerics.implicit import implicit
+from jaxhet.numerics.interpolation import interpolate, locate
+from jaxhet.numerics.linear.banded import Band
+from jaxhet.numerics.linear.krylov import Preconditioner, solve_linear
+from jaxhet.numerics.linear.two_grid import Stencil
+from jaxhet.numerics.roots import find_root
+
+interpolate = jax.jit(interpolate, static_argnames=("kind", "monotone", "cdf"))
+
+
+@pytest.mark.parametrize("nodes", [2, 3, 5, 17, 18, 100])
+def test_locate_matches_searchsorted(nodes):
+    rng = np.random.default_rng(nodes)
+    knots = np.sort(rng.random((3, nodes)))
+    queries = np.hstack([knots, rng.uniform(-1, 2, (3, 40))])
+    obvious = [
+        np.clip(np.searchsorted(k, q, side="right") - 1, 0, nodes - 2) for k, q in zip(knots, queries, strict=True)
+    ]
+    np.testing.assert_array_equal(jax.jit(locate)(knots, queries), obvious)
+
+
+@pytest.mark.parametrize("kind", ["linear", "cubic"])
+def test_policies_continue_past_the_last_knot(kind):
+    assert_allclose(interpolate(jnp.array([0.0, 0.5, 1]), jnp.array([1.0, 1.5, 2]), jnp.array([1.5]), kind), 2.5)
+
+
+@pytest.mark.parametrize("cdf", [False, True])
+def test_cubic_is_of_fourth_order(cdf):
+    def error(nodes):
+        knots, queries = np.geomspace(1, 5, nodes), np.linspace(1.5, 4, 999)
+        return np.max(np.abs(interpolate(knots, np.log(knots), queries, "cubic", cdf=cdf) - np.log(queries)))
+
+    assert 13 < error(40) / error(80) < 36
+
+
+@pytest.mark.parametrize(("kind", "cdf"), [("cubic", False), ("cubic", True), ("pchip", True)])
+def test_monotone_data_give_a_monotone_curve(kind, cdf):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        knots, values = np.cumsum(rng.lognormal(size=12)), np.cumsum(rng.dirichlet(np.full(12, 0.2)))
+        curve = interpolate(knots, values, np.linspace(knots[0], knots[-1], 2000), kind, cdf=cdf)
+        assert np.min(np.diff(curve)) > (-1e-9 if kind == "pchip" else -1e-15)
+
+
+def test_pchip_matches_scipy():
+    knots, values, queries = np.arange(4.0), np.array([0, 0.6, 0.9, 1]), np.array([0.2, 1.5, 2.9])
+    assert_allclose(interpolate(knots, values, queries, "pchip"), PchipInterpolator(knots, values)(queries), atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["cubic", "pchip"])
+def test_tiny_increments_leave_derivatives_finite(kind):
+    def curve(values):
+        return interpolate(jnp.arange(7.0), values, jnp.array([0.5, 3.5]), kind, cdf=True).sum()
+
+    derivatives = jax.jit(lambda values: (jax.grad(curve)(values), jax.hessian(curve)(values)))
+    for tiny in (0.0, 1e-110, 1e-154, 1e-278):
+        assert all(np.all(np.isfinite(x)) for x in derivatives(jnp.array([0, tiny, 2 * tiny, 0.5, 1, 1, 1])))
+
+
+def test_utility_is_smooth_through_log():
+    assert_allclose(
+        crra_utility(2.0, jnp.array([1, 1 + 1e-12, 2, 1.01])),
+        [np.log(2), np.log(2), 0.5, 100 * (1 - 2**-0.01)],
+        rtol=1e-11,
+    )
+    assert_allclose(jax.grad(crra_utility, 1)(2.0, 1.0), -(np.log(2) ** 2) / 2)
+
+
+def test_linear_solve_never_passes_off_a_stall_as_an_answer():
+    solve = jax.jit(lambda matrix, rhs: solve_linear(lambda x: matrix @ x, lambda: Preconditioner(lambda x: x), rhs))
+    assert np.all(np.isnan(solve(np.roll(np.eye(50), 1, axis=0), np.eye(50)[0])))
+    matrix = np.eye(50) + np.random.default_rng(0).normal(size=(50, 50)) / 20
+    for size in (0.0, 1e-200, 1.0):
+        assert_allclose(solve(matrix, size * matrix.sum(axis=1)), size, rtol=1e-10)
+
+
+@pytest.mark.parametrize("cpu", [True, False])
+@pytest.mark.parametrize("banded", [True, False])
+def test_preconditioners_nearly_invert_their_operator(cpu, banded, monkeypatch):
+    monkeypatch.setattr(compiling, "on_cpu", lambda: cpu)
+    nodes, mixing = jnp.arange(40.0), jnp.array([[0.7, 0.3], [0.2, 0.8]])
+    targets = jnp.stack([0.9 * nodes, 0.9 * nodes + 3.9])
+    cell = locate(nodes, targets)
+
+    def move(x):
+        return 0.99 * interpolate(nodes, x, targets, "cubic" if banded else "linear", monotone=False)
+
+    band = Band.of(move, targets, cell) if banded else None
+    stencil = Stencil(cell, targets - cell, jnp.full_like(targets, 0.99), mixing, band=band, mix_last=True)
+
+    def dense(operator):
+        return np.asarray(jax.jit(jax.vmap(operator))(jnp.eye(80).reshape(80, 2, 40))).reshape(80, 80).T
+
+    matrix = np.eye(80) - dense(lambda x: mixing @ move(x))
+    for transpose, exact in ((False, matrix), (True, matrix.T)):
+        left = np.eye(80) - dense(stencil.inverse(transpose=transpose)) @ exact
+        assert np.max(np.abs(np.linalg.eigvals(left))) < 0.5
+
+
+def root_of(function, guess, low=-np.inf, high=np.inf):
+    guess = jnp.atleast_1d(jnp.asarray(guess))
+    bounds = jnp.full_like(guess, low), jnp.full_like(guess, high)
+    return jax.jit(lambda: find_root(lambda x, nothing: (function(x), nothing), guess, *bounds, None)[0])()
+
+
+def test_a_root_outside_the_bounds_is_not_bracketed():
+    root = root_of(lambda x: x - 5, 1.0, 0.0, 2.0)
+    assert not root.converged
+    assert root.no_sign_change
+
+
+@pytest.mark.parametrize(
+    ("function", "guess", "expected"),
+    [
+        (lambda x: jnp.where(x < 1, 1 / (1 - x) - 1000, jnp.nan), 0.1, 0.999),
+        (lambda x: jnp.log(0.5 - x), 0.7, -0.5),
+        (lambda x: jnp.maximum(x, 3) - 4, 1.0, 4.0),
+        (lambda x: jnp.maximum(x, 3) - 4 + 0 * jnp.sqrt(5 - x), -1.0, 4.0),
+        (lambda x: 1e-12 * jnp.tanh(x - 2), 0.3, 2.0),
+        (lambda x: jnp.array([1e6 * (x[1] - x[0] ** 2), jnp.log(x[0])]), [3.0, -1.0], [1.0, 1.0]),
+    ],
+    ids=["beside a pole", "no value at the guess", "flat", "flat and walled", "tiny units", "badly scaled system"],
+)
+def test_awkward_roots(function, guess, expected):
+    root = root_of(function, guess)
+    assert root.converged
+    assert_allclose(root.point, expected, rtol=1e-8)
+
+
+def test_a_jump_is_not_a_root():
+    assert not root_of(lambda x: x - 1 + 0.1 * jnp.where(x > 1, 1, -1), 0.5).converged
+
+
+def test_implicit_rule_nests():
+    def cube_root(a):
+        return implicit(lambda x, a: x**3 - a, jax.lax.stop_gradient(jnp.cbrt(a)), a)
+
+    assert_allclose(jax.grad(jax.jacfwd(jax.grad(cube_root)))(jnp.array(8.0)), 10 / 27 * 8 ** (-8 / 3))

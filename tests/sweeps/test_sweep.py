@@ -1,0 +1,245 @@
+"""`sweep` on cheap functions: rows, failures, devices, checkpoints and clusters."""
+
+import csv
+import json
+import os
+import subprocess
+import sys
+import textwrap
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxhet.calibration import CheckpointError, sweep
+from jaxhet.core.status import Check, Status, require
+from jaxhet.sweeps.chunks import Job
+
+BETAS = np.r_[np.linspace(0.5, 0.9, 20), 1.25, np.linspace(0.91, 0.99, 16)]
+FAILED = 20
+
+
+def annuity(p):
+    check = Check(p["beta"] < 1, Status.NO_STATIONARY_DISTRIBUTION, "beta = {beta} is not below one.", beta=p["beta"])
+    beta = require(p["beta"], check)
+    return {"value": 1 / (1 - beta), "path": beta ** jnp.arange(1, 3)}
+
+
+def assert_same(result, expected):
+    pd.testing.assert_frame_equal(result.to_pandas(), expected.to_pandas(), check_exact=True)
+
+
+def python(script, *arguments, **environment):
+    command = [sys.executable, "-c", textwrap.dedent(script), *map(str, arguments)]
+    return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, timeout=200)
+
+
+@pytest.mark.parametrize("options", [{}, {"chunk_size": 5}, {"chunk_size": 100}, {"vectorize": True}], ids=str)
+def test_a_failed_row_has_a_reason_and_costs_the_others_nothing(options):
+    result = sweep(annuity, {"beta": BETAS}, derivatives=["beta"], **options)
+    good = np.where(BETAS < 1, BETAS, np.nan)
+    np.testing.assert_array_equal(result.ok, BETAS < 1)
+    np.testing.assert_allclose(result.values["value"], 1 / (1 - good), rtol=1e-14)
+    np.testing.assert_allclose(result.derivatives["value"]["beta"], 1 / (1 - good) ** 2, rtol=1e-14)
+    np.testing.assert_allclose(result.derivatives["path"]["beta"][:, 1], 2 * good, rtol=1e-14)
+    assert result.status[FAILED] == Status.NO_STATIONARY_DISTRIBUTION
+    assert result.messages[FAILED] == "beta = 1.25 is not below one." and result.messages[0] == ""
+    assert "36 solved, 1 NO_STATIONARY_DISTRIBUTION" in repr(result)
+
+
+def test_a_function_may_return_its_own_gradient_in_any_pytree():
+    result = sweep(jax.value_and_grad(lambda p: annuity(p)["value"]), {"beta": [0.5, 2.0, np.nan]})
+    np.testing.assert_array_equal(result.values[1]["beta"], [4, np.nan, np.nan])
+    assert result.ok.tolist() == [True, False, False]
+
+
+def test_nan_fails_a_row_and_infinity_does_not():
+    result = sweep(lambda p: {"log": jnp.log(p["x"]), "x": p["x"]}, {"x": [1.0, 0.0, -1.0]})
+    assert result.status.tolist() == [0, 0, Status.NOT_FINITE] and "NaN for log." in result.messages[2]
+
+
+def test_tables_may_hold_constants_arrays_integers_and_labels(tmp_path):
+    def total(p):
+        return {"total": p["scale"] * p["types"][p["pick"]], "scale": -p["scale"]}
+
+    table = {"label": ["=1+1", "b\x1b[2J"], "types": [[1.0, 2.0], [3.0, 4.0]], "pick": [1, 0], "scale": 0.1}
+    result = sweep(total, table)
+    result.to_csv(tmp_path / "out.csv")
+    with open(tmp_path / "out.csv", newline="") as file:
+        assert list(csv.reader(file)) == [
+            ["label", "types[0]", "types[1]", "pick", "scale", "scale_value", "total", "status", "message"],
+            ["'=1+1", "1.0", "2.0", "1", "0.1", "-0.1", "0.2", "OK", ""],
+            ["b\\x1b[2J", "3.0", "4.0", "0", "0.1", "-0.1", repr(0.1 * 3), "OK", ""],
+        ]
+    assert "\x1b" not in repr(result)
+
+
+def test_pandas_goes_in_and_comes_out(tmp_path):
+    result = sweep(annuity, pd.DataFrame({"name": ["a", "b"], "beta": [0.5, 2.0]}), derivatives=["beta"])
+    frame = result.to_pandas()
+    assert frame["d(value)/d(beta)"][0] == 4 and frame["status"].tolist() == ["OK", "NO_STATIONARY_DISTRIBUTION"]
+    result.to_csv(tmp_path / "out.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out.csv").iloc[:, :-1], frame.iloc[:, :-1])
+
+
+def test_a_changed_global_is_seen():
+    scale = np.ones(3)
+
+    def scaled(p):
+        return {"y": jax.lax.fori_loop(0, 2, lambda _, x: x * scale.copy(), jnp.full(3, p["x"]))}
+
+    assert sweep(scaled, {"x": [1.0]}).values["y"].sum() == 3
+    scale[1] = 2
+    assert sweep(scaled, {"x": [1.0]}).values["y"].sum() == 6
+
+
+def test_chunks_are_sized_to_memory():
+    def hungry(p):
+        return {"y": jnp.sort(jnp.sin(p["x"] * jnp.arange(10_000.0)))[5000]}
+
+    job = Job(hungry, {"x": np.asarray(1.0)}, (), vectorize=True)
+    assert 1 < job.chunk_size(10_000, memory=8e6) <= 100  # a row sorts 80 kB
+    assert job.chunk_size(10_000, memory=1) == 1
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "message"),
+    [
+        ({"beta": [0.5], "gamma": [1, 2]}, {}, "differ in length"),
+        ({"beta": []}, {}, "no rows"),
+        ({"beta": [0.5, [1]]}, {}, "real numbers"),
+        ([0.5], {}, "dict of columns"),
+        ({"Beta": [0.5]}, {}, "Did you mean 'Beta'"),
+        ({"beta": [0.5]}, {"derivatives": ["bet"]}, "Did you mean 'beta'"),
+        ({"beta": [0.5]}, {"chunk_size": 0}, "positive whole"),
+        ({"beta": [0.5]}, {"client": 8786}, "scheduler's address"),
+    ],
+)
+def test_bad_input_is_named(table, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        sweep(annuity, table, **options)
+
+
+def test_four_devices_share_the_rows_and_give_the_same_numbers():
+    run = python(
+        """
+        import jax, numpy as np
+        jax.config.update("jax_enable_x64", True)
+        from jaxhet.calibration import chunks, sweep
+
+        def root(p):  # loops for a different number of steps in each row
+            return {"y": jax.lax.while_loop(lambda y: abs(y * y - p["x"]) > 1e-13, lambda y: (y + p["x"] / y) / 2, 1.0)}
+
+        x = np.linspace(0.1, 50, 23)
+        for vectorize in (False, True):
+            one, four = (sweep(root, {"x": x}, derivatives=["x"], chunk_size=n, vectorize=vectorize) for n in (1, 10))
+            np.testing.assert_allclose(four.values["y"], np.sqrt(x), rtol=1e-12)
+            np.testing.assert_allclose(four.values["y"], one.values["y"], rtol=1e-15)
+            np.testing.assert_allclose(four.derivatives["y"]["x"], one.derivatives["y"]["x"], rtol=1e-15)
+        solve = chunks.compile_chunk(chunks.trace(root, {"x": 1.0}), (), False, tuple(jax.devices()))
+        print([shard.data.size for shard in solve({"x": x[:8]}, np.ones(8, bool))[0].addressable_shards])
+        """,
+        JAX_NUM_CPU_DEVICES="4",
+    )
+    assert run.stdout.strip() == "[2, 2, 2, 2]", run.stderr
+
+
+def test_a_killed_sweep_resumes_and_equals_an_unbroken_one(tmp_path):
+    script = """
+        import os, sys, jax, numpy as np
+        jax.config.update("jax_enable_x64", True)
+        from jaxhet.calibration import sweep
+
+        def note(x):
+            print(float(x), flush=True)
+            if x == float(sys.argv[2]):
+                os.kill(os.getpid(), 9)
+            return x
+
+        def root(p):
+            return {"y": (jax.pure_callback(note, p["x"], p["x"]) - 2.0) ** 0.5}
+
+        result = sweep(root, {"x": np.arange(20.0)}, checkpoint=sys.argv[1], chunk_size=int(sys.argv[3]))
+        result.to_csv(sys.argv[1] + ".csv")
+        """
+    assert python(script, tmp_path / "broken", 13, 4).returncode != 0
+    resumed = python(script, tmp_path / "broken", -1, 3)
+    assert [float(x) for x in resumed.stdout.split()] == [7, *range(12, 20)], resumed.stderr  # one check, then the rest
+    assert python(script, tmp_path / "whole", -1, 4).returncode == 0
+    assert (tmp_path / "broken.csv").read_text() == (tmp_path / "whole.csv").read_text()
+
+
+@pytest.fixture
+def finished(tmp_path):
+    return sweep(annuity, {"beta": BETAS}, checkpoint=tmp_path, chunk_size=8)
+
+
+def test_damaged_and_pickled_chunks_are_solved_again(finished, tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "unpickled"),)
+
+    first, second, third, fourth, _ = sorted(tmp_path.glob("*.npz"))
+    first.write_bytes(first.read_bytes()[:300])
+    second.write_bytes(second.read_bytes().replace(finished.values["value"][9].tobytes(), bytes(8)))
+    np.savez(third, output_0=np.array([Trap()]))
+    fourth.write_bytes(b"")
+    assert_same(sweep(annuity, {"beta": BETAS}, checkpoint=tmp_path, chunk_size=8), finished)
+    assert not (tmp_path / "unpickled").exists()
+
+
+def test_a_finished_checkpoint_keeps_statuses_and_messages(finished, tmp_path):
+    assert_same(sweep(annuity, {"beta": list(BETAS)}, checkpoint=tmp_path), finished)
+
+
+@pytest.mark.parametrize(
+    ("function", "betas", "message"),
+    [
+        (annuity, BETAS[::-1], "different table.*'beta'"),
+        (annuity, BETAS[:-1], "different table"),
+        (lambda p: annuity(p) | {"more": p["beta"]}, BETAS, "different outputs.*'more'"),
+        (lambda p: annuity({"beta": p["beta"] - 1e-6}), BETAS, "different function.*in row 18"),
+    ],
+)
+def test_a_checkpoint_from_other_inputs_is_refused_and_left_alone(finished, tmp_path, function, betas, message):
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(CheckpointError, match=message):
+        sweep(function, {"beta": betas}, checkpoint=tmp_path)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_checkpoint_of_another_version_or_without_a_manifest_is_refused(finished, tmp_path):
+    manifest = tmp_path / "manifest.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 2}))
+    with pytest.raises(CheckpointError, match="version 2"):
+        sweep(annuity, {"beta": BETAS}, checkpoint=tmp_path)
+    manifest.unlink()
+    with pytest.raises(CheckpointError, match="no manifest"):
+        sweep(annuity, {"beta": BETAS}, checkpoint=tmp_path)
+
+
+def test_a_cluster_that_loses_a_worker_equals_an_unbroken_sweep(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    fuse, home, offset = tmp_path / "fuse", os.getpid(), jnp.array([1 + 1e-12])  # float32 would round it to one
+    fuse.touch()
+
+    def die_once(x):
+        if x == 9 and os.getpid() != home and fuse.exists():
+            fuse.unlink()
+            os._exit(1)
+        return x
+
+    def root(p):
+        x = jax.pure_callback(die_once, jax.ShapeDtypeStruct((), jnp.int32), p["x"].astype(jnp.int32))
+        return {"y": jnp.sqrt(x - offset[0])}
+
+    table = {"x": np.arange(24.0)}
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        result = sweep(root, table, client=client, chunk_size=4, checkpoint=tmp_path / "run")
+        by_address = sweep(root, table, client=cluster.scheduler_address, chunk_size=4)
+    assert not fuse.exists() and result.ok.sum() == 22
+    assert_same(result, sweep(root, table))
+    assert_same(by_address, result)
