@@ -6,6 +6,7 @@ from jaxhet.models.investment_risk import investment_risk
 from jaxhet.models.krusell_smith import krusell_smith
 from jaxhet.models.longitudinal import overlapping_generations, return_risk
 from jaxhet.models.permanent_income import buffer_stock, perpetual_youth
+from jaxhet.models.sticky_wages import sticky_wage_hank
 from jaxhet.models.textbook import aiyagari, huggett
 
 __all__ = [
@@ -20,5 +21,6 @@ __all__ = [
     "perpetual_youth",
     "random_growth",
     "return_risk",
+    "sticky_wage_hank",
     "stochastic_beta",
 ]
