@@ -55,7 +55,9 @@ class StickyWageHank(Economy):
         return {"r": self._return(past, now), "w": now["Y"] - self._taxes(past, now)}
 
     def conditions(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
-        substitution = self.disutility * now["Y"] ** (1 / self.frisch) * (now["Y"] - self.spending) ** self.household.gamma
+        substitution = (
+            self.disutility * now["Y"] ** (1 / self.frisch) * (now["Y"] - self.spending) ** self.household.gamma
+        )
         expected = future["pi"] / (1 + self._return(now, future))
         rule = self.rstar + self.phi * now["pi"]
         return {

@@ -4,6 +4,7 @@ News is followed only as far as today's law of motion, and outcomes are followed
 then read values and neither scatters them, which takes half the time.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +24,8 @@ Measure = Callable[[Population], Float[Array, " outcomes"]]
 
 # Expectations are used this many dates at a time: fresh memory for them all would cost as much as computing them.
 _BLOCK = 150
+# Likewise, reverse mode repeats a period's work sooner than it could store the intermediate arrays.
+_recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 
 
 def fake_news_jacobians(
@@ -57,6 +60,7 @@ def fake_news_jacobians(
     direct, news = _effects_of_news(jax.linearize(period, later)[1], first_news, of_later, horizon - 1)
     pull = jax.vjp(lambda choices, x: eqx.combine(choices, fixed).push(x), choices, distribution)[1]
 
+    @_recomputed
     def one_period_further(weights: OverStates, _: None) -> tuple[OverStates, tuple[Array, Array]]:
         on_shifts = moved_today.reshape(drivers, -1) @ weights.ravel()
         on_choices, further = pull(weights)
@@ -97,6 +101,7 @@ def _effects_of_news(
     The drivers take turns in one pass, each starting from its effect on the marginal value of its own date.
     """
 
+    @_recomputed
     def one_period_earlier(later: OverStates, turn: tuple[Array, Array]) -> tuple[OverStates, tuple[Array, Array]]:
         driver, done = turn
         later = jnp.where(done == 0, first_news[driver], later)

@@ -72,8 +72,10 @@ def _density_from(sample: Sample, root: Root) -> tuple[Array, Array]:
 
 
 @log_density.defjvp
-def _log_density_jvp(primals: tuple[Sample], tangents: tuple[Sample]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """With `w = V^-1 y` the change is `tr((w w' - V^-1) dV) / 2 - w' dy`. JAX's rule for Cholesky costs ten times more."""
+def _log_density_jvp(
+    primals: tuple[Sample], tangents: tuple[Sample]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """With `w = V^-1 y` the change is `tr((w w' - V^-1) dV) / 2 - w' dy`. That avoids Cholesky's slow rule."""
     (sample,), (change,) = primals, tangents
     root = sample.root()
     (value, pivots), weights = _density_from(sample, root), sample.weights(root)[:, :, None]

@@ -24,6 +24,7 @@ from jaxhet.dynamics.period import (
     values_of,
 )
 from jaxhet.dynamics.sequence_space.fake_news import fake_news_jacobians
+from jaxhet.dynamics.sequence_space.partials import Partials, fewest_drivers
 from jaxhet.economies import Equilibrium
 from jaxhet.economies.economy import Values, named
 from jaxhet.households.base import OverStates
@@ -66,17 +67,25 @@ def _names(names: Sequence[str] | Mapping[str, Array]) -> tuple[str, ...]:
 
 @eqx.filter_jit
 def _jacobians(
-    steady: Steady, parameters: tuple[str, ...], wanted: Sequence[str] | None, outputs: Outputs, horizon: int
+    steady: Steady,
+    parameters: tuple[str, ...],
+    wanted: Sequence[str] | None,
+    outputs: Outputs,
+    horizon: int,
+    paths: Float[Array, "parameters s k"] | None = None,
 ) -> tuple[Jacobians, tuple[Check, ...]]:
+    """With `paths`, each Jacobian comes multiplied by its parameter's, which costs much less than the whole."""
     at_rest = values_of(steady.economy, steady.unknowns, steady.unknowns, steady.unknowns, totals_of(steady.people))
     at_rest = Named("output", {**at_rest, **outputs_of(outputs, steady.people, at_rest)})
     like = {name: at_rest[name] for name in wanted or at_rest}
-    conditions, values = partial_jacobians(steady, parameters, tuple(like), outputs, horizon)
+    partials = partial_jacobians(steady, parameters, tuple(like), outputs, horizon)
     unknowns, checks = flat(steady.unknowns).size, (steady.check,)
-    total = values[:, unknowns:]
+    first, rest = slice(unknowns), slice(unknowns, None)
+    impulse = partials.block(slice(None), rest)
+    gaps, total = jnp.split(impulse.dense() if paths is None else impulse.each_times(paths), [unknowns])
     if unknowns:
-        markets = Markets.of(conditions[:, :unknowns])
-        total += jnp.einsum("outr,uprs->opts", values[:, :unknowns], -markets.solve(conditions[:, unknowns:]))
+        markets = Markets.of(without_gradient(partials).block(first, first).dense())
+        total -= partials.block(rest, first).times(_solve(markets, partials.block(first, first), gaps))
         checks += markets.checks()
     by_name = unflat(jnp.moveaxis(total, 0, -1), like)
     result = {name: Named("input", dict(zip(parameters, block, strict=True))) for name, block in by_name.items()}
@@ -84,9 +93,19 @@ def _jacobians(
     return Named("output", result), (*checks, finite)
 
 
+def _solve(markets: "Markets", jacobian: Partials, changes: Array) -> Array:
+    """`markets.solve(changes)` with its derivatives in `jacobian`, which cost far less than those of the factors."""
+    return jax.lax.custom_linear_solve(
+        jacobian.times,
+        changes,
+        solve=lambda _, x: markets.solve(x),
+        transpose_solve=lambda _, x: jax.linear_transpose(markets.solve, x)(x)[0],
+    )
+
+
 def partial_jacobians(
     steady: Steady, parameters: tuple[str, ...], wanted: tuple[str, ...], outputs: Outputs, horizon: int
-) -> tuple[Float[Array, "conditions moving t s"], Float[Array, "values moving t s"]]:
+) -> Partials:
     """Jacobians of the conditions and of the `wanted` values in what moves: the unknowns, and then `parameters`.
 
     Households respond, but markets need not clear. Only what the economy reads is differentiated.
@@ -112,26 +131,23 @@ def partial_jacobians(
     direct, through_totals = jax.jacfwd(
         lambda around, moved: equations(around, Named("variable", {**totals, **unflat(moved, read)})), argnums=(0, 1)
     )(zero, flat(read))
-    result = jnp.einsum(
-        "dem,dts->emts", direct.transpose(1, 0, 2), np.stack([np.eye(horizon, k=k) for k in (-1, 0, 1)])
-    )
+    households, slopes = jnp.zeros((through_totals.shape[1], 0, horizon, horizon + 1)), jnp.zeros((2, 0, moving))
 
     dates, entries = _drivers(steady, len(parameters))
     if read and entries.size and steady.people is not None:
+        setting, fewer = fewest_drivers(lambda shift: arguments(zero.at[dates, entries].set(shift))[:3], entries.size)
 
         def step(shift: Array, later: OverStates, distribution: OverStates) -> Population:
-            economy, past, now, _ = arguments(zero.at[dates, entries].set(shift))
+            economy, past, now = setting(shift)
             return steady.population(economy, steady.decide(economy, later, past, now), distribution, past, now)
 
         def outcomes(people: Population) -> Array:
             found = {**people.totals(), **outputs_of(outputs, people)}
             return flat({name: found[name] for name in read})
 
-        households = fake_news_jacobians(step, steady.people, outcomes, entries.size, horizon + 1)[:, :, :-1]
-        # An unknown at s that is read as `past` acts at s + 1.
-        households = jnp.where((dates == 0)[:, None, None], households[..., 1:], households[..., :-1])
-        result = result.at[:, entries].add(jnp.tensordot(through_totals, households, axes=1))
-    return result[:count], result[count:]
+        households = fake_news_jacobians(step, steady.people, outcomes, len(fewer), horizon + 1)[:, :, :-1]
+        slopes = jnp.zeros((2, len(fewer), moving)).at[dates, :, entries].set(fewer.T)
+    return Partials(direct.transpose(1, 0, 2), through_totals, households, slopes)
 
 
 def _drivers(steady: Steady, parameters: int) -> tuple[Int[np.ndarray, " drivers"], Int[np.ndarray, " drivers"]]:

@@ -8,6 +8,8 @@ the horizon `T`, and it reads the corner of `J` that the terminal condition dist
 
 and `F` fades in both `t` and `s` at the economy's own rates, whatever `rho` is. We keep it where `t + s < T`: on that
 line, what is dropped and what the terminal condition distorts are equally small. From `T` on, `m_t = rho m_{t-1}`.
+
+The line is drawn as a staircase of ten steps in `s`. Then `J` is needed only times twenty paths, and never in full.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,17 +17,21 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhet.core.parameters import Named, escape, without_gradient
-from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.dynamics.sequence_space.jacobians import Jacobians, jacobians
+from jaxhet.core.parameters import Named, escape, whole_number, without_gradient
+from jaxhet.core.status import Check, SolveError, Status, is_concrete
+from jaxhet.dynamics.period import Steady
+from jaxhet.dynamics.sequence_space.jacobians import Jacobians, _jacobians
 from jaxhet.dynamics.shocks import Shock, check_shocks
 from jaxhet.economies import Equilibrium
 
 # The most of a variable's variance that may depend on the last tenth of the horizon.
 _LATE_VARIANCE = 1e-3
+_STEPS = 10
 
 
 class MovingAverage(NamedTuple):
@@ -36,7 +42,7 @@ class MovingAverage(NamedTuple):
 
     def responses(self, periods: int) -> Float[Array, "periods variables shocks"]:
         """The coefficients on an innovation 0 to `periods - 1` periods later."""
-        decay = _powers(self.persistence, max(periods - len(self.early), 0) + 1)[1:]
+        decay = powers(self.persistence, max(periods - len(self.early), 0) + 1)[1:]
         return jnp.concatenate([self.early[:periods], self.early[-1] * decay[:, None]])
 
     def squares(self) -> Float[Array, "horizon variables shocks"]:
@@ -46,7 +52,7 @@ class MovingAverage(NamedTuple):
     def autocovariances(self, count: int) -> Float[Array, "count variables variables"]:
         """`sum_t m_{t+k} m_t'` for `k < count`: by FFT up to the horizon, and as a geometric series beyond."""
         last = self.early[-1]
-        beyond = _powers(self.persistence, count) * self.persistence**2 / (1 - self.persistence**2)
+        beyond = powers(self.persistence, count) * self.persistence**2 / (1 - self.persistence**2)
         within = lagged_products(self.responses(len(self.early) + count - 1), self.early, count)
         return within + jnp.einsum("ks,is,js->kij", beyond, last, last)
 
@@ -63,31 +69,74 @@ def lagged_products(
 def moving_average(
     solved: Equilibrium | Jacobians, shocks: Mapping[str, Shock], variables: Sequence[str], horizon: int
 ) -> tuple[MovingAverage, tuple[Check, ...]]:
-    """The representation of `variables`, with the checks of the shocks and of the horizon."""
+    """The representation of `variables`, with the checks of the economy, the shocks and the horizon."""
     check_shocks(shocks)
-    if not isinstance(solved, Mapping):
-        solved = jacobians(solved, list(shocks), horizon=horizon, outputs=variables)
-    blocks = Named("variable", {name: Named("shock", block) for name, block in solved.items()})
+    if not variables:
+        raise SolveError("Name one or more variables.")
+    processes, checks = list(shocks.values()), ()
+    if isinstance(solved, Mapping):
+        matrices = _chosen(solved, variables, shocks)
+        responses = _times(matrices, _pieces(processes, len(matrices[0][0])))
+    else:
+        horizon = whole_number("horizon", horizon, least=1)
+        question = tuple(shocks), tuple(variables), {}, horizon
+        if is_concrete(solved) and not is_concrete(processes):
+            # Only the shocks vary, so the Jacobians are found now, and not at each call of the compiled function.
+            with jax.core.eval_context():
+                found, checks = _jacobians(Steady.of(solved), *question)
+            responses = _times(_chosen(found, variables, shocks), _pieces(processes, horizon))
+        else:
+            found, checks = _jacobians(Steady.of(solved), *question, _pieces(processes, horizon))
+            responses = _chosen(found, variables, shocks)
+        checks = (*solved.checks, *checks)
+    process, own_checks = _moving_average(responses, processes, tuple(variables))
+    return process, (*checks, *own_checks)
+
+
+def _chosen(found: Jacobians, variables: Sequence[str], shocks: Mapping[str, Shock]) -> list[list[Array]]:
+    blocks = Named("variable", {name: Named("shock", block) for name, block in found.items()})
     chosen = [[blocks[variable][shock] for shock in shocks] for variable in variables]
-    if not chosen or any(matrix.ndim != 2 for row in chosen for matrix in row):
+    if any(matrix.ndim != 2 for row in chosen for matrix in row):
         raise SolveError("Name one or more variables, each of them a single number at each date.")
-    return _moving_average(chosen, list(shocks.values()), tuple(variables))
+    return chosen
+
+
+def _step_starts(horizon: int) -> np.ndarray:
+    return np.unique(np.arange(_STEPS) * horizon // _STEPS)
+
+
+@eqx.filter_jit
+def _pieces(shocks: list[Shock], horizon: int) -> Float[Array, "shocks s 2*steps"]:
+    """Each shock's path, cut into the steps of the staircase; and then the same pieces a period earlier."""
+    sd, persistence = jnp.stack([shock.sd for shock in shocks]), jnp.stack([shock.persistence for shock in shocks])
+    starts, dates = _step_starts(horizon), np.arange(horizon + 1)[:, None]
+    within = (starts <= dates) & (dates < np.append(starts[1:], horizon))
+    pieces = (sd * powers(persistence, horizon + 1)).T[:, :, None] * within
+    return jnp.concatenate([pieces[:, :-1], pieces[:, 1:]], axis=2)
+
+
+@jax.jit
+def _times(matrices: list[list[Array]], pieces: Float[Array, "shocks s k"]) -> list[list[Array]]:
+    return [[matrix @ own for matrix, own in zip(row, pieces, strict=True)] for row in matrices]
 
 
 @eqx.filter_jit
 def _moving_average(
-    matrices: list[list[Array]], shocks: list[Shock], variables: tuple[str, ...]
+    responses: list[list[Float[Array, "t 2*steps"]]], shocks: list[Shock], variables: tuple[str, ...]
 ) -> tuple[MovingAverage, tuple[Check, ...]]:
-    horizon = len(matrices[0][0])
-    sd, persistence = jnp.stack([shock.sd for shock in shocks]), jnp.stack([shock.persistence for shock in shocks])
-    paths = sd * _powers(persistence, horizon)
-    process = _from_news(matrices, paths, persistence, horizon)
+    """From the responses to `_pieces`."""
+    now, earlier = jnp.split(jnp.moveaxis(jnp.array(responses), 2, 0), 2, axis=-1)
+    horizon, persistence = len(now), jnp.stack([shock.persistence for shock in shocks])
+    news = now - jnp.concatenate([jnp.zeros_like(earlier[:1]), earlier[:-1]])
 
-    # Two shorter horizons, since anticipation may oscillate and agree with the full one at either by chance.
-    squares, fixed = without_gradient(process).squares(), without_gradient((matrices, paths, persistence))
-    shorter = [_from_news(*fixed, horizon - max(horizon // share, 1)).squares() for share in (10, 20)]
-    late = jnp.max(jnp.sum(jnp.abs(jnp.stack(shorter) - squares), axis=(1, 3)), axis=0)
-    variance = jnp.sum(squares, axis=(0, 2))
+    # Two shorter horizons serve as checks, since anticipation may oscillate and agree at either by chance.
+    cuts = np.array([horizon, *(horizon - max(horizon // share, 1) for share in (10, 20))])
+    kept = np.arange(horizon)[:, None, None] + _step_starts(horizon) < cuts[:, None]
+    effects = jnp.sum(jnp.where(kept[:, :, None, None], news[:, None], 0), axis=-1)
+    early = jax.lax.scan(lambda before, new: (persistence * before + new,) * 2, jnp.zeros_like(effects[0]), effects)[1]
+    squares = without_gradient(jax.vmap(lambda x: MovingAverage(x, persistence).squares(), 1)(early))
+    late = jnp.max(jnp.sum(jnp.abs(squares[1:] - squares[0]), axis=(1, 3)), axis=0)
+    variance = jnp.sum(squares[0], axis=(0, 2))
     checks = [check for shock in shocks for check in shock._checks]
     for k, name in enumerate(variables):
         message = (
@@ -96,27 +145,9 @@ def _moving_average(
         )
         faded = ~(late[k] > _LATE_VARIANCE * variance[k] + 1e-12 * jnp.max(variance))
         checks.append(Check(faded, Status.HORIZON_TOO_SHORT, message, share=late[k] / variance[k]))
-    return process, tuple(checks)
+    return MovingAverage(early[:, 0], persistence), tuple(checks)
 
 
-def _from_news(
-    matrices: list[list[Array]], paths: Float[Array, "horizon shocks"], persistence: Float[Array, " shocks"], cut: int
-) -> MovingAverage:
-    """The recursion above, with `F` kept where `t + s < cut`."""
-    dates = jnp.arange(len(paths))
-    kept = dates[:, None] + dates < cut
-
-    def news(matrix: Float[Array, "t s"], path: Float[Array, " s"]) -> Float[Array, " t"]:
-        return jnp.where(kept, matrix - jnp.pad(matrix[:-1, :-1], ((1, 0), (1, 0))), 0) @ path
-
-    def next_date(before: Array, new: Array) -> tuple[Array, Array]:
-        return (persistence * before + new,) * 2
-
-    effects = jnp.array([[news(matrix, path) for matrix, path in zip(row, paths.T, strict=True)] for row in matrices])
-    early = jax.lax.scan(next_date, jnp.zeros_like(effects[..., 0]), jnp.moveaxis(effects, -1, 0))[1]
-    return MovingAverage(early, persistence)
-
-
-def _powers(base: Float[Array, " shocks"], count: int) -> Float[Array, "count shocks"]:
-    """`base^0` to `base^(count - 1)`, with finite derivatives at zero."""
-    return jnp.cumprod(jnp.broadcast_to(base, (count, base.size)).at[0].set(1), axis=0)
+def powers(base: Float[Array, " shocks"], count: int) -> Float[Array, "count shocks"]:
+    """`base^0` to `base^(count - 1)`. With integer exponents the derivatives are finite at zero."""
+    return jnp.power(base, np.arange(count)[:, None])

@@ -207,7 +207,7 @@ def _transition(
     checks += (*consistent, *_path_checks(steady, extended, past))
     experiment = Experiment(steady, extended, distribution, past, horizon)
 
-    markets = Markets.of(partial_jacobians(steady, (), (), {}, horizon)[0]) if steady.unknowns else None
+    markets = Markets.of(partial_jacobians(steady, (), (), {}, horizon).dense()) if steady.unknowns else None
     if markets is not None:
         checks += markets.checks()
     if linear:

@@ -1,0 +1,77 @@
+"""Jacobians of an economy's equations before markets clear, kept as the few small factors that make them up."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from jaxhet.economies import FixedPrices
+from jaxhet.economies.economy import Values, named
+
+Setting = Callable[[Float[Array, " drivers"]], tuple[Any, Values, Values]]
+"""From the drivers' deviations to the economy and its past and present unknowns."""
+
+
+class Partials(NamedTuple):
+    """Equations read what moves directly, at `t - 1`, `t` and `t + 1`, and through the households' totals."""
+
+    direct: Float[Array, "3 equations moving"]
+    through_totals: Float[Array, "equations totals"]
+    households: Float[Array, "totals drivers t s+1"]
+    slopes: Float[Array, "2 drivers moving"]
+    """Of the drivers, in what moved a period ago and in what moves now."""
+
+    def block(self, equations: slice, moving: slice) -> "Partials":
+        direct, slopes = self.direct[:, equations, moving], self.slopes[:, :, moving]
+        return Partials(direct, self.through_totals[equations], self.households, slopes)
+
+    def dense(self) -> Float[Array, "equations moving t s"]:
+        horizon = self.households.shape[2]
+        lag = np.arange(horizon) - jnp.arange(horizon)[:, None]
+        direct = sum(jnp.where(lag == k - 1, self.direct[k, :, :, None, None], 0) for k in range(3))
+        # An unknown at s that is read as `past` acts at s + 1.
+        dated = jnp.stack([self.households[..., 1:], self.households[..., :-1]])
+        weights = jnp.einsum("eo,dfm->emdof", self.through_totals, self.slopes)
+        return direct + jnp.tensordot(weights, dated, axes=3)
+
+    def times(self, paths: Float[Array, "moving inputs s k"]) -> Float[Array, "equations inputs t k"]:
+        """`dense` times `paths`, without forming it."""
+        padded = jnp.pad(paths, ((0, 0), (0, 0), (1, 1), (0, 0)))
+        around = jnp.stack([padded[:, :, k : k + paths.shape[2]] for k in range(3)])
+        drivers = jnp.einsum("dfm,dmpsk->fspk", self.slopes, jnp.stack([padded[:, :, :-1], padded[:, :, 1:]]))
+        totals = jnp.einsum("ofts,fspk->optk", self.households, drivers)
+        return jnp.einsum("dem,dmptk->eptk", self.direct, around) + jnp.tensordot(self.through_totals, totals, axes=1)
+
+    def each_times(self, paths: Float[Array, "moving s k"]) -> Float[Array, "equations moving t k"]:
+        """Each column of `dense` times its own paths."""
+        return self.times(jnp.eye(len(paths))[:, :, None, None] * paths)
+
+
+def fewest_drivers(setting: Setting, count: int) -> tuple[Setting, Float[Array, "fewer drivers"]]:
+    """A setting that can move households in all the same ways, and the derivatives of its drivers in the old ones.
+
+    Many unknowns and shocks may act through two prices. The prices, and any parameters of the household that move,
+    then become the drivers, each of which costs a backward pass.
+    """
+    zero = jnp.zeros(count)
+
+    def faced(shift: Array) -> tuple[Any, Values]:
+        economy, past, now = setting(shift)
+        return economy.household, named("input", economy.inputs(past, now))
+
+    at_rest, tangents = eqx.filter_jvp(faced, (zero,), (zero,))
+    moves = jax.tree.map(lambda _, tangent: tangent is not None, at_rest, tangents)
+    moving, fixed = eqx.partition(at_rest, moves)
+    levels, unravel = ravel_pytree(moving)
+    if not 0 < levels.size < count:
+        return setting, jnp.eye(count)
+
+    def at_given_prices(shift: Array) -> tuple[Any, Values, Values]:
+        return FixedPrices(*eqx.combine(unravel(levels + shift), fixed)), *setting(zero)[1:]
+
+    return at_given_prices, jax.jacfwd(lambda shift: ravel_pytree(eqx.filter(faced(shift), moves))[0])(zero)

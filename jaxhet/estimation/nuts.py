@@ -1,0 +1,104 @@
+"""Chains of NumPyro's No-U-Turn sampler, in coordinates that the curvature at the mode makes round."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxhet.calibration.problem import Matrix
+from jaxhet.core.tracing import Program
+from jaxhet.estimation.extras import load
+from jaxhet.estimation.mode import Evaluate, Point
+
+_FIRST_STEP_SIZE = 0.5
+_MAX_DEPTH = 8
+
+
+class Settings(NamedTuple):
+    warmup: int
+    acceptance: float
+    forward: bool
+    """Whether the likelihood has only forward derivatives."""
+
+
+class Chain(NamedTuple):
+    """What is kept of each draw. The statistics have ArviZ's names."""
+
+    positions: Float[np.ndarray, "draws n"]
+    statistics: dict[str, Float[np.ndarray, " draws"]]
+
+
+def run_chain(
+    program: Program,
+    evaluate: Evaluate,
+    centre: Point,
+    root: Matrix,
+    settings: Settings,
+    key: PRNGKeyArray,
+    draws: int,
+    report: Callable[[int], None],
+) -> Chain:
+    """One chain on `z`, where the position is `centre + root z`. Warm-up tunes the step and the scale of each axis."""
+    start_key, key = jax.random.split(key)
+    z, point = _dispersed(evaluate, centre, root, start_key)
+    start, advance = _kernel(program, settings)
+    frame = (jnp.asarray(centre.position), jnp.asarray(root))
+    state, kept = start(z, np.float64(-point.value), -point.gradient @ root, key, frame), []
+    for done in range(settings.warmup + draws):
+        state, record = advance(state, frame)
+        kept.append(jax.device_get(record))
+        report(done + 1)
+    return jax.tree.map(lambda *rows: np.stack(rows), *kept[settings.warmup :])
+
+
+def _dispersed(evaluate: Evaluate, centre: Point, root: Matrix, key: PRNGKeyArray) -> tuple[np.ndarray, Point]:
+    """A start about twice as far out as a draw, so that R-hat can tell if chains stay apart."""
+    candidates = 2 * np.asarray(jax.random.normal(key, (40, len(root)))) * 0.9 ** np.arange(40)[:, None]
+    for z in candidates:
+        point = evaluate(centre.position + root @ z)
+        if point.value > centre.value - 10 * (1 + len(root)):
+            return z, point
+    return np.zeros(len(root)), centre
+
+
+@functools.lru_cache(maxsize=8)
+def _kernel(program: Program, settings: Settings) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Functions to start a chain and to make one draw. The first is handed its gradient, so it compiles no model."""
+
+    def potential(centre: Array, root: Array) -> Callable[[Array], Array]:
+        return lambda z: -program.function(centre + root @ z)  # pyright: ignore[reportArgumentType]
+
+    initialise, sample = load("numpyro.infer.hmc").hmc(potential_fn_gen=potential, algo="NUTS")
+
+    def start(z: Array, energy: Array, slope: Array, key: PRNGKeyArray, frame: tuple[Array, Array]) -> Any:
+        return initialise(
+            load("numpyro.infer.util").ParamInfo(z, energy, slope),
+            settings.warmup,
+            step_size=_FIRST_STEP_SIZE,
+            # With fewer draws than this, their variances are a worse guide than the curvature.
+            adapt_mass_matrix=settings.warmup >= 200,
+            target_accept_prob=settings.acceptance,
+            trajectory_length=None,
+            max_tree_depth=_MAX_DEPTH,
+            forward_mode_differentiation=settings.forward,
+            model_args=frame,
+            rng_key=key,
+        )
+
+    def advance(state: Any, frame: tuple[Array, Array]) -> tuple[Any, Any]:
+        state = sample(state, model_args=frame)
+        statistics = {
+            "lp": -state.potential_energy,
+            "energy": state.energy,
+            "diverging": state.diverging,
+            "n_steps": state.num_steps,
+            "acceptance_rate": state.accept_prob,
+            "step_size": state.adapt_state.step_size,
+        }
+        return state, Chain(frame[0] + frame[1] @ state.z, statistics)  # pyright: ignore[reportArgumentType]
+
+    return jax.jit(start), jax.jit(advance)

@@ -1,0 +1,155 @@
+"""The result of an estimation, and ArviZ's diagnostics of its draws."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxhet.calibration.problem import Layout, Matrix, Vector
+from jaxhet.calibration.result import entries
+from jaxhet.core.display import format_table, printable
+from jaxhet.core.parameters import whole_number
+from jaxhet.core.status import SolveError
+from jaxhet.core.tracing import Function, trace, why_it_fails
+from jaxhet.estimation.extras import load
+from jaxhet.estimation.priors import Prior
+
+
+class EstimationWarning(UserWarning):
+    """The chains mixed poorly, or the mode or the normal approximation around it is in doubt."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Posterior:
+    """What `estimate` found. Values are NumPy scalars and arrays, by name.
+
+    Attributes:
+        priors: As they were given.
+        mode: The parameters at which likelihood times prior is highest.
+        log_density: The log of likelihood times prior at the mode.
+        standard_errors: The posterior s.d. by Laplace's approximation. NaN where that does not hold.
+        covariance: The posterior covariance by the same, in the order of `priors`.
+        log_marginal_likelihood: The log density of the data by the same. Priors are not rescaled for any region
+            where the model has no solution.
+        draws: Arrays of shape `(chains, draws, ...)`, without warm-up. Empty if `draws=0`, as are the next three.
+        r_hat: The rank-normalised split R-hat, which is near 1 if the chains agree.
+        effective_draws: The bulk effective sample size, over all chains.
+        statistics: The sampler's record of each draw, such as `"n_steps"`, the number of gradients that it took.
+        warnings: Each reason to doubt the result, with its remedy.
+    """
+
+    priors: dict[str, Prior]
+    mode: dict[str, Any]
+    log_density: float
+    standard_errors: dict[str, Any]
+    covariance: Matrix
+    log_marginal_likelihood: float
+    draws: dict[str, Float[np.ndarray, "chains draws ..."]]
+    r_hat: dict[str, Any]
+    effective_draws: dict[str, Any]
+    statistics: dict[str, Float[np.ndarray, "chains draws"]]
+    warnings: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        """Whether there was nothing to warn of."""
+        return not self.warnings
+
+    @property
+    def divergences(self) -> int:
+        """How many draws had a trajectory cut short, by a sharp bend or by a point of zero density."""
+        return int(np.sum(self.statistics.get("diverging", 0)))
+
+    def each_draw(self, function: Function, *, count: int = 200) -> PyTree[np.ndarray]:
+        """`function(parameters)` at `count` evenly spaced draws, or at all if there are fewer, stacked on a first axis.
+
+        The function must work under `jit`. If it fails at a draw, that is an error.
+        """
+        pooled = {name: x.reshape(-1, *x.shape[2:]) for name, x in self._sampled().items()}
+        total = len(next(iter(pooled.values())))
+        places = np.linspace(0, total - 1, min(whole_number("count", count, least=1), total)).round().astype(int)
+        rows = [{name: jnp.asarray(x[place]) for name, x in pooled.items()} for place in places]
+        trace(function, rows[0])
+        compiled = jax.jit(lambda parameters: function(parameters))  # a new function, so that no old trace is reused
+        results = [jax.device_get(compiled(row)) for row in rows]
+        spoilt = (k for k, result in enumerate(results) if any(np.isnan(x).all() for x in jax.tree.leaves(result)))
+        if (first := next(spoilt, None)) is not None and (reason := why_it_fails(function, rows[first])):
+            place = ", ".join(f"{label} = {value:.8g}" for label, value in entries(rows[first]).items())
+            raise SolveError(f"The function fails at the draw {place}. {reason[1]}", reason[0])
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+    def to_arviz(self) -> Any:
+        """The draws and the sampler's statistics, for ArviZ's plots and summaries."""
+        arviz, groups = load("arviz"), {"posterior": self._sampled(), "sample_stats": self.statistics}
+        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+
+    def _sampled(self) -> dict[str, np.ndarray]:
+        if not self.draws:
+            raise SolveError("This estimation stopped at the mode. Run it with draws=1000, say.")
+        return self.draws
+
+    def __repr__(self) -> str:
+        means, spreads = ({name: _prior_moment(prior, k) for name, prior in self.priors.items()} for k in (0, 1))
+        columns = {"prior mean": means, "prior s.d.": spreads, "mode": self.mode}
+        title = "Posterior mode"
+        if self.draws:
+            summaries = {
+                "mean": lambda x: np.mean(x, axis=(0, 1)),
+                "s.d.": lambda x: np.std(x, axis=(0, 1), ddof=1),
+                "5%": lambda x: np.quantile(x, 0.05, axis=(0, 1)),
+                "95%": lambda x: np.quantile(x, 0.95, axis=(0, 1)),
+            }
+            columns |= {key: {name: of(x) for name, x in self.draws.items()} for key, of in summaries.items()}
+            columns |= {"R-hat": self.r_hat, "effective": self.effective_draws}
+            title = "Posterior: {} x {} draws, {} divergent".format(*self.statistics["lp"].shape, self.divergences)
+        else:
+            columns["s.d."] = self.standard_errors
+        styles = [{"R-hat": ".3f", "effective": ".0f"}.get(heading, ".4g") for heading in columns]
+        cells = [
+            [f"{x:{style}}" for x in entries(by).values()] for by, style in zip(columns.values(), styles, strict=True)
+        ]
+        families = [_family(prior) for name, prior in self.priors.items() for _ in range(np.size(self.mode[name]))]
+        rows = list(zip(entries(self.mode), families, *cells, strict=True))
+        title += f"; log marginal likelihood {self.log_marginal_likelihood:.2f} (Laplace)"
+        return "\n\n".join(
+            [title, format_table(["parameter", "prior", *columns], rows), *map(printable, self.warnings)]
+        )
+
+
+def _family(prior: Prior) -> str:
+    return type(prior).__name__.removeprefix("Root")
+
+
+def _prior_moment(prior: Prior, which: int) -> np.ndarray:
+    """The mean or the s.d., from a formula if NumPyro has one, and otherwise from a sample."""
+    try:
+        moment = np.sqrt(prior.variance) if which else prior.mean
+    except NotImplementedError:
+        try:
+            moment = (np.std if which else np.mean)(np.asarray(prior.sample(jax.random.key(0), (100_000,))), axis=0)
+        except NotImplementedError:
+            moment = np.nan
+    return np.broadcast_to(moment, prior.shape())
+
+
+def diagnose(draws: Float[np.ndarray, "entries chains draws"]) -> tuple[Vector, Vector]:
+    """R-hat and the effective draws of each entry. A single chain is compared with itself, half against half."""
+    arviz, half = load("arviz"), draws.shape[2] // 2
+    compared = draws if draws.shape[1] > 1 else draws[:, 0, : 2 * half].reshape(len(draws), 2, half)
+    with np.errstate(all="ignore"):
+        r_hat, effective = [float(arviz.rhat(x)) for x in compared], [float(arviz.ess(x)) for x in draws]
+    return np.array(r_hat), np.array(effective)
+
+
+def poor_mixing(layout: Layout, r_hat: Vector, effective: Vector, chains: int) -> list[str]:
+    """A warning that names each parameter whose draws cannot be trusted, if there is one."""
+    poor = [
+        f"{label} (R-hat {r:.3f}, {count:.0f} effective draws)"
+        for label, r, count in zip(layout.labels, r_hat, effective, strict=True)
+        if not (r < 1.02 and count >= max(100, 50 * chains))
+    ]
+    remedy = "Raise draws= and warmup=. If that does not help, the data may not identify it: tighten its prior."
+    return [f"The chains mix poorly in {', '.join(poor)}. {remedy}"] if poor else []
