@@ -97,3 +97,41 @@ def test_lotteries_on_a_fine_grid_agree(tax):
     ours = np.array(list(tax.table.values()))
     np.testing.assert_allclose(ours[:, 0], theirs[:, 0], atol=2e-5)
     np.testing.assert_allclose(ours[:, 1], theirs[:, 1], atol=5e-3)
+
+
+@pytest.fixture(scope="module")
+def optimal(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("optimal")
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.chdir(folder):
+        names = runpy.run_path(str(ROOT / "examples/optimal_tax.py"), run_name="__main__")
+    assert (folder / "optimal-tax.png").exists()
+    return SimpleNamespace(**names)
+
+
+def test_the_manual_shows_the_optimal_taxes(optimal):
+    page = (ROOT / "docs/optimal-policy.md").read_text(encoding="utf-8")
+    rows = [f"| {name} | {rate} | {gain:.2f}% |" for name, (rate, gain) in optimal.table.items()]
+    assert [row for row in rows if row not in page] == []
+
+
+def test_the_best_single_rate_is_the_top_of_the_grid_search(optimal):
+    near = slice(optimal.gains.argmax() - 1, optimal.gains.argmax() + 2)
+    curvature, slope, _ = np.polyfit(optimal.rates[near], optimal.gains[near], 2)
+    np.testing.assert_allclose(optimal.flat, -slope / (2 * curvature), atol=5e-4)
+    assert optimal.gains.max() < optimal.flat_gain < optimal.gain
+
+
+@pytest.mark.parametrize("years", [(0, 1), (1, 10), (10, 50), (50, 90), (90, 100)])
+def test_no_change_in_the_best_path_raises_welfare(optimal, years):
+    change = 0.002 * ((years[0] <= np.arange(100)) & (np.arange(100) < years[1]))
+    assert all(optimal.evaluate(optimal.best + sign * change)[0][0] < optimal.gain for sign in (-1, 1))
+
+
+def test_the_gain_is_the_mean_of_lifetime_utilities_and_goods_clear(optimal):
+    path = jh.transition(optimal.before, {"tax": optimal.best}, horizon=optimal.HORIZON)
+    new, old = (
+        jh.moments.discounted_sum(people, "utility", discount=0.95).mean
+        for people in (path.population(0), optimal.before.population)
+    )
+    np.testing.assert_allclose(100 * 0.05 * (new - old), optimal.gain, atol=1e-4)
+    np.testing.assert_allclose(path.values["goods_market"], 0, atol=1e-7)

@@ -242,9 +242,9 @@ def test_one_bad_path_spoils_only_its_own_values_and_derivatives(brock_mirman):
 def exact_covariances(sd, rho, dates):
     """Of (K, C) in Brock and Mirman's economy, where both are proportional to output."""
     capital = (0.3 * 0.95) ** (1 / 0.7)
-    levels, t = np.array([capital, capital**0.3 - capital]), np.arange(400)
+    levels, t = np.array([capital, capital**0.3 - capital]), np.arange(20_000)
     response = sd * (rho ** (t + 1) - 0.3 ** (t + 1)) / (rho - 0.3)
-    return np.array([response[k:] @ response[: 400 - k] for k in range(dates)]), np.outer(levels, levels)
+    return np.array([response[k:] @ response[: t.size - k] for k in range(dates)]), np.outer(levels, levels)
 
 
 def test_autocovariances_put_the_later_variable_first(risk_averse):
@@ -276,8 +276,7 @@ def test_likelihood_matches_a_multivariate_normal_and_has_its_gradient(brock_mir
     assert slope == pytest.approx((obvious(0.8 + 1e-6) - obvious(0.8 - 1e-6)) / 2e-6, rel=1e-6)
     with pytest.raises(jh.SolveError, match="singular"):
         jh.log_likelihood(responses, {"log_tfp": jh.Shock(sd=0.02)}, {"K": data[:, 0], "C": data[:, 1]})
-    with pytest.raises(jh.SolveError, match="too short"):
-        likelihood(0.999)
+    assert likelihood(0.999) == pytest.approx(obvious(0.999), rel=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -84,9 +84,10 @@ def _jacobians(
     impulse = partials.block(slice(None), rest)
     gaps, total = jnp.split(impulse.dense() if paths is None else impulse.each_times(paths), [unknowns])
     if unknowns:
-        markets = Markets.of(without_gradient(partials).block(first, first).dense())
+        clearing = without_gradient(partials).block(first, first)
+        markets = Markets.of(clearing.dense())
         total -= partials.block(rest, first).times(_solve(markets, partials.block(first, first), gaps))
-        checks += markets.checks()
+        checks += markets.checks(clearing.indeterminate())
     by_name = unflat(jnp.moveaxis(total, 0, -1), like)
     result = {name: Named("input", dict(zip(parameters, block, strict=True))) for name, block in by_name.items()}
     finite = Check(jnp.isfinite(total), Status.NOT_FINITE, "An outcome has no finite derivative at the steady state.")
@@ -188,11 +189,12 @@ class Markets(NamedTuple):
             return lu_solve(self.factors, changes.ravel(), trans=1).reshape(changes.shape) * self.scale
         return lu_solve(self.factors, (changes * self.scale).ravel()).reshape(changes.shape)
 
-    def checks(self) -> tuple[Check, ...]:
+    def checks(self, indeterminate: ArrayLike = False) -> tuple[Check, ...]:
         """That there is one bounded solution. Cutting off time always leaves one, so this looks at its nature.
 
         If there are many, the distant future matters more for today than the near future does. If there is none,
-        today's disturbance grows with time. Roots within about `1.5 / horizon` of the unit circle escape the test.
+        today's disturbance grows with time. Roots within about `1.5 / horizon` of the unit circle escape the test,
+        unless the caller knows that the economy is `indeterminate`.
         """
         fixed = without_gradient(self)
         count, horizon = len(self.scale), len(self.factors[0]) // len(self.scale)
@@ -217,7 +219,7 @@ class Markets(NamedTuple):
             "brings back, such as debt to which taxes respond too little."
         )
         return (
-            Check(~(unanchored & (backward >= forward)), Status.MANY_STABLE_SOLUTIONS, many),
+            Check(~(unanchored & (backward >= forward) | indeterminate), Status.MANY_STABLE_SOLUTIONS, many),
             Check(~explodes, Status.NO_STABLE_SOLUTION, none),
             Check(jnp.isfinite(forward + backward), Status.NO_STABLE_SOLUTION, singular),
         )

@@ -149,5 +149,8 @@ def _moving_average(
 
 
 def powers(base: Float[Array, " shocks"], count: int) -> Float[Array, "count shocks"]:
-    """`base^0` to `base^(count - 1)`. With integer exponents the derivatives are finite at zero."""
-    return jnp.power(base, np.arange(count)[:, None])
+    """`base^0` to `base^(count - 1)`. It multiplies repeated squares, so that all derivatives are finite at zero."""
+    exponents, result = jnp.arange(count)[:, None], jnp.ones((count, base.size))
+    for bit in range((count - 1).bit_length()):
+        result, base = result * jnp.where(exponents >> bit & 1, base, 1), base * base
+    return result

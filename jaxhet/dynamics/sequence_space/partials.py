@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxhet.economies import FixedPrices
 from jaxhet.economies.economy import Values, named
@@ -50,6 +50,29 @@ class Partials(NamedTuple):
     def each_times(self, paths: Float[Array, "moving s k"]) -> Float[Array, "equations moving t k"]:
         """Each column of `dense` times its own paths."""
         return self.times(jnp.eye(len(paths))[:, :, None, None] * paths)
+
+    def indeterminate(self) -> Bool[Array, ""]:
+        """Whether these equations leave many bounded paths of what moves, by the winding number of Onatski (2006).
+
+        Far from date 0 they turn the path `w^t` into `A(w) w^t`. There are many paths if `det A(w)` goes round zero
+        anticlockwise as `w` goes round the unit circle. It is false where that is unclear: at a unit root, or if the
+        households' Jacobians give another answer at half the horizon.
+        """
+        horizon = self.households.shape[2]
+        size = 1 << (8 * horizon).bit_length()
+        w = np.exp(2j * np.pi * np.arange(size // 2 + 1) / size)[:, None, None]
+        direct, slopes = self.direct[0] / w + self.direct[1] + self.direct[2] * w, self.slopes[0] / w + self.slopes[1]
+
+        def by_lag(last: int) -> Float[Array, "totals drivers size"]:
+            lags, leads = self.households[:, :, last, last::-1], self.households[:, :, :last, last]
+            return jnp.concatenate([lags, jnp.zeros((*lags.shape[:2], size - 2 * last - 1)), leads], axis=2)
+
+        households = jnp.fft.rfft(jnp.stack([by_lag(horizon - 1), by_lag(horizon // 2)]))
+        symbol = direct + jnp.einsum("eo,hofw,wfm->hwem", self.through_totals, households, slopes)
+        phase, log_size = jnp.linalg.slogdet(symbol)
+        turns = jnp.angle(phase[:, 1:] / phase[:, :-1])
+        unit_root = jnp.any(log_size[:, [0, -1]] < log_size[:, [1, -2]] + np.log(1e-6))
+        return jnp.all(jnp.sum(turns, axis=1) > np.pi / 2) & jnp.all(jnp.abs(turns) < 0.75 * np.pi) & ~unit_root
 
 
 def fewest_drivers(setting: Setting, count: int) -> tuple[Setting, Float[Array, "fewer drivers"]]:

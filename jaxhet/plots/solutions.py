@@ -1,10 +1,14 @@
-"""Figures, with matplotlib. Each function draws on `ax`, or on a new figure, and returns the axes."""
+"""Figures of households, paths and calibrations."""
 
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import numpy as np
 from jaxtyping import ArrayLike
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from jaxhet import moments
 from jaxhet.calibration.result import Fit, entries
@@ -12,27 +16,6 @@ from jaxhet.core.status import SolveError, raise_on_failure, unknown_name
 from jaxhet.distributions import Population
 from jaxhet.dynamics import DecisionRule, Transition
 from jaxhet.economies import Equilibrium
-
-try:
-    from matplotlib import pyplot
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator, PercentFormatter
-except ImportError as error:
-    raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-
-__all__ = [
-    "age_profile",
-    "cdf",
-    "density",
-    "fit",
-    "lorenz",
-    "overview",
-    "policies",
-    "responses",
-    "tail",
-    "transition_matrix",
-]
 
 _MOST_LINES = 7
 _MOST_NUMBERED_BANDS = 10
