@@ -14,8 +14,6 @@ from jaxhet.core.status import Check, Checked, SolveError, Status, is_concrete, 
 from jaxhet.distributions.diagnostics import summary
 from jaxhet.distributions.invariant import top_check
 from jaxhet.distributions.methods.base import Method
-from jaxhet.distributions.methods.fine_grid import coarsened, fine_grid, refined
-from jaxhet.distributions.methods.lottery import Lottery
 from jaxhet.distributions.permanent_income import Policy
 from jaxhet.distributions.population import Population, refuse_batch
 from jaxhet.distributions.stationary import Solution, input_checks, settle
@@ -63,15 +61,15 @@ class Generations(Checked):
 
     def totals(self) -> Mapping[str, Scalar]:
         """The mean of each variable."""
-        refuse_batch(self._timeline.distribution, 3)
+        refuse_batch(self._timeline.coefficients, 3)
         mass = self.mass
         return Named("variable", {name: jnp.sum(mass * values) for name, values in self.policy.items()})
 
     def _spoiled(self, checks: tuple[Check, ...]) -> "Generations":
         """This population with `checks` as its own, and NaN in place of its numbers unless they all pass."""
         timeline = self._timeline
-        decision, distribution = nan_unless(status_of(checks) == Status.OK, (timeline.decision, timeline.distribution))
-        timeline = dataclasses.replace(timeline, decision=decision, distribution=distribution)
+        decision, distribution = nan_unless(status_of(checks) == Status.OK, (timeline.decision, timeline.coefficients))
+        timeline = dataclasses.replace(timeline, decision=decision, coefficients=distribution)
         return dataclasses.replace(self, _timeline=timeline, checks=checks)
 
     def _top_of_grid(self) -> tuple[Scalar, Scalar]:
@@ -97,7 +95,7 @@ class Generations(Checked):
         return _diagnostics(without_gradient(self))
 
     def __repr__(self) -> str:
-        shape = self._timeline.distribution.shape
+        shape = self._timeline.decision.savings.shape
         if not is_concrete(self) or len(shape) != 3:
             return f"Generations(shape={shape}, method={self.method})"
         if not self.ok:
@@ -131,11 +129,7 @@ def _settle(
     warm: Bool[Array, ""] | bool = False,
     solved: bool = False,
 ) -> tuple[Any, Solution]:
-    """Nothing is iterated, so there is no warm start, and derivatives pass straight through the two scans.
-
-    A cohort starts as a few atoms and stays full of jumps, on which DEGM's own step converges only to first order. So
-    under DEGM the cubic policy moves masses on the fine grid, and each age keeps their CDF.
-    """
+    """Nothing is iterated, so there is no warm start, and derivatives pass straight through the two scans."""
     if method.tail == "pareto":
         raise SolveError("Finite lives leave no Pareto tail. Use Lottery() or DEGM(), on a grid that is long enough.")
     if life.household.mortality(inputs) is not None:
@@ -147,20 +141,16 @@ def _settle(
         decision = household.backward(household.chain.expect(later_marginal_value), inputs, method.policy_interpolation)
         return decision.marginal_value, decision
 
-    def grow_older(mass: OverStates, now: tuple[Int[Array, ""], Decision]) -> tuple[OverStates, Population]:
-        kept = mass if on_nodes else coarsened(mass, life.grid)
-        people = Population(
-            household=life._at(now[0]), inputs=inputs, method=method, decision=now[1], distribution=kept
-        )
-        return refined(people).motion.push(mass), people
+    def grow_older(coefficients: OverStates, now: tuple[Int[Array, ""], Decision]) -> tuple[OverStates, Population]:
+        people = Population(life._at(now[0]), inputs, method, now[1], coefficients=coefficients)
+        return people.law_of_motion.push(coefficients), people
 
-    on_nodes, (shares, assets) = isinstance(method, Lottery), life._newborns()
+    shares, assets = life._newborns()
     decisions = jax.lax.scan(choose, jnp.ones(life.shape, life.grid.dtype), ages, reverse=True)[1]
-    newborns = shares[:, None] * Lottery().atoms(assets, life.grid if on_nodes else fine_grid(life.grid)[0])
-    timeline = _scan_modules(grow_older, newborns, (ages, decisions))
+    timeline = _scan_modules(grow_older, shares[:, None] * method.atoms(assets, life.grid), (ages, decisions))
     everyone = Generations(household=life, inputs=inputs, _timeline=timeline)
     checks = _checks(without_gradient(everyone))
-    return dataclasses.replace(everyone, checks=checks), Solution.blank(life)
+    return dataclasses.replace(everyone, checks=checks), Solution.blank(life, method)
 
 
 def _scan_modules(step: Any, first: OverStates, inputs: Any) -> Any:

@@ -2,8 +2,10 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -43,14 +45,41 @@ class Population(Checked):
     inputs: Inputs
     method: Method
     decision: Decision
-    distribution: OverStates
-    """In the method's own form: masses under `Lottery`, CDFs under `DEGM`."""
-    checks: tuple[Check, ...] = ()
-    residuals: dict[str, Scalar] = eqx.field(default_factory=dict)
+    coefficients: OverStates
+    """The distribution as the method moves it: masses under `Lottery`, and the CDF's cell means under `DEGM`."""
+    checks: tuple[Check, ...]
+    residuals: dict[str, Scalar]
     """The largest residual of each fixed point that was solved. Only a stationary population has any."""
-    _solved_tail: Tail | None = None
-    power: Scalar | None = None
+    _solved_tail: Tail | None
+    power: Scalar | None
     """The power of permanent income that weights the distribution, if `weighted` chose one."""
+
+    def __init__(
+        self,
+        household: Household,
+        inputs: Inputs,
+        method: Method,
+        decision: Decision,
+        distribution: OverStates | None = None,
+        checks: tuple[Check, ...] = (),
+        residuals: dict[str, Scalar] | None = None,
+        _solved_tail: Tail | None = None,
+        power: Scalar | None = None,
+        *,
+        coefficients: OverStates | None = None,
+    ) -> None:
+        if distribution is not None:
+            coefficients = method.from_distribution(distribution, household.grid)
+        if coefficients is None:
+            raise TypeError("A Population needs a distribution.")
+        self.household, self.inputs, self.method, self.decision = household, inputs, method, decision
+        self.coefficients, self.checks, self.residuals = coefficients, checks, {} if residuals is None else residuals
+        self._solved_tail, self.power = _solved_tail, power
+
+    @property
+    def distribution(self) -> OverStates:
+        """Masses on the nodes under `Lottery`. Under `DEGM`, the CDF at the nodes, which starts with the atom."""
+        return _distribution(self.method, self.coefficients, self.grid)
 
     @property
     def grid(self) -> Float[Array, " nodes"]:
@@ -72,11 +101,16 @@ class Population(Checked):
     @property
     def mass(self) -> OverStates:
         """Weights such that the mean of any `x` is `sum(mass * x)`. They sum to one, or to `E[P^power]`."""
-        return _masses(self.method, self.distribution, self.grid)
+        return _masses(self.method, self.coefficients, self.grid, self.decision)
 
     @property
-    def motion(self) -> Motion:
+    def motion(self) -> "Motion | DistributionMotion":
         """The law of motion from this date to the next: `push(distribution)`, and its transpose `pull`."""
+        return DistributionMotion(self) if getattr(self.method, "moves_cell_means", False) else self.law_of_motion
+
+    @property
+    def law_of_motion(self) -> Motion:
+        """`motion`, for `coefficients`."""
         weighting = () if self.power is None else (self.power,)
         return self.method.motion(self.household, self.decision, self.inputs, *weighting)
 
@@ -120,7 +154,7 @@ class Population(Checked):
         total = jnp.sum(self.mass)
         message = "This weighted measure has mass {total:.6g}, not one, so it has means only. Use weighted(0)."
         is_distribution = Check(~(jnp.abs(total - 1) > 1e-6), Status.UNDEFINED_MOMENT, message, total=total)
-        return dataclasses.replace(self, distribution=require(self.distribution, is_distribution))
+        return dataclasses.replace(self, coefficients=require(self.coefficients, is_distribution))
 
     def _policy_at(self, tail: Tail, assets: Array) -> Policy:
         return self._named(
@@ -129,7 +163,7 @@ class Population(Checked):
 
     def totals(self) -> Mapping[str, Scalar]:
         """The mean of each variable. With permanent income, those of the levels."""
-        refuse_batch(self.distribution, 2)
+        refuse_batch(self.coefficients, 2)
         policy, mass = self.policy, self.mass
         totals = {name: jnp.sum(mass * values) for name, values in policy.items()}
         if self.method.tail == "pareto":
@@ -144,9 +178,9 @@ class Population(Checked):
     def _spoiled(self, checks: tuple[Check, ...]) -> "Population":
         """This population with `checks` as its own, and NaN in place of its numbers unless they all pass."""
         status = status_of(checks)
-        decision, distribution = nan_unless(status == Status.OK, (self.decision, self.distribution))
+        decision, coefficients = nan_unless(status == Status.OK, (self.decision, self.coefficients))
         tail = self._solved_tail and nan_unless(_tail_stands(status), self._solved_tail)
-        return dataclasses.replace(self, decision=decision, distribution=distribution, checks=checks, _solved_tail=tail)
+        return dataclasses.replace(self, decision=decision, coefficients=coefficients, checks=checks, _solved_tail=tail)
 
     def _top_of_grid(self, lasting: Decision | None = None) -> tuple[Scalar, Scalar]:
         """The mass that would save above the grid, and roughly the share of mean assets that stopping it loses.
@@ -161,13 +195,37 @@ class Population(Checked):
         return diagnostics_of(without_gradient(self))
 
     def __repr__(self) -> str:
-        if not is_concrete(self) or self.distribution.ndim != 2:
-            return f"Population(shape={self.distribution.shape}, method={self.method})"
+        if not is_concrete(self) or self.coefficients.ndim != 2:
+            return f"Population(shape={self.decision.savings.shape}, method={self.method})"
         if not self.ok:
             return f"Population: {Status(int(self.status)).name}\n{self.message}"
-        states, nodes = self.distribution.shape
+        states, nodes = self.decision.savings.shape
         weights = "" if self.power is None else f", weighted by permanent income^{float(self.power):g}"
         return summary(self, f"Population: {states} states x {nodes} nodes, {type(self.method).__name__}{weights}")
+
+
+class DistributionMotion(eqx.Module):
+    """A law of motion for `Population.distribution`, where that says less than the coefficients do.
+
+    A distribution is taken as a change from the population's own, so that one leads exactly to the next date's.
+    """
+
+    people: Population
+
+    def push(self, distribution: OverStates) -> OverStates:
+        """Next period's distribution."""
+        people, method, grid = self.people, self.people.method, self.people.grid
+        change = method.from_distribution(distribution, grid) - method.from_distribution(people.distribution, grid)
+        return method.to_distribution(people.law_of_motion.push(people.coefficients + change), grid)
+
+    def pull(self, values: OverStates, distribution: OverStates) -> OverStates:
+        """The transpose of `push`, linearised at `distribution`."""
+        return jax.vjp(self.push, distribution)[1](values)[0]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "people":
+            raise AttributeError(name)
+        return getattr(self.people.law_of_motion, name)
 
 
 def refuse_batch(distribution: Array, axes: int) -> None:
@@ -177,8 +235,14 @@ def refuse_batch(distribution: Array, axes: int) -> None:
 
 
 @eqx.filter_jit
-def _masses(method: Method, distribution: OverStates, grid: Float[Array, " nodes"]) -> OverStates:
-    return method.masses(distribution, grid)
+def _masses(method: Method, coefficients: OverStates, grid: Float[Array, " nodes"], decision: Decision) -> OverStates:
+    return method.masses(coefficients, grid, decision)
+
+
+@eqx.filter_jit
+def _distribution(method: Method, coefficients: OverStates, grid: Float[Array, " nodes"]) -> OverStates:
+    """It takes the stacked populations of a batch or a path too."""
+    return jnp.vectorize(method.to_distribution, signature="(s,c),(n)->(s,n)")(coefficients, grid)
 
 
 def _tail_stands(status: Array) -> Bool[Array, ""]:
@@ -196,11 +260,11 @@ def _theoretical_tail(people: Population) -> Tail:
 @eqx.filter_jit
 def _reweighted(people: Population, power: Scalar) -> Population:
     people = dataclasses.replace(people, power=power)
-    household, inputs, method, motion = people.household, people.inputs, people.method, people.motion
+    household, inputs, method, motion = people.household, people.inputs, people.method, people.law_of_motion
     checks = people.checks + existence_checks(household, inputs, method, motion, power)
-    distribution, found = solve_distribution(motion, method, household.shape, status_of(checks) == Status.OK)
+    coefficients, found = solve_distribution(motion, method, household.shape, status_of(checks) == Status.OK)
     residuals = {**people.residuals, "distribution": found.residual}
-    people = dataclasses.replace(people, distribution=distribution, residuals=residuals, _solved_tail=motion.tail)
+    people = dataclasses.replace(people, coefficients=coefficients, residuals=residuals, _solved_tail=motion.tail)
     return people._spoiled(
         checks + distribution_checks(household, method, found, without_gradient(people)._top_of_grid)
     )

@@ -30,11 +30,11 @@ class Solution(NamedTuple):
     distribution: FixedPoint
 
     @classmethod
-    def blank(cls, household: Any) -> "Solution":
+    def blank(cls, household: Any, method: Method) -> "Solution":
         """The right shapes, to carry into a loop before anything is solved."""
         value, zero = jnp.zeros(household.shape, household.grid.dtype), jnp.int32(0)
         nothing = FixedPoint(value, jnp.zeros((), value.dtype), jnp.asarray(False), zero, zero)
-        return cls(nothing, nothing)
+        return cls(nothing, dataclasses.replace(nothing, value=method.from_masses(value)))
 
 
 def stationary(
@@ -115,10 +115,12 @@ def _settle(
     exists = existence_checks(household, inputs, method, motion)
     ready = policy.converged & (status_of(exists) == Status.OK) if exists else policy.converged
     previous = start and start.distribution
-    distribution, found = solve_distribution(motion, method, household.shape, ready, previous, warm, solved)
+    coefficients, found = solve_distribution(motion, method, household.shape, ready, previous, warm, solved)
 
     residuals = {"policy": policy.residual, "distribution": found.residual}
-    people = Population(household, inputs, method, decision, distribution, (), residuals, motion.tail)  # pyright: ignore
+    people = Population(
+        household, inputs, method, decision, coefficients=coefficients, residuals=residuals, _solved_tail=motion.tail
+    )
     checks += exists + _policy_checks(without_gradient(decision), policy)
     checks += distribution_checks(household, method, found, without_gradient(people)._top_of_grid)
     return dataclasses.replace(people, checks=checks), Solution(policy, found)

@@ -51,7 +51,7 @@ class Dated(Checked):
     @property
     def _length(self) -> int:
         """The number of dates in the timeline."""
-        return self._timeline.distribution.shape[-3]
+        return self._timeline.coefficients.shape[-3]
 
     @property
     def population(self) -> Population:
@@ -82,8 +82,8 @@ class Dated(Checked):
         return getattr(self.population, name)
 
     def __repr__(self) -> str:
-        if not is_concrete(self) or self._timeline.distribution.ndim != 3:
-            return f"Dated(shape={self._timeline.distribution.shape})"
+        if not is_concrete(self) or self._timeline.coefficients.ndim != 3:
+            return f"Dated(shape={self._timeline.decision.savings.shape})"
         return f"At {self._unit} {int(self.date)} of 0 to {self._length - 1}. {self.population!r}"
 
 
@@ -102,5 +102,5 @@ def member(stacked: Any, index: ArrayLike) -> Any:
 def _population(dated: Dated) -> Population:
     people = member(dated._timeline, dated.date)
     exists = (dated.date >= 0) & (dated.date < dated._length)
-    decision, distribution = nan_unless(exists, (people.decision, people.distribution))
-    return dataclasses.replace(people, decision=decision, distribution=distribution, checks=dated.checks)
+    decision, distribution = nan_unless(exists, (people.decision, people.coefficients))
+    return dataclasses.replace(people, decision=decision, coefficients=distribution, checks=dated.checks)

@@ -98,7 +98,7 @@ class Steady(eqx.Module):
         assert self.people is not None
         inputs = named("input", economy.inputs(past, now))
         return dataclasses.replace(
-            self.people, household=economy.household, inputs=inputs, decision=decision, distribution=distribution
+            self.people, household=economy.household, inputs=inputs, decision=decision, coefficients=distribution
         )
 
 
@@ -106,7 +106,7 @@ def _refuse_unsupported(people: Population | Generations) -> None:
     if isinstance(people, Generations):
         raise SolveError("Aggregate dynamics need a household with an infinite horizon, not a life cycle.")
     refuse_stationary_only(people)
-    refuse_batch(people.distribution, 2)
+    refuse_batch(people.coefficients, 2)
     if not people.residuals:
         raise SolveError("Expected a stationary population; this is one date of a path. Pass it as initial= instead.")
 

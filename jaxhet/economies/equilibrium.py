@@ -230,7 +230,8 @@ def _search(question: _Question, start: Values, names: tuple[str, ...], first: V
         return nan_unless(ok, residual), _Carried(solution, carried.warm | ok, jnp.where(ok, carried.obstacle, status))
 
     household = household_of(question.economy)
-    blank = _Carried(None if household is None else Solution.blank(household), jnp.asarray(False), jnp.int32(Status.OK))
+    nothing = None if household is None else Solution.blank(household, question.method)
+    blank = _Carried(nothing, jnp.asarray(False), jnp.int32(Status.OK))
     low, high = question.bounds(start, names)
     root, last = member_by_member(lambda: find_root(evaluate, first, low, high, blank))
     return root, last.obstacle

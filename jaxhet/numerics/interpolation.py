@@ -86,11 +86,8 @@ def interpolate(
         return low + share * rise
     inside = clamp(share, 0.0, 1.0)
     if kind == "quintic":
-        from jaxhet.numerics.quintic import quintic
-
-        by_row = jnp.vectorize(quintic, signature="(n),(n),(m),(m)->(m)")
-        within = clamp(queries, knots[..., :1], knots[..., -1:])
-        return by_row(knots, values, within, index) + (share - inside) * rise
+        second = _divided_differences(knots, values, 2)[1]
+        return low + share * rise - below_chord(knots, second, clamp(queries, knots[..., :1], knots[..., -1:]), index)
     if kind == "pchip":
         left, right = _bends(knots, values, _pchip_slopes(knots, values))
     elif cdf:
@@ -111,16 +108,52 @@ def _span(knots: Array, cells: int) -> Array:
     return knots[..., cells:] - knots[..., :-cells]
 
 
-def _pad(x: Array, count: int) -> Array:
-    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(count, count)])
+def pad_ends(x: Array, before: int, after: int) -> Array:
+    """`x` with zeros at the ends of its last axis."""
+    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(before, after)])
 
 
-def _divided_differences(knots: Array, values: Array, order: int) -> list[Array]:
-    """Newton's divided differences, from the first order up to `order` or as far as the knots allow."""
+def _divided_differences(knots: Array, values: Array, order: int, known: int = 0) -> list[Array]:
+    """Newton's divided differences up to `order`, as far as the knots allow. `values` are those of order `known`."""
     found = [values]
-    for cells in range(1, min(order, knots.shape[-1] - 1) + 1):
+    for cells in range(known + 1, min(order, knots.shape[-1] - 1) + 1):
         found.append(jnp.diff(found[-1]) * (1 / _span(knots, cells)))
     return found[1:]
+
+
+def below_chord(
+    knots: Float[Array, "*rows n"],
+    second: Float[Array, "*rows n-2"],
+    queries: Float[Array, "*rows m"],
+    index: Int[Array, "*rows m"],
+) -> Float[Array, "*rows m"]:
+    """How far below the chord lies the quintic through six knots, given the curve's `second` divided differences.
+
+    Stencils that lean to one side amplify errors when the interpolation is iterated, so the degree falls towards
+    the ends: the second cell takes a cubic, and the first a parabola. There is no limiter. The result is linear in
+    the data, and so may overshoot beside a jump, because a limiter's own derivatives would swamp those of the data.
+    """
+    cells = knots.shape[-1] - 1
+
+    def from_knot(offset: int) -> Array:
+        return queries - pick(knots, jnp.clip(index + offset, 0, cells))
+
+    # Newton's form, in which knots join in the order 0, 1, -1, 2, -2, 3. Zeros in its tables lower the degree.
+    higher = _divided_differences(knots, second, 5, known=2)
+    factor = jnp.zeros((), second.dtype)
+    if len(higher) == 3:
+        fourth, fifth = pad_ends(higher[1][..., :-1], 2, 2), pad_ends(higher[2], 2, 2)
+        factor = from_knot(2) * (pick(fourth, index) + from_knot(-2) * pick(fifth, index))
+    if higher:
+        factor = from_knot(-1) * (pick(pad_ends(higher[0], 1, 1), index) + factor)
+    return -from_knot(0) * from_knot(1) * (pick(jnp.concatenate([second[..., :1], second], -1), index) + factor)
+
+
+def slopes_from_secants(knots: Float[Array, "*rows n"], secants: Float[Array, "*rows n-1"]) -> Float[Array, "*rows n"]:
+    """The five-point slopes of the curve that has these `secants`."""
+    if knots.shape[-1] < 3:
+        return jnp.concatenate([secants, secants], axis=-1)
+    return _five_point_slopes(knots, [secants, *_divided_differences(knots, secants, 4, known=1)])
 
 
 def _five_point_slopes(knots: Array, differences: list[Array]) -> Array:
@@ -129,7 +162,7 @@ def _five_point_slopes(knots: Array, differences: list[Array]) -> Array:
     inner = secant[..., 1:] - second * width[..., 1:]
     if len(differences) >= 4:
         higher = differences[2][..., 1:] - differences[3] * _span(knots, 2)[..., 2:]
-        inner -= _pad(higher * (width[..., 2:-1] * width[..., 1:-2]), 1)
+        inner -= pad_ends(higher * (width[..., 2:-1] * width[..., 1:-2]), 1, 1)
     first = secant[..., :1] - second[..., :1] * width[..., :1]
     last = secant[..., -1:] + second[..., -1:] * width[..., -1:]
     return jnp.concatenate([first, inner, last], axis=-1)
@@ -155,8 +188,8 @@ def _damped_bends(knots: Array, values: Array) -> tuple[Array, Array]:
     if len(differences) == 5:
         one, two = _span(knots, 1), _span(knots, 2)
         sawtooth = 2 * differences[4] * one[..., 2:-2] ** 2 * two[..., 1:-2] * two[..., 2:-1]
-        left += _pad(sawtooth * one[..., 1:-3] * two[..., :-3] / two[..., 1:-2], 2)
-        right += _pad(sawtooth * one[..., 3:-1] * two[..., 3:] / two[..., 2:-1], 2)
+        left += pad_ends(sawtooth * one[..., 1:-3] * two[..., :-3] / two[..., 1:-2], 2, 2)
+        right += pad_ends(sawtooth * one[..., 3:-1] * two[..., 3:] / two[..., 2:-1], 2, 2)
     noise = max(1e-9, 10 * float(jnp.finfo(values.dtype).eps))
     bent, straight = left**2 + right**2 + noise**2, (1.2 * jnp.diff(values)) ** 2
     rough = bent / (bent + straight)

@@ -3,7 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxhet.numerics.quintic import quintic
+from jaxhet.numerics.interpolation import interpolate
+
+
+def quintic(knots, values, queries, index):
+    return interpolate(knots, values, queries, "quintic", index=index)
 
 
 @pytest.mark.parametrize("size", [2, 3, 4, 6, 11])

@@ -1,4 +1,4 @@
-"""What a method is: a way to store a distribution, move it forward and integrate over it."""
+"""What a method is: a way to store a distribution as coefficients, move those forward and integrate over them."""
 
 import abc
 import dataclasses
@@ -14,7 +14,7 @@ from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.methods.pareto import Tail
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.numerics.fixed_point import FixedPointProblem
-from jaxhet.numerics.interpolation import Interpolation, clamp
+from jaxhet.numerics.interpolation import Interpolation, clamp, locate, share_of_cell
 from jaxhet.numerics.linear.two_grid import Stencil
 from jaxhet.numerics.linear.woodbury import lumped
 
@@ -60,6 +60,14 @@ class Motion(FixedPointProblem):
     @abc.abstractmethod
     def pull(self, values: OverStates, distribution: OverStates) -> OverStates:
         """The transpose of `push`, linearised at `distribution`. Under lotteries: `E[values next period | state]`."""
+
+
+def onto_nodes(mass: OverStates, old_grid: Float[Array, " old"], grid: Grid) -> OverStates:
+    """Each old node's mass, split between the new nodes around it so as to keep its mean."""
+    cell = locate(grid, old_grid)
+    up = clamp(share_of_cell(grid, old_grid, cell), 0.0, 1.0)
+    blank = jnp.zeros((len(mass), grid.size), mass.dtype)
+    return blank.at[:, cell].add((1 - up) * mass).at[:, cell + 1].add(up * mass)
 
 
 class Cells(NamedTuple):
@@ -111,12 +119,23 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def from_masses(self, mass: OverStates) -> OverStates:
-        """The distribution, in this method's form, that has `mass` on the nodes."""
+        """The coefficients of the distribution that has `mass` on the nodes."""
+
+    def to_distribution(self, coefficients: OverStates, grid: Grid) -> OverStates:
+        """What `Population.distribution` shows."""
+        return coefficients
+
+    def from_distribution(self, distribution: OverStates, grid: Grid) -> OverStates:
+        """The inverse of `to_distribution`, to within the method's error."""
+        return distribution
 
     @abc.abstractmethod
-    def masses(self, distribution: OverStates, grid: Grid) -> OverStates:
-        """Weights on the nodes such that the mean of any `x` is `sum(weights * x)`."""
+    def masses(self, coefficients: OverStates, grid: Grid, decision: Decision | None = None) -> OverStates:
+        """Weights on the nodes such that the mean of any `x` is `sum(weights * x)`.
+
+        They allow for the kink in `decision`, if it is given.
+        """
 
     @abc.abstractmethod
-    def cells(self, distribution: OverStates, grid: Grid, values: OverStates) -> Cells:
+    def cells(self, coefficients: OverStates, grid: Grid, values: OverStates) -> Cells:
         """The distribution of `values`, in pieces small enough for ranks to keep the method's accuracy."""

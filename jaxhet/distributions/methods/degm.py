@@ -2,6 +2,8 @@
 
 `F[e, i]` is the probability of state `e` and assets of at most `grid[i]`; `F[e, 0]` is the atom at the limit.
 Savings rise with assets, so the share who save at most `a` is today's CDF at the assets that lead to `a`.
+
+The paper moves `F` itself. The default form moves its mean over each cell instead, and reads `F` from those.
 """
 
 import abc
@@ -16,9 +18,11 @@ from jaxtyping import Array, Float, Int
 from jaxhet.chains import Chain
 from jaxhet.core.status import SolveError, unknown_name
 from jaxhet.distributions.demography import Flows
-from jaxhet.distributions.methods.base import Cells, Grid, Method, Motion
+from jaxhet.distributions.methods.base import Cells, Grid, Method, Motion, onto_nodes
+from jaxhet.distributions.methods.conservative import Saving, integral_below_chord, quadrature, tent_masses
+from jaxhet.distributions.methods.monotone_cdf import MonotoneCdf
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
-from jaxhet.numerics.interpolation import Interpolation, clamp, interpolate, locate, pick, share_of_cell
+from jaxhet.numerics.interpolation import Interpolation, clamp, interpolate, locate, pad_ends, pick, share_of_cell
 from jaxhet.numerics.linear.banded import Band
 from jaxhet.numerics.linear.krylov import Operator
 from jaxhet.numerics.linear.two_grid import Stencil
@@ -28,17 +32,16 @@ Index = Int[Array, "states nodes"]
 
 
 class CdfMotion(Motion):
-    """Moves CDFs. Whoever would save above the grid stays in its last cell."""
+    """Moves CDFs or their cell means; the last column is the row's total. Nobody saves above the top of the grid."""
 
     grid: Grid
     chain: Chain
     row_mass: Float[Array, " states"]
-    interpolation: Interpolation = eqx.field(static=True)
     tolerance: ClassVar[float] = 1e-14
 
     @abc.abstractmethod
     def _after_saving(self, cdf: OverStates) -> OverStates:
-        """The CDF of savings at each node, before the next state is drawn."""
+        """The distribution of savings, before the next state is drawn."""
 
     @abc.abstractmethod
     def _origin(self, cdf: OverStates) -> tuple[Index, OverStates, Band]:
@@ -55,7 +58,7 @@ class CdfMotion(Motion):
 
     def stencil(self, reused: OverStates, jacobian: Operator) -> Stencil:
         cell, share, band = self._origin(reused)
-        free = np.arange(self.grid.size) < self.grid.size - 1
+        free = np.arange(reused.shape[1]) < reused.shape[1] - 1
         weight, band = ((share >= 0) & free).astype(share.dtype), Band(band.columns, band.weights * free)
         mixing = self.chain.transition.T
         return self._lumped(Stencil(cell, clamp(share, 0.0, 1.0), weight, mixing, band=band, mix_last=True))
@@ -65,37 +68,23 @@ def _with_total(cdf: OverStates, total: Float[Array, " states"]) -> OverStates:
     return jnp.where(np.arange(cdf.shape[1]) == cdf.shape[1] - 1, total[:, None], cdf)
 
 
-def _jumps(assets: Float[Array, " states"], grid: Grid) -> OverStates:
-    """A unit jump in each row, averaged over the stretch of assets nearest each node, which keeps its mean."""
-    edges = jnp.concatenate([grid[:1], (grid[1:] + grid[:-1]) / 2, grid[-1:]])
-    return clamp((edges[1:] - assets[:, None]) / jnp.diff(edges), 0.0, 1.0)
+class _ConservativeMotion(CdfMotion):
+    """Reads the integral of today's CDF at the endogenous grid."""
 
-
-class _InverseMotion(CdfMotion):
-    """Reads today's CDF, on its own knots, at the endogenous grid.
-
-    The atom at the limit moves to one point and leaves a jump there. Sampled at the nodes, that jump would make the
-    result discontinuous in prices, so it is averaged over the stretch of assets nearest each node instead. This
-    keeps the atom's mean.
-    """
-
-    origin: OverStates
-    cell: Index
-    atom: Float[Array, " states"]
-    """What those at the limit save."""
-
-    def _at_origin(self, cdf: OverStates) -> OverStates:
-        inside = clamp(self.origin, self.grid[0], self.grid[-1])
-        return interpolate(self.grid, cdf, inside, self.interpolation, index=self.cell, cdf=True)
+    saving: Saving
+    linear: ClassVar[bool] = True
 
     def _after_saving(self, cdf: OverStates) -> OverStates:
-        return self._at_origin(cdf) - cdf[:, :1] * (1 - _jumps(self.atom, self.grid))
+        return self.saving(cdf)
 
     def _origin(self, cdf: OverStates) -> tuple[Index, OverStates, Band]:
-        band = Band.of(self._at_origin, cdf, self.cell)
-        columns = jnp.concatenate([band.columns, jnp.zeros_like(self.cell)[None]])
-        weights = jnp.concatenate([band.weights, _jumps(self.atom, self.grid)[None] - 1])
-        return self.cell, share_of_cell(self.grid, self.origin, self.cell), Band(columns, weights)
+        """The atom's column comes first, so each cell's is one further on."""
+        nodes = self.grid.size
+        source, origin = (jnp.hstack([x[:, :1], x[:, :nodes]]) for x in (self.saving.source, self.saving.origin))
+        centre = (source + jnp.hstack([source[:, 1:], source[:, -1:]])) >> 1
+        cell = jnp.clip(source, 0, nodes - 2)
+        band = Band.of(self.saving, cdf, jnp.clip(centre + 1, 2, max(nodes - 3, 2)))
+        return cell + 1, share_of_cell(self.grid, origin, cell), band
 
 
 class _PolicyMotion(CdfMotion):
@@ -104,6 +93,7 @@ class _PolicyMotion(CdfMotion):
     knots: OverStates
     node: Index
     cell: Index
+    interpolation: Interpolation = eqx.field(static=True)
 
     def _at_nodes(self, heights: OverStates) -> OverStates:
         inside = clamp(self.grid, self.knots[:, :1], self.knots[:, -1:])
@@ -121,11 +111,12 @@ class _PolicyMotion(CdfMotion):
 
 
 class DEGM(Method):
-    """Keeps a CDF for each state, and interpolates it and the policy with cubics. It needs far fewer nodes.
+    """Keeps a CDF for each state, and interpolates it and the policy with polynomials. It needs far fewer nodes.
 
-    `interpolation` sets the CDF's: `"cubic"` has damped five-point slopes, `"pchip"` is the paper's, and `"quintic"`
-    (for the policy too) has accurate third derivatives but is not monotone. `form="inverse"` uses the household's
-    endogenous grid; `form="policy"` is the paper's Algorithm 1, which is also used for a household that has none.
+    `form="inverse"` moves the CDF's mean over each cell, which conserves assets: budgets hold to rounding, and
+    derivatives are accurate. `form="policy"` is the paper's Algorithm 1, which moves the CDF's values at the nodes.
+    `interpolation` says how the CDF is read between nodes: `"cubic"` is monotone and of fourth order, `"pchip"` is the
+    paper's, and `"quintic"` (for the policy too) has accurate third derivatives but is not monotone.
     A grid whose top moves mean assets by 1e-4 is a failure, unless `tail="truncate"` accepts holding households there.
     """
 
@@ -142,68 +133,103 @@ class DEGM(Method):
     def policy_interpolation(self) -> Interpolation:
         return "quintic" if self.interpolation == "quintic" else "cubic"
 
+    @property
+    def moves_cell_means(self) -> bool:
+        return self.form == "inverse"
+
     def motion(self, household: Household, decision: Decision, inputs: Inputs, power: Array | None = None) -> CdfMotion:
         grid, savings, flows = household.grid, decision.savings, Flows.of(household, inputs, power)
         common: dict[str, Any] = {"grid": grid, "chain": flows.chain, "row_mass": flows.row_mass, "flows": flows}
-        common |= {"interpolation": self.interpolation, "births": self.births(flows, grid)}
-        if self.form == "inverse" and decision.endogenous_assets is not None:
-            origin = decision.endogenous_assets
-            return _InverseMotion(**common, origin=origin, cell=locate(grid, origin), atom=savings[:, 0])
+        common["births"] = self.births(flows, grid)
+        if self.moves_cell_means:
+            return _ConservativeMotion(**common, saving=Saving.of(grid, decision))
         # Each row is shifted to start at its last constrained node, and padded with knots above all the others.
         first = jnp.maximum(jnp.sum(savings <= savings[:, :1], axis=1, keepdims=True, dtype=jnp.int32) - 1, 0)
         shifted = first + jnp.arange(grid.size, dtype=jnp.int32)
         node = jnp.minimum(shifted, grid.size - 1)
         knots = pick(savings, node) + (shifted - node) * (grid[-1] - grid[-2])
-        return _PolicyMotion(**common, knots=knots, node=node, cell=locate(knots, grid))
+        cell = locate(knots, grid)
+        return _PolicyMotion(**common, knots=knots, node=node, cell=cell, interpolation=self.interpolation)
 
     def atoms(self, assets: Float[Array, " states"], grid: Grid) -> OverStates:
-        return _jumps(assets, grid)
+        """Algorithm 1 averages each jump over the stretch of assets nearest each node, which keeps its mean."""
+        if self.moves_cell_means:
+            return super().atoms(assets, grid).at[:, 0].set((assets <= grid[0]).astype(grid.dtype))
+        edges = jnp.concatenate([grid[:1], (grid[1:] + grid[:-1]) / 2, grid[-1:]])
+        return clamp((edges[1:] - assets[:, None]) / jnp.diff(edges), 0.0, 1.0)
 
     def from_masses(self, mass: OverStates) -> OverStates:
-        return jnp.cumsum(mass, axis=-1)
+        cdf = jnp.cumsum(mass, axis=-1)
+        return jnp.concatenate([cdf[..., :1], cdf], axis=-1) if self.moves_cell_means else cdf
 
-    def masses(self, distribution: OverStates, grid: Grid) -> OverStates:
-        """Integrates `x dF` with an error of fourth order. Beside a jump in the CDF a weight can be slightly negative.
+    def to_distribution(self, coefficients: OverStates, grid: Grid) -> OverStates:
+        return MonotoneCdf.of(coefficients, grid).at_nodes if self.moves_cell_means else coefficients
 
-        Each cell's mass is split between its ends so as to keep its mean, which is exact for linear `x`. The chord
-        then overstates a convex `x` by `x'' width^2 / 12`, and second differences take that back.
-        """
-        width, increment = jnp.diff(grid), jnp.diff(distribution)
+    def from_distribution(self, distribution: OverStates, grid: Grid) -> OverStates:
+        if not self.moves_cell_means:
+            return distribution
+        return jnp.hstack([distribution[:, :1], self._cell_means(distribution, grid)])
+
+    def _cell_means(self, cdf: OverStates, grid: Grid) -> OverStates:
+        """The mean over each cell of the interpolant of `cdf`, and then the total."""
         points, weights = np.polynomial.legendre.leggauss(3)
-        within = _within_cells(grid, distribution, (points + 1) / 2, self.interpolation, cdf=True)
-        to_lower = jnp.sum((within - distribution[:, :-1, None]) * (weights / 2).astype(grid.dtype), axis=-1)
-        mass = jnp.concatenate([distribution[:, :1], increment - to_lower], axis=1) + _pad(to_lower, 0, 1)
-        excess = increment * width**2 / 12
-        ends = np.eye(1, grid.size - 1)[0] + np.eye(1, grid.size - 1, grid.size - 2)[0]
-        excess = excess * (1 + ends).astype(grid.dtype)
-        curvature = (excess[:, 1:] + excess[:, :-1]) / (width[1:] + width[:-1])
-        return mass - jnp.diff(_pad(jnp.diff(_pad(curvature, 1, 1)) / width, 1, 1))
+        within = _between(grid, cdf, *_in_every_cell(grid, (points + 1) / 2), self.interpolation, cdf=True)
+        rises = within.reshape(len(cdf), -1, 3) - cdf[:, :-1, None]
+        return cdf + pad_ends(rises @ (weights / 2).astype(grid.dtype), 0, 1)
 
-    def cells(self, distribution: OverStates, grid: Grid, values: OverStates) -> Cells:
-        shares = np.arange(1, _PIECES_PER_CELL + 1) / _PIECES_PER_CELL
+    def masses(self, coefficients: OverStates, grid: Grid, decision: Decision | None = None) -> OverStates:
+        """Integrates `x dF` with an error of fourth order. Beside a jump in the CDF a weight can be negative."""
+        if self.moves_cell_means and decision is not None:
+            return Saving.of(grid, decision).weights(coefficients[:, 1:], decision.savings)
+        return quadrature(grid, tent_masses(self.cell_means(coefficients, grid)))
 
-        def refined(x: OverStates, kind: Interpolation, cdf: bool) -> Array:
-            within = _within_cells(grid, x, shares[:-1], kind, cdf)
-            return jnp.hstack([x[:, :1], jnp.concatenate([within, x[:, 1:, None]], axis=-1).reshape(x.shape[0], -1)])
+    def adopt(self, source: "DEGM", coefficients: OverStates, old_grid: Grid, grid: Grid) -> OverStates:
+        """The coefficients on `grid` of a distribution that `source` holds on `old_grid`. Mean assets are kept."""
+        if not (self.moves_cell_means and source.moves_cell_means):
+            cdf = source.to_distribution(coefficients, old_grid)
+            moved = interpolate(old_grid, cdf, clamp(grid, old_grid[0], old_grid[-1]), "cubic", cdf=True)
+            return self.from_distribution(_with_total(jnp.where(grid < old_grid[0], 0, moved), cdf[:, -1]), grid)
+        mass, cell = tent_masses(coefficients[:, 1:]), locate(old_grid, grid)
+        cell = jnp.where((grid < old_grid[0]) | (grid > old_grid[-1]), -1, cell)
+        below = integral_below_chord(old_grid, mass, grid, cell)
+        means = jnp.cumsum(onto_nodes(mass, old_grid, grid), axis=1) - pad_ends(jnp.diff(below) / jnp.diff(grid), 0, 1)
+        return jnp.hstack([jnp.where(old_grid[0] > grid[0], 0, coefficients[:, :1]), means])
 
-        cdf, ends = refined(distribution, self.interpolation, True), refined(values, "cubic", False)
+    def cell_means(self, coefficients: OverStates, grid: Grid) -> OverStates:
+        """The mean of the CDF over each cell, and then the total."""
+        return coefficients[:, 1:] if self.moves_cell_means else self._cell_means(coefficients, grid)
+
+    def cdf_within(
+        self, coefficients: OverStates, grid: Grid, cell: np.ndarray, share: np.ndarray
+    ) -> Float[Array, "states points"]:
+        """The CDF at `share` of the way through each `cell`."""
+        if not self.moves_cell_means:
+            return _between(grid, coefficients, cell, share, self.interpolation, cdf=True)
+        cdf = MonotoneCdf.of(coefficients, grid)
+        if self.interpolation == "cubic":
+            return cdf.within(cell, share)
+        return _between(grid, cdf.at_nodes, cell, share, self.interpolation, cdf=True)
+
+    def cells(self, coefficients: OverStates, grid: Grid, values: OverStates) -> Cells:
+        cell, share = _in_every_cell(grid, np.arange(_PIECES_PER_CELL) / _PIECES_PER_CELL)
+        cdf = jnp.hstack([self.cdf_within(coefficients, grid, cell, share), coefficients[:, -1:]])
         # Beside a kink, such as where the limit stops binding, a cubic overshoots; the nodes' values bound it.
-        before, after = (jnp.repeat(x, _PIECES_PER_CELL, axis=1) for x in (values[:, :-1], values[:, 1:]))
-        ends = jnp.hstack([ends[:, :1], clamp(ends[:, 1:], jnp.minimum(before, after), jnp.maximum(before, after))])
+        before, after = values[:, cell], values[:, cell + 1]
+        ends = _between(grid, values, cell, share, "cubic", cdf=False)
+        ends = jnp.hstack([clamp(ends, jnp.minimum(before, after), jnp.maximum(before, after)), values[:, -1:]])
         starts = jnp.hstack([ends[:, :1], ends[:, :-1]])
         rising = starts <= ends
-        return Cells(jnp.where(rising, starts, ends), jnp.where(rising, ends, starts), jnp.diff(_pad(cdf, 1, 0)))
+        return Cells(jnp.where(rising, starts, ends), jnp.where(rising, ends, starts), jnp.diff(pad_ends(cdf, 1, 0)))
 
 
-def _pad(x: Array, before: int, after: int) -> Array:
-    return jnp.pad(x, ((0, 0), (before, after)))
+def _in_every_cell(grid: Grid, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    cells = grid.size - 1
+    return np.repeat(np.arange(cells, dtype=np.int32), shares.size), np.tile(shares, cells)
 
 
-def _within_cells(
-    grid: Grid, values: OverStates, shares: np.ndarray, kind: Interpolation, cdf: bool
-) -> Float[Array, "states cells shares"]:
-    """The interpolant of `values` at the given shares of the way through every cell."""
-    cell = jnp.repeat(jnp.arange(grid.size - 1, dtype=jnp.int32), shares.size)
-    points = (grid[:-1, None] + jnp.diff(grid)[:, None] * shares.astype(grid.dtype)).ravel()
-    within = interpolate(grid, values, points, kind, index=cell, monotone=False, cdf=cdf)
-    return within.reshape(values.shape[0], -1, shares.size)
+def _between(
+    grid: Grid, values: OverStates, cell: np.ndarray, share: np.ndarray, kind: Interpolation, cdf: bool
+) -> Float[Array, "states points"]:
+    """The interpolant of `values` at `share` of the way through each `cell`."""
+    points = grid[cell] + jnp.diff(grid)[cell] * share.astype(grid.dtype)
+    return interpolate(grid, values, points, kind, index=jnp.asarray(cell), monotone=False, cdf=cdf)

@@ -1,7 +1,7 @@
 """A DEGM population as a histogram on a finer grid.
 
-Following households takes a true Markov kernel, which DEGM's step is not: its limiter makes it non-additive, and its
-linearisation has negative entries. So the cubic policy and CDF are read onto a finer grid, with lotteries there.
+Following households takes a true Markov kernel, which DEGM's step is not: some of its entries are negative. So the
+cubic policy and the CDF are read onto a finer grid, with lotteries there.
 """
 
 import dataclasses
@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhet.distributions.methods.base import Cells, Grid, Method
+from jaxhet.distributions.methods.degm import DEGM
 from jaxhet.distributions.methods.lottery import Lottery
 from jaxhet.distributions.methods.quintic_lottery import SmoothLottery
 from jaxhet.distributions.population import Population
@@ -26,8 +27,8 @@ _SHARPENING_STEPS = 32
 class FineLottery(Lottery):
     """A lottery whose nodes stand for short stretches of a continuous distribution, so ranks move smoothly."""
 
-    def cells(self, distribution: OverStates, grid: Grid, values: OverStates) -> Cells:
-        return spread_cells(values, distribution)
+    def cells(self, coefficients: OverStates, grid: Grid, values: OverStates) -> Cells:
+        return spread_cells(values, coefficients)
 
 
 def spread_cells(values: Float[Array, "*rows nodes"], mass: Float[Array, "*rows nodes"]) -> Cells:
@@ -49,12 +50,18 @@ def fine_size(method: Method, nodes: int) -> int:
     return nodes if isinstance(method, Lottery) else int(_pieces(nodes).sum()) + 1
 
 
+def _places(nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """The cell of each fine node but the last, and how far through it that lies."""
+    pieces = _pieces(nodes)
+    cell = np.repeat(np.arange(nodes - 1, dtype=np.int32), pieces)
+    return cell, np.concatenate([np.arange(count) / count for count in pieces])
+
+
 def fine_grid(grid: Grid) -> tuple[Float[Array, " fine"], np.ndarray]:
     """The nodes, and the cell of `grid` that holds each."""
-    pieces = _pieces(grid.size)
-    cell = np.repeat(np.arange(grid.size - 1, dtype=np.int32), pieces)
-    share = np.concatenate([np.arange(count) / count for count in pieces]).astype(grid.dtype)
-    return jnp.append(grid[cell] + jnp.diff(grid)[cell] * share, grid[-1]), np.append(cell, cell[-1])
+    cell, share = _places(grid.size)
+    fine = jnp.append(grid[cell] + jnp.diff(grid)[cell] * share.astype(grid.dtype), grid[-1])
+    return fine, np.append(cell, cell[-1])
 
 
 @jax.jit
@@ -78,7 +85,7 @@ def refined(people: Population) -> Population:
     if isinstance(people.method, Lottery):
         return people
     grid = people.grid
-    fine, cell = fine_grid(grid)
+    fine = fine_grid(grid)[0]
     household, decision = on_grid(people.household, fine), people.decision  # pyright: ignore[reportArgumentType]
     if decision.endogenous_assets is None:
         savings = between_nodes(decision.savings, grid)
@@ -91,37 +98,20 @@ def refined(people: Population) -> Population:
     else:
         rest = jax.tree.map(lambda x: between_nodes(x, grid), (decision.marginal_value, decision.variables))
 
-    cdf = people.method.cdf(people.distribution) if isinstance(people.method, SmoothLottery) else people.distribution
-    cdf = interpolate(grid, cdf, fine, "cubic", index=jnp.asarray(cell), cdf=True)
+    method, coefficients = people.method, people.coefficients
+    if isinstance(method, SmoothLottery):
+        method, coefficients = DEGM(form="policy"), method.cdf(coefficients)
+    assert isinstance(method, DEGM)
+    cdf = jnp.hstack([method.cdf_within(coefficients, grid, *_places(grid.size)), coefficients[:, -1:]])
     halves = jnp.diff(cdf) / 2
     mass = jnp.hstack([cdf[:, :1], halves]) + jnp.pad(halves, ((0, 0), (0, 1)))
     mass = jnp.where(mass < 0, 0 * mass, mass)
     mass *= jnp.sum(cdf[:, -1]) / jnp.sum(mass)
     method = FineLottery(tail=people.method.tail)
     decision = Decision(savings, rest[0], rest[1])
-    people = dataclasses.replace(people, household=household, method=method, decision=decision, distribution=mass)
+    people = dataclasses.replace(people, household=household, method=method, decision=decision, coefficients=mass)
     if not people.residuals:
         return people
-    motion = people.motion
+    motion = people.law_of_motion
     mass = jax.lax.fori_loop(0, _SHARPENING_STEPS, lambda _, mass: motion.push(mass), mass)
-    return dataclasses.replace(people, distribution=mass)
-
-
-def coarsened(mass: Float[Array, "states fine"], grid: Grid) -> OverStates:
-    """The CDF at the nodes of `grid` of masses on its fine grid, adjusted so that its cubic keeps their mean.
-
-    Where the CDF is smooth the adjustment is of fourth order. At a jump it moves the nearer node towards the other.
-    """
-    (fine, cell), pieces = fine_grid(grid), _pieces(grid.size)
-    nodes, reached, width = np.cumsum(pieces)[:-1], jnp.cumsum(mass, axis=1), jnp.diff(fine)
-    inner = reached[:, nodes] - mass[:, nodes] * width[nodes] / (width[nodes - 1] + width[nodes])
-    cdf = jnp.hstack([mass[:, :1], inner, reached[:, -1:]])
-
-    step, place = jnp.diff(grid), np.arange(grid.size - 1, dtype=np.int32)
-    area = jax.ops.segment_sum((reached[:, :-1] * width).T, cell[:-1], grid.size - 1, indices_are_sorted=True).T
-    middle = interpolate(grid, cdf, grid[:-1] + step / 2, "cubic", index=jnp.asarray(place), cdf=True)
-    missing = area - step * (cdf[:, :-1] + 4 * middle + cdf[:, 1:]) / 6
-    # The first node is the atom at the limit and the last is the total, so neither moves.
-    to_lower = jnp.where((place > 0) & ((missing > 0) | (place == grid.size - 2)), missing, 0)
-    inner += 2 * (to_lower[:, 1:] + (missing - to_lower)[:, :-1]) / (step[1:] + step[:-1])
-    return jnp.hstack([cdf[:, :1], clamp(inner, cdf[:, :-2], cdf[:, 2:]), cdf[:, -1:]])
+    return dataclasses.replace(people, coefficients=mass)

@@ -102,8 +102,8 @@ class Lottery(Method):
     def from_masses(self, mass: OverStates) -> OverStates:
         return mass
 
-    def masses(self, distribution: OverStates, grid: Grid) -> OverStates:
-        return distribution
+    def masses(self, coefficients: OverStates, grid: Grid, decision: Decision | None = None) -> OverStates:
+        return coefficients
 
-    def cells(self, distribution: OverStates, grid: Grid, values: OverStates) -> Cells:
-        return Cells(values, values, distribution)
+    def cells(self, coefficients: OverStates, grid: Grid, values: OverStates) -> Cells:
+        return Cells(values, values, coefficients)

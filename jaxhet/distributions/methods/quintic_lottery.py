@@ -63,11 +63,11 @@ class SmoothLottery(Method):
     def from_masses(self, mass: OverStates) -> OverStates:
         return mass
 
-    def masses(self, distribution: OverStates, grid: Grid) -> OverStates:
-        return distribution
+    def masses(self, coefficients: OverStates, grid: Grid, decision: Decision | None = None) -> OverStates:
+        return coefficients
 
-    def cells(self, distribution: OverStates, grid: Grid, values: OverStates) -> Cells:
-        return DEGM(interpolation="quintic").cells(self.cdf(distribution), grid, values)
+    def cells(self, coefficients: OverStates, grid: Grid, values: OverStates) -> Cells:
+        return DEGM(interpolation="quintic", form="policy").cells(self.cdf(coefficients), grid, values)
 
     def cdf(self, distribution: OverStates) -> OverStates:
         """The CDF at the nodes, by the Euler-Maclaurin formula, so that ranks move smoothly."""

@@ -210,11 +210,11 @@ def perturb(
         solved = _with_method(solved, order, method)
         persistence = {name: shock.persistence for name, shock in shocks.items()}
         system = StateSpace.of(Steady.of(solved), persistence, Named("output", outputs or {}))
-        exogenous, unknowns, households, values, _ = system.sizes
+        exogenous, unknowns, distribution, values, policy = system.sizes
         expansion = expand(
             system,
-            states=exogenous + unknowns + households,
-            controls=values + households,
+            states=exogenous + unknowns + distribution,
+            controls=values + policy,
             variance=np.array([shock.sd for shock in shocks.values()]) ** 2,
             third_moment=np.array([shock.third_moment for shock in shocks.values()]),
             order=order,

@@ -56,16 +56,17 @@ class StateSpace(eqx.Module):
     @property
     def sizes(self) -> tuple[int, int, int, int, int]:
         """The number of entries in each field of a `Point`."""
-        households = 0 if self.steady.people is None else self.steady.people.distribution.size
+        people = self.steady.people
+        distribution, policy = (0, 0) if people is None else (people.coefficients.size, people.decision.savings.size)
         unknowns, values = (sum(x.size for x in named.values()) for named in (self.steady.unknowns, self.at_rest))
-        return len(self.shocks), unknowns, households, values, households
+        return len(self.shocks), unknowns, distribution, values, policy
 
     def point(self, deviations: Float[Array, " n"]) -> Point:
         steady, people = self.steady, self.steady.people
         shocks, past, distribution, values, marginal_value = jnp.split(deviations, np.cumsum(self.sizes)[:-1])
         if people is not None:
-            distribution = people.distribution + distribution.reshape(people.distribution.shape)
-            marginal_value = people.decision.marginal_value * (1 + marginal_value.reshape(distribution.shape))
+            distribution = people.coefficients + distribution.reshape(people.coefficients.shape)
+            marginal_value = people.decision.marginal_value * (1 + marginal_value.reshape(people.household.shape))
         past, values = unflat(flat(steady.unknowns) + past, steady.unknowns), flat(self.at_rest) + values
         return Point(shocks, past, distribution, unflat(values, self.at_rest, "value"), marginal_value)
 
@@ -88,7 +89,7 @@ class StateSpace(eqx.Module):
             drift = self.conserved @ jnp.sum(people.mass - rest.mass, axis=1)
             removed = rest.method.from_masses(drift[:, None] * np.eye(1, rest.grid.size))
             households = [
-                later.distribution - people.motion.push(today.distribution) + removed,
+                later.distribution - people.law_of_motion.push(today.distribution) + removed,
                 (today.later_marginal_value - both.decision.marginal_value[0]) / rest.decision.marginal_value,
             ]
         now = self.unknowns(today)
@@ -108,7 +109,7 @@ class StateSpace(eqx.Module):
 def _at_rest(steady: Steady, outputs: Outputs) -> tuple[Values, Float[Array, "states states"] | None]:
     people = steady.people
     values = values_of(steady.economy, steady.unknowns, steady.unknowns, steady.unknowns, totals_of(people))
-    mixing = None if people is None else people.motion.chain.transition
+    mixing = None if people is None else people.law_of_motion.chain.transition
     return Named("value", {**values, **outputs_of(outputs, people, values)}), mixing
 
 

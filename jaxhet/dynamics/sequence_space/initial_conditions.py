@@ -10,15 +10,16 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhet.core.parameters import Named, Watched, as_float, shares_check, without_gradient
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.distributions import DEGM, Population
+from jaxhet.distributions.methods.base import onto_nodes
 from jaxhet.dynamics.period import Steady, conditions_of, flat, refuse_stationary_only, unflat
 from jaxhet.economies.economy import Values
 from jaxhet.households.base import OverStates
-from jaxhet.numerics.interpolation import clamp, interpolate, locate, share_of_cell
+from jaxhet.numerics.interpolation import clamp
 
 
 def starting_distribution(initial: Population | ArrayLike, final: Population) -> tuple[OverStates, tuple[Check, ...]]:
     """`initial`, a population or masses on the nodes, on the grid of `final` and in the form that its method keeps."""
-    (states, nodes), grid = final.distribution.shape, final.grid
+    (states, nodes), grid = final.decision.savings.shape, final.grid
     if isinstance(initial, Population):
         refuse_stationary_only(initial)
         mass, old_grid = initial.mass, initial.grid
@@ -38,19 +39,13 @@ def starting_distribution(initial: Population | ArrayLike, final: Population) ->
     fits = outside <= 1e-4 * jnp.sum(mass * jnp.abs(old_grid))
     checks.append(Check(fits, Status.INVALID_INPUT, message, low=grid[0], high=grid[-1], moved=outside))
 
-    if not isinstance(final.method, DEGM):
-        return final.method.from_masses(_on_grid(mass, old_grid, grid)), tuple(checks)
-    if isinstance(initial, Population) and isinstance(initial.method, DEGM):
-        cdf = interpolate(old_grid, initial.distribution, clamp(grid, old_grid[0], old_grid[-1]), "cubic", cdf=True)
-        return jnp.where(grid < old_grid[0], 0, cdf).at[:, -1].set(initial.distribution[:, -1]), tuple(checks)
-    return _centred_cdf(_on_grid(mass, old_grid, grid), grid), tuple(checks)
-
-
-def _on_grid(mass: OverStates, old_grid: Float[Array, " old"], grid: Float[Array, " nodes"]) -> OverStates:
-    """Each old node's mass, split between the new nodes around it so as to keep its mean."""
-    cell = locate(grid, old_grid)
-    up = clamp(share_of_cell(grid, old_grid, cell), 0.0, 1.0)
-    return jnp.zeros((len(mass), grid.size)).at[:, cell].add((1 - up) * mass).at[:, cell + 1].add(up * mass)
+    method = final.method
+    if isinstance(method, DEGM) and isinstance(initial, Population) and isinstance(initial.method, DEGM):
+        return method.adopt(initial.method, initial.coefficients, old_grid, grid), tuple(checks)
+    mass = onto_nodes(mass, old_grid, grid)
+    if isinstance(method, DEGM) and not method.moves_cell_means:
+        return _centred_cdf(mass, grid), tuple(checks)
+    return method.from_masses(mass), tuple(checks)
 
 
 def _centred_cdf(mass: OverStates, grid: Float[Array, " nodes"]) -> OverStates:
@@ -64,7 +59,7 @@ def with_inherited_tail(timeline: Population | None, initial: Population | Array
     """Wealth grows by a bounded factor each period, so every date keeps the tail of `initial`."""
     if timeline is None or not isinstance(initial, Population) or not initial.household.may_have_fat_tail:
         return timeline
-    tail = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(timeline.distribution), *x.shape)), initial.tail)
+    tail = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(timeline.coefficients), *x.shape)), initial.tail)
     return dataclasses.replace(timeline, _solved_tail=tail)
 
 

@@ -83,7 +83,7 @@ class Experiment(eqx.Module):
 
     def _move(self, distribution: OverStates, date: tuple, decision: Decision) -> tuple[OverStates, Values]:
         people = self.population(date, decision, distribution)
-        return people.motion.push(distribution), people.totals()
+        return people.law_of_motion.push(distribution), people.totals()
 
     def along(self, unknowns: Unknowns) -> Path:
         """The path on which the unknowns take these values, whether or not markets clear."""
@@ -109,11 +109,11 @@ class Experiment(eqx.Module):
                 return self._move(distribution, date, dataclasses.replace(decision, cell=cell))
 
             decision, decide_linearly = jax.linearize(decide, people.decision.marginal_value, rest)
-            (_, totals), move_linearly = jax.linearize(move, people.distribution, rest, decision)
+            (_, totals), move_linearly = jax.linearize(move, people.coefficients, rest, decision)
             dates = jax.tree.map(jnp.subtract, self.dates(unknowns), rest)
-            ends = (jnp.zeros_like(people.distribution), self.distribution - people.distribution)
+            ends = (jnp.zeros_like(people.coefficients), self.distribution - people.coefficients)
             changes = _two_passes(decide_linearly, move_linearly, dates, *ends, self.horizon)
-            households = jax.tree.map(jnp.add, (totals, decision, people.distribution), changes)
+            households = jax.tree.map(jnp.add, (totals, decision, people.coefficients), changes)
         return Path(unknowns, self.linearly_each_date(conditions_of, unknowns, households[0]), *households)
 
     def linearly_each_date(self, function: Any, unknowns: Unknowns, totals: Values) -> Any:
@@ -136,7 +136,7 @@ class Experiment(eqx.Module):
         """The experiment in which nothing happens."""
         steady = self.steady
         levels = {name: jnp.broadcast_to(steady.parameter(name), x.shape) for name, x in self.parameters.items()}
-        distribution = None if steady.people is None else steady.people.distribution
+        distribution = None if steady.people is None else steady.people.coefficients
         return dataclasses.replace(self, parameters=levels, distribution=distribution, past=steady.unknowns)
 
 

@@ -194,12 +194,12 @@ def _transition(
     checks = (start.check, steady.check)
     distribution = assets = None
     if steady.people is not None and start.people is not None:
-        distribution = steady.people.distribution
+        distribution = steady.people.coefficients
         if initial is not None or end is not None:
             distribution, fits = starting_distribution(start.people if initial is None else initial, steady.people)
             checks += fits
         if initial is not None:
-            assets = dataclasses.replace(steady.people, distribution=distribution).totals()["assets"]
+            assets = dataclasses.replace(steady.people, coefficients=distribution).totals()["assets"]
     elif initial is not None:
         raise SolveError("This economy has no households to distribute. Give its starting point as past=.")
     past, consistent = starting_unknowns(start, assets, past)

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike
 from jaxhet.core.parameters import as_float, whole_number
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.distributions.life_cycle import Generations
-from jaxhet.distributions.methods.fine_grid import refined
+from jaxhet.distributions.methods.fine_grid import FineLottery, refined
 from jaxhet.distributions.population import Population
 from jaxhet.households.base import OneAssetHousehold
 from jaxhet.households.regrid import on_grid
@@ -75,6 +75,9 @@ def _response(people: Population, later: Field | None, size: Scalar | None) -> F
         outcome = consumption if later is None else later
         return (interpolate(grid, outcome, grid + size / gross_return, "linear") - outcome) / size
     constrained = savings <= grid[0]
+    if isinstance(people.method, FineLottery):
+        # A node stands for a stretch of households. A difference across the kink gives the share who are past it.
+        constrained &= grid == grid[0]
     if later is None:
         return cost_of_saving * (1 - _slope(savings, grid, constrained) / gross_return)
     return _slope(later, grid, constrained) / gross_return

@@ -54,9 +54,9 @@ def _first_distribution(first: Population, initial: Population | None, power: Sc
         rows = first.household.chain.stationary
         return rows[:, None] * first.method.atoms(jnp.zeros_like(rows), first.grid)
     differs = "initial must have the method and the grid of the path. Solve it again with those."
-    if type(initial.method) is not type(first.method) or initial.distribution.shape != first.distribution.shape:
+    if type(initial.method) is not type(first.method) or initial.coefficients.shape != first.coefficients.shape:
         raise SolveError(differs)
-    distribution = (initial.weighted(power) if initial._in_levels else initial).distribution
+    distribution = (initial.weighted(power) if initial._in_levels else initial).coefficients
     return require(distribution, Check(initial.grid == first.grid, Status.INVALID_INPUT, differs))
 
 
@@ -79,18 +79,18 @@ def _path(
 ) -> tuple[Array, Scalar]:
     arrays, rest = eqx.partition(timeline, eqx.is_array)
 
-    def prepare(arrays: Population) -> tuple[Any, OverStates, Array]:
+    def prepare(arrays: Population) -> tuple[Any, ...]:
         people = truncated(eqx.combine(arrays, rest), power)
-        return people.motion, values_of(people, variable), people.grid
+        return people.law_of_motion, values_of(people, variable), people.grid, people.decision
 
     return _walk(timeline.method, prepare(arrays) if periods else jax.vmap(prepare)(arrays), first, periods)
 
 
 @eqx.filter_jit
-def _walk(method: Any, steps: tuple[Any, Array, Array], first: OverStates, periods: int | None) -> tuple[Array, Scalar]:
+def _walk(method: Any, steps: tuple[Any, ...], first: OverStates, periods: int | None) -> tuple[Array, Scalar]:
     def advance(distribution: OverStates, step: Any) -> tuple[OverStates, tuple[Scalar, Scalar]]:
-        motion, values, grid = steps if periods else step
-        parts = method.masses(distribution, grid) * values
+        motion, values, grid, decision = steps if periods else step
+        parts = method.masses(distribution, grid, decision) * values
         return motion.push(distribution), (jnp.sum(parts), jnp.sum(jnp.abs(parts[:, -1])) / jnp.sum(jnp.abs(parts)))
 
     means, at_top = jax.lax.scan(advance, first, None if periods else steps, length=periods)[1]

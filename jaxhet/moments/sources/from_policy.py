@@ -102,7 +102,7 @@ def _populate(household: SolvedElsewhere, decision: Decision, mass: OverStates |
         rising = (jnp.diff(savings) > 0) | (savings[..., 1:] <= grid[0])
         checks += (Check(rising, Status.INVALID_INPUT, "DEGM needs savings that rise with assets. Use Lottery()."),)
     blank = Population(
-        household=household, inputs=inputs, method=method, decision=decision, distribution=savings, checks=()
+        household=household, inputs=inputs, method=method, decision=decision, coefficients=savings, checks=()
     )
     if mass is None:
         people, found = _stationary(blank, status_of(checks) == Status.OK)
@@ -111,8 +111,8 @@ def _populate(household: SolvedElsewhere, decision: Decision, mass: OverStates |
     first = method.from_masses(jnp.where(mass < 0, 0, mass) / jnp.sum(mass))
 
     def advance(distribution: OverStates, decision: Decision) -> tuple[OverStates, Any]:
-        people = dataclasses.replace(blank, decision=decision, distribution=distribution)
-        return people.motion.push(distribution), (people, without_gradient(people)._top_of_grid())
+        people = dataclasses.replace(blank, decision=decision, coefficients=distribution)
+        return people.law_of_motion.push(distribution), (people, without_gradient(people)._top_of_grid())
 
     if savings.ndim == 2:
         people, top = advance(first, decision)[1]
@@ -124,7 +124,7 @@ def _populate(household: SolvedElsewhere, decision: Decision, mass: OverStates |
 
 def _stationary(blank: Population, ready: Array) -> tuple[Population, tuple[Check, ...]]:
     """Solved from the bottom of the grid and from all of it, since a given policy may have many answers."""
-    motion, method, nodes = blank.motion, blank.method, blank.grid.size
+    motion, method, nodes = blank.law_of_motion, blank.method, blank.grid.size
     shares = jnp.stack([jnp.full(nodes, 1 / nodes), jnp.arange(nodes) == 0]).astype(blank.grid.dtype)
 
     def solve(share: Array) -> FixedPoint:
@@ -133,7 +133,7 @@ def _stationary(blank: Population, ready: Array) -> tuple[Population, tuple[Chec
     both = jax.lax.map(solve, shares)
     found = FixedPoint(both.value[0], jnp.max(both.residual), jnp.all(both.converged), jnp.int32(0), jnp.int32(0))
     distribution = differentiable(motion, motion.clean(found.value))
-    people = dataclasses.replace(blank, distribution=distribution, residuals={"distribution": found.residual})
+    people = dataclasses.replace(blank, coefficients=distribution, residuals={"distribution": found.residual})
     gap = jnp.max(jnp.abs(nan_unless(found.converged, both.value[0] - both.value[1])))
     message = "The stationary distribution is not unique: it depends on where households start. Give mass=."
     unique = Check(~(gap > jnp.finfo(gap.dtype).eps ** (1 / 3)), Status.NO_STATIONARY_DISTRIBUTION, message)

@@ -87,7 +87,7 @@ class Steady(Process):
         if self.step is not None:
             return self.step
         assert isinstance(self.section, Population)
-        return LotteryKernel(self.section.motion, survival=survival_of(self.section))
+        return LotteryKernel(self.section.law_of_motion, survival=survival_of(self.section))
 
     def spans(self, first: int, last: int) -> tuple[Check, ...]:
         if first < 0 and not self.stationary:
@@ -121,7 +121,7 @@ class Changing(Process):
     def kernel(self, date: ArrayLike) -> Kernel:
         people, survival = self.at(date), self.dated._survival
         return LotteryKernel(
-            people.motion,
+            people.law_of_motion,
             survival=survival_of(people) if survival is None else member(survival, self.dated.date + date),
         )
 
@@ -147,7 +147,7 @@ _refined = eqx.filter_jit(refined)
 def _pooled(everyone: Generations) -> tuple[Histogram, Kernel]:
     def one_age(people: Population) -> tuple[Any, ...]:
         people = refined(people)
-        return people.mass, people.policy, people.motion
+        return people.mass, people.policy, people.law_of_motion
 
     mass, policy, motions = eqx.filter_vmap(one_age)(everyone._timeline)
     life, smooth = everyone.household, not isinstance(everyone.method, Lottery)
@@ -164,9 +164,9 @@ def dated_or_same(people: People) -> People:
         hint = " Pass its .population." if hasattr(people, "population") else ""
         raise TypeError(f"Expected a population, such as stationary(...) returns; got {type(people).__name__}.{hint}")
     if isinstance(people, Population):
-        refuse_batch(people.distribution, 2)
+        refuse_batch(people.coefficients, 2)
     elif isinstance(people, Dated | Generations):
-        refuse_batch(people._timeline.distribution, 3)
+        refuse_batch(people._timeline.coefficients, 3)
     return people
 
 
@@ -198,7 +198,7 @@ def is_on_fine_grid(people: Population | Generations, variable: Variable) -> boo
 def with_mass(section: Section, mass: Field) -> Section:
     """The same states and choices, with other households on them."""
     if isinstance(section, Population):
-        return dataclasses.replace(section, distribution=mass)
+        return dataclasses.replace(section, coefficients=mass)
     return dataclasses.replace(section, mass=mass)
 
 

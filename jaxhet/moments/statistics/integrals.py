@@ -128,7 +128,7 @@ def cells_of(section: CrossSection, variable: Variable) -> Cells:
         return spread_cells(values, section.mass) if section.smooth else Cells(values, values, section.mass)
     if isinstance(section, Generations):
         return _cells_by_age(section, values)
-    cells = _cells(section.method, section.distribution, section.grid, values)
+    cells = _cells(section.method, section.coefficients, section.grid, values)
     if not extrapolated(section):
         return cells
     return tail_quadrature.with_tail_pieces(
@@ -170,7 +170,7 @@ def _above_grid(
     people: Population, variables: tuple[Variable, ...], tail: Tail, depths: np.ndarray
 ) -> list[tail_quadrature.AtDepths]:
     assets = tail_quadrature.assets_at(tail, people.grid, depths)
-    policy, shape = people._policy_at(tail, assets), (people.distribution.shape[0], depths.size)
+    policy, shape = people._policy_at(tail, assets), (people.coefficients.shape[0], depths.size)
 
     def one(variable: Variable) -> Array:
         if isinstance(variable, str):
@@ -207,7 +207,7 @@ def _tail_checks(
         split = jnp.any((shares[:, -1] > 0) & (shares[:, -1] < 1 - 1e-6) & (shares[:, -2] != shares[:, -1]))
         message = "This group ends inside the Pareto tail, which the grid holds as one node. Raise the top of the grid."
         checks += (Check(~(split & (missed > 1e-3)), Status.UNDEFINED_MOMENT, message),)
-        if people.motion.emphasis is not None:  # far masses are then accurate beside their own size
+        if people.law_of_motion.emphasis is not None:  # far masses are then accurate beside their own size
             return checks
     else:
         cut = (

@@ -1,0 +1,198 @@
+"""The conservative semi-Lagrangian step, which moves the mean of the CDF over each cell.
+
+`G(a) = E max(a - assets, 0)` is the integral of the CDF, and is continuous even where the CDF jumps. If node `j` is
+chosen from the assets `x[j]`, and the policy is linear between those, then the CDF of savings has the mean
+`(G(x[j + 1]) - G(x[j])) / (x[j + 1] - x[j])` over cell `j`. The step is linear in the distribution, and it sees a jump
+move within a cell, which a CDF sampled at the nodes does not.
+
+With `G` a straight line over each cell, that is a lottery. So the step is computed as a lottery plus the small and
+local effect of the curvature of `G`, which keeps rounding at the size of the masses.
+
+A row of coefficients is the atom at the limit, the mean over each cell, and the total. The atom is carried along for
+those who ask for it: nothing else depends on it.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxhet.distributions.methods.base import Grid
+from jaxhet.households.base import Decision, OverStates
+from jaxhet.numerics.interpolation import below_chord, clamp, locate, pad_ends, pick, share_of_cell, slopes_from_secants
+
+OverCells = Float[Array, "states cells"]
+Coefficients = Float[Array, "states nodes+1"]
+Index = Int[Array, "states nodes"]
+
+
+def tent_masses(cell_means: OverStates) -> OverStates:
+    """The masses that lotteries would put on the nodes. Their running sum is `cell_means`."""
+    return jnp.diff(pad_ends(cell_means, 1, 0))
+
+
+def integral_below_chord(
+    grid: Grid, mass: OverStates, assets: Float[Array, "*states m"], cell: Int[Array, "*states m"]
+) -> Float[Array, "states m"]:
+    """How far `G` lies below its chord at `assets`, by the quintic through six nodes. It is zero off the grid."""
+    if grid.size < 3:
+        return 0 * mass[:, :1] * assets
+    inside = (cell >= 0) & (cell < grid.size - 1)
+    second = mass[:, 1:-1] * (1 / (grid[2:] - grid[:-2]))
+    return below_chord(grid, second, jnp.where(inside, assets, grid[0]), jnp.where(inside, cell, 0))
+
+
+def quadrature(grid: Grid, mass: OverStates) -> OverStates:
+    """Weights on the nodes that integrate a smooth function with an error of fourth order.
+
+    Tent masses integrate its chords, which overstate it by `width^2 / 12` times its second derivative on average.
+    """
+    if grid.size < 3:
+        return mass
+    width = jnp.diff(grid)
+    ends = np.eye(1, width.size)[0] + np.eye(1, width.size, width.size - 1)[0]
+    cubes = width**3 * (1 + ends).astype(grid.dtype)
+    return _less_curvature(mass, mass[:, 1:-1] * ((cubes[1:] + cubes[:-1]) / (6 * (grid[2:] - grid[:-2]) ** 2)), width)
+
+
+def _less_curvature(weights: OverStates, amount: Float[Array, "states inner"], width: Array) -> OverStates:
+    """Weights under which a mean is lower by `amount` times the change of slope at each inner node."""
+    return weights - jnp.diff(pad_ends(jnp.diff(pad_ends(amount, 1, 1)) * (1 / width), 1, 1))
+
+
+class _Parts(NamedTuple):
+    share_up: OverStates
+    """How far through its cell each node's savings lie; zero if they are at the limit or above the top."""
+    correction: OverCells
+    """What the curvature of `G` takes from each cell's mean."""
+
+
+class Saving(eqx.Module):
+    """The map from the coefficients of the CDF of assets to those of savings.
+
+    The policy's curvature is allowed for by halving each cell and extrapolating (Richardson).
+    """
+
+    grid: Grid
+    origin: OverStates
+    """The assets from which each node is chosen."""
+    given: OverStates | Float[Array, "states 2"]
+    """The savings that are taken as they are: of the two end nodes, or of all if `origin` was inferred from them."""
+    half_cell: Index
+    """Which half of which cell each node's savings lie in: from -1, at the limit, to `2 (nodes - 1)`, above the top."""
+    source: Int[Array, "states 2*nodes-1"]
+    """The cell that holds each origin, and then each middle between two: from -1 to `nodes - 1`."""
+
+    @classmethod
+    def of(cls, grid: Grid, decision: Decision) -> "Saving":
+        savings, origin, nodes = decision.savings, decision.endogenous_assets, grid.size
+        if origin is None:
+            cell, given = decision._savings_cell(grid), savings
+            whole = jnp.where(savings <= grid[0], -1, jnp.where(savings >= grid[-1], nodes - 1, cell))
+            origin = _inverted(grid, savings, _last_below(whole, np.arange(nodes)))
+        else:
+            cell, given = locate(origin, grid) if decision.cell is None else decision.cell, savings[:, :: nodes - 1]
+            whole = jnp.where(grid < origin[:, :1], -1, jnp.where(grid >= origin[:, -1:], nodes - 1, cell))
+        upper = share_of_cell(origin, grid, cell) >= pick(_middles(grid, origin), cell)
+        half_cell = jnp.where(whole == cell, 2 * cell + upper, jnp.where(whole < 0, -1, 2 * whole))
+        # Counting keeps the lottery and its correction on the same side of a node that an origin lies exactly on.
+        source = _last_below(half_cell, np.r_[0 : 2 * nodes - 1 : 2, 1 : 2 * nodes - 1 : 2])
+        return cls(grid, origin, given, half_cell, source)
+
+    @property
+    def cell(self) -> Index:
+        return jnp.clip(self.half_cell >> 1, 0, self.grid.size - 2)
+
+    def _parts(self, mass: OverStates) -> _Parts:
+        grid, origin, cell, nodes = self.grid, self.origin, self.cell, self.grid.size
+        middle, span = _middles(grid, origin), jnp.diff(origin)
+        on_grid = (self.half_cell >= 0) & (self.half_cell < 2 * nodes - 2)
+        if self.given.shape == origin.shape:
+            share = share_of_cell(grid, self.given, cell)
+        else:
+            whole, turn = share_of_cell(origin, grid, cell), pick(middle, cell)
+            halved = jnp.where(self.half_cell & 1, 1 - (1 - whole) / (2 - 2 * turn), whole / (2 * turn))
+            ends = share_of_cell(grid, self.given, cell[:, :: nodes - 1])
+            share = jnp.hstack([ends[:, :1], (4 * halved - whole)[:, 1:-1] / 3, ends[:, 1:]])
+        below = integral_below_chord(grid, mass, jnp.hstack([origin, origin[:, :-1] + middle * span]), self.source)
+        first, second = below[:, nodes:] - below[:, : nodes - 1], below[:, 1:nodes] - below[:, nodes:]
+        correction = first * ((2 / middle - 1) / (3 * span)) + second * ((2 / (1 - middle) - 1) / (3 * span))
+        return _Parts(jnp.where(on_grid, share, 0), correction)
+
+    def _at_limit(self, coefficients: Coefficients) -> Float[Array, "states 1"]:
+        """The CDF where the limit stops binding, by the parabola that has its cell's mean and its values at the ends."""
+        grid, cell, kink = self.grid, jnp.clip(self.source[:, :1], 0, self.grid.size - 2), self.origin[:, :1]
+        count = min(6, grid.size)
+        near = jnp.clip(cell - 2, 0, grid.size - count) + np.arange(count, dtype=np.int32)
+        at_nodes = slopes_from_secants(pick(grid, near), pick(coefficients, near[:, 1:]))
+        low, high = (jnp.sum(jnp.where(near == cell + k, at_nodes, 0), axis=1, keepdims=True) for k in (0, 1))
+        low, share = jnp.where(cell == 0, coefficients[:, :1], low), share_of_cell(grid, kink, cell)
+        inside = low + share * (high - low + (1 - share) * (6 * pick(coefficients, cell + 1) - 3 * (low + high)))
+        return jnp.where(share < -1e-9, 0, jnp.where(kink >= grid[-1], coefficients[:, -1:], inside))
+
+    def __call__(self, coefficients: Coefficients) -> Coefficients:
+        cell_means = coefficients[:, 1:]
+        (states, nodes), mass = cell_means.shape, tent_masses(cell_means)
+        share_up, correction = self._parts(mass)
+        target = (self.cell + (nodes - 1) * jnp.arange(states, dtype=jnp.int32)[:, None]).ravel()
+        moved_up = jnp.zeros(correction.size, mass.dtype).at[target]
+        moved_up = moved_up.add((share_up * mass).ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
+        last = self.source[:, 1:nodes]
+        reached = jnp.where(last < 0, 0, pick(cell_means, jnp.maximum(last, 0)))
+        means = reached - moved_up.reshape(correction.shape) - correction
+        return jnp.hstack([self._at_limit(coefficients), means, cell_means[:, -1:]])
+
+    def weights(self, cell_means: OverStates, savings: OverStates) -> OverStates:
+        """The `quadrature`, amended so that it gives each row's `savings` the very mean that the step gives them.
+
+        Every budget then holds exactly. The two differ mostly at the kink where the limit stops binding, and the
+        amendment is the least one, relative to the masses nearby, that leaves the total and mean assets alone.
+        """
+        grid, mass, width = self.grid, tent_masses(cell_means), jnp.diff(self.grid)
+        weights = quadrature(grid, mass)
+        if grid.size < 3:
+            return weights
+        share_up, correction = self._parts(mass)
+        above_limit = clamp(savings, grid[0], grid[-1]) - grid[0]
+        landed = pick(grid - grid[0], jnp.maximum(self.half_cell >> 1, 0)) + share_up * pick(width, self.cell)
+        excess = jnp.sum(weights * above_limit - mass * landed, axis=1) - correction @ width
+        squares = pad_ends(mass[:, 1:-1] ** 2, 2, 2)
+        nearby = squares[:, 2:-2] + (squares[:, 1:-3] + squares[:, 3:-1]) / 4 + (squares[:, :-4] + squares[:, 4:]) / 64
+        bend = jnp.diff(jnp.diff(above_limit) * (1 / width))
+        shape = nearby * (grid[2:] - grid[:-2]) ** 2 * bend
+        # Each row is counted per head, or the squares of a rare state's masses would underflow.
+        heads = jnp.where(cell_means[:, -1] > 1e-12, cell_means[:, -1], 1)
+        rounding = 100 * jnp.finfo(grid.dtype).eps * (jnp.sum(mass * landed, axis=1) / heads + width[0])
+        shape /= heads[:, None] ** 2
+        return _less_curvature(
+            weights, shape * (excess / (jnp.sum(shape * bend, axis=1) + rounding**2))[:, None], width
+        )
+
+
+def _middles(grid: Grid, origin: OverStates) -> OverCells:
+    """How far from one origin to the next lies that of the cell's middle, by a cubic through four of them."""
+    width, span = jnp.diff(grid), jnp.diff(origin)
+    if grid.size < 3:
+        return jnp.full_like(span, 0.5)
+    second = jnp.diff(span * (1 / width)) * (1 / (grid[2:] - grid[:-2]))
+    both = jnp.hstack([second[:, :1], second]) + jnp.hstack([second, second[:, -1:]])
+    return clamp(0.5 - both * (width**2 / 8) / span, 0.25, 0.75)
+
+
+def _last_below(rising: Index, bounds: np.ndarray) -> Int[Array, "states bounds"]:
+    """In each row, the last place that holds less than each bound; -1 if there is none."""
+    padded = jnp.pad(rising, ((0, 0), (1, 1)), constant_values=((0, 0), (-2, bounds.max() + 1)))
+    return locate(padded, jnp.asarray(bounds - 1, rising.dtype)) - 1
+
+
+def _inverted(grid: Grid, savings: OverStates, source: Index) -> OverStates:
+    """The assets from which each node is chosen, by straight lines. The first of them extends back to the limit."""
+    width = jnp.diff(grid)
+    backcast = savings[:, 1:-1] - jnp.diff(savings)[:, 1:] * (width[:-1] / width[1:])
+    backcast = jnp.hstack([backcast, savings[:, -2:]])
+    savings = jnp.where((savings <= grid[0]) & (backcast < savings), backcast, savings)
+    cell = jnp.clip(source, 0, grid.size - 2)
+    slope = pick(jnp.diff(savings) / width, cell)
+    return pick(grid, cell) + (grid - pick(savings, cell)) / jnp.where(slope > 1e-6, slope, 1e-6)

@@ -1,0 +1,62 @@
+"""A CDF that never falls, read from its means over the cells so as to keep them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhet.distributions.methods.base import Grid
+from jaxhet.distributions.methods.conservative import Coefficients
+from jaxhet.households.base import OverStates
+from jaxhet.numerics.interpolation import clamp, pad_ends, pick, slopes_from_secants
+
+
+class MonotoneCdf(NamedTuple):
+    """The CDF at the nodes, where the first is the atom at the limit, and its mean over each cell."""
+
+    at_nodes: OverStates
+    means: Float[Array, "states cells"]
+
+    @classmethod
+    def of(cls, coefficients: Coefficients, grid: Grid) -> "MonotoneCdf":
+        """At a node the CDF is the slope of its integral, held between the means of the cells on either side."""
+        total = coefficients[:, -1:]
+        means = _never_falling(coefficients[:, 1:-1], total, jnp.diff(grid))
+        at_nodes = jnp.hstack([coefficients[:, :1], slopes_from_secants(grid, means)[:, 1:-1]])
+        return cls(jnp.hstack([clamp(at_nodes, pad_ends(means[:, :-1], 1, 0), means), total]), means)
+
+    def within(self, cell: np.ndarray, share: np.ndarray) -> Float[Array, "states points"]:
+        """The CDF at `share` of the way through each `cell`.
+
+        Its integral is the rational quadratic of Delbourgo and Gregory (1985), which is convex whatever the data. The
+        CDF is a straight line if its mean lies midway between its ends, and nears a jump as the mean nears an end.
+        """
+        low, rise = self.at_nodes[:, :-1], jnp.diff(self.at_nodes)
+        noise = max(1e-10, 10 * float(jnp.finfo(rise.dtype).eps))
+        lean = ((self.means - low + noise) / (rise + 2 * noise))[:, cell]
+        share = share.astype(rise.dtype)
+        ahead, behind = lean * share, (1 - lean) * (1 - share)
+        shape = lean + lean * (1 - lean) * (ahead * share - behind * (1 - share)) / (ahead + behind) ** 2
+        return low[:, cell] + rise[:, cell] * shape
+
+
+def _never_falling(
+    means: Float[Array, "states cells"], total: Float[Array, "states 1"], width: Float[Array, " cells"]
+) -> Float[Array, "states cells"]:
+    """`means` where they rise. The ripples beside a large atom give way to the blend of their running maximum and
+    minimum that keeps the row's mean assets."""
+    inside = clamp(means, 0.0, total)
+    upper, lower = _running_maximum(inside), -_running_maximum(-inside[:, ::-1])[:, ::-1]
+    noise = 100 * jnp.finfo(width.dtype).eps * jnp.sum(width)
+    blend = clamp(((means - lower) @ width + noise) / ((upper - lower) @ width + 2 * noise), 0.0, 1.0)
+    return lower + blend[:, None] * (upper - lower)
+
+
+def _running_maximum(x: Float[Array, "states cells"]) -> Float[Array, "states cells"]:
+    """Found by its place, so that its derivative is a gather and not the long program that `cummax` has."""
+    fixed = jax.lax.stop_gradient(x)
+    record = fixed >= jax.lax.cummax(fixed, axis=1)
+    places = jnp.arange(x.shape[1], dtype=jnp.int32)
+    return pick(x, jax.lax.cummax(jnp.where(record | jnp.isnan(fixed), places, 0), axis=1))
