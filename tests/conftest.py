@@ -1,9 +1,11 @@
+import functools
 import os
 
 # Tests run in parallel, and on a busy machine the threads of OpenBLAS mostly wait for each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
+import numpy as np
 import pytest
 
 jax.config.update("jax_enable_x64", True)
@@ -12,6 +14,23 @@ jax.config.update("jax_enable_x64", True)
 # Set XLA_FLAGS yourself, even to nothing, to test with the compiler's defaults.
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+
+
+def _failing_on_nan(compare):
+    """NumPy's comparisons pass two NaNs, which two failed solves under `jit` give. Allow it with `equal_nan=True`."""
+
+    @functools.wraps(compare)
+    def strict(actual, desired, *arguments, equal_nan=False, **options):
+        __tracebackhide__ = True
+        compare(actual, desired, *arguments, **options)
+        if not equal_nan and any(np.any(np.asarray(leaf) != np.asarray(leaf)) for leaf in jax.tree.leaves(actual)):
+            raise AssertionError(f"Both sides hold NaN. If they should, pass equal_nan=True.\n{actual}")
+
+    return strict
+
+
+for _name in ("allclose", "almost_equal", "array_almost_equal", "array_equal", "array_less", "equal"):
+    setattr(np.testing, f"assert_{_name}", _failing_on_nan(getattr(np.testing, f"assert_{_name}")))
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -48,8 +48,8 @@ def test_invalid_chain_is_nan_in_a_batch_and_spares_the_rest():
     values, slopes = jax.vmap(jax.value_and_grad(lambda p: two_states(p, 0.3).stationary[1]))(
         jnp.array([0.1, 1.5, 0.2])
     )
-    assert_allclose(values, [0.25, np.nan, 0.4])
-    assert_allclose(slopes, [1.875, np.nan, 1.2])
+    assert_allclose(values, [0.25, np.nan, 0.4], equal_nan=True)
+    assert_allclose(slopes, [1.875, np.nan, 1.2], equal_nan=True)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -235,8 +235,8 @@ def test_one_bad_path_spoils_only_its_own_values_and_derivatives(brock_mirman):
 
     values, slopes = jax.vmap(jax.value_and_grad(capital))(jnp.array([0.1, jnp.nan, -0.2]))
     exact = brock_mirman.values["K"] * np.exp([0.1, np.nan, -0.2])
-    np.testing.assert_allclose(values, exact, rtol=1e-8)
-    np.testing.assert_allclose(slopes, exact, rtol=1e-8)
+    np.testing.assert_allclose(values, exact, rtol=1e-8, equal_nan=True)
+    np.testing.assert_allclose(slopes, exact, rtol=1e-8, equal_nan=True)
 
 
 def exact_covariances(sd, rho, dates):

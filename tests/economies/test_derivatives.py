@@ -68,6 +68,11 @@ def test_third_derivative_of_a_stationary_moment():
     third_derivative_agrees(assets, 0.975, 1e-7)
 
 
+def test_derivatives_of_a_failed_solve_do_not_agree():
+    with pytest.raises(AssertionError, match="Both sides hold NaN"):
+        third_derivative_agrees(lambda beta: jnp.sqrt(1 - beta), 1.5, 1e-7)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [jh.Lottery(), jh.DEGM()])
 def test_third_derivative_of_an_equilibrium(method):

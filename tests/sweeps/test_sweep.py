@@ -41,9 +41,9 @@ def test_a_failed_row_has_a_reason_and_costs_the_others_nothing(options):
     result = sweep(annuity, {"beta": BETAS}, derivatives=["beta"], **options)
     good = np.where(BETAS < 1, BETAS, np.nan)
     np.testing.assert_array_equal(result.ok, BETAS < 1)
-    np.testing.assert_allclose(result.values["value"], 1 / (1 - good), rtol=1e-14)
-    np.testing.assert_allclose(result.derivatives["value"]["beta"], 1 / (1 - good) ** 2, rtol=1e-14)
-    np.testing.assert_allclose(result.derivatives["path"]["beta"][:, 1], 2 * good, rtol=1e-14)
+    np.testing.assert_allclose(result.values["value"], 1 / (1 - good), rtol=1e-14, equal_nan=True)
+    np.testing.assert_allclose(result.derivatives["value"]["beta"], 1 / (1 - good) ** 2, rtol=1e-14, equal_nan=True)
+    np.testing.assert_allclose(result.derivatives["path"]["beta"][:, 1], 2 * good, rtol=1e-14, equal_nan=True)
     assert result.status[FAILED] == Status.NO_STATIONARY_DISTRIBUTION
     assert result.messages[FAILED] == "beta = 1.25 is not below one." and result.messages[0] == ""
     assert "36 solved, 1 NO_STATIONARY_DISTRIBUTION" in repr(result)
@@ -51,7 +51,7 @@ def test_a_failed_row_has_a_reason_and_costs_the_others_nothing(options):
 
 def test_a_function_may_return_its_own_gradient_in_any_pytree():
     result = sweep(jax.value_and_grad(lambda p: annuity(p)["value"]), {"beta": [0.5, 2.0, np.nan]})
-    np.testing.assert_array_equal(result.values[1]["beta"], [4, np.nan, np.nan])
+    np.testing.assert_array_equal(result.values[1]["beta"], [4, np.nan, np.nan], equal_nan=True)
     assert result.ok.tolist() == [True, False, False]
 
 

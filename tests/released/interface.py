@@ -1,0 +1,162 @@
+"""What a program may rely on in a release, as data.
+
+At a release, run `python tests/released/interface.py > tests/released/VERSION/interface.json` in its checkout.
+"""
+
+import argparse
+import dataclasses
+import enum
+import importlib
+import inspect
+import json
+import pathlib
+import pkgutil
+import re
+
+import jaxhet
+from jaxhet.cli.parser import build_parser
+
+# Only the library makes these, so their fields are promised and their constructors are not.
+RESULTS = {"DecisionRule", "Equilibrium", "Fit", "Generations", "Panel", "Population", "Sweep", "Tail", "Transition"}
+# Users subclass these, so every member is a hook, and no new one may be abstract.
+BASES = {"Chain", "Economy", "Household", "OneAssetHousehold"}
+VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
+
+
+def arguments(function):
+    """Each argument as `name KIND default`, without a default if it is required."""
+
+    def default(value):
+        return "" if value is inspect.Parameter.empty else re.sub(r" at 0x\w+|\s", "", repr(value))
+
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:  # an exception with the built-in constructor
+        return None
+    return [f"{one.name} {one.kind.name} {default(one.default)}".strip() for one in parameters]
+
+
+def abstract(cls):
+    return sorted({*getattr(cls, "__abstractmethods__", ()), *getattr(cls, "__abstractvars__", ())})
+
+
+def fields(cls):
+    return [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
+
+
+def members(cls):
+    """The public members, each with its arguments if it is a method."""
+    own = [base for base in cls.__mro__ if base.__module__.startswith("jaxhet")]
+    names = {*fields(cls), *abstract(cls), *(name for base in own for name in vars(base))}
+    found = {name: getattr(cls, name, None) for name in sorted(names) if not name.startswith("_")}
+    return {name: arguments(member) if inspect.isroutine(member) else None for name, member in found.items()}
+
+
+def describe(thing):
+    if inspect.ismodule(thing):
+        return {}
+    if isinstance(thing, enum.EnumMeta):
+        return {"values": {member.name: member.value for member in thing}}
+    if not inspect.isclass(thing):
+        return {"arguments": arguments(thing)} if callable(thing) else {}
+    public = [base for base in thing.__mro__[1:-1] if base.__module__ == "builtins" or base.__name__ in jaxhet.__all__]
+    return {
+        "arguments": None if thing.__name__ in RESULTS else arguments(thing),
+        "bases": [base.__name__ for base in public],
+        "members": members(thing),
+    } | ({"abstract": abstract(thing)} if thing.__name__ in BASES else {})
+
+
+def names():
+    """Every name in an `__all__`, under its module's."""
+    inside = [found.name for found in pkgutil.iter_modules(jaxhet.__path__, "jaxhet.") if "__" not in found.name]
+    modules = map(importlib.import_module, ["jaxhet", *inside])
+    return {f"{one.__name__}.{name}": getattr(one, name) for one in modules for name in getattr(one, "__all__", ())}
+
+
+def flags():
+    """Each command's options and positional arguments."""
+
+    def options(parser):
+        return {
+            name: {"nargs": action.nargs, "required": action.required, "choices": sorted(action.choices or ())}
+            for action in parser._actions
+            for name in action.option_strings or [action.metavar]
+        }
+
+    parser = build_parser()
+    (commands,) = (action for action in parser._actions if isinstance(action, argparse._SubParsersAction))
+    return {"jaxhet": options(parser)} | {f"jaxhet {name}": options(own) for name, own in commands.choices.items()}
+
+
+def broken_arguments(old, new):
+    """How a call that suited the arguments `old` could fail, or mean something else, with `new`."""
+    if old is None:
+        return
+    if new is None:
+        yield "can no longer be called"
+        return
+    old, new = ({name: rest for name, *rest in map(str.split, listed)} for listed in (old, new))
+    for place, (name, (kind, *default)) in enumerate(old.items()):
+        if kind in VARIADIC:
+            if kind not in [other for other, *_ in new.values()]:
+                yield f"lost *{name}"
+        elif name not in new:
+            yield f"lost the argument {name}"
+        elif new[name][0] not in (kind, "POSITIONAL_OR_KEYWORD") or (
+            kind != "KEYWORD_ONLY" and list(new).index(name) != place
+        ):
+            yield f"moved the argument {name}"
+        elif default and default != new[name][1:]:
+            yield f"changed the default of {name} from {default[0]}"
+    for name, (kind, *default) in new.items():
+        if name not in old and not default and kind not in VARIADIC:
+            yield f"requires the new argument {name}"
+
+
+def broken(old, new):
+    """How the description `new` of one name breaks the promise `old`."""
+    yield from broken_arguments(old.get("arguments"), new.get("arguments"))
+    for name, value in old.get("values", {}).items():
+        if new.get("values", {}).get(name) != value:
+            yield f"lost {name} = {value}"
+    yield from (f"is no longer a {base}" for base in old.get("bases", ()) if base not in new.get("bases", ()))
+    yield from (f"requires the new hook {name}" for name in new.get("abstract", ()) if name not in old["abstract"])
+    for name, listed in old.get("members", {}).items():
+        if name not in new.get("members", {}):
+            yield f"lost the member {name}"
+        else:
+            yield from (f"{name} {how}" for how in broken_arguments(listed, new["members"][name]))
+
+
+def broken_flags(old, new):
+    """How one command's options `new` break the promise `old`."""
+    for name, option in old.items():
+        if name not in new:
+            yield f"lost {name}"
+        elif option["nargs"] != new[name]["nargs"] or not set(option["choices"]) <= set(new[name]["choices"]):
+            yield f"changed what {name} takes"
+    for name, option in new.items():
+        if option["required"] and not old.get(name, {}).get("required"):
+            yield f"requires {name}"
+
+
+def promised():
+    """All names and flags. Where the manual picks a class's members, they and its fields are the promised ones."""
+    manual = "".join(page.read_text() for page in pathlib.Path("docs/api").glob("*.md"))
+    picked = dict(re.findall(r"::: jaxhet\.(\w+)\s+options:\s+members: (.*)", manual)) | {"Lottery": ""}
+    described = {}
+    for name, thing in names().items():
+        described[name] = entry = describe(thing)
+        if "members" in entry and thing.__name__ in picked.keys() - BASES:
+            kept = {*re.findall(r"\w+", picked[thing.__name__]), *fields(thing)}
+            entry["members"] = {member: listed for member, listed in entry["members"].items() if member in kept}
+    return {"names": described, "flags": flags()}
+
+
+if __name__ == "__main__":
+    parts = [
+        f'"{part}": {{\n' + ",\n".join(f'"{name}": {json.dumps(entry)}' for name, entry in entries.items()) + "\n}"
+        for part, entries in promised().items()
+    ]
+    print("{\n" + ",\n".join(parts) + "\n}")
