@@ -27,7 +27,7 @@ from jaxhet.dynamics import (
     perturb,
     transition,
 )
-from jaxhet.economies import Aiyagari, Economy, Equilibrium, FixedPrices, Huggett, equilibrium
+from jaxhet.economies import Aiyagari, Economy, Equilibrium, FixedPrices, Huggett, equilibrium, grid_error
 from jaxhet.households import (
     ConsumptionSaving,
     Decision,
@@ -83,6 +83,7 @@ __all__ = [
     "equilibrium",
     "equiprobable",
     "gauss_hermite",
+    "grid_error",
     "grid_top",
     "grids",
     "jacobians",

@@ -27,6 +27,7 @@ from jaxhet.core.display import format_table, printable, progress_bar
 from jaxhet.core.status import SolveError, Status, raise_on_failure
 from jaxhet.core.tracing import with_derivatives
 from jaxhet.economies import Equilibrium
+from jaxhet.economies.grid_error import on_finer_grid
 from jaxhet.files.text import match_name, parse_number
 from jaxhet.sweeps.checkpoints import atomic_write
 
@@ -63,6 +64,7 @@ def solve(options: argparse.Namespace) -> Exit:
     try:
         with progress_bar("Solving", None, None):
             solved, found, slopes = _solve_once(model, options.moments, varied)
+            errors = _grid_errors(solved, found) if options.check_grid else {}
     except SolveError as error:
         if options.json:
             _print_json(report | _verdict(error.status, str(error)))
@@ -72,14 +74,18 @@ def solve(options: argparse.Namespace) -> Exit:
     if options.json:
         diagnostics = {} if solved.population is None else solved.population.diagnostics
         report |= _verdict(Status.OK, "") | {"values": solved.values, "moments": extra}
+        report |= {"grid_error": errors} if errors else {}
         _print_json(report | {"derivatives": slopes, "residuals": solved.residuals, "diagnostics": diagnostics})
     else:
         columns = [entries(found), *(entries({name: row[one] for name, row in slopes.items()}) for one in varied)]
-        rows = [
-            [label, *(column[label] for column in columns)] for label in entries(found if varied else extra or found)
-        ]
+        headings = ["Moment", "value", *(f"d/d {name}" for name in varied)]
+        if errors:
+            columns.insert(1, entries(errors))
+            headings.insert(2, "grid error")
+        labels = entries(found if varied or errors else extra or found)
+        rows = [[label, *(column[label] for column in columns)] for label in labels]
         rows = [[row[0], *["undefined"] * len(columns)] if math.isnan(row[1]) else row for row in rows]
-        print(f"{solved!r}\n\n{format_table(['Moment', 'value', *(f'd/d {name}' for name in varied)], rows)}")
+        print(f"{solved!r}\n\n{format_table(headings, rows)}")
     if options.plot is not None:
         from jaxhet import plots
 
@@ -87,6 +93,13 @@ def solve(options: argparse.Namespace) -> Exit:
             raise ValueError(f"{model.name} has no households to plot.")
         plots.overview(solved.population).savefig(options.plot, dpi=150)
     return Exit.OK
+
+
+def _grid_errors(solved: Equilibrium, found: Mapping[str, Array]) -> dict[str, Array]:
+    """How far each result lies from that on a much finer grid."""
+    finer = on_finer_grid(solved)
+    accurate = {**finer.values, **eqx.filter_jit(moments.evaluate)(finer, sorted({*found} - {*finer.values}))}
+    return {name: abs(value - accurate[name]) for name, value in found.items()}
 
 
 def _solve_once(model: Model, asked: Sequence[str], varied: Sequence[str]) -> tuple[Equilibrium, dict, dict]:

@@ -42,6 +42,7 @@ def build_parser() -> argparse.ArgumentParser:
         own.add_argument("--json", action="store_true", help="print JSON instead of tables")
         own.add_argument("--plot", type=pathlib.Path, metavar="FILE", help="draw the result, as .png, .pdf or .svg")
 
+    solve.add_argument("--check-grid", action="store_true", help="solve again on a finer grid, and print each error")
     calibrate.add_argument("--targets", required=True, metavar="FILE", help="a table with columns moment and target")
     calibrate.add_argument("--free", **names, metavar="NAME[=LOW:HIGH]", help="parameters to fit, with any bounds")
     calibrate.add_argument("--out", type=pathlib.Path, metavar="FILE", help="write the fitted model as a .toml file")

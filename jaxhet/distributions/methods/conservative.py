@@ -122,7 +122,7 @@ class Saving(eqx.Module):
         return _Parts(jnp.where(on_grid, share, 0), correction)
 
     def _at_limit(self, coefficients: Coefficients) -> Float[Array, "states 1"]:
-        """The CDF where the limit stops binding, by the parabola that has its cell's mean and its values at the ends."""
+        """The CDF where the limit stops binding, by the parabola with its cell's mean and end values."""
         grid, cell, kink = self.grid, jnp.clip(self.source[:, :1], 0, self.grid.size - 2), self.origin[:, :1]
         count = min(6, grid.size)
         near = jnp.clip(cell - 2, 0, grid.size - count) + np.arange(count, dtype=np.int32)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -76,7 +77,15 @@ def mean_of(section: CrossSection, variable: Variable) -> Scalar:
     if isinstance(section, Population) and section._in_levels:
         power, variable = split_level(variable, section.policy)
         section = section.weighted(power)
-    return jnp.sum(section.mass * values_of(section, variable))
+    return _weighted_sum(section.mass, values_of(section, variable))
+
+
+@jax.jit
+def _weighted_sum(mass: Field, values: Field) -> Scalar:
+    """It is kept within the range of `values`, which negative weights beside a large atom could take it out of."""
+    found, total = jnp.sum(mass * values), jnp.sum(mass)
+    low, high, slack = total * jnp.min(values), total * jnp.max(values), 1000 * jnp.finfo(mass.dtype).eps
+    return jnp.where(found < low - slack * abs(low), low, jnp.where(found > high + slack * abs(high), high, found))
 
 
 def central_moment(section: CrossSection, *variables: Variable) -> Scalar:
@@ -90,7 +99,7 @@ def central_moment(section: CrossSection, *variables: Variable) -> Scalar:
     def centred(*values: Array) -> Array:
         return _product(*(x - mean for x, mean in zip(values, means, strict=True)))
 
-    return jnp.sum(section.mass * values_of(section, *variables, combine=centred))
+    return _weighted_sum(section.mass, values_of(section, *variables, combine=centred))
 
 
 @eqx.filter_jit

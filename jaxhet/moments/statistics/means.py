@@ -12,6 +12,7 @@ from jaxhet.moments.sources.process import People, process_of
 from jaxhet.moments.statistics.groups import Where, cross_section, weights_of
 from jaxhet.moments.statistics.integrals import by_head, central_moment, mean_of
 from jaxhet.moments.statistics.joint import is_constant, joint_moments, varies
+from jaxhet.numerics.interpolation import clamp
 
 
 def mean(population: People, variable: Quantity, *, where: Where = None) -> Scalar:
@@ -61,7 +62,8 @@ def correlation(population: People, x: Quantity, y: Quantity, *, where: Where = 
 
 @jax.jit
 def _correlation(covariance: jax.Array, constant: jax.Array) -> tuple:
-    return covariance[0, 1] / jnp.sqrt(covariance[0, 0] * covariance[1, 1]), varies(constant, "The correlation")
+    ratio = covariance[0, 1] / jnp.sqrt(covariance[0, 0] * covariance[1, 1])
+    return clamp(ratio, -1.0, 1.0), varies(constant, "The correlation")
 
 
 def skewness(population: People, variable: Quantity, *, where: Where = None) -> Scalar:
