@@ -27,7 +27,7 @@ from jaxhet.dynamics import (
     perturb,
     transition,
 )
-from jaxhet.economies import Aiyagari, Economy, Equilibrium, FixedPrices, Huggett, equilibrium
+from jaxhet.economies import Aiyagari, Economy, Equilibrium, FixedPrices, Huggett, equilibrium, grid_error
 from jaxhet.estimation import (
     EstimationWarning,
     LogPosterior,
@@ -99,6 +99,7 @@ __all__ = [
     "equiprobable",
     "estimate",
     "gauss_hermite",
+    "grid_error",
     "grid_top",
     "grids",
     "impulse_responses",
