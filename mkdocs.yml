@@ -54,6 +54,8 @@ nav:
       - dynamics.md
       - perturbation.md
       - calibration.md
+      - estimation.md
+      - optimal-policy.md
       - batches.md
       - plots.md
       - command-line.md

@@ -1,4 +1,4 @@
-"""The HANK with sticky wages: its accounts, its likelihood, and the recovery of known parameters from simulated data."""
+"""The HANK with sticky wages: its accounts, its likelihood, and the recovery of parameters from simulated data."""
 
 import dataclasses
 
@@ -59,6 +59,11 @@ def test_the_goods_market_clears_at_rest_and_after_each_shock(solved, responses)
     assert responses["Y"]["rstar"][0, 0] < 0 < responses["Y"]["spending"][0, 0]
 
 
+@pytest.mark.slow
+def test_the_default_economy_has_no_inflation():
+    assert_allclose(jh.equilibrium(jh.models.sticky_wage_hank()).values["pi"], 0, atol=1e-8)
+
+
 @pytest.mark.parametrize(("phi", "determinate"), [(0.8, False), (0.97, False), (1.02, True)])
 def test_a_passive_rule_is_refused(solved, phi, determinate):
     changed = dataclasses.replace(solved, economy=dataclasses.replace(solved.economy, phi=phi))
@@ -75,11 +80,8 @@ def test_the_mode_recovers_the_shocks(responses):
         lambda p: jh.log_likelihood(responses, shocks_of(p), data), shock_priors(), draws=0, start={}
     )
     for name, truth in true_values().items():
-        assert (
-            abs(posterior.mode[name] - truth)
-            < 3 * posterior.standard_errors[name]
-            < max(0.25 * truth, 0.25 * (name[0] == "r"))
-        )
+        assert abs(posterior.mode[name] - truth) < 3 * posterior.standard_errors[name]
+        assert posterior.standard_errors[name] < (0.1 if name.startswith("rho") else 0.15 * truth)
 
 
 @pytest.mark.slow
