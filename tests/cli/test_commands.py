@@ -139,3 +139,10 @@ def test_replicate_hands_its_module_a_folder(jaxhet, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "jaxhet.replication.pareto_tails", types.SimpleNamespace(run=folders.append))
     assert jaxhet("replicate", "pareto-tails", "--out", tmp_path / "new")[0] == 0
     assert folders == [tmp_path / "new"] and folders[0].is_dir()
+
+
+def test_check_grid_gives_each_result_its_error(jaxhet):
+    code, out, _ = jaxhet("solve", *SMALL, "--check-grid", "--json")
+    report = json.loads(out)
+    assert code == 0 and 1e-3 < report["grid_error"]["K"] / report["values"]["K"] < 0.1
+    assert "grid error" in jaxhet("solve", *SMALL, "--check-grid")[1]
