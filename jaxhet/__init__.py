@@ -1,45 +1,72 @@
 """Fast, differentiable heterogeneous-agent macroeconomics in JAX."""
 
-from jaxhet import grids, models, moments
-from jaxhet.calibration import (
-    CalibrationWarning,
-    CheckpointError,
-    FileError,
-    Fit,
-    FitError,
-    Sweep,
-    calibrate,
-    read_life_table,
-    read_parameters,
-    read_targets,
-    sweep,
-)
-from jaxhet.chains import Chain, MarkovChain, ProductChain, equiprobable, gauss_hermite, product, rouwenhorst, tauchen
-from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.distributions import DEGM, Generations, Lottery, Method, Population, Tail, grid_top, rate_bounds, stationary
-from jaxhet.dynamics import (
-    DecisionRule,
-    Shock,
-    Transition,
-    autocovariances,
-    jacobians,
-    log_likelihood,
-    perturb,
-    transition,
-)
-from jaxhet.economies import Aiyagari, Economy, Equilibrium, FixedPrices, Huggett, equilibrium
-from jaxhet.households import (
-    ConsumptionSaving,
-    Decision,
-    Household,
-    LaborSupply,
-    LifeCycle,
-    Mortality,
-    OneAssetHousehold,
-    PermanentIncome,
-    Types,
-    crra_utility,
-)
+import importlib
+import importlib.util
+import typing
+
+# Each part is imported when one of its names is first used, by `__getattr__` below.
+if typing.TYPE_CHECKING:
+    from jaxhet import grids, models, moments
+    from jaxhet.calibration import (
+        CalibrationWarning,
+        CheckpointError,
+        FileError,
+        Fit,
+        FitError,
+        Sweep,
+        calibrate,
+        read_life_table,
+        read_parameters,
+        read_sweep,
+        read_targets,
+        sweep,
+    )
+    from jaxhet.chains import (
+        Chain,
+        MarkovChain,
+        ProductChain,
+        equiprobable,
+        gauss_hermite,
+        product,
+        rouwenhorst,
+        tauchen,
+    )
+    from jaxhet.core.status import Check, SolveError, Status
+    from jaxhet.distributions import (
+        DEGM,
+        Generations,
+        Lottery,
+        Method,
+        Population,
+        Tail,
+        grid_top,
+        rate_bounds,
+        stationary,
+    )
+    from jaxhet.dynamics import (
+        DecisionRule,
+        Shock,
+        Transition,
+        autocovariances,
+        jacobians,
+        log_likelihood,
+        perturb,
+        transition,
+    )
+    from jaxhet.economies import Aiyagari, Economy, Equilibrium, FixedPrices, Huggett, equilibrium
+    from jaxhet.households import (
+        ConsumptionSaving,
+        Decision,
+        Household,
+        LaborSupply,
+        LifeCycle,
+        Mortality,
+        OneAssetHousehold,
+        PermanentIncome,
+        Types,
+        crra_utility,
+    )
+    from jaxhet.numerics.cache import setup
 
 __all__ = [
     "DEGM",
@@ -94,10 +121,37 @@ __all__ = [
     "rate_bounds",
     "read_life_table",
     "read_parameters",
+    "read_sweep",
     "read_targets",
     "rouwenhorst",
+    "setup",
     "stationary",
     "sweep",
     "tauchen",
     "transition",
 ]
+
+# From the lowest layer up, so that a name brings in few layers above its own.
+_HOMES = (
+    "numerics.cache",
+    "core.status",
+    "chains",
+    "households",
+    "distributions",
+    "economies",
+    "dynamics",
+    "calibration",
+)
+
+
+def __getattr__(name: str) -> typing.Any:
+    if name.isidentifier() and not name.startswith("_") and importlib.util.find_spec(f"jaxhet.{name}") is not None:
+        return importlib.import_module(f"jaxhet.{name}")
+    for home in _HOMES if name in __all__ else ():
+        if hasattr(module := importlib.import_module(f"jaxhet.{home}"), name):
+            return globals().setdefault(name, getattr(module, name))
+    raise AttributeError(f"module 'jaxhet' has no attribute {name!r}", name=name, obj=importlib.import_module("jaxhet"))
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

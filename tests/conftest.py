@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_enable_compilation_cache", False)  # or `setup` would write in the home folder
 
 # Tests compile many programs and run each briefly. Unoptimised code compiles about eight times faster.
 # Set XLA_FLAGS yourself, even to nothing, to test with the compiler's defaults.
-if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+_OLDER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _OLDER_EMITTERS)
 
 
 def _failing_on_nan(compare):

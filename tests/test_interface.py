@@ -3,6 +3,8 @@
 import ast
 import inspect
 import pathlib
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -33,6 +35,23 @@ def test_options_are_keyword_only():
         and (parameter.name not in SUBJECTS and (parameter.name, parameter.default) != ("periods", 1))
     ]
     assert not positional
+
+
+def test_importing_loads_each_part_on_first_use_and_changes_nothing():
+    script = """if True:
+        import sys, jax
+        before = dict(jax.config.values)
+        import jaxhet as jh
+        assert "equinox" not in sys.modules
+        jh.equilibrium
+        assert "jaxhet.dynamics" not in sys.modules
+        from jaxhet import *
+        assert jh.calibration.sweep is sweep and set(jh.__all__) <= set(dir(jh)) and not hasattr(jh, "absent")
+        assert all(jax.config.values[name] == value for name, value in before.items())
+        jax.config.update("jax_num_cpu_devices", 2)  # an error once any array has been made
+    """
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=200)
+    assert run.returncode == 0, run.stderr
 
 
 def test_the_models_use_public_names_only():

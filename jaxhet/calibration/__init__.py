@@ -4,7 +4,7 @@ from jaxhet.calibration.minimum_distance import calibrate
 from jaxhet.calibration.result import CalibrationWarning, Fit, FitError
 from jaxhet.files.readers import read_life_table, read_parameters, read_targets
 from jaxhet.files.text import FileError
-from jaxhet.sweeps.checkpoints import CheckpointError
+from jaxhet.sweeps.checkpoints import CheckpointError, read_sweep
 from jaxhet.sweeps.result import Sweep
 from jaxhet.sweeps.run import sweep
 
@@ -18,6 +18,7 @@ __all__ = [
     "calibrate",
     "read_life_table",
     "read_parameters",
+    "read_sweep",
     "read_targets",
     "sweep",
 ]

@@ -68,7 +68,7 @@ def calibrate(
     problem = pose(start, targets, bounds, weights, covariance, tolerance)
 
     with progress_bar("Calibrating", None, progress) as report:
-        program = trace(moments_of, problem.parameters.split(jnp.asarray(problem.starts[0])))
+        program = trace(moments_of, problem.parameters.split(jnp.asarray(problem.starts[0])), problem.parameters.names)
         _check_moments(program.outputs, problem.moments)
         linearise = _compile(program, problem.parameters, problem.moments, not on_cpu())
 

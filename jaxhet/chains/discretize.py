@@ -9,7 +9,6 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains.markov import MarkovChain
@@ -53,6 +52,8 @@ def gauss_hermite(states: int, *, sd: ArrayLike) -> MarkovChain:
 
 def equiprobable(states: int, *, sd: ArrayLike) -> MarkovChain:
     """An iid lognormal shock in equally likely bins. In `.levels()` each state is the mean of its bin, as in HARK."""
+    from jax.scipy.special import ndtr, ndtri  # slow to import, and seldom needed
+
     sd = _spread(sd)
     cuts = ndtri(jnp.linspace(0, 1, whole_number("states", states, least=1) + 1)[1:-1])
     below = jnp.concatenate([jnp.zeros(1), ndtr(cuts - sd), jnp.ones(1)])
@@ -123,6 +124,8 @@ def _rouwenhorst(states: int, persistence: Array, _: Array) -> Discretized:
 
 
 def _tauchen(states: int, persistence: Array, width: Array) -> Discretized:
+    from jax.scipy.special import ndtr
+
     nodes = width * jnp.linspace(-1, 1, states)
     cuts = ((nodes[1:] + nodes[:-1]) / 2 - persistence * nodes[:, None]) / jnp.sqrt(1 - persistence**2)
     zeros, ones = jnp.zeros((states, 1)), jnp.ones((states, 1))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhet.chains.long_run import closed_class_leaders, long_run_distribution
+from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Numbers, as_float, rounding_slack, shares_check
 from jaxhet.core.status import Check, SolveError, Status, nan_unless, raise_on_failure, status_of
 
@@ -176,4 +177,5 @@ def product(*chains: MarkovChain | ProductChain) -> ProductChain:
     """The joint chain of independent `chains`. It is applied one factor at a time, never as one large matrix."""
     if not chains or not all(isinstance(chain, MarkovChain | ProductChain) for chain in chains):
         raise TypeError("product takes one or more chains, as in product(persistent, transitory).")
+    check_size("the number of joint states", math.prod(chain.size for chain in chains))
     return ProductChain(sum((c.factors if isinstance(c, ProductChain) else (c,) for c in chains), ()))

@@ -1,10 +1,10 @@
 """The `jaxhet` command."""
 
-import contextlib
+import argparse
 import io
 import os
-import pathlib
 import sys
+import warnings
 from collections.abc import Sequence
 
 import jax
@@ -12,6 +12,7 @@ import jax
 from jaxhet.cli.commands import Exit, say, solve
 from jaxhet.cli.parser import build_parser
 from jaxhet.core.status import SolveError
+from jaxhet.numerics.cache import setup
 
 __all__ = ["main"]
 
@@ -21,10 +22,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    jax.config.update("jax_enable_x64", True)
-    _set_up_cache(options.no_cache)
     if options.run is solve:
         _compile_quickly()
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say(str(message))
+        setup(cache=not options.no_cache)
+        return _run(options)
+
+
+def _run(options: argparse.Namespace) -> int:
     try:
         code = options.run(options)
         sys.stdout.flush()
@@ -49,18 +55,3 @@ def _compile_quickly() -> None:
     if jax.__version_info__ < (0, 11):  # a flag that XLA has dropped aborts the process
         flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("XLA_FLAGS", flags)
-
-
-def _set_up_cache(disabled: bool) -> None:
-    """Keep compiled programs between runs, where JAX's own setting says or else in the user's cache folder."""
-    if disabled:
-        jax.config.update("jax_enable_compilation_cache", False)
-        return
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        with contextlib.suppress(OSError, RuntimeError):  # with no home to write in, every run compiles
-            base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or pathlib.Path.home() / ".cache"
-            folder = pathlib.Path(base, "jaxhet")
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))

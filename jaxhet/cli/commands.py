@@ -24,11 +24,14 @@ from jaxhet.calibration.result import entries
 from jaxhet.cli import moments
 from jaxhet.cli.model import Model, load_model, model_names
 from jaxhet.core.display import format_table, printable, progress_bar
+from jaxhet.core.limits import check_size
 from jaxhet.core.status import SolveError, Status, raise_on_failure
 from jaxhet.core.tracing import with_derivatives
 from jaxhet.economies import Equilibrium
-from jaxhet.files.text import match_name, parse_number
-from jaxhet.sweeps.checkpoints import atomic_write
+from jaxhet.files.text import FileError, find_name, fold, match_name, parse_number
+from jaxhet.files.writing import atomic_write
+from jaxhet.sweeps.chunks import derivative_name
+from jaxhet.sweeps.origins import Described
 
 REPLICATIONS = ("degm", "longitudinal-moments", "pareto-tails", "permanent-income")
 
@@ -132,6 +135,7 @@ def calibrate(options: argparse.Namespace) -> Exit:
     targets = calibration.read_targets(
         options.targets,
         decimal=options.decimal,
+        sheet=options.sheet,
         moment=lambda name: vocabulary().spell(name),
         parameter=lambda name: " ".join(model.select([name])),
     )
@@ -189,24 +193,29 @@ def sweep(options: argparse.Namespace) -> Exit:
         if not 1 <= options.devices <= 1024:
             raise ValueError(f"--devices must be from 1 to 1024; got {options.devices}.")
         jax.config.update("jax_num_cpu_devices", options.devices)
+    check_size("chunk_size", options.chunk_size or 1)
     model = _model(options)
     table = calibration.read_parameters(
-        options.parameters, names=[*model.keywords, *model.parameters], decimal=options.decimal
+        options.parameters, names=[*model.keywords, *model.parameters], decimal=options.decimal, sheet=options.sheet
     )
-    for name in table:
+    for name, column in table.items():
+        others = {find_name(cell, model_names()) for cell in column} if fold(name) == "model" else set()
+        if others - {None, model.name}:
+            raise FileError(f"{options.parameters}: the column {name!r} names other models. Run one sweep for each.")
         if name in model.keywords and name not in model.parameters:
             raise ValueError(
                 f"{options.parameters}: give each entry of {name} a column: {', '.join(model.select([name]))}."
             )
     varied = model.select(options.derivatives)
     vocabulary = _vocabulary(model)
-    names = [*vocabulary.values, *map(vocabulary.spell, options.moments)]
+    asked = list(map(vocabulary.spell, options.moments))
+    names = [*vocabulary.values, *asked]
 
     def results(values: dict[str, Array]) -> dict[str, Array]:
         return moments.evaluate(model.solve(values), names)
 
     result = calibration.sweep(
-        results,
+        Described(results, model.describe(table)),
         table | {name: model.parameters[name] for name in varied if name not in table},
         derivatives=varied,
         checkpoint=options.out / "checkpoint",
@@ -214,7 +223,7 @@ def sweep(options: argparse.Namespace) -> Exit:
         chunk_size=options.chunk_size,
     )
     result.to_csv(options.out / "results.csv")
-    print(result)
+    print(result._summary([*asked, *(derivative_name(name, one) for name in asked for one in varied)]))
     failed = np.flatnonzero(~result.ok)
     if failed.size:
         say(f"{failed.size} of {len(result)} rows failed. Row {failed[0]}: {result.messages[failed[0]]}")

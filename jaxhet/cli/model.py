@@ -7,16 +7,18 @@ import math
 import pathlib
 import re
 import tomllib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxhet import models
+from jaxhet.core.limits import LIMITS, check_size
 from jaxhet.core.tracing import entry_names
-from jaxhet.distributions import DEGM, Lottery
+from jaxhet.distributions import DEGM, Lottery, Method
 from jaxhet.economies import Economy, Equilibrium, equilibrium
 from jaxhet.files.readers import read_life_table
 from jaxhet.files.text import FileError, find_name, match_name, parse_number, read_text, shorten
@@ -26,7 +28,12 @@ METHODS = {"degm": DEGM, "lottery": Lottery}
 TAILS = ("truncate", "pareto")
 
 _MAX_FILE_BYTES = 1_000_000
-_MAX_COUNT = 100_000
+# Text and remarks, which are passed over, or else a word of digits that stands as a value or in a list.
+_VALUE = re.compile(
+    r""""[^"\n]*"|'[^'\n]*'|#.*|(?P<lead>[=,\[]\s*+)"""
+    r"(?P<word>[-+.\d][-+.\deE]*+(?: ?/ ?[.\d]++)?(?: ?%)?)(?=\s*+[,\]#]|[ \t]*+$)",
+    re.MULTILINE,
+)
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u202f\u3000\u2212\u2013", '"""\'\'   --')
 
 
@@ -108,10 +115,22 @@ class Model:
 
     def solve(self, values: Mapping[str, ArrayLike]) -> Equilibrium:
         economy = self.economy(values)
+        return equilibrium(economy, method=self._method_for(economy))
+
+    def _method_for(self, economy: Economy) -> Method:
         method = getattr(economy, "method", None) or DEGM()
         if self.method is not None and not isinstance(method, METHODS[self.method]):
             method = METHODS[self.method](tail=method.tail)
-        return equilibrium(economy, method=method if self.tail is None else dataclasses.replace(method, tail=self.tail))
+        return method if self.tail is None else dataclasses.replace(method, tail=self.tail)
+
+    def describe(self, varied: Container[str]) -> dict[str, Any]:
+        """All that determines the results, apart from the parameters that are `varied`."""
+        traced = {name: jnp.asarray(value) for name, value in self.parameters.items()}  # a bad one fails only its rows
+        method = eqx.filter_eval_shape(lambda values: self._method_for(self.economy(values)), traced)
+        options = {f"the {field.name}": getattr(method, field.name) for field in dataclasses.fields(method)}
+        fixed = {name: value for name, value in self.keywords.items() if not self._is_real(name) or value is None}
+        fixed |= {name: value for name, value in self.parameters.items() if name not in varied}
+        return {"the model": self.name, "the method": type(method).__name__} | options | fixed
 
     def to_toml(self) -> str:
         """A model file with every keyword, so that a later change of defaults cannot alter it."""
@@ -140,8 +159,9 @@ class Model:
             return match_name("value", str(value), ["true", "false"]) == "true"
         if re.search(r"\bint\b", annotation):
             count = _real(value, ())
-            if count != int(count) or not 0 <= count <= _MAX_COUNT:
-                raise ValueError(f"it must be a whole number from 0 to {_MAX_COUNT}; got {count:g}.")
+            if count != int(count) or count < 0:
+                raise ValueError(f"it must be a whole number, zero or more; got {count:g}.")
+            check_size(name if name in LIMITS else "nodes", count)
             return int(count)
         if isinstance(value, str) and re.search(r"\bstr\b|Literal", annotation):
             return value
@@ -171,12 +191,14 @@ def _refuse_decimal_commas(entries: str) -> None:
 
 def _life_table(value: Any, folder: pathlib.Path) -> list[float]:
     given = value if isinstance(value, dict) else {"file": value}
-    options = {match_name("key", key, ["file", "first_age", "last_age"]): entry for key, entry in given.items()}
+    options = {
+        match_name("key", key, ["file", "sheet", "first_age", "last_age"]): entry for key, entry in given.items()
+    }
     if not isinstance(options.get("file"), str):
         raise ValueError('name a life table, as in { file = "life.csv", first_age = 20, last_age = 100 }.')
-    file = folder / options.pop("file")
+    file, sheet = folder / options.pop("file"), options.pop("sheet", None)
     ages: dict[str, Any] = {key: int(_real(age, ())) for key, age in options.items()}
-    return read_life_table(file, **ages).tolist()
+    return read_life_table(file, sheet=None if sheet is None else str(sheet), **ages).tolist()
 
 
 def load_model(source: str, assignments: Iterable[str], method: str | None, tail: str | None) -> Model:
@@ -191,23 +213,51 @@ def load_model(source: str, assignments: Iterable[str], method: str | None, tail
         if not equals:
             raise ValueError(f"--set takes NAME=VALUE, such as beta=0.95; got {assignment!r}.")
         model.set(keyword.strip(), value.strip())
+    check_size("states x nodes", math.prod(model.keywords.get(name) or 1 for name in ("states", "nodes")))
     return dataclasses.replace(model, method=method or model.method, tail=tail or model.tail)
 
 
 def read_model_file(path: pathlib.Path) -> Model:
     """A TOML file with `version`, `model`, optionally `method` and `tail`, and a table of `parameters`."""
-    text = read_text(path, _MAX_FILE_BYTES).translate(_TYPOGRAPHY)
+    text = _with_toml_numbers(read_text(path, _MAX_FILE_BYTES).translate(_TYPOGRAPHY))
     try:
         return _model_from(tomllib.loads(text), text, path.parent)
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"at line (\d+)", str(error))
-        line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()
-        hint = "Write numbers with a decimal point." if re.search(r"\d,\d", line) else "Text needs quotation marks."
-        raise FileError(f"{path} is not valid TOML: {error}, in {shorten(line)!r}. {hint}") from None
+        number = int(place[1]) if place else text.rstrip().count("\n") + 1
+        line = text.split("\n")[number - 1].strip()
+        if re.search("overwrite|twice|[Dd]uplicate", str(error)):
+            raise FileError(f"{path}, line {number}: {shorten(line)!r} sets what is given twice. Keep one.") from None
+        raise FileError(f"{path} is not valid TOML: {error}, in {shorten(line)!r}. {_advice(line)}") from None
     except RecursionError:
         raise FileError(f"{path} nests too deeply to be a model file.") from None
     except ValueError as error:
         raise FileError(f"{path}: {error}") from None
+
+
+def _with_toml_numbers(text: str) -> str:
+    """`text` with numbers that TOML lacks, such as .95, 2., 1/3 and 4%, put in quotation marks."""
+
+    def quoted(found: re.Match[str]) -> str:
+        word = found["word"]
+        return f'{found["lead"]}"{word}"' if word and re.search(r"(^|[+-])\.|\.(\D|$)|[/%]", word) else found[0]
+
+    return _VALUE.sub(quoted, text)
+
+
+def _advice(line: str) -> str:
+    name, equals, value = line.partition("#")[0].partition("=")
+    if not equals and not re.match(r"[\d\[\]]", line):
+        return "Write each setting as name = value, and start a remark with #."
+    if re.search(r"\d,\d", value) and "[" not in value:
+        return "Write numbers with a decimal point."
+    if not equals or "[" in value or "{" in value:
+        return "Check the brackets and commas from there up."
+    if not re.fullmatch(r"[A-Za-z0-9_.-]+|\".*\"", name.strip()):
+        return "Put a name that has spaces or brackets in quotation marks."
+    if not value.strip() or re.match(r"\s*[-+.\d]", value):
+        return "Give one plain number after the = sign."
+    return "Text needs quotation marks, and a path needs / between its folders."
 
 
 def _model_from(document: dict[str, Any], text: str, folder: pathlib.Path) -> Model:

@@ -52,6 +52,7 @@ def build_parser() -> argparse.ArgumentParser:
     sweep.add_argument("--scheduler", metavar="ADDRESS", help="solve on the Dask cluster at this address")
     for own in (calibrate, sweep):
         own.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the table's decimal mark: . or ,")
+        own.add_argument("--sheet", metavar="NAME", help="the sheet to read, if the table is a workbook of several")
 
     command(commands.models, with_model=False).add_argument("name", nargs="?", metavar="MODEL")
     replicate = command(commands.replicate, with_model=False)

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxhet.core.limits import LIMITS, check_size
 from jaxhet.core.status import Check, SolveError, Status, is_concrete, unknown_name
 
 Tree = TypeVar("Tree")
 Numbers = ArrayLike | Sequence[Any]
 
-_SWITCH_ON = 'jax.config.update("jax_enable_x64", True)'
+_SWITCH_ON = 'jaxhet.setup() or jax.config.update("jax_enable_x64", True)'
 
 
 def as_float(value: Any) -> Float[Array, "..."]:
@@ -41,6 +42,8 @@ def whole_number(name: str, value: Any, least: int = 0) -> int:
             f"{name} sets a shape or the length of a loop, so it must be a Python integer and cannot be traced."
         )
     value = value.item() if hasattr(value, "item") and jnp.ndim(value) == 0 else value
+    if name in LIMITS and isinstance(value, int | float):
+        check_size(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise SolveError(f"{name} must be a whole number, at least {least}; got {value!r}.")
     return int(value)

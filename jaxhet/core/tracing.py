@@ -1,10 +1,12 @@
-"""A user's function of named parameters, made ready to compile, differentiate and question when it fails."""
+"""Users' code, made ready to compile, differentiate and question when it fails, and never taken from a stale trace."""
 
+import contextlib
 import dataclasses
+import functools
 import hashlib
 import weakref
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,29 +14,73 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxhet.core.fingerprints import Fingerprint, digest_of, numbers_of
 from jaxhet.core.status import SolveError, Status, is_concrete, unknown_name
 
 Function = Callable[[dict[str, Array]], Any]
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_traced_with: weakref.WeakKeyDictionary[Any, list[Any]] = weakref.WeakKeyDictionary()
+
+
+def fresh(jitted: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """A jitted function that is traced again once users' code among its arguments reads something that has changed.
+
+    The old trace may lie in any inner `jit`, loop or derivative rule, even the user's own, so all of JAX's are dropped.
+    """
+
+    @functools.wraps(jitted, updated=())
+    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        with _no_stale_traces((arguments, options)):
+            return jitted(*arguments, **options)
+
+    return call
+
+
+@contextlib.contextmanager
+def _no_stale_traces(arguments: Any) -> Iterator[None]:
+    def read(code: Any) -> dict[Any, list[Any]]:
+        found = Fingerprint()
+        found.add_arguments(code)
+        return found.parts
+
+    parts = read(arguments)
+    unknown = [part for part, tokens in parts.items() if _traced_with.get(part) != tokens]
+    if any(part in _traced_with for part in unknown):
+        jax.clear_caches()
+        _traced_with.update(read(list(_traced_with)))
+    try:
+        yield
+    finally:
+        if unknown:  # read again, so that what tracing itself changes, such as a memo, is not taken for a change
+            _traced_with.update(read(arguments))
 
 
 @dataclasses.dataclass(frozen=True)
 class Program:
     """A function together with what it computes today. Equal programs may share compiled code.
 
-    `jax.jit` keys its cache on the function alone, so it would miss a global that has changed between two sweeps
-    and return the old numbers. `digest` covers every operation and constant of a fresh trace.
+    `digest` covers every operation and constant of a fresh trace, and the Python code of any callbacks. `opaque`
+    names what it could not cover. A program with either is equal to no other.
     """
 
     function: Function = dataclasses.field(compare=False)
     outputs: PyTree[jax.ShapeDtypeStruct] = dataclasses.field(compare=False)
-    identity: int
-    digest: bytes
+    identity: object
+    digest: str
+    opaque: tuple[str, ...]
 
 
-def trace(function: Function, example: Mapping[str, ArrayLike]) -> Program:
-    """Trace `function` at parameters shaped like `example`. The lambda keeps JAX from reusing an older trace."""
+def trace(function: Function, example: Mapping[str, ArrayLike], derivatives: Sequence[str] = ()) -> Program:
+    """Trace `function` at parameters shaped like `example`, and through its rules for the given `derivatives`."""
+
+    def anew(given: dict[str, Array]) -> tuple[Any, Any]:  # a new function, of which JAX has no older trace
+        return with_derivatives(function, given, derivatives) if derivatives else (function(given), {})
+
     try:
-        jaxpr, outputs = jax.make_jaxpr(lambda given: function(given), return_shape=True)(dict(example))
+        with _no_stale_traces(function):
+            jaxpr, (outputs, _) = jax.make_jaxpr(anew, return_shape=True)(dict(example))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             "The function must work under jax.jit: use jax.numpy, keep float() and `if` away from the parameters, "
@@ -46,29 +92,40 @@ def trace(function: Function, example: Mapping[str, ArrayLike]) -> Program:
         missing = unknown_name("parameter", error.args[0], example)
         raise ValueError(f"The function looks up a name that it was not given. {missing}") from error
     require_concrete(jaxpr.consts)
-    signature = repr((list(example), jaxpr.in_avals, jax.tree.structure(outputs))).encode()
-    return Program(function, outputs, id(function), signature + _digest(jaxpr))
+    objects: list[Any] = []
+    signature = repr((sorted(example), jaxpr.in_avals, jax.tree.structure(outputs)))
+    operations, python = _digest(jaxpr, objects), Fingerprint.of(objects)
+    digest = digest_of([signature, operations, python.digest if objects else ""]).hex()
+    return Program(function, outputs, object() if objects else id(function), digest, tuple(python.opaque))
 
 
-_digests: weakref.WeakKeyDictionary[Jaxpr, bytes] = weakref.WeakKeyDictionary()
+# Their rules run only while JAX transforms a program, and are then traced into it.
+_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "custom_transpose_call", "remat2", "checkpoint")
+_digests: weakref.WeakKeyDictionary[Jaxpr, tuple[bytes, list[Any]]] = weakref.WeakKeyDictionary()
 
 
-def _digest(part: Any) -> bytes:
+def _digest(part: Any, objects: list[Any]) -> bytes:
+    """Of a jaxpr or one of its parameters. Whatever is neither data nor a jaxpr is added to `objects`."""
     if isinstance(part, ClosedJaxpr | Jaxpr):  # one class in newer versions of JAX
         jaxpr, constants = (part.jaxpr, part.consts) if isinstance(part, ClosedJaxpr) else (part, ())
         if jaxpr not in _digests:
-            _digests[jaxpr] = _digest_equations(jaxpr)
-        return _digests[jaxpr] + _digest(tuple(constants))
+            inside: list[Any] = []
+            _digests[jaxpr] = _digest_equations(jaxpr, inside), inside
+        objects += _digests[jaxpr][1]
+        return _digests[jaxpr][0] + _digest(tuple(constants), objects)
     if isinstance(part, tuple | list):
-        return hashlib.sha256(b"|".join(map(_digest, part))).digest()
-    if isinstance(part, jax.Array) and jnp.issubdtype(part.dtype, jax.dtypes.prng_key):
-        return _digest(jax.random.key_data(part))
-    if hasattr(part, "__array__") and not isinstance(part, type):
-        return np.asarray(part).tobytes()
-    return repr(part).encode() if isinstance(part, int | float | str | np.dtype) else b""
+        return hashlib.sha256(b"|".join([_digest(entry, objects) for entry in part])).digest()
+    if part is None or isinstance(part, int | float | complex | str | np.dtype | type):
+        return repr(part).encode()
+    if hasattr(part, "__array__"):
+        return digest_of(numbers_of(part))
+    if (isinstance(part, jax.sharding.Mesh) or not callable(part)) and " at 0x" not in (text := repr(part)):
+        return text.encode()
+    objects.append(part)
+    return b"object"
 
 
-def _digest_equations(jaxpr: Jaxpr) -> bytes:
+def _digest_equations(jaxpr: Jaxpr, objects: list[Any]) -> bytes:
     places = {variable: place for place, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))}
 
     def read(atoms: Sequence[Any]) -> list[Any]:
@@ -76,10 +133,13 @@ def _digest_equations(jaxpr: Jaxpr) -> bytes:
 
     steps = []
     for equation in jaxpr.eqns:
-        shapes = [getattr(variable.aval, "shape", ()) for variable in equation.outvars]
-        steps.append((equation.primitive.name, read(equation.invars), list(equation.params.values()), repr(shapes)))
+        name, shapes = equation.primitive.name, [getattr(variable.aval, "shape", ()) for variable in equation.outvars]
+        settings = [value for key, value in sorted(equation.params.items()) if key != "name"]
+        if name in _RULES:
+            settings = [value for value in settings if isinstance(value, ClosedJaxpr | Jaxpr)]
+        steps.append((name, read(equation.invars), settings, repr(shapes)))
         places.update({variable: len(places) + place for place, variable in enumerate(equation.outvars)})
-    return _digest((steps, read(jaxpr.outvars)))
+    return _digest((steps, read(jaxpr.outvars)), objects)
 
 
 def require_concrete(tree: Any) -> None:

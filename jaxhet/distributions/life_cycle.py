@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Named, finite_checks, without_gradient
 from jaxhet.core.status import Check, Checked, SolveError, Status, is_concrete, nan_unless, status_of
 from jaxhet.distributions.diagnostics import summary
@@ -140,6 +141,7 @@ def _settle(
         raise SolveError("Finite lives leave no Pareto tail. Use Lottery() or DEGM(), on a grid that is long enough.")
     if life.household.mortality(inputs) is not None:
         raise SolveError("In a LifeCycle, survival says who dies. Leave death out of the household.")
+    check_size("states x nodes x ages", life.shape[0] * life.shape[1] * life.ages)
     ages = jnp.arange(life.ages)
 
     def choose(later_marginal_value: OverStates, age: Int[Array, ""]) -> tuple[OverStates, Decision]:

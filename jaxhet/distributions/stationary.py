@@ -10,8 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
+from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Named, Watched, as_float, at_working_precision, finite_checks, without_gradient
 from jaxhet.core.status import Check, SolveError, Status, raise_on_failure, status_of, unknown_name
+from jaxhet.core.tracing import fresh
 from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.invariant import distribution_checks, existence_checks, solve_distribution, solve_or_reuse
 from jaxhet.distributions.methods.base import Method
@@ -69,6 +71,7 @@ def checked_method(method: Method | None) -> Method:
     return DEGM() if method is None else method
 
 
+@fresh
 @eqx.filter_jit
 def _stationary(household: Household, inputs: Inputs, method: Method) -> Population:
     people, _ = settle(household, inputs, method)
@@ -129,6 +132,7 @@ def input_checks(household: Household, inputs: Inputs) -> tuple[Check, ...]:
     grid = household.grid
     if grid.ndim != 1 or grid.size < 2:
         raise SolveError(f"The grid must be a vector of at least 2 nodes; got shape {grid.shape}.")
+    check_size("states x nodes", household.shape[0] * grid.size)
     rises = jnp.diff(grid) > 0
     message = "The grid must increase strictly, but the node after {node} does not. Sort it and drop repeats."
     return (

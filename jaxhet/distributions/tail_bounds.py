@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.core.parameters import Named, as_float, without_gradient
 from jaxhet.core.status import Check, SolveError, Status, require
+from jaxhet.core.tracing import fresh
 from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.invariant import solve_or_reuse
 from jaxhet.distributions.methods.pareto import inhabited_matrix, limiting_growth
@@ -59,6 +60,7 @@ def _mean_growth(r: Scalar, problem: tuple[Household, Inputs]) -> Scalar:
     return 1 - critical_power(growth[:, None] * inhabited_matrix(flows) / jnp.e, jnp.ones_like(growth))[0]
 
 
+@fresh
 @eqx.filter_jit
 def _rate_bounds(household: Household, inputs: Inputs) -> tuple[RateBounds, Array]:
     problem, one = without_gradient((household, inputs)), jnp.ones((), household.grid.dtype)
@@ -86,6 +88,7 @@ def grid_top(household: OneAssetHousehold, inputs: Mapping[str, ArrayLike], *, a
     return require(top, *checks)
 
 
+@fresh
 @eqx.filter_jit
 def _grid_top(household: OneAssetHousehold, inputs: Inputs, allowed: Scalar) -> tuple[Scalar, tuple[Check, ...]]:
     checks, own = input_checks(household, inputs), household.grid

@@ -31,6 +31,7 @@ from jaxhet.core.status import (
     status_of,
     unknown_name,
 )
+from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Method, Population
 from jaxhet.distributions.diagnostics import diagnostic_rows
 from jaxhet.distributions.stationary import Solution, checked_method, refuse_unread, settle
@@ -163,6 +164,7 @@ class _Carried(NamedTuple):
     obstacle: Int[Array, ""]
 
 
+@fresh
 @eqx.filter_jit
 def _equilibrium(question: _Question, guess: Values) -> Equilibrium:
     if len(question.free) != len(question.targets):

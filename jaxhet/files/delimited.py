@@ -1,27 +1,23 @@
-"""The one reader of tables: it finds the delimiter, the header and the decimal mark, and names any cell at fault."""
+"""The one reader of tables: it matches the headings, settles the decimal mark, and names any cell at fault."""
 
-import csv
 import dataclasses
 import difflib
-import io
 import itertools
 import os
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxhet.core.status import unknown_name
-from jaxhet.files.text import FileError, find_name, fold, read_text, readings, shorten
+from jaxhet.files.layout import DELIMITERS, Row, find_table
+from jaxhet.files.text import LABELS, FileError, decode, find_name, fold, looks_numeric, read_bytes, readings, shorten
+from jaxhet.files.workbooks import is_workbook, workbook_text
 
-_DELIMITERS = ",;\t|"
-_HEADER_WITHIN = 50
-_MAX_COLUMNS = 1000
-_LABELS = ("label", "name", "scenario", "note", "notes", "comment", "description", "source")
 _TOTALS = ("total", "totals", "grand_total", "sum")
-
-Row = tuple[int, list[str]]
+# What pandas and R call a column that had no heading, when they write it out again.
+_UNNAMED = re.compile(r"Unnamed: \d+|\.\.\.\d+")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,9 +31,13 @@ class Sheet:
     rows: list[Row]
     delimiter: str
     decimal: str | None
+    header_line: int
 
     def error(self, row: int, name: str, problem: str) -> FileError:
         return FileError(f"{_place(self.path, self.rows[row][0], self.columns[name])} ({shorten(name)}): {problem}")
+
+    def heading_error(self, name: str, problem: str) -> FileError:
+        return FileError(f"{_place(self.path, self.header_line, self.columns[name])} ({shorten(name)}): {problem}")
 
     def text(self, name: str) -> list[str]:
         return [cells[self.columns[name]] for _, cells in self.rows]
@@ -95,20 +95,33 @@ def read_sheet(
     kind: str = "column",
     ignore_others: bool = False,
     decimal: str | None = None,
+    sheet: str | None = None,
+    row_names: str = "label",
 ) -> Sheet:
-    """Read a delimited file. `known` maps each heading that may appear to its column's name; None allows any."""
+    """Read a delimited file or a workbook. `known` maps each heading that may appear to its column's name.
+
+    None allows any heading. Named rows with no heading, as pandas and R write them, become the column `row_names`.
+    """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ','; got {decimal!r}.")
-    path, text = os.fspath(path), read_text(path)
-    delimiter, start = _find_header(path, text, known or {})
-    rows = _rows(path, text, delimiter, start)
-    line, header = next(rows)
-    if len(header) > _MAX_COLUMNS:
-        raise FileError(f"{path} has {len(header)} columns, and the limit is {_MAX_COLUMNS}.")
-
-    body = [(line, cells + [""] * (len(header) - len(cells))) for line, cells in rows if cells != header]
+    path, data = os.fspath(path), read_bytes(path)
+    if is_workbook(data):
+        text, delimiters = workbook_text(path, data, sheet, decimal or "."), "\t"
+    elif sheet is not None:
+        raise FileError(f"{path} is not an .xlsx workbook, so it has no sheet {sheet!r}.")
+    else:
+        text, delimiters = decode(path, data), DELIMITERS + "\n "
+    delimiter, (line, header), body = find_table(path, text, known or {}, delimiters)
     if not body:
         raise FileError(f"{path} has no rows below its header, on line {line}.")
+
+    header = ["" if _UNNAMED.fullmatch(heading) or heading == "#" else heading for heading in header]
+    lead = next((place for place, heading in enumerate(header) if heading), 0)
+    numbering = [place for place in range(lead) if all(re.fullmatch(r"\d*", cells[place]) for _, cells in body)]
+    named = [place for place in range(lead) if place not in numbering]
+    if len(named) == 1 and not any(readings(cells[named[0]]) and not cells[named[0]].isdecimal() for _, cells in body):
+        taken = {(known or {}).get(find_name(heading, known or ()) or "", fold(heading)) for heading in header}
+        header[named[0]] = next(name for name in (row_names, *LABELS, "row name") if name not in taken)
 
     columns: dict[str, int] = {}
     labels = []
@@ -120,7 +133,7 @@ def read_sheet(
         if known is None or match is None:
             # A misspelt heading must not pass for a label, or its column would be dropped without a word.
             misspelt = difflib.get_close_matches(fold(heading)[:60], list(map(fold, known or ())), 1, 0.75)
-            if fold(heading) in _LABELS or not (misspelt or any(readings(cells[place]) for _, cells in body)):
+            if fold(heading) in LABELS or not (misspelt or any(looks_numeric(cells[place]) for _, cells in body)):
                 labels.append(name)
             elif known is not None:
                 raise FileError(f"{_place(path, line, place)}: {unknown_name(kind, shorten(heading), known)}")
@@ -131,70 +144,12 @@ def read_sheet(
     last, cells = body[-1]
     for place in (place for place, cell in enumerate(cells) if fold(cell).rstrip(":") in _TOTALS):
         raise FileError(f"{_place(path, last, place)}: this looks like a row of totals. Delete it, or rename it.")
-    # pandas and R write row numbers under an empty first heading; anything else without a heading is a stray.
-    indexed = not header[0] and all(cells[0].isdecimal() for _, cells in body)
-    for line, cells in body:
+    for number, cells in body:
         for place, cell in enumerate(cells):
-            if cell and (place >= len(header) or not header[place]) and not (indexed and place == 0):
+            if cell and (place >= len(header) or not header[place]) and place not in numbering:
                 hint = " If commas are decimal marks, separate the columns by semicolons." if delimiter == "," else ""
-                raise FileError(f"{_place(path, line, place)}: {shorten(cell)!r} has no heading above it.{hint}")
-    return Sheet(path, columns, labels, body, delimiter, decimal)
-
-
-def _rows(path: str, text: str, delimiter: str, start: int) -> Iterator[Row]:
-    """The rows from line `start` on, trimmed, without blank rows, comments and trailing empty cells."""
-    lines = (
-        "\n" if line.lstrip().startswith("#") and not re.match(r"\s*#(N/A|[A-Z/0]+[!?]|##+[,;\t])", line) else line
-        for line in itertools.islice(io.StringIO(text), start - 1, None)
-    )
-    if delimiter == " ":
-        lines = (line.strip().replace("\t", " ") for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter.replace("\n", "\x1f"), skipinitialspace=True)
-    line = start
-    try:
-        for raw in reader:
-            if any(cell.count("\n") > 1 and delimiter in cell for cell in raw):
-                raise csv.Error("a quotation mark is not closed")
-            cells = [cell.strip() for cell in raw]
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells:
-                yield line, cells
-            line = start + reader.line_num
-    except csv.Error as error:
-        raise FileError(f"{path}, line {line}: {error}. Check the quotation marks from there on.") from None
-
-
-def _find_header(path: str, text: str, known: Mapping[str, str]) -> tuple[str, int]:
-    """The delimiter and the header's line: the row of words that looks most like the known headings, above numbers.
-
-    A table of one column has a newline for its delimiter.
-    """
-    numbered = ((number, line) for number, line in enumerate(io.StringIO(text), 1) if line.strip(_DELIMITERS + ' \n"'))
-    lines = list(itertools.islice((pair for pair in numbered if not pair[1].lstrip().startswith("#")), _HEADER_WITHIN))
-    if not lines:
-        raise FileError(f"{path} is empty.")
-    headings = {fold(heading) for heading in known}
-    candidates = []
-    for delimiter in _DELIMITERS + "\n ":
-        rows = [next(_rows(path, line[:50_000], delimiter, 1), (0, []))[1][: _MAX_COLUMNS + 1] for _, line in lines]
-        numeric = [any(map(readings, cells)) for cells in rows] + [False]
-        for index, ((number, line), cells) in enumerate(zip(lines, rows, strict=True)):
-            words = [fold(cell) for cell in cells if cell]
-            if numeric[index] or not words or delimiter not in line + "\n":
-                continue
-            if delimiter in "\n " and any(other in line for other in (",;|" if delimiter == " " else _DELIMITERS)):
-                continue
-            if delimiter == " " and not (numeric[index + 1] and len(rows[index + 1]) == len(cells) > 1):
-                continue
-            exact = sum(word in headings for word in words)
-            near = sum(bool(difflib.get_close_matches(word[:60], headings, 1, 0.75)) for word in words[:20])
-            score = (exact + near, numeric[index + 1], delimiter != " ", len(words), -number)
-            candidates.append((score, delimiter, number))
-    if not candidates:
-        example = f", such as {', '.join(list(dict.fromkeys(known.values()))[:3])}" if known else ""
-        raise FileError(f"{path} has no header in its first {_HEADER_WITHIN} rows. Add a row of names{example}.")
-    return max(candidates)[1:]
+                raise FileError(f"{_place(path, number, place)}: {shorten(cell)!r} has no heading above it.{hint}")
+    return Sheet(path, columns, labels, body, delimiter, decimal, line)
 
 
 def _place(path: str, line: int, column: int) -> str:

@@ -2,13 +2,16 @@
 
 import dataclasses
 import os
+import re
+import warnings
 from collections.abc import Callable, Iterable
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxhet.files.delimited import Sheet, read_sheet
-from jaxhet.files.text import FileError, readings
+from jaxhet.files.layout import Row
+from jaxhet.files.text import LABELS, FileError, fold, readings, shorten
 
 Path = str | os.PathLike[str]
 
@@ -18,24 +21,41 @@ def _headings(**spellings: str) -> dict[str, str]:
 
 
 _MAX_TARGETS = 2000
-_TARGETS = _headings(moment="name", target="value data", weight="", standard_error="se std_error", parameter="")
+_ERRORS = (
+    "se s.e. s.e (se) (s.e.) stderr std_err std_error std._err. std._error std.error standard.error standard_errors"
+)
+_TARGETS = _headings(moment="name", target="value data", weight="", standard_error=_ERRORS, parameter="")
+_BRACKETED = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]")
+_REMARKS = (*LABELS, "labels", "remark", "remarks", "comments", "id", "case", "title", "unit", "units", "date")
 _LIFE_TABLE = _headings(age="x", survival="px p(x)", death="qx q(x) mortality death_probability", alive="lx l(x)")
 
 
 def read_parameters(
-    path: Path, *, names: Iterable[str] | None = None, decimal: str | None = None
+    path: Path, *, names: Iterable[str] | None = None, decimal: str | None = None, sheet: str | None = None
 ) -> dict[str, np.ndarray]:
     """A table for `sweep`: one column for each parameter, and one row for each economy.
 
-    With `names`, each heading must be one of them, in any letter case. Other columns are kept as text if they hold no
-    number, or are headed label, name, note or the like. `decimal` is "." or ","; by default the file decides.
+    With `names`, each heading must be one of them, in any letter case. Other columns are kept as text if they are
+    headed label, name, note or the like, or, with a warning, if they hold no number. `decimal` is "." or ","; by
+    default the file decides. `sheet` picks one of an `.xlsx` workbook's.
     """
     known = None if names is None else {name: name for name in names}
-    sheet = read_sheet(path, known, kind="parameter", decimal=decimal)
-    numbers = sheet.numbers([name for name in sheet.columns if name not in sheet.labels])
+    table = read_sheet(path, known, kind="parameter", decimal=decimal, sheet=sheet)
+    for name in table.labels if known else ():
+        if fold(name) in ("method", "tail"):
+            raise table.heading_error(name, f"the {fold(name)} cannot differ by row. Run one sweep for each.")
+    numbers = table.numbers([name for name in table.columns if name not in table.labels])
     if not numbers:
-        raise FileError(f"{sheet.path} has labels but no column of parameters.")
-    return {name: numbers[name] if name in numbers else np.array(sheet.text(name), object) for name in sheet.columns}
+        raise FileError(f"{table.path} has labels but no column of parameters.")
+    _mention_text(table)
+    return {name: numbers[name] if name in numbers else np.array(table.text(name), object) for name in table.columns}
+
+
+def _mention_text(table: Sheet) -> None:
+    for name in table.labels:
+        if fold(name) not in _REMARKS:
+            problem = "this column has no numbers, so it is only a label. Head it label or note if that is meant."
+            warnings.warn(str(table.heading_error(name, problem)), stacklevel=3)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,61 +72,91 @@ def read_targets(
     path: Path,
     *,
     decimal: str | None = None,
+    sheet: str | None = None,
     moment: Callable[[str], str] = str,
     parameter: Callable[[str], str] = str,
 ) -> Targets:
     """Targets, one to a row, under `moment` and `target` and optionally `weight`, `standard_error` and `parameter`.
 
+    A standard error may be in brackets: in its own column, after its target, or alone in the row below its target.
     `moment` and `parameter` turn a name as written into its proper spelling, or raise `ValueError`.
     """
-    sheet = read_sheet(path, _TARGETS, decimal=decimal)
-    _require(sheet, "moment")
-    _require(sheet, "target")
-    if len(sheet.rows) > _MAX_TARGETS:
-        raise FileError(f"{sheet.path} has {len(sheet.rows)} targets, and the limit is {_MAX_TARGETS}.")
-    names = _names(sheet, "moment", moment)
+    table = read_sheet(path, _TARGETS, decimal=decimal, sheet=sheet, row_names="moment")
+    _require(table, "moment")
+    _require(table, "target")
+    if len(table.rows) > _MAX_TARGETS:
+        raise FileError(f"{table.path} has {len(table.rows)} targets, and the limit is {_MAX_TARGETS}.")
+    table = _with_bracketed_errors(table)
+    names = _names(table, "moment", moment)
     for row, name in enumerate(names):
         if not name:
-            raise sheet.error(row, "moment", "the cell is empty.")
+            raise table.error(row, "moment", "the cell is empty.")
         if names.index(name) < row:
-            raise sheet.error(row, "moment", f"{name!r} is also on line {sheet.rows[names.index(name)][0]}. Keep one.")
-    used = [name for name in ("weight", "standard_error") if name in sheet.columns and any(sheet.text(name))]
-    numbers = sheet.numbers(["target", *used])
+            raise table.error(row, "moment", f"{name!r} is also on line {table.rows[names.index(name)][0]}. Keep one.")
+    used = [name for name in ("weight", "standard_error") if name in table.columns and any(table.text(name))]
+    numbers = table.numbers(["target", *used])
     if "weight" in used:
-        _check(sheet, "weight", numbers["weight"] >= 0, "a weight cannot be negative.")
+        _check(table, "weight", numbers["weight"] >= 0, "a weight cannot be negative.")
     if "standard_error" in used:
-        _check(sheet, "standard_error", numbers["standard_error"] > 0, "a standard error must be positive.")
+        _check(table, "standard_error", numbers["standard_error"] > 0, "a standard error must be positive.")
         numbers["variance"] = numbers["standard_error"] ** 2
     by_name = {column: dict(zip(names, values.tolist(), strict=True)) for column, values in numbers.items()}
-    free = _names(sheet, "parameter", parameter) if "parameter" in sheet.columns else []
+    free = _names(table, "parameter", parameter) if "parameter" in table.columns else []
     free = tuple(dict.fromkeys(filter(None, free)))
+    _mention_text(table)
     return Targets(by_name["target"], by_name.get("weight"), by_name.get("variance"), free)
 
 
+def _with_bracketed_errors(table: Sheet) -> Sheet:
+    """The table with each bracketed standard error, as papers print them, moved into the column for them."""
+    width = max(table.columns.values()) + 1
+    columns = {"standard_error": width} | table.columns
+    target, error = columns["target"], columns["standard_error"]
+    rows: list[Row] = []
+    for row, (line, given) in enumerate(table.rows):
+        cells = [*given[:width], ""]
+        if (found := _BRACKETED.fullmatch(cells[error][:200])) and not found[1]:
+            cells[error] = found[2].strip()
+        found = _BRACKETED.fullmatch(cells[target][:200])
+        below = found and not found[1] and rows and sum(map(bool, cells)) == 1
+        if not below:
+            rows.append((line, cells))
+        if found and (below or found[1]):
+            if rows[-1][1][error]:
+                raise table.error(row, "target", f"{shorten(found[0])!r} gives a second standard error. Keep one.")
+            rows[-1][1][error], cells[target] = found[2].strip(), found[1].strip()
+    return dataclasses.replace(table, columns=columns, rows=rows)
+
+
 def read_life_table(
-    path: Path, *, first_age: int | None = None, last_age: int | None = None, decimal: str | None = None
+    path: Path,
+    *,
+    first_age: int | None = None,
+    last_age: int | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
 ) -> Float[np.ndarray, " ages"]:
     """The chance of living from each age to the next, as `LifeCycle` takes it: one entry per age, ending in 0.
 
     The file has a column `age`, rising by one, and one of `survival` (px), `death` (qx) or `alive` (lx, the number
     who reach each age); if it has several, the first in that order is read. Other columns are ignored.
     """
-    sheet = read_sheet(path, _LIFE_TABLE, ignore_others=True, decimal=decimal)
-    _require(sheet, "age")
-    source = _require(sheet, "survival", "death", "alive")
-    ages = np.array([readings(text.removesuffix("+")).get(".", np.nan) for text in sheet.text("age")])
-    _check(sheet, "age", ages == np.round(ages[0]) + np.arange(ages.size), "ages must be whole and rise by one a row.")
+    table = read_sheet(path, _LIFE_TABLE, ignore_others=True, decimal=decimal, sheet=sheet)
+    _require(table, "age")
+    source = _require(table, "survival", "death", "alive")
+    ages = np.array([readings(text.removesuffix("+")).get(".", np.nan) for text in table.text("age")])
+    _check(table, "age", ages == np.round(ages[0]) + np.arange(ages.size), "ages must be whole and rise by one a row.")
     first, last = (end if given is None else given for given, end in ((first_age, ages[0]), (last_age, ages[-1])))
     if not ages[0] <= first <= last <= ages[-1]:
-        raise FileError(f"{sheet.path} covers ages {ages[0]:g} to {ages[-1]:g}, not {first:g} to {last:g}.")
+        raise FileError(f"{table.path} covers ages {ages[0]:g} to {ages[-1]:g}, not {first:g} to {last:g}.")
 
-    sheet = dataclasses.replace(sheet, rows=sheet.rows[int(first - ages[0]) : int(last - ages[0]) + 1])
-    values = sheet.numbers([source], counts=["alive"])[source]
+    table = dataclasses.replace(table, rows=table.rows[int(first - ages[0]) : int(last - ages[0]) + 1])
+    values = table.numbers([source], counts=["alive"])[source]
     if source == "alive":
-        _check(sheet, source, values > 0, "nobody reaches this age. End the table sooner, or pass last_age.")
-        _check(sheet, source, np.diff(values, prepend=np.inf) <= 0, "more are alive than at the age before.")
+        _check(table, source, values > 0, "nobody reaches this age. End the table sooner, or pass last_age.")
+        _check(table, source, np.diff(values, prepend=np.inf) <= 0, "more are alive than at the age before.")
         return np.append(values[1:] / values[:-1], 0.0)
-    _check(sheet, source, (values >= 0) & (values <= 1), "a probability must lie between 0 and 1.")
+    _check(table, source, (values >= 0) & (values <= 1), "a probability must lie between 0 and 1.")
     return np.append((values if source == "survival" else 1 - values)[:-1], 0.0)
 
 

@@ -11,6 +11,8 @@ from collections.abc import Iterable
 from jaxhet.core.status import unknown_name
 
 MAX_BYTES = 10_000_000
+# A column with one of these headings is text, even if it holds numbers.
+LABELS = ("label", "name", "scenario", "note", "notes", "comment", "description", "source")
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -18,7 +20,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_NOT_TEXT = {
+    b"PK\x03\x04": "is a workbook or an archive, not text. Save it as text, in UTF-8.",
+    b"\xd0\xcf\x11\xe0": "is an old or encrypted workbook. Save the sheet as CSV, or as .xlsx with no password.",
+    b"<stata_dta>": "is a Stata data set. Write it as text, with `export delimited`.",
+    b"\x93NUMPY": "is a NumPy array. Write it as text, with numpy.savetxt and a header.",
+}
+_DATE = re.compile(r"\d+([-/.])\d+\1\d+([ T][\d:.+Z-]+)?|\d{4}[-/]\d{2,4}|0\d/\d+|\d+/0\d")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = {
@@ -31,12 +39,7 @@ class FileError(ValueError):
     """A file that cannot be read as it stands. The message names the place and the remedy."""
 
 
-def read_text(path: str | os.PathLike[str], limit: int = MAX_BYTES) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or a legacy code page, with lines that end in a newline.
-
-    A legacy file is read as Windows-1252. Names and numbers are ASCII, on which all such pages agree, so a wrong
-    guess can change only the look of a label.
-    """
+def read_bytes(path: str | os.PathLike[str], limit: int = MAX_BYTES) -> bytes:
     try:
         with open(path, "rb") as file:
             data = file.read(limit + 1)
@@ -44,8 +47,22 @@ def read_text(path: str | os.PathLike[str], limit: int = MAX_BYTES) -> str:
         raise FileError(f"Cannot read {path}: {error.strerror}.") from error
     if len(data) > limit:
         raise FileError(f"{path} is larger than the limit of {limit / 1e6:g} MB. Split it, or pass arrays in Python.")
-    if data.startswith(_WORKBOOKS):
-        raise FileError(f"{path} is a workbook or an archive, not text. Save the sheet as CSV.")
+    return data
+
+
+def read_text(path: str | os.PathLike[str], limit: int = MAX_BYTES) -> str:
+    return decode(path, read_bytes(path, limit))
+
+
+def decode(path: str | os.PathLike[str], data: bytes) -> str:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or a legacy code page, with lines that end in a newline.
+
+    A legacy file is read as Windows-1252. Names and numbers are ASCII, on which all such pages agree, so a wrong
+    guess can change only the look of a label.
+    """
+    for start, problem in _NOT_TEXT.items():
+        if data.startswith(start):
+            raise FileError(f"{path} {problem}")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
@@ -92,16 +109,21 @@ def shorten(text: str) -> str:
 def readings(text: str) -> dict[str, float]:
     """The finite number that `text` is under each decimal mark that makes it one.
 
-    "0,5" gives {",": 0.5}; "1,500" gives {".": 1500, ",": 1.5}; "12%" gives 0.12 under both; "n/a" gives {}.
+    "0,5" gives {",": 0.5}; "1,500" gives {".": 1500, ",": 1.5}; "12%" and "3/25" give 0.12 under both; "n/a" gives {}.
     """
     if "." in text and _PLAIN.fullmatch(text) and not _GROUPED[","].fullmatch(text):  # nearly every cell
         return {".": float(text)} if math.isfinite(float(text)) else {}
     if not text.isascii():
         text = re.sub("[\u2212\u2013]", "-", re.sub(r"\s", " ", text))
         text = re.sub("[\uff01-\uff5e]", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
-    text = text.strip().removeprefix("'")
+        text = unicodedata.normalize("NFKC", text) if re.fullmatch("[\u00bc-\u00be\u2150-\u215e]", text) else text
+    text = text.strip().removeprefix("'").replace("\u2044", "/")
     if text.startswith('="') and text.endswith('"'):
         text = text[2:-1]
+    if text.count("/") == 1 and not _DATE.fullmatch(text) and not re.search(r"\d \d", text):
+        above, below = map(readings, text.split("/"))
+        ratios = {mark: above[mark] / below[mark] for mark in above if below.get(mark)}
+        return {mark: ratio for mark, ratio in ratios.items() if math.isfinite(ratio)}
     percent = text.endswith("%")
     text = text.removesuffix("%").rstrip()
     found = {}
@@ -112,6 +134,15 @@ def readings(text: str) -> dict[str, float]:
             if math.isfinite(value):
                 found[mark] = float(decimal.Decimal(repr(value)).scaleb(-2)) if percent else value
     return found
+
+
+def looks_numeric(text: str) -> bool:
+    """Whether `text` is a number or was meant as one, like "(0.1)", "0.95*", "$3" and "1.5 pp". A date is not."""
+    if readings(text):
+        return True
+    if _DATE.fullmatch(text) or text.startswith("#") or len(text) > 100:
+        return False
+    return re.fullmatch(r"[\W\d]*\d[\W\d]*([eEdD][+-]?\d+\W*)?|\W*\d*[.,]\d+\W*[^\W\d]{1,3}", text) is not None
 
 
 def parse_number(text: str) -> float:

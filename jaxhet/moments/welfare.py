@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhet.core.status import Check, SolveError, Status, require
+from jaxhet.core.tracing import fresh
 from jaxhet.distributions.demography import by_row
 from jaxhet.distributions.population import Population
 from jaxhet.households import ConsumptionSaving, crra_utility
@@ -69,6 +70,7 @@ def _checked_value(population: Population) -> tuple[OverStates, Float[Array, " s
     return require((values, horizon), Check(~(horizon <= 0), Status.INFINITE_MOMENT, message))
 
 
+@fresh
 @eqx.filter_jit
 def _value(household: ConsumptionSaving, people: Population) -> tuple[OverStates, Float[Array, " states"]]:
     """The value, and the discounted length of a life.

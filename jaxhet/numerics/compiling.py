@@ -9,6 +9,8 @@ import jax
 import jax.core
 import jax.numpy as jnp
 
+from jaxhet.core.tracing import fresh
+
 Result = TypeVar("Result")
 
 
@@ -40,8 +42,14 @@ _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitter
 @functools.cache
 def unoptimised(function: Callable[..., Any]) -> Callable[..., Any]:
     """`eqx.filter_jit(function)`, compiled several times faster to slower code. It cannot be used inside a `jit`."""
+    options = {name: value for name, value in _UNOPTIMISED.items() if _xla_knows(name, value)}
+    return fresh(eqx.filter_jit(function, compiler_options=options or None))  # pyright: ignore[reportCallIssue]
+
+
+@functools.cache
+def _xla_knows(option: str, value: Any) -> bool:
     try:
-        jax.jit(jnp.negative, compiler_options=_UNOPTIMISED)(1.0)
-    except jax.errors.JaxRuntimeError:  # this version of XLA does not know the options
-        return eqx.filter_jit(function)
-    return eqx.filter_jit(function, compiler_options=_UNOPTIMISED)  # pyright: ignore[reportCallIssue]
+        jax.jit(jnp.negative, compiler_options={option: value})(1.0)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxhet.core.status import Status
 from jaxhet.core.tracing import Function, Program, trace, why_it_fails, with_derivatives
+from jaxhet.sweeps.origins import Origin
 
 Table = Mapping[str, np.ndarray]
 
@@ -74,7 +75,11 @@ class Job:
 
     @functools.cached_property
     def program(self) -> Program:
-        return trace(self.function, self.example)
+        return trace(self.function, self.example, self.derivatives)
+
+    @functools.cached_property
+    def origin(self) -> Origin:
+        return Origin.of(self.program)
 
     def solve(self, rows: Int[np.ndarray, " rows"], table: Table, chunk_size: int) -> Chunk:
         """Solve `table`, which holds the given rows of the sweep. Short chunks are padded, so nothing recompiles."""
@@ -87,12 +92,17 @@ class Job:
         outputs = [np.asarray(leaf)[np.argsort(dealt)[: rows.size]] for leaf in solved]
 
         status, messages = np.zeros(rows.size, np.int32), [""] * rows.size
-        undefined = np.stack([np.isnan(leaf).reshape(rows.size, -1).any(axis=1) for leaf in outputs], axis=1)
+        undefined = np.stack([~np.isfinite(leaf).reshape(rows.size, -1).all(axis=1) for leaf in outputs], axis=1)
         names = output_names(self.program, self.derivatives) if undefined.any() else []
         for index in np.flatnonzero(undefined.any(axis=1)):
             reason = why_it_fails(self.function, {name: column[index] for name, column in table.items()})
             culprits = ", ".join(names[place] for place in np.flatnonzero(undefined[index]))
-            status[index], messages[index] = reason or (Status.NOT_FINITE, f"The function gives NaN for {culprits}.")
+            kinds = {"NaN": np.isnan, "infinity": np.isinf}
+            given = " or ".join(kind for kind, test in kinds.items() if any(test(x[index]).any() for x in outputs))
+            status[index], messages[index] = reason or (
+                Status.NOT_FINITE,
+                f"The function gives {given} for {culprits}.",
+            )
         return Chunk(rows, outputs, status, messages)
 
     def chunk_size(self, rows: int, memory: float | None) -> int:
@@ -124,7 +134,13 @@ def _memory_per_device() -> float:
 def value_names(values: PyTree) -> list[str]:
     """A name for each leaf: its key, or its keys joined by dots."""
     paths = [path for path, _ in jax.tree.leaves_with_path(values)]
-    return [jax.tree_util.keystr(path, simple=True, separator=".") or "value" for path in paths]
+    names: dict[str, None] = {}
+    for path in paths:
+        name = jax.tree_util.keystr(path, simple=True, separator=".") or "value"
+        while name in names:
+            name += "_value"
+        names[name] = None
+    return list(names)
 
 
 def derivative_name(value: str, parameter: str) -> str:

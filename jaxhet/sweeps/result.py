@@ -6,6 +6,7 @@ import dataclasses
 import io
 import os
 import pathlib
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -15,11 +16,13 @@ from jaxtyping import Bool, Int
 from jaxhet.core.display import format_table, printable
 from jaxhet.core.status import Status
 from jaxhet.core.tracing import entry_names
-from jaxhet.sweeps.checkpoints import atomic_write
+from jaxhet.files.writing import atomic_write
 from jaxhet.sweeps.chunks import derivative_name, value_names
 
 if TYPE_CHECKING:
     import pandas
+
+_WIDTH, _MOST_COLUMNS = 120, 24
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,8 +33,9 @@ class Sweep:
         parameters: The table.
         values: The function's outputs, by name.
         derivatives: `derivatives[output][parameter]`, for the parameters asked for.
-        status: A `Status` for each row. A row fails if any of its outputs or derivatives is NaN.
+        status: A `Status` for each row. A row fails if any of its outputs or derivatives is NaN or infinite.
         messages: Why each row failed and what to change; empty for the rows that did not.
+        rows: Each row's place in the table. It has gaps where `read_sweep` reads an unfinished sweep.
     """
 
     parameters: dict[str, np.ndarray]
@@ -39,6 +43,11 @@ class Sweep:
     derivatives: Any
     status: Int[np.ndarray, " rows"]
     messages: tuple[str, ...]
+    rows: Int[np.ndarray, " rows"] = None  # pyright: ignore[reportAssignmentType]
+
+    def __post_init__(self) -> None:
+        if self.rows is None:
+            object.__setattr__(self, "rows", np.arange(len(self)))
 
     @property
     def ok(self) -> Bool[np.ndarray, " rows"]:
@@ -66,22 +75,34 @@ class Sweep:
             text.detach()
 
     def __repr__(self) -> str:
+        return self._summary(())
+
+    def _summary(self, wanted: Collection[str]) -> str:
+        """The first and last rows, in blocks that fit a screen. Columns named in `wanted` are never left out."""
         counts = collections.Counter(Status(status).name for status in self.status[~self.ok])
         failures = "".join(f", {count} {name}" for name, count in counts.most_common())
-        columns = list(self._columns().items())[:-1]
-        if len(columns) > 9:
-            columns = [*columns[:7], ("...", np.full(len(self), "...")), columns[-1]]
+        columns = self._columns()
+        names = [name for name in columns if name not in ("row", "message") or name in self.parameters]
+        kept = [name for place, name in enumerate(names) if place < _MOST_COLUMNS or name in (*wanted, "status")]
         shown = range(len(self)) if len(self) <= 12 else [*range(5), None, *range(len(self) - 5, len(self))]
-        rows = [
-            ["..."] * (len(columns) + 1) if row is None else [row, *(column[row] for _, column in columns)]
-            for row in shown
-        ]
-        table = format_table(["row", *(name for name, _ in columns)], rows)
-        return f"Sweep of {len(self)} rows: {self.ok.sum()} solved{failures}\n\n{table}"
+
+        def block(names: list[str]) -> str:
+            cells = [self.rows, *(columns[name] for name in names)]
+            return format_table(["row", *names], [["..." if row is None else x[row] for x in cells] for row in shown])
+
+        blocks: list[list[str]] = [[]]
+        for name in kept:
+            if blocks[-1] and max(map(len, block([*blocks[-1], name]).splitlines())) > _WIDTH:
+                blocks.append([])
+            blocks[-1].append(name)
+        rest = [f"{len(names) - len(kept)} more columns are in the full table."] if len(kept) < len(names) else []
+        return "\n\n".join([f"Sweep of {len(self)} rows: {self.ok.sum()} solved{failures}", *map(block, blocks), *rest])
 
     def _columns(self) -> dict[str, np.ndarray]:
         names = value_names(self.values)
         arrays = [*self.parameters.items(), *zip(names, jax.tree.leaves(self.values), strict=True)]
+        if (self.rows != np.arange(len(self))).any():
+            arrays.insert(0, ("row", self.rows))
         if jax.tree.leaves(self.derivatives):
             for name, slopes in zip(
                 names, jax.tree.structure(self.values).flatten_up_to(self.derivatives), strict=True

@@ -1,6 +1,9 @@
 """`sweep`: one function over a table of parameter values."""
 
+import contextlib
+import math
 import os
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -9,15 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxhet.core.display import progress_bar
+from jaxhet.core.limits import check_size
 from jaxhet.core.status import Status, unknown_name
 from jaxhet.core.tracing import Function, require_concrete
+from jaxhet.files.text import LABELS, fold, looks_numeric
 from jaxhet.numerics.compiling import on_cpu
-from jaxhet.sweeps.checkpoints import Checkpoint
+from jaxhet.sweeps.checkpoints import UNSOLVED, Checkpoint, fill
 from jaxhet.sweeps.chunks import Chunk, Job, Table, output_names
-from jaxhet.sweeps.cluster import Runner, Task, runner
+from jaxhet.sweeps.cluster import Task, runner
 from jaxhet.sweeps.result import Sweep
-
-_UNSOLVED = -1
+from jaxhet.sweeps.resuming import resume
 
 
 def sweep(
@@ -34,7 +38,7 @@ def sweep(
 ) -> Sweep:
     """Evaluate `function` at each row of a table, in chunks spread over this process's JAX devices.
 
-    A row that gives NaN is solved once more, alone, to learn why; it gets a status and a message, and the other
+    A row that is not finite is solved once more, alone, to learn why; it gets a status and a message, and the other
     rows are untouched. It loops in Python, so it cannot itself run under `jit`, `vmap` or `grad`.
 
     Args:
@@ -42,7 +46,8 @@ def sweep(
         parameters: A dict of columns of equal length, or a pandas DataFrame. The first axis counts rows, and a
             scalar stands for a constant column. Columns of text are labels: they go to the result only.
         derivatives: Parameters in which to differentiate every output.
-        checkpoint: A folder in which to keep each finished chunk. The same call resumes from it.
+        checkpoint: A folder in which to keep each finished chunk. The same call resumes from it, and solves
+            failed rows again. Another function or table raises `CheckpointError`.
         client: A `distributed.Client`, or a scheduler's address, to solve the chunks on Dask.
         chunk_size: Rows in a chunk, over all devices. By default it follows from `memory` and the table's length.
         memory: Bytes that a chunk may take on each device.
@@ -59,50 +64,43 @@ def sweep(
         table[name] = table[name].astype(float)
     if chunk_size is not None and not (isinstance(chunk_size, int | np.integer) and chunk_size > 0):
         raise ValueError(f"chunk_size must be a positive whole number; got {chunk_size!r}.")
+    check_size("chunk_size", chunk_size or 1)
     if memory is not None and not memory > 0:
         raise ValueError(f"memory must be a positive number of bytes; got {memory!r}.")
 
     example = {name: np.asarray(column[0]) for name, column in table.items()}
     job = Job(function, example, derivatives, not on_cpu() if vectorize is None else vectorize)
-    with progress_bar("Sweeping", count, progress) as report, runner(job, client) as run:
+    held = contextlib.nullcontext() if checkpoint is None else Checkpoint.held(checkpoint)
+    with held as store, progress_bar("Sweeping", count, progress) as report, runner(job, client) as run:
         whole, structure = _empty_result(job, count)
-        size = chunk_size or job.chunk_size(count, memory)
-        store = None
-        if checkpoint is not None:
-            names = output_names(job.program, derivatives)
-            store = Checkpoint(checkpoint, table, dict(zip(names, whole.outputs, strict=True)))
-            for chunk in store.load():
-                _fill(whole, chunk)
-            _check_stored_rows(store, whole, names, run, table, size)
+        size, names = chunk_size or job.chunk_size(count, memory), output_names(job.program, derivatives)
+        if store is not None:
+            store.claim(columns, table, dict(zip(names, whole.outputs, strict=True)), job.origin)
+            values = len(jax.tree.leaves(job.program.outputs))
+            resume(store, whole, names, values, job.origin.release, lambda row: next(run(_tasks(table, [row], size))))
 
-        remaining = np.flatnonzero(whole.status == _UNSOLVED)
-        done, failed = count - remaining.size, int((whole.status > 0).sum())
-        report(done, "compiling" if remaining.size else "")
-        for chunk in run(_tasks(table, remaining, size)):
-            if store is not None:
-                store.save(chunk)
-            _fill(whole, chunk)
+        # New rows come first, so that a run with a time limit is not spent on old failures.
+        parts = [np.flatnonzero(whole.status == UNSOLVED), np.flatnonzero(whole.status > Status.OK)]
+        done, failed = int((whole.status == Status.OK).sum()), 0
+        report(done, "compiling" if done < count else "")
+        for chunk in run(task for rows in parts for task in _tasks(table, rows, size)):
+            if store is not None and (chunk.status != whole.status[chunk.rows]).any():
+                store.save(chunk, names, job.origin.release)
+            fill(whole, names, chunk, names, chunk.rows)
             done, failed = done + chunk.rows.size, failed + np.count_nonzero(chunk.status)
             report(done, f"{failed} failed" if failed else "")
 
     values, slopes = jax.tree.unflatten(structure, whole.outputs)
-    return Sweep(columns, values, slopes, whole.status, tuple(whole.messages))
+    return Sweep(columns, values, slopes, whole.status, tuple(whole.messages), whole.rows)
 
 
 def _columns(parameters: Any) -> dict[str, np.ndarray]:
     if not hasattr(parameters, "items"):
         raise TypeError("parameters must be a dict of columns, such as {'beta': [0.95, 0.96]}, or a DataFrame.")
     columns = {}
-    for name, given in parameters.items():
+    for name, given in [*_index(parameters), *parameters.items()]:
         require_concrete(given)
-        try:
-            column = np.array(given)
-            if column.dtype.kind == "O":
-                column = column.astype(str if all(isinstance(cell, str) for cell in column.flat) else float)
-        except (TypeError, ValueError):
-            column = None
-        if column is None or column.dtype.kind not in "biufU":
-            raise ValueError(f"The column {name!r} must hold real numbers, or arrays of one shape, or only text.")
+        column = _column(name, given)
         if not isinstance(name, str) or name in columns:
             raise ValueError(f"Each column needs a name of its own, as a string; got {name!r}.")
         columns[name] = column
@@ -118,6 +116,50 @@ def _columns(parameters: Any) -> dict[str, np.ndarray]:
     return {name: column if column.ndim else np.full(count, column) for name, column in columns.items()}
 
 
+def _index(frame: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """A DataFrame's index as labels, unless it only numbers the rows."""
+    index = getattr(frame, "index", None)
+    for level, name in enumerate(getattr(index, "names", ())):
+        cells = np.asarray(frame.index.get_level_values(level))
+        if (name is not None or cells.dtype.kind not in "iu") and str(name or "label") not in frame:
+            if name is not None and cells.dtype.kind in "iuf" and fold(str(name)) not in LABELS:
+                warnings.warn(
+                    f"{name!r} is the DataFrame's index, so the function does not get it. If it is a parameter, pass "
+                    "table.reset_index().",
+                    stacklevel=4,
+                )
+            elif name is not None or not level:
+                yield str(name or "label"), cells.astype(str)
+
+
+def _column(name: Any, given: Any) -> np.ndarray:
+    """Numbers, or text in which a missing entry is blank."""
+    try:
+        column = np.array(given)
+        cells = np.array(given, object) if column.dtype.kind in "OU" else np.empty(0)
+        if any(isinstance(cell, str) for cell in cells.flat):
+            text = [cell if isinstance(cell, str) else _blank(cell) for cell in cells.flat]
+            column = np.array(text, str).reshape(cells.shape)
+        elif column.dtype.kind == "O":
+            column = column.astype(float)
+    except (TypeError, ValueError):
+        column = None
+    if column is None or column.dtype.kind not in "biufU":
+        raise ValueError(f"The column {name!r} must hold real numbers, or arrays of one shape, or only text.")
+    if column.dtype.kind == "U" and fold(str(name)) not in LABELS:
+        for cell in filter(looks_numeric, column.ravel()[:1000].tolist()):
+            message = f"The column {name!r} holds text, such as {cell!r}, so the function does not get it."
+            warnings.warn(f"{message} Convert it to numbers, or name it 'label'.", stacklevel=4)
+            break
+    return column
+
+
+def _blank(cell: Any) -> str:
+    if str(cell) not in ("None", "nan", "<NA>"):
+        raise ValueError("A number stands among text.")
+    return ""
+
+
 def _empty_result(job: Job, count: int) -> tuple[Chunk, Any]:
     """Room for every row, and the structure of (values, derivatives)."""
     values = job.program.outputs
@@ -129,37 +171,12 @@ def _empty_result(job: Job, count: int) -> tuple[Chunk, Any]:
         return {name: jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for name, shape in shapes.items()}
 
     leaves, structure = jax.tree.flatten((values, jax.tree.map(derivatives_of, values) if job.derivatives else {}))
+    check_size("rows x outputs in a sweep", count * sum(math.prod(leaf.shape) for leaf in leaves))
     outputs = [np.zeros((count, *leaf.shape), leaf.dtype) for leaf in leaves]
-    return Chunk(np.arange(count), outputs, np.full(count, _UNSOLVED, np.int32), [""] * count), structure
+    return Chunk(np.arange(count), outputs, np.full(count, UNSOLVED, np.int32), [""] * count), structure
 
 
-def _tasks(table: Table, rows: np.ndarray, size: int) -> Iterator[Task]:
-    for start in range(0, rows.size, size):
-        part = rows[start : start + size]
+def _tasks(table: Table, rows: Sequence[int] | np.ndarray, size: int) -> Iterator[Task]:
+    for start in range(0, len(rows), size):
+        part = np.asarray(rows[start : start + size])
         yield part, {name: column[part] for name, column in table.items()}, size
-
-
-def _fill(whole: Chunk, chunk: Chunk) -> None:
-    for array, part in zip(whole.outputs, chunk.outputs, strict=True):
-        array[chunk.rows] = part
-    whole.status[chunk.rows] = chunk.status
-    for place in np.flatnonzero(chunk.status):
-        whole.messages[chunk.rows[place]] = chunk.messages[place]
-
-
-def _check_stored_rows(store: Checkpoint, whole: Chunk, names: list[str], run: Runner, table: Table, size: int) -> None:
-    """Solve a stored row again, since no name or table shows that the function has changed.
-
-    It is the middle one of those that solved: the first row of a table is often a special case, such as a zero tax.
-    """
-    stored = np.flatnonzero(whole.status == Status.OK if (whole.status == Status.OK).any() else whole.status > 0)
-    for chunk in run(_tasks(table, stored[stored.size // 2 :][:1], size)):
-        row = chunk.rows[0]
-        for name, old, new in zip(names, whole.outputs, chunk.outputs, strict=True):
-            # Another machine rounds differently, and its solvers may stop a step apart.
-            slack = 1e-3 if old.dtype == np.float32 else 1e-8
-            if not np.allclose(new[0], old[row], rtol=slack, atol=slack / 100, equal_nan=True):
-                raise store.refusal(
-                    f"it was written by a different function or model (in row {row}, {name} was {old[row]} "
-                    f"and is now {new[0]})"
-                )

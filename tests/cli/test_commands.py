@@ -19,9 +19,7 @@ SMALL = [EXAMPLES / "aiyagari.toml", "--method", "lottery", "--set", "nodes=40",
 
 
 @pytest.fixture
-def jaxhet(capsys, monkeypatch):
-    monkeypatch.setattr("jaxhet.cli._set_up_cache", lambda disabled: None)  # it would outlive the test
-
+def jaxhet(capsys):
     def run(*arguments):
         return main(list(map(str, arguments))), *capsys.readouterr()
 
@@ -69,16 +67,32 @@ def test_sweep_writes_a_row_for_each_economy_and_refuses_another_models_folder(j
     table = tmp_path / "table.csv"
     table.write_text((EXAMPLES / "parameters.csv").read_text() + "=broken,0.95,-2,0.6\n")
     arguments = ["sweep", *SMALL, "--parameters", table, "--out", tmp_path / "out", "--moments", "k / y"]
-    code, _, errors = jaxhet(*arguments)
+    code, out, errors = jaxhet(*arguments)
     with open(tmp_path / "out" / "results.csv", newline="") as file:
         *rows, broken = csv.DictReader(file)
-    assert code == 0 and "1 of 5 rows failed" in errors
+    assert code == 0 and "1 of 5 rows failed" in errors and "K/Y" in out
     assert [row["status"] for row in rows] == ["OK"] * 4 and float(rows[1]["K"]) < float(rows[0]["K"])
     assert float(rows[0]["K/Y"]) == pytest.approx(0.36 / (float(rows[0]["r"]) + 0.08))
     assert (broken["label"], broken["K"], broken["status"]) == ("'=broken", "", "INVALID_INPUT")
     assert "gamma" in broken["message"]
     code, _, errors = jaxhet(*arguments, "--derivatives", "beta")
     assert code == 2 and "different outputs" in errors
+    for option, difference in [
+        ("--tail=truncate", "the tail was None and is now truncate"),
+        ("--set=top=600", "top was 500.0 and is now 600.0"),
+    ]:
+        code, _, errors = jaxhet(*arguments, option)
+        assert code == 2 and difference in errors
+    assert jh.read_sweep(tmp_path / "out").values["K"][1] == float(rows[1]["K"])
+
+
+@pytest.mark.parametrize(
+    ("column", "message"), [("method\n0.9,lottery", "cannot differ by row"), ("model\n0.9,huggett", "other models")]
+)
+def test_a_setting_in_a_table_is_not_taken_for_a_label(jaxhet, tmp_path, column, message):
+    (tmp_path / "table.csv").write_text("beta," + column)
+    code, _, errors = jaxhet("sweep", *SMALL, "--parameters", tmp_path / "table.csv", "--out", tmp_path)
+    assert code == 2 and message in errors
 
 
 def test_unreachable_targets_exit_with_four_and_write_no_model(jaxhet, tmp_path, monkeypatch):
@@ -119,6 +133,9 @@ def test_unreachable_targets_exit_with_four_and_write_no_model(jaxhet, tmp_path,
         (["solve", *SMALL, "--moments", "top150_assets"], "at most 100"),
         (["calibrate", *SMALL, "--targets", EXAMPLES / "parameters.csv"], "Unknown column 'beta'"),
         (["calibrate", *SMALL, "--targets", EXAMPLES / "targets.csv", "--free", "beta=0.9"], "LOW:HIGH"),
+        (["solve", "aiyagari", "--set", "states=1e5"], "limit is 1,500"),
+        (["solve", "aiyagari", "--set", "states=1000", "--set", "nodes=1e5"], "limit is 10,000,000"),
+        (["sweep", *SMALL, "--parameters", "a.csv", "--out", "a", "--chunk-size", 10**9], "limit is 1,000,000"),
         (["replicate", "pareto"], "Did you mean 'pareto-tails'"),
     ],
     ids=lambda value: value if isinstance(value, str) else value[0],

@@ -40,8 +40,11 @@ def _with_lists(monkeypatch):
         CLEAN.replace('"aiyagari"', "\u201caiyagari\u201d").replace("-1", "\u22121").replace(" ", "\u00a0"),
         CLEAN.replace("0.95", '"0,95"').replace("60", "60.0"),
         CLEAN.removeprefix("version = 1"),
+        CLEAN.replace("0.95", ".95  # was .9").replace("-1", "-1."),
+        CLEAN.replace("0.95", "19/20"),
+        CLEAN.replace("0.95", "95%"),
     ],
-    ids=range(8),
+    ids=range(11),
 )
 def test_every_form_gives_the_clean_files_model(saved, content):
     model = read_model_file(saved(content))
@@ -63,6 +66,10 @@ def test_every_form_gives_the_clean_files_model(saved, content):
         ("0.95", "[0.9, 0.95]", "beta: it must be one finite number"),
         ("0.95", "true", "beta: it must be one finite number"),
         ("60", "60.5", "nodes: it must be a whole number"),
+        ("limit", "beta", "line 6.*given twice"),
+        ("limit = -1", "[parameters]", "line 6.*given twice"),
+        ("beta =", "beta:", "name = value"),
+        ('"aiyagari"', "aiyagari", "needs quotation marks"),
         ("limit", "Beta", "'beta' is given twice"),
         ("60", "60\n" + "#" * 1_000_000, "limit of 1 MB"),
     ],
@@ -86,7 +93,10 @@ def test_each_model_survives_a_round_trip_through_its_file(saved, name):
 
 
 @pytest.mark.usefixtures("_with_lists")
-def test_lists_are_set_whole_or_by_entry():
+def test_lists_are_set_whole_or_by_entry(saved):
+    assert read_model_file(saved('model = "listed"\n[parameters]\nbeta = [.5,\n 3/4]')).settings == {
+        "beta": [0.5, 0.75]
+    }
     model = load_model("listed", ["beta=0.8,0.9,1", "beta[1]=0.85"], None, None)
     assert model.parameters == {"beta[0]": 0.8, "beta[1]": 0.85, "beta[2]": 1}
     assert model.select(["beta"]) == list(model.parameters)

@@ -1,6 +1,10 @@
 """Files as spreadsheets save them give the clean file's numbers, or a message that names the cell."""
 
+import sys
+
 import numpy as np
+import openpyxl
+import pandas as pd
 import pytest
 
 from jaxhet.calibration import FileError, read_life_table, read_parameters, read_targets
@@ -39,6 +43,15 @@ def saved(tmp_path):
         " BETA , Gamma \n95%,+2.0\n 9.85E-01\u00a0,'1.5\n",
         ",beta,gamma\n0,0.95,2\n1,0.985,1.5\n",
         "beta,gamma\n0.95,2\nbeta,gamma\n0.985,1.5",
+        "beta,gamma\n19/20,2\n.985,3 / 2\n",
+        "#,beta,gamma\n1,0.95,2\n2,0.985,1.5\n",
+        ",Unnamed: 0,beta,gamma\n0,0,0.95,2\n1,1,0.985,1.5\n",
+        '"beta" "gamma"\n"1" 0.95 2\n"2" 0.985 1.5\n',
+        '"beta"\t"gamma"\n"1"\t0.95\t2\n"2"\t0.985\t1.5\n',
+        '"";"beta";"gamma"\n"1";0,95;2\n"2";0,985;1,5\n',
+        "# My sweep\n# beta gamma\n9.499999999999999556e-01 2.0e+00\n9.85e-01 1.5e+00\n",
+        "# beta,gamma\n0.95 2\n0.985 1.5\n",
+        "# beta, gamma\n0.95,2\n0.985,1.5\n",
     ],
     ids=lambda content: ascii(content)[:40],
 )
@@ -91,6 +104,23 @@ def test_seeded_tables_survive_every_locale(saved):
         ("beta,gamma\n", "no rows"),
         ("\n", "is empty"),
         (b"PK\x03\x04", "Save the sheet as CSV"),
+        (b"<stata_dta>\x00", "export delimited"),
+        ('beta,label\n0.9,"a\n0.8,b\n', "line 2: a quotation mark"),
+        ('beta,label\n0.9,"a\n0.8,b', "line 2: a quotation mark"),
+        ('beta,label\n0.9,"\n0.8,"\n0.7,c\n', "line 2: a quotation mark"),
+        ('beta label\n0.9 "a\n0.8 b\n', "line 2: a quotation mark"),
+        ("beta\n0.9\n\nbeta,gamma\n0.95,2\n", "line 2: these numbers stand above the header, on line 4"),
+        ("label,beta\na,0.9\n\nlabel,beta,gamma\nb,0.95,2\n", "line 2: these numbers stand above"),
+        ("0.9,3\nbeta,gamma\n0.95,2\n", "line 1: these numbers stand above"),
+        ("delta,0.1\nbeta,gamma\n0.95,2\n", "line 1: these numbers stand above"),
+        ("beta,gamma\n0.95,2\n\ngamma,beta\n3,0.9\n", "line 4: this header differs"),
+        ("label,beta\na,0.9\n#low,0.8\n", "line 3: '#low' may be a label or a comment"),
+        ("beta,method\n0.9,lottery\n", "cell B1.*cannot differ by row"),
+        ("beta,share\n0.9,(0.1)\n", "Unknown parameter 'share'"),
+        ("beta,gamma\n0.9,1/0\n", "cell B2.*not a number"),
+        ("beta,gamma\n0.9,1 1/2\n", "cell B2.*not a number"),
+        (",beta\n0.5,0.9\n", "cell A2.*no heading"),
+        ('"label","beta"\n"a",0.9,2\n', "cell C2.*no heading"),
         (b"\x89PNG\r\n\x1a\n\x00abc", "not a text file"),
     ],
 )
@@ -161,3 +191,105 @@ def test_life_tables_of_each_kind_give_survival(saved, content):
 def test_faulty_life_tables_are_named(saved, content, message):
     with pytest.raises(FileError, match=message):
         read_life_table(saved(content))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("names", [NAMES, None])
+@pytest.mark.parametrize(
+    "content",
+    [
+        "label,beta\n#1 patient,0.95\n#2 impatient,0.9\n",
+        'label,beta\n"#1 patient",0.95\n# a remark\n#2 impatient,0.9\n',
+        ",beta\n#1 patient,0.95\n#2 impatient,0.9\n",
+        '"","beta"\n"#1 patient",0.95\n"#2 impatient",0.9\n',
+        '"beta"\n"#1 patient" 0.95\n"#2 impatient" 0.9\n',
+    ],
+    ids=ascii,
+)
+def test_named_rows_keep_their_names(saved, content, names):
+    table = read_parameters(saved(content), names=names)
+    assert table["beta"].tolist() == [0.95, 0.9] and table["label"].tolist() == ["#1 patient", "#2 impatient"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("beta,gamma\n0.95,2\n#0.9,3\n", "line 3: a row that starts with #"),
+        ("label,beta\na,0.95\n# b,0.9\n", "line 3: a row that starts with #"),
+        ("beta,solver\n0.95,fast\n", "cell B1.*only a label"),
+        ("wage,1.5\nbeta,gamma\n0.95,2\n", "line 1: this stands above the header"),
+    ],
+)
+def test_what_is_left_out_is_named(saved, content, message):
+    with pytest.warns(UserWarning, match=message):
+        assert read_parameters(saved(content), names=NAMES)["beta"].tolist() == [0.95]
+
+
+def test_a_column_that_was_meant_as_numbers_is_never_a_label(saved):
+    assert read_parameters(saved("beta,alpha\n0.9,1/3\n"))["alpha"] == 1 / 3
+    assert read_parameters(saved("beta,date\n0.9,2024-01-31\n"))["date"] == "2024-01-31"
+    for cell in ("(0.1)", "$3", "0.3*", "1.5 pp", "1D-3"):
+        with pytest.raises(FileError, match=r"cell B2.*not a number"):
+            read_parameters(saved(f"beta,alpha\n0.9,{cell}\n"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "moment,target,se\nK,3,(0.5)\nY,1,[0.25]\n",
+        "moment,target,Std. Error\nK,3,( 0.5 )\nY,1,1/4\n",
+        "moment,target\nK,3 (0.5)\nY,1(0.25)\n",
+        "moment;target\nK;3\n;(0,5)\nY;1\n;(0,25)\n",
+        ",target,std.error\nK,3,0.5\nY,1,0.25\n",
+        '"target" "se"\n"K" 3 0.5\n"Y" 1 0.25\n',
+    ],
+    ids=ascii,
+)
+def test_targets_as_papers_and_programs_print_them(saved, content):
+    targets = read_targets(saved(content))
+    assert targets.values == {"K": 3, "Y": 1} and targets.covariance == {"K": 0.25, "Y": 0.0625}
+
+
+def test_a_target_in_brackets_is_not_guessed_at(saved):
+    with pytest.raises(FileError, match=r"cell B3.*not a number"):
+        read_targets(saved("moment,target\nK,3\nY,(0.5)\n"))
+
+
+def test_the_default_exports_of_pandas_and_numpy(tmp_path):
+    frame = pd.DataFrame({"beta": [0.95, 1 / 3], "gamma": [2, 1.234]}, index=["base", "low"])
+    frame.to_csv(tmp_path / "a.csv")
+    frame.to_excel(tmp_path / "b.xlsx", startrow=2, startcol=1)
+    np.savetxt(tmp_path / "c.txt", frame, header="beta gamma")
+    for path in tmp_path.iterdir():
+        table = read_parameters(path)
+        np.testing.assert_allclose([table["beta"], table["gamma"]], frame.T, rtol=1e-15)
+        assert path.suffix == ".txt" or table["label"].tolist() == ["base", "low"]
+
+
+def test_a_workbook_is_read_whole_or_says_why_not(tmp_path, monkeypatch):
+    book, path = openpyxl.Workbook(), tmp_path / "book.xlsx"
+    book.active.append(["Remarks only"])
+    first = book.create_sheet("First")
+    for row in (["My sweep"], [], ["beta", "gamma"], [0.95, "1,5"], [0.985, 1.234]):
+        first.append(row)
+    book.save(path)
+    assert (
+        read_parameters(path)["gamma"].tolist() == read_parameters(path, decimal=",")["gamma"].tolist() == [1.5, 1.234]
+    )
+    for row in (["beta"], [0.9], ["=A2/2"]):
+        (book["Second"] if "Second" in book else book.create_sheet("Second")).append(row)
+    book.save(path)
+    assert read_parameters(path, sheet="first")["beta"].tolist() == [0.95, 0.985]
+    for sheet, message in [
+        (None, "'First', 'Second'. Name one"),
+        ("Second", "cell A3: the formula"),
+        ("3", "no sheet"),
+    ]:
+        with pytest.raises(FileError, match=message):
+            read_parameters(path, sheet=sheet)
+    monkeypatch.setattr("jaxhet.files.workbooks.MAX_UNPACKED_BYTES", 1000)
+    with pytest.raises(FileError, match="unpacks to more than the limit"):
+        read_parameters(path)
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(FileError, match="pip install openpyxl"):
+        read_parameters(path)

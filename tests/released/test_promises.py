@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 from released import interface
 
+import jaxhet as jh
 from jaxhet.cli import main
 from jaxhet.cli.model import read_model_file
 
@@ -49,7 +50,6 @@ def test_the_comparison_tells_a_break_from_an_addition(function, breaks):
 
 @pytest.fixture
 def stored(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxhet.cli._set_up_cache", lambda disabled: None)  # it would outlive the test
     monkeypatch.chdir(shutil.copytree(RELEASE, tmp_path / "stored"))
 
 
@@ -64,9 +64,10 @@ def rows(path):
 
 
 @pytest.mark.parametrize(("folder", "finished"), [("cli-finished", 6), ("cli-half", 4)])
-def test_the_commands_checkpoints_resume_with_their_rows_as_stored(stored, folder, finished):
+def test_the_commands_checkpoints_resume_with_their_rows_as_stored(stored, capsys, folder, finished):
     before, expected = chunks(folder), rows("cli-finished/results.csv")
     assert main([*SWEEP.split(), folder]) == 0
+    assert "earlier release" in capsys.readouterr().err
     assert before and before.items() <= chunks(folder).items()
     for place, (old, new) in enumerate(zip(expected, rows(f"{folder}/results.csv"), strict=True)):
         assert (new["label"], new["status"]) == (old["label"], old["status"])
@@ -81,8 +82,43 @@ def test_the_librarys_checkpoint_resumes(stored, monkeypatch, capsys):
     before = chunks("library-finished")
     monkeypatch.setattr(sys, "argv", ["library.py", "library-finished"])
     monkeypatch.setattr(np.testing, "assert_allclose", assert_allclose.__wrapped__)  # it expects NaN in one row
-    runpy.run_path("library.py")
+    with pytest.warns(UserWarning, match="earlier release"):
+        runpy.run_path("library.py")
     assert capsys.readouterr().out == "ok\n" and before.items() <= chunks("library-finished").items()
+
+
+def test_checkpoints_are_read_without_solving(stored):
+    half, whole = jh.read_sweep("cli-half/checkpoint"), jh.read_sweep("cli-finished")
+    expected = rows("cli-finished/results.csv")
+    assert half.rows.tolist() == [0, 1, 2, 3] and half.values["K"].tolist() == [float(row["K"]) for row in expected[:4]]
+    assert [jh.Status(status).name for status in whole.status] == [row["status"] for row in expected]
+    assert list(whole.messages) == [row["message"] for row in expected]
+    library = jh.read_sweep("library-finished")
+    assert_allclose(library.derivatives["root"]["x"], [0.5, 0.25, np.nan, 0.125], equal_nan=True)
+    assert library.values["multiples"][3].tolist() == [64, 128] and "NOT_FINITE" in repr(library)
+
+
+def test_a_stored_sweep_outlives_discretisation_error_and_new_outputs(stored):
+    def resume(error):
+        def outputs(p):
+            multiples = p["x"] * p["n"] * np.array([1.0, 2.0])
+            return {"added": p["n"], "multiples": multiples, "root": (1 + error) * p["x"] ** 0.5}
+
+        table = {"x": [1.0, 4.0, -1.0, 16.0], "n": [1, 2, 3, 4]}
+        return jh.sweep(outputs, table, derivatives=["x"], checkpoint="library-finished")
+
+    with pytest.raises(jh.CheckpointError, match=r"in row 1, root was 2.0 and is now 2.1"):
+        resume(0.05)
+    with pytest.warns(UserWarning, match=r"earlier release.*added since: added"):
+        result = resume(1e-3)
+    assert result.values["root"][result.ok].tolist() == [1, 2, 4] and np.isnan(result.values["added"][result.ok]).all()
+
+
+def test_a_stored_sweep_of_the_command_takes_a_new_moment_and_then_records_its_model(stored, capsys):
+    arguments = [*SWEEP.split(), "cli-half", "--moments", "sd_assets"]
+    assert main(arguments) == 0
+    assert np.isfinite(jh.read_sweep("cli-half").values["sd_assets"]).tolist() == [False] * 5 + [True]
+    assert main([*arguments, "--tail", "truncate"]) == 2 and "the tail was None" in capsys.readouterr().err
 
 
 def test_model_files_and_targets_give_the_fit_that_they_gave(stored):

@@ -1,11 +1,13 @@
 """`sweep` on cheap functions: rows, failures, devices, checkpoints and clusters."""
 
 import csv
+import importlib
 import json
 import os
 import subprocess
 import sys
 import textwrap
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -55,9 +57,10 @@ def test_a_function_may_return_its_own_gradient_in_any_pytree():
     assert result.ok.tolist() == [True, False, False]
 
 
-def test_nan_fails_a_row_and_infinity_does_not():
+def test_nan_and_infinity_fail_a_row():
     result = sweep(lambda p: {"log": jnp.log(p["x"]), "x": p["x"]}, {"x": [1.0, 0.0, -1.0]})
-    assert result.status.tolist() == [0, 0, Status.NOT_FINITE] and "NaN for log." in result.messages[2]
+    assert result.status.tolist() == [0, Status.NOT_FINITE, Status.NOT_FINITE] and result.values["log"][1] == -np.inf
+    assert "infinity for log." in result.messages[1] and "NaN for log." in result.messages[2]
 
 
 def test_tables_may_hold_constants_arrays_integers_and_labels(tmp_path):
@@ -82,6 +85,32 @@ def test_pandas_goes_in_and_comes_out(tmp_path):
     assert frame["d(value)/d(beta)"][0] == 4 and frame["status"].tolist() == ["OK", "NO_STATIONARY_DISTRIBUTION"]
     result.to_csv(tmp_path / "out.csv")
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out.csv").iloc[:, :-1], frame.iloc[:, :-1])
+
+
+def test_no_column_of_a_frame_is_lost_in_silence():
+    frame = pd.DataFrame({"name": ["a", None], "beta": [0.5, 0.75]}, index=["low", "high"])
+    result = sweep(annuity, frame)
+    assert result.parameters["name"].tolist() == ["a", ""] and result.parameters["label"].tolist() == ["low", "high"]
+    with pytest.warns(UserWarning, match="'alpha' holds text, such as '1/3'"):
+        sweep(annuity, frame.assign(alpha=["1/3", "0.4"]))
+    with pytest.warns(UserWarning, match="'alpha' is the DataFrame's index"):
+        sweep(annuity, frame.assign(alpha=[0.3, 0.4]).set_index("alpha"))
+    with pytest.raises(ValueError, match="'beta' must hold real numbers"):
+        sweep(annuity, {"beta": [0.5, "3/4"], "gamma": 1.0})
+
+
+def test_a_csv_is_written_through_a_link_and_keeps_its_permissions(tmp_path):
+    (tmp_path / "real.csv").touch(0o600)
+    (tmp_path / "link.csv").symlink_to("real.csv")
+    sweep(annuity, {"beta": [0.5]}).to_csv(tmp_path / "link.csv")
+    assert (tmp_path / "link.csv").is_symlink() and (tmp_path / "real.csv").read_text().startswith("beta,")
+    assert (tmp_path / "real.csv").stat().st_mode & 0o777 == 0o600
+
+
+def test_a_wide_sweep_prints_in_blocks_and_counts_what_it_leaves_out():
+    result = sweep(lambda p: {"many": p["x"] / jnp.arange(1.0, 31), "zenith": p["x"]}, {"x": [1.0, 2.0]})
+    assert "many[20]" in repr(result) and "8 more columns" in repr(result) and "zenith" in result._summary(["zenith"])
+    assert max(map(len, repr(result).splitlines())) <= 120
 
 
 def test_a_changed_global_is_seen():
@@ -127,7 +156,8 @@ def test_four_devices_share_the_rows_and_give_the_same_numbers():
         """
         import jax, numpy as np
         jax.config.update("jax_enable_x64", True)
-        from jaxhet.calibration import chunks, sweep
+        from jaxhet import sweep
+        from jaxhet.sweeps import chunks
 
         def root(p):  # loops for a different number of steps in each row
             return {"y": jax.lax.while_loop(lambda y: abs(y * y - p["x"]) > 1e-13, lambda y: (y + p["x"] / y) / 2, 1.0)}
@@ -166,7 +196,8 @@ def test_a_killed_sweep_resumes_and_equals_an_unbroken_one(tmp_path):
         """
     assert python(script, tmp_path / "broken", 13, 4).returncode != 0
     resumed = python(script, tmp_path / "broken", -1, 3)
-    assert [float(x) for x in resumed.stdout.split()] == [7, *range(12, 20)], resumed.stderr  # one check, then the rest
+    # One row as a check, the rest, the two that had failed, and those again for their messages.
+    assert [float(x) for x in resumed.stdout.split()] == [7, *range(12, 20), 0, 1, 0, 1], resumed.stderr
     assert python(script, tmp_path / "whole", -1, 4).returncode == 0
     assert (tmp_path / "broken.csv").read_text() == (tmp_path / "whole.csv").read_text()
 
@@ -200,7 +231,7 @@ def test_a_finished_checkpoint_keeps_statuses_and_messages(finished, tmp_path):
         (annuity, BETAS[::-1], "different table.*'beta'"),
         (annuity, BETAS[:-1], "different table"),
         (lambda p: annuity(p) | {"more": p["beta"]}, BETAS, "different outputs.*'more'"),
-        (lambda p: annuity({"beta": p["beta"] - 1e-6}), BETAS, "different function.*in row 18"),
+        (lambda p: annuity({"beta": p["beta"] - 1e-6}), BETAS, "different function.*has changed"),
     ],
 )
 def test_a_checkpoint_from_other_inputs_is_refused_and_left_alone(finished, tmp_path, function, betas, message):
@@ -212,8 +243,8 @@ def test_a_checkpoint_from_other_inputs_is_refused_and_left_alone(finished, tmp_
 
 def test_a_checkpoint_of_another_version_or_without_a_manifest_is_refused(finished, tmp_path):
     manifest = tmp_path / "manifest.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 2}))
-    with pytest.raises(CheckpointError, match="version 2"):
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 3}))
+    with pytest.raises(CheckpointError, match="version 3"):
         sweep(annuity, {"beta": BETAS}, checkpoint=tmp_path)
     manifest.unlink()
     with pytest.raises(CheckpointError, match="no manifest"):
@@ -243,3 +274,20 @@ def test_a_cluster_that_loses_a_worker_equals_an_unbroken_sweep(tmp_path):
     assert not fuse.exists() and result.ok.sum() == 22
     assert_same(result, sweep(root, table))
     assert_same(by_address, result)
+
+
+def test_a_cluster_says_when_it_has_no_worker_and_when_a_workers_function_differs(tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    (tmp_path / "users_model.py").write_text("TAX = 0.25\n\ndef net(p):\n    return {'y': (1 - TAX) * p['x']}\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("jaxhet.sweeps.cluster._PATIENCE", 0.1)
+    module, said = importlib.import_module("users_model"), []
+    options = {"n_workers": 0, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: (said.append(str(message)), cluster.scale(1))
+            assert sweep(module.net, {"x": [4.0]}, client=client).values["y"] == 3
+        assert "has no workers" in said[0]
+        module.TAX = 0.5
+        with pytest.raises(ValueError, match=r"worker's function differs.*TAX in net was 0.5 and is now 0.25"):
+            sweep(module.net, {"x": [4.0]}, client=client)

@@ -1,5 +1,6 @@
 """Perturbation around the steady state, to third order, and what the solution gives."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Literal
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxhet.core.display import progress_bar, table
+from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Named, as_float, as_key, whole_number
 from jaxhet.core.status import Check, SolveError, Status, is_concrete, raise_on_failure, require, unknown_name
 from jaxhet.distributions import DEGM, Lottery, Method, Population
@@ -203,6 +205,8 @@ def perturb(
     if not 0 < tolerance < 1:
         raise SolveError(f"tolerance must lie between 0 and 1; got {tolerance!r}.")
     raise_on_failure(solved.checks)
+    if solved.population is not None:
+        check_size("states x nodes in a perturbation", math.prod(solved.population.household.shape))
     Steady.of(solved).economy_shifted(shocks, jnp.zeros(len(shocks)))  # a bad name should fail before any long work
 
     with progress_bar("Perturbation", None, progress) as report:

@@ -10,8 +10,10 @@ import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Named, Watched, whole_number, without_gradient
 from jaxhet.core.status import Check, SolveError, Status, require
+from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Population
 from jaxhet.dynamics.period import (
     Outputs,
@@ -64,6 +66,7 @@ def _names(names: Sequence[str] | Mapping[str, Array]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))
 
 
+@fresh
 @eqx.filter_jit
 def _jacobians(
     steady: Steady, parameters: tuple[str, ...], wanted: Sequence[str] | None, outputs: Outputs, horizon: int
@@ -91,6 +94,8 @@ def partial_jacobians(
 
     Households respond, but markets need not clear. Only what the economy reads is differentiated.
     """
+    check_size("the horizon of a Jacobian", horizon)
+    check_size("states x nodes x dates", horizon * (1 if steady.people is None else steady.people.distribution.size))
     rest, count = flat(steady.unknowns), flat(steady.unknowns).size
     moving = count + len(parameters)
     totals = Named("variable", {**totals_of(steady.people), **outputs_of(outputs, steady.people)})

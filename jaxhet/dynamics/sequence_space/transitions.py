@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxhet.core.display import table
+from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Named, at_working_precision, escape, whole_number, without_gradient
 from jaxhet.core.status import (
     Check,
@@ -21,6 +22,7 @@ from jaxhet.core.status import (
     raise_on_failure,
     status_of,
 )
+from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Population
 from jaxhet.distributions.invariant import TOP_TOLERANCE
 from jaxhet.distributions.timeline import Dated, member
@@ -178,6 +180,7 @@ def _checked_horizon(steady: Steady, paths: Values, horizon: int | None) -> int:
     return whole_number("horizon", (longest if paths else _DEFAULT_HORIZON) if horizon is None else horizon, longest)
 
 
+@fresh
 @eqx.filter_jit
 def _transition(
     start: Steady,
@@ -194,6 +197,7 @@ def _transition(
     checks = (start.check, steady.check)
     distribution = assets = None
     if steady.people is not None and start.people is not None:
+        check_size("states x nodes x dates", horizon * steady.people.distribution.size)
         distribution = steady.people.distribution
         if initial is not None or end is not None:
             distribution, fits = starting_distribution(start.people if initial is None else initial, steady.people)

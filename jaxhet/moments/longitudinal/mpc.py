@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxhet.core.parameters import as_float, whole_number
 from jaxhet.core.status import Check, SolveError, Status, require
+from jaxhet.core.tracing import fresh
 from jaxhet.distributions.life_cycle import Generations
 from jaxhet.distributions.methods.fine_grid import refined
 from jaxhet.distributions.population import Population
@@ -48,6 +49,7 @@ def _propensities(people: People, horizon: int, size: ArrayLike | None) -> tuple
     return process, require(_by_state(process, source, horizon, size), *checks)
 
 
+@fresh
 @eqx.filter_jit
 def _by_state(
     process: Process, source: Population | Generations, horizon: int, size: Scalar | None

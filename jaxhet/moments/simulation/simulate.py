@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Named, as_key, whole_number
 from jaxhet.core.status import Check, SolveError, Status, require
+from jaxhet.core.tracing import fresh
 from jaxhet.distributions.permanent_income import INCOME, NORMALIZED, Variable
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.timeline import member
@@ -53,6 +55,7 @@ def simulate(
     """
     process, horizon = process_of(population), whole_number("horizon", horizon)
     agents, now, checks = whole_number("agents", agents, least=1), process.at(0), process.spans(0, horizon)
+    check_size("agents x dates in a panel", agents * (horizon + 1))
     off_grid = extrapolated(now) if off_grid is None else off_grid
     if off_grid and not isinstance(now, Population):
         raise SolveError("Only a population or one cohort can be simulated off the grid, since that needs its policy.")
@@ -213,6 +216,7 @@ def _from_birth(key: PRNGKeyArray, now: Any, kernel: Any, design: _Design) -> _A
     return jax.lax.fori_loop(0, jnp.max(age), grow_older, agents)
 
 
+@fresh
 @eqx.filter_jit
 def _simulate(
     process: Process, key: PRNGKeyArray, mass: Field, values: Mapping[str, Float[Array, "dates ..."]], design: _Design

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from jaxhet.chains.long_run import reachable
 from jaxhet.core.parameters import as_float, as_key, whole_number, without_gradient
 from jaxhet.core.status import require
+from jaxhet.core.tracing import fresh
 from jaxhet.distributions.demography import Flows, by_row
 from jaxhet.distributions.permanent_income import Variable
 from jaxhet.distributions.population import Population
@@ -50,6 +51,7 @@ def time_average(
     return _time_average(people, *without_gradient((values, own_power, power)), as_key(key), *counts)
 
 
+@fresh
 @eqx.filter_jit
 def _time_average(
     people: Population,
