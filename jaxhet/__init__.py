@@ -53,7 +53,7 @@ if typing.TYPE_CHECKING:
         perturb,
         transition,
     )
-    from jaxhet.economies import Aiyagari, Economy, Equilibrium, FixedPrices, Huggett, equilibrium
+    from jaxhet.economies import Aiyagari, Economy, Equilibrium, FixedPrices, Huggett, equilibrium, grid_error
     from jaxhet.households import (
         ConsumptionSaving,
         Decision,
@@ -110,6 +110,7 @@ __all__ = [
     "equilibrium",
     "equiprobable",
     "gauss_hermite",
+    "grid_error",
     "grid_top",
     "grids",
     "jacobians",

@@ -95,7 +95,7 @@ def partial_jacobians(
     Households respond, but markets need not clear. Only what the economy reads is differentiated.
     """
     check_size("the horizon of a Jacobian", horizon)
-    check_size("states x nodes x dates", horizon * (1 if steady.people is None else steady.people.distribution.size))
+    check_size("states x nodes x dates", horizon * (1 if steady.people is None else steady.people.coefficients.size))
     rest, count = flat(steady.unknowns), flat(steady.unknowns).size
     moving = count + len(parameters)
     totals = Named("variable", {**totals_of(steady.people), **outputs_of(outputs, steady.people)})
