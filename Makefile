@@ -1,8 +1,9 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow test-docs test-install notebooks docs lint benchmark
+.PHONY: run test test-slow test-usage test-docs test-install test-lowest test-newest notebooks docs lint benchmark
 
 run: $(VENV)/.core
 	$(BIN)/jaxhet solve investment_risk --derivatives beta gamma
@@ -13,11 +14,21 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -m slow
 
+test-usage: $(VENV)/.dev
+	$(BIN)/pytest -n 2 -m slow tests/test_interface.py
+
 test-docs: $(VENV)/.test-docs
 	$(BIN)/pytest -n 2 --dist loadgroup -m docs tests/test_docs.py tests/test_examples.py
 
 test-install:
 	.ci/check-install $(PYTHON)
+
+test-lowest:
+	.ci/check-versions lowest $(PYTHON)
+
+# pyenv hides an interpreter until its version is named.
+test-newest:
+	PYENV_VERSION=3.13 .ci/check-versions newest $(NEWEST_PYTHON)
 
 notebooks: $(VENV)/.notebooks
 	$(BIN)/pytest -n 2 -m notebooks tests/test_notebooks.py

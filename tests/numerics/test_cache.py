@@ -1,4 +1,4 @@
-"""`setup` and the folder of compiled programs."""
+"""`setup`, the folder of compiled programs, and the options of the compiler."""
 
 import os
 import zlib
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxhet as jh
-from jaxhet.numerics import cache
+from jaxhet.numerics import cache, compiling
 
 
 @pytest.fixture
@@ -70,3 +70,11 @@ def test_the_least_recently_used_entries_go_first(folder, monkeypatch):
 def test_without_a_place_to_write_it_only_turns_on_float64(folder):
     folder.touch()
     assert run() == 0 and jax.config.values["jax_compilation_cache_dir"] is None
+
+
+def test_an_option_that_xla_has_dropped_does_not_take_the_others_with_it(monkeypatch):
+    passed = []
+    monkeypatch.setitem(compiling._UNOPTIMISED, "xla_no_such_option", False)
+    monkeypatch.setattr(compiling.eqx, "filter_jit", lambda _, compiler_options: passed.append(compiler_options) or abs)
+    compiling.unoptimised(lambda x: x)
+    assert passed[0]["xla_backend_optimization_level"] == 0 and "xla_no_such_option" not in passed[0]
