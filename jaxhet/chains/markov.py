@@ -3,7 +3,8 @@
 import abc
 import functools
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhet.chains.long_run import closed_class_leaders, long_run_distribution
-from jaxhet.core.parameters import Numbers, as_float, rounding_slack, shares_check
+from jaxhet.core.parameters import Numbers, as_float, named_parameters, rounding_slack, shares_check
 from jaxhet.core.status import Check, SolveError, Status, nan_unless, raise_on_failure, status_of
 
 
@@ -116,7 +117,8 @@ def _validated(states: Array, transition: Array, initial: Array | None) -> tuple
             jnp.abs(sums - 1) <= slack,
             Status.INVALID_INPUT,
             "Row {row} of the transition matrix sums to {total:.10g}, not 1. Entry [i, j] is the probability of moving "
-            "from i to j: correct row {row}, or transpose the matrix if its columns sum to one.",
+            "from i to j: correct row {row}, or transpose the matrix if its columns sum to one. If the entries were "
+            "only rounded, divide by the row sums: P / P.sum(axis=1, keepdims=True).",
             row=row,
             total=sums[row],
         ),
@@ -170,6 +172,21 @@ class ProductChain(Chain):
             x = jnp.broadcast_to(matrix, (before, *matrix.shape)) @ x.reshape(before, matrix.shape[0], -1)
             before *= matrix.shape[0]
         return x.reshape(shape)
+
+
+def dated_parameters(given: Mapping[str, Any], kind: str) -> dict[str, Any]:
+    """Values by date or age, each under the path of one array. A list of chains, or one from `vmap`, gives several."""
+    arrays = {}
+    for name, values in given.items():
+        if isinstance(values, list | tuple) and values and isinstance(values[0], Chain):
+            if len({(jax.tree.structure(chain), getattr(chain, "size", 0)) for chain in values}) > 1:
+                raise SolveError(f"The chains in the {kind} of {name!r} must be alike, and of one size.")
+            values = jax.tree.map(lambda *leaves: jnp.stack(leaves), *values)
+        if isinstance(values, Chain):
+            arrays |= {f"{name}.{path}": leaf for path, leaf in named_parameters(values).items()}
+        else:
+            arrays[name] = values
+    return arrays
 
 
 def product(*chains: MarkovChain | ProductChain) -> ProductChain:

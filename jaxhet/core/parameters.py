@@ -4,7 +4,7 @@ import dataclasses
 import numbers
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -58,11 +58,52 @@ class Parameterized(eqx.Module):
     or arrays. Other integers, strings and flags stay as they are and are compiled in.
     """
 
+    _previous: Any = eqx.field(default=None, init=False, repr=False)
+    _means: Any = eqx.field(default=None, init=False, repr=False)
+
+    @property
+    def previous_period(self) -> Self:
+        """This object with the parameters of the date before. In a steady state, that is itself."""
+        return self if self._previous is None else self._previous
+
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if not field.metadata.get("static") and _holds_numbers(value, str(field.type)):
                 object.__setattr__(self, field.name, as_float(value))
+
+
+def with_fields(module: Tree, **fields: Any) -> Tree:
+    """A copy of `module` with these fields replaced. Its constructor is not rerun."""
+    copy = object.__new__(type(module))
+    for name, value in (vars(module) | fields).items():
+        object.__setattr__(copy, name, value)
+    return copy
+
+
+def with_previous(tree: Tree, previous: Tree | None) -> Tree:
+    """`tree` with each module's `previous_period` taken from the like tree `previous`. None leaves them undated."""
+
+    def link(node: Any, before: Any) -> Any:
+        if not isinstance(node, Parameterized):
+            return node
+        fields = {
+            field.name: with_previous(
+                getattr(node, field.name), None if previous is None else getattr(before, field.name)
+            )
+            for field in dataclasses.fields(node)
+            if field.name not in ("_previous", "_means") and not field.metadata.get("static")
+        }
+        return with_fields(node, **fields, _previous=None if previous is None else before, _means=None)
+
+    other = tree if previous is None else previous
+    return jax.tree.map(link, tree, other, is_leaf=lambda node: isinstance(node, Parameterized))
+
+
+def users_own(module: Any, *methods: str) -> bool:
+    """Whether a user wrote any of these methods of `module`; with none named, its class."""
+    parts = [getattr(type(module), method) for method in methods] or [type(module)]
+    return any(not getattr(part, "__module__", "").startswith("jaxhet.") for part in parts)
 
 
 def _holds_numbers(value: Any, annotation: str) -> bool:

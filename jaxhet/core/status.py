@@ -39,6 +39,8 @@ class Status(enum.IntEnum):
     FIT_NOT_CONVERGED = 17
     NOT_FINITE = 18
     NO_OPTIMAL_POLICY = 19
+    NOT_CONCAVE = 20
+    IDENTITY_BROKEN = 21
 
 
 class SolveError(ValueError):
@@ -115,6 +117,16 @@ def status_of(checks: Sequence[Check]) -> Int[Array, ""]:
     for check in reversed(checks):
         status = jnp.where(check.passed, status, jnp.int32(check.status))
     return status
+
+
+def at_failure(check: Check, unit: str, *, latest: bool = True, labels: Array | None = None) -> Check:
+    """One check from one for each age or date. A fault in a policy spreads backward, so the latest is its source."""
+    place = check.passed.size - 1 - jnp.argmin(check.passed[::-1]) if latest else jnp.argmin(check.passed)
+    values = {name: value[place] for name, value in check.values.items()}
+    when = place if labels is None else labels[place]
+    return Check(
+        check.passed[place], check.status, f"At {unit} {{failed_at}}: {check.message}", failed_at=when, **values
+    )
 
 
 def is_concrete(tree: Any) -> bool:

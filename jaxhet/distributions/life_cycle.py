@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxhet.core.parameters import Named, finite_checks, without_gradient
-from jaxhet.core.status import Check, Checked, SolveError, Status, is_concrete, nan_unless, status_of
+from jaxhet.core.status import Check, Checked, SolveError, Status, at_failure, is_concrete, nan_unless, status_of
 from jaxhet.distributions.diagnostics import summary
 from jaxhet.distributions.invariant import top_check
 from jaxhet.distributions.methods.base import Method
@@ -18,7 +18,7 @@ from jaxhet.distributions.methods.fine_grid import coarsened, fine_grid, refined
 from jaxhet.distributions.methods.lottery import Lottery
 from jaxhet.distributions.permanent_income import Policy
 from jaxhet.distributions.population import Population, refuse_batch
-from jaxhet.distributions.stationary import Solution, input_checks, settle
+from jaxhet.distributions.stationary import Solution, assumption_checks, input_checks, settle
 from jaxhet.distributions.timeline import Dated
 from jaxhet.households.base import Decision, Inputs, OverStates
 from jaxhet.households.life_cycle import LifeCycle
@@ -159,7 +159,7 @@ def _settle(
     newborns = shares[:, None] * Lottery().atoms(assets, life.grid if on_nodes else fine_grid(life.grid)[0])
     timeline = _scan_modules(grow_older, newborns, (ages, decisions))
     everyone = Generations(household=life, inputs=inputs, _timeline=timeline)
-    checks = _checks(without_gradient(everyone))
+    checks = _checks(without_gradient(everyone), budget=solved or start is None)
     return dataclasses.replace(everyone, checks=checks), Solution.blank(life)
 
 
@@ -176,27 +176,21 @@ def _scan_modules(step: Any, first: OverStates, inputs: Any) -> Any:
     return eqx.combine(jax.lax.scan(arrays_only, first, inputs)[1], static[-1])
 
 
-def _checks(everyone: Generations) -> tuple[Check, ...]:
+def _checks(everyone: Generations, budget: bool) -> tuple[Check, ...]:
     life, inputs = everyone.household, everyone.inputs
 
     def of_age(people: Population) -> tuple[Check, ...]:
         decision = people.decision
         lowest = jnp.min(decision.variables.get("consumption", decision.marginal_value))
         invalid = (
-            "The policy is not valid: the lowest consumption is {lowest:g}. Check that income covers the interest at "
-            "grid[0], and that marginal value is positive and falls with assets."
+            "The policy is not valid: the lowest consumption is {lowest:g}. Check that this age's income covers the "
+            "interest at grid[0], and that the household's outcomes are finite and its marginal value positive."
         )
-        rising = decision.endogenous_assets is None or jnp.all(jnp.diff(decision.endogenous_assets) >= 0)
-        valid = (lowest >= 0) & jnp.isfinite(decision.savings) & rising
-        return (*input_checks(people.household, inputs), Check(valid, Status.NO_OPTIMAL_POLICY, invalid, lowest=lowest))
+        valid = (lowest >= 0) & jnp.isfinite(decision.savings) & (decision.marginal_value > 0)
+        policy = Check(valid, Status.NO_OPTIMAL_POLICY, invalid, lowest=lowest)
+        checks = input_checks(people.household, inputs)
+        return *checks, *assumption_checks(people, budget), policy
 
-    by_age = map(_at_latest_failure, eqx.filter_vmap(of_age)(everyone._timeline))
+    by_age = (at_failure(check, "age") for check in eqx.filter_vmap(of_age)(everyone._timeline))
     checks = (*finite_checks(life), *finite_checks(inputs, "The input "), *life.checks(), *by_age)
     return checks if everyone.method.tail is not None else (*checks, top_check(life.grid, *everyone._top_of_grid()))
-
-
-def _at_latest_failure(check: Check) -> Check:
-    """One check from one for each age. A fault spreads to earlier ages, so the latest that fails is its source."""
-    age = check.passed.size - 1 - jnp.argmin(check.passed[::-1])
-    values = {name: value[age] for name, value in check.values.items()}
-    return Check(check.passed, check.status, "At age {failed_age}: " + check.message, failed_age=age, **values)

@@ -10,14 +10,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
-from jaxhet.core.parameters import Named, Watched, as_float, at_working_precision, finite_checks, without_gradient
+from jaxhet.core.parameters import (
+    Named,
+    Watched,
+    as_float,
+    at_working_precision,
+    finite_checks,
+    with_previous,
+    without_gradient,
+)
 from jaxhet.core.status import Check, SolveError, Status, raise_on_failure, status_of, unknown_name
 from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.invariant import distribution_checks, existence_checks, solve_distribution, solve_or_reuse
 from jaxhet.distributions.methods.base import Method
 from jaxhet.distributions.methods.degm import DEGM
+from jaxhet.distributions.methods.lottery import Lottery
 from jaxhet.distributions.methods.pareto import limiting_growth
 from jaxhet.distributions.population import Population
+from jaxhet.households.assumptions import concavity_checks
 from jaxhet.households.base import Decision, Household, Inputs
 from jaxhet.households.long_grid import policy_problem
 from jaxhet.numerics.fixed_point import FixedPoint, differentiable
@@ -71,7 +81,7 @@ def checked_method(method: Method | None) -> Method:
 
 @eqx.filter_jit
 def _stationary(household: Household, inputs: Inputs, method: Method) -> Population:
-    people, _ = settle(household, inputs, method)
+    people, _ = settle(with_previous(household, None), inputs, method)
     refuse_unread(household, inputs)
     return people._spoiled(people.checks)
 
@@ -119,7 +129,8 @@ def _settle(
 
     residuals = {"policy": policy.residual, "distribution": found.residual}
     people = Population(household, inputs, method, decision, distribution, (), residuals, motion.tail)  # pyright: ignore
-    checks += exists + _policy_checks(without_gradient(decision), policy)
+    checks += exists + assumption_checks(without_gradient(people), budget=solved or start is None)
+    checks += _policy_checks(without_gradient(decision), policy)
     checks += distribution_checks(household, method, found, without_gradient(people)._top_of_grid)
     return dataclasses.replace(people, checks=checks), Solution(policy, found)
 
@@ -137,6 +148,12 @@ def input_checks(household: Household, inputs: Inputs) -> tuple[Check, ...]:
         Check(rises, Status.INVALID_INPUT, message, node=jnp.argmin(rises)),
         *household.checks(inputs),
     )
+
+
+def assumption_checks(people: Population, budget: bool = True) -> tuple[Check, ...]:
+    """What the method relies on. A search leaves out the `budget`, which is a property of the equations."""
+    agree = people.household.budget_checks(people.decision, people.inputs) if budget else ()
+    return *agree, *concavity_checks(people.decision, people.grid, not isinstance(people.method, Lottery))
 
 
 def _policy_checks(decision: Decision, policy: FixedPoint) -> tuple[Check, ...]:

@@ -17,7 +17,8 @@ class Economy(Parameterized):
 
     A subclass has a field `household`, unless it has no households, and any parameters. It may have a field `method`,
     which then replaces `DEGM()` as the default. `past`, `now` and `future` hold the unknowns at `t - 1`, `t` and
-    `t + 1`; in the steady state they are equal. `totals` holds the means of the households' variables at `t`.
+    `t + 1`; in the steady state they are equal. `totals` holds the means of the households' variables at `t`. `self`
+    has the parameters of `t`, and `self.previous_period` those of `t - 1`, such as the debt that now falls due.
     """
 
     @abc.abstractmethod
@@ -38,6 +39,13 @@ class Economy(Parameterized):
 
     def report(self, past: Values, now: Values, future: Values, totals: Values) -> Mapping[str, ArrayLike]:
         """Other aggregates at `t`, to appear in results beside the unknowns."""
+        return {}
+
+    def identities(self, past: Values, now: Values, future: Values, totals: Values) -> Mapping[str, ArrayLike]:
+        """Expressions that must be zero without being imposed, such as the market left out by Walras's law.
+
+        One that is not, beyond the method's own error, fails a steady state, a path, `jacobians` or `perturb`.
+        """
         return {}
 
     def checks(self) -> tuple[Check, ...]:

@@ -18,6 +18,7 @@ from jaxhet.core.parameters import (
     finite_checks,
     get_parameter,
     with_parameters,
+    with_previous,
     without_gradient,
 )
 from jaxhet.core.status import (
@@ -35,6 +36,7 @@ from jaxhet.distributions import Method, Population
 from jaxhet.distributions.diagnostics import diagnostic_rows
 from jaxhet.distributions.stationary import Solution, checked_method, refuse_unread, settle
 from jaxhet.economies.economy import Economy, Values, household_of, named
+from jaxhet.economies.identities import Accounts, presumed
 from jaxhet.numerics.compiling import member_by_member
 from jaxhet.numerics.implicit import at_root
 from jaxhet.numerics.roots import Root, Vector, find_root
@@ -142,7 +144,7 @@ class _Question(eqx.Module):
         return low, high
 
     def at(self, sought: Values, names: tuple[str, ...], **solver_options: Any) -> _Trial:
-        economy = with_parameters(self.economy, {name: sought[name] for name in self.free})
+        economy = with_previous(with_parameters(self.economy, {name: sought[name] for name in self.free}), None)
         now = Named("unknown", {name: sought[name] if name in sought else self.targets[name] for name in names})
         people, solution, totals = None, None, Named("variable", {})
         if household_of(economy) is not None:
@@ -189,6 +191,9 @@ def _equilibrium(question: _Question, guess: Values) -> Equilibrium:
         checks += () if trial.population is None else trial.population.checks
     if trial.population is not None:  # the built-in economies offer r and w to every household
         refuse_unread(trial.population.household, trial.population.inputs, excused=("r", "w"))
+    if not presumed(trial.economy):
+        accounts = Accounts.of(*without_gradient((trial.economy, trial.unknowns, trial.population)))
+        checks += () if accounts is None else accounts.checks(trial.economy)
     ok = status_of(checks) == Status.OK
     freed = {name: nan_unless(ok, get_parameter(trial.economy, name)) for name in question.free}
     people = None if trial.population is None else trial.population._spoiled(checks)

@@ -42,14 +42,21 @@ def _trend(household: Any) -> Scalar | float:
     return 1.0 if trend is None else trend
 
 
-def _uses(output: ArrayLike, investment: ArrayLike, r: ArrayLike, totals: Values) -> dict[str, ArrayLike]:
-    """Consumption, any government's, and what is left of output."""
+def _uses(
+    output: ArrayLike, investment: ArrayLike, r: ArrayLike, totals: Values, **others: ArrayLike
+) -> dict[str, ArrayLike]:
+    """Consumption, any government's, `others`, and what is left of output."""
     if "consumption" not in totals:
         return {}
-    uses: dict[str, ArrayLike] = {"C": totals["consumption"]}
+    uses: dict[str, ArrayLike] = {"C": totals["consumption"], **others}
     if "net_estates" in totals:
         uses["G"] = (1 + r) * totals["net_estates"]
     return {**uses, "goods_market": jnp.asarray(output) - sum(uses.values()) - investment}
+
+
+def _goods_market(values: Mapping[str, ArrayLike], gap: str | None) -> dict[str, ArrayLike]:
+    """The identity, unless the rest of the world settles it."""
+    return {"goods_market": values["goods_market"]} if "goods_market" in values and gap is None else {}
 
 
 def _chooses_labor(household: Any) -> bool:
@@ -66,10 +73,11 @@ class Aiyagari(Economy):
 
     `K` is chosen at `t` and produces at `t + 1`. Households get `r`, the marginal product of capital less `delta`,
     and `w`, that of labour. `L` is `labor` if given. If not, it is the mean of the households' `"effective_labor"`
-    (a second unknown) where they report that, and otherwise their mean efficiency.
+    (a second unknown) where they report that, and otherwise their mean efficiency at that date.
 
-    Values: `K`, `L`, `Y`, `C`, `I`, `r`, `w`, and `goods_market = Y - C - I`. That is zero, to the method's accuracy,
-    unless `labor` differs from what households supply, or `gap="external"` admits a household with risky returns.
+    Values: `K`, `L`, `Y`, `C`, `I`, `r`, `w`, and `goods_market = Y - C - I`. That is an identity, unless
+    `gap="external"` admits a household with risky returns. If `labor` is given, firms may pay other wages than
+    households earn: the difference is one more use of output, `unpaid_wages`.
     Under `LifeCycle` a government takes the estates, endows newborns and consumes the rest, `G`. If permanent income
     has a trend, quantities at `t` are deflated by `trend^t`, so `K_{t-1} / trend` produces at `t`.
     """
@@ -91,7 +99,7 @@ class Aiyagari(Economy):
         return self.household.mean_efficiency() if self.labor is None else jnp.asarray(self.labor)
 
     def _installed(self, past: Values) -> Scalar:
-        return past["K"] / _trend(self.household)
+        return past["K"] / _trend(self.previous_period.household)
 
     def _output(self, past: Values, now: Values) -> Scalar:
         return self.productivity * self._installed(past) ** self.alpha * self._labor(now) ** (1 - self.alpha)
@@ -126,7 +134,13 @@ class Aiyagari(Economy):
     def report(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
         output, investment = self._output(past, now), now["K"] - (1 - self.delta) * self._installed(past)
         values = {"L": self._labor(now), "Y": output, "I": investment, **self.inputs(past, now)}
-        return values | _uses(output, investment, values["r"], totals)
+        unpaid = {}
+        if self.labor is not None and "earnings" in totals:
+            unpaid["unpaid_wages"] = values["w"] * self.labor - totals["earnings"]
+        return values | _uses(output, investment, values["r"], totals, **unpaid)
+
+    def identities(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
+        return _goods_market(self.report(past, now, future, totals), self.gap)
 
     def checks(self) -> tuple[Check, ...]:
         sensible = (self.alpha > 0) & (self.alpha < 1) & (self.delta >= 0) & (self.delta <= 1)
@@ -143,9 +157,9 @@ class Aiyagari(Economy):
 class Huggett(Economy):
     """Households with an endowment of `w = endowment` times their efficiency trade bonds, in net supply `bonds`.
 
-    The unknown `r` is set at `t` and paid at `t + 1`. Interest on the supply is raised by a lump-sum tax, which
-    households get as a negative `transfer`. With no supply, the grid must start below zero.
-    Values: `r`, `Y` (mean earnings), `C`, and `goods_market = Y - C`.
+    The unknown `r` is set at `t` and paid at `t + 1`. A lump-sum tax, which households get as a negative
+    `transfer`, raises `(1 + r_{t-1}) bonds_{t-1} - bonds_t`. With no supply, the grid must start below zero.
+    Values: `r`, `Y` (mean earnings), `C`, and the identity `goods_market = Y - C`.
     """
 
     household: Any
@@ -169,10 +183,11 @@ class Huggett(Economy):
         return {"r": (-1.0, jnp.inf if highest is None else highest)}
 
     def inputs(self, past: Values, now: Values) -> dict[str, ArrayLike]:
-        prices, trend = {"r": past["r"], "w": self.endowment}, _trend(self.household)
+        prices, before = {"r": past["r"], "w": self.endowment}, self.previous_period
         if self.bonds is None:
             return prices
-        tax = (past["r"] + (1 - trend)) / trend * self.bonds
+        owed = before._supply() / jnp.asarray(_trend(before.household))
+        tax = past["r"] * owed + (owed - self.bonds)
         # Under permanent income a transfer is per unit of it, and so is spread over its mean.
         scaled = hasattr(self.household, "mean_permanent_income")
         return {**prices, "transfer": -tax / self.household.mean_permanent_income() if scaled else -tax}
@@ -183,6 +198,9 @@ class Huggett(Economy):
     def report(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
         output = totals["earnings"] if "earnings" in totals else self.endowment * self.household.mean_efficiency()
         return {"Y": output, **_uses(output, 0.0, past["r"], totals)}
+
+    def identities(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
+        return _goods_market(self.report(past, now, future, totals), self.gap)
 
     def checks(self) -> tuple[Check, ...]:
         message = (

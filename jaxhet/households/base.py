@@ -5,20 +5,28 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxhet.chains import Chain, MarkovChain, ProductChain
-from jaxhet.core.parameters import Parameterized
+from jaxhet.core.parameters import Parameterized, users_own
 from jaxhet.core.status import Check, SolveError, Status
+from jaxhet.households.assumptions import one_budget_checks
 from jaxhet.numerics.interpolation import Interpolation, interpolate, locate
 
 Inputs = Mapping[str, Array]
 OverStates = Float[Array, "states nodes"]
 
-# Savings are lowered by this much before outcomes are computed. That changes no ordinary number, but leaves a
-# household with no resources a finite marginal value, which a zero probability can then multiply.
+# Savings are lowered by this much, and by the rounding in a debt, before outcomes are computed. That changes no
+# ordinary number, but leaves a household with no resources a finite marginal value, which a zero probability can then
+# multiply.
 _CRUMB = 1e-18
+
+DESTITUTE = (
+    "A household at grid[0] = {limit:g} would consume {lowest:g} in its worst state. Raise its income, or check the "
+    "inputs for a negative wage or too high a tax. If income is a chain in logs, use its .levels()."
+)
 
 
 class Decision(eqx.Module):
@@ -98,16 +106,42 @@ class Household(Parameterized):
         """Conditions that an infinitely lived household needs in order to have a stationary distribution."""
         return ()
 
+    def budget_checks(self, decision: Decision, inputs: Inputs) -> tuple[Check, ...]:
+        """That the household's own equations agree with each other, near `decision`."""
+        return ()
+
+    @property
+    def _users_own(self) -> bool:
+        """Whether a user wrote any of it. What jaxhet's own households satisfy by construction is not checked."""
+        return users_own(self)
+
+    @property
+    def _own_step(self) -> bool:
+        """Whether a user wrote `backward` or `last_period`, which whatever wraps this household must then call."""
+        return users_own(self, "backward", "last_period")
+
     def highest_rate(self) -> Float[Array, ""] | None:
         """The `r` at which savings grow without bound, if known. It guides the search for an equilibrium."""
         return None
 
     def mean_efficiency(self) -> Float[Array, ""]:
-        """Mean efficiency units of labour. By default the mean of the field `income`."""
+        """Mean efficiency units of labour. By default the mean of the field `income`; on a path, at that date."""
+        if (dated := self._dated_mean("efficiency")) is not None:
+            return dated
         income = getattr(self, "income", None)
         if not isinstance(income, MarkovChain | ProductChain):
             raise SolveError(f"{type(self).__name__} has no chain `income` to give its labour supply. Pass labor=.")
         return income.stationary @ efficiency(income)
+
+    def _efficiency(self) -> Float[Array, " states"] | None:
+        """Efficiency units in each state, if known."""
+        income = getattr(self, "income", None)
+        known = isinstance(income, MarkovChain | ProductChain) and income.size == self.chain.size
+        return efficiency(income) if known else None  # pyright: ignore[reportArgumentType]
+
+    def _dated_mean(self, name: str) -> Float[Array, ""] | None:
+        """On a path, a mean over that date's exogenous states, whose shares need not be those of the long run."""
+        return None if self._means is None else self._means.get(name)
 
     def resource_gap(self) -> str | None:
         """Why households' budgets would not add up to the economy's resources, if they would not."""
@@ -184,11 +218,19 @@ class OneAssetHousehold(Household):
 
     def _choose(self, savings: OverStates, inputs: Inputs) -> tuple[OverStates, dict[str, OverStates]]:
         """The marginal value and the other outcomes of `savings`, each over all states."""
-        outcomes = dict(self.outcomes(savings - _CRUMB, inputs))
+        outcomes = dict(self.outcomes(savings - self._crumb(), inputs))
         if "marginal_value" not in outcomes:
             raise SolveError(f'{type(self).__name__}.outcomes must return "marginal_value"; it has {list(outcomes)}.')
         outcomes = {name: self._over_states(name, value) for name, value in outcomes.items()}
-        return outcomes.pop("marginal_value"), outcomes
+        marginal_value, most = outcomes.pop("marginal_value"), float(jnp.finfo(self.grid.dtype).max) ** 0.9
+        return jnp.where(marginal_value > most, most, marginal_value) if users_own(self) else marginal_value, outcomes
+
+    def _crumb(self) -> Float[Array, ""]:
+        return _CRUMB + 4 * jnp.finfo(self.grid.dtype).eps * jnp.maximum(-jax.lax.stop_gradient(self.grid[0]), 0)
+
+    def budget_checks(self, decision: Decision, inputs: Inputs) -> tuple[Check, ...]:
+        """That `endogenous_assets` and `outcomes` hold the same budget, to about 0.1% of consumption."""
+        return one_budget_checks(self, decision, inputs) if users_own(self) else ()
 
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
         """A household at the limit must be able to stay there. Consumption from standing still is zero at the
@@ -204,13 +246,9 @@ class OneAssetHousehold(Household):
             "The borrowing limit grid[0] = {limit:g} is below the natural limit, {natural:.5g}: in its worst state a "
             "household could not pay the interest. Start the grid above the natural limit."
         )
-        destitute = (
-            "A household at grid[0] = {limit:g} would consume {lowest:g} in its worst state. Raise its income, or "
-            "check the inputs for a negative wage or too high a tax. If income is a chain in logs, use its .levels()."
-        )
         return (
             Check(repayable, Status.BELOW_NATURAL_LIMIT, too_low, limit=self.grid[0], natural=natural),
-            Check(lowest >= 0, Status.INVALID_INPUT, destitute, limit=self.grid[0], lowest=jnp.min(lowest)),
+            Check(lowest >= 0, Status.INVALID_INPUT, DESTITUTE, limit=self.grid[0], lowest=jnp.min(lowest)),
         )
 
     def _over_states(self, name: str, value: Array) -> OverStates:

@@ -1,6 +1,9 @@
 """The standard incomplete-markets household."""
 
+import math
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -23,6 +26,12 @@ def crra_utility(consumption: ArrayLike, gamma: ArrayLike) -> Float[Array, "..."
     safe = jnp.where(small, 1, exponent)
     series = jnp.polyval(1 / jnp.array([5040.0, 720, 120, 24, 6, 2, 1]), exponent)
     return log * jnp.where(small, series, jnp.expm1(safe) / safe)
+
+
+def without_overflow(consumption: Array, gamma: ArrayLike) -> Array:
+    """`consumption`, raised where it is so near zero that `c^-gamma` or its derivatives would overflow."""
+    least = jnp.exp(-0.7 * math.log(jnp.finfo(consumption.dtype).max) / jax.lax.stop_gradient(gamma))
+    return jnp.where((consumption < least) & (consumption >= 0), least, consumption)
 
 
 def preference_checks(beta: Array, gamma: Array) -> tuple[Check, ...]:
@@ -53,7 +62,7 @@ class ConsumptionSaving(OneAssetHousehold):
 
     With `death`, a household dies with that probability after saving, and a newborn brings in `newborn_assets` (zero
     by default). `beta` is before survival. With `annuities`, survivors share the estates: `R` is divided by
-    `1 - death`. Without them, estates leave the economy.
+    `1 - death`, of the period before. Without them, estates leave the economy.
     """
 
     beta: Float[Array, "..."] | MarkovChain
@@ -134,7 +143,8 @@ class ConsumptionSaving(OneAssetHousehold):
             market = self._by_state(self.gross_returns, 1)
         else:
             market = 1 + inputs["r"] * (1 if self.returns is None else self._by_state(self.returns, 1))
-        return market / (1 - self.death) if self.death is not None and self.annuities else market
+        death = self.previous_period.death
+        return market / (1 - death) if death is not None and self.annuities else market
 
     def gross_return(self, inputs: Inputs) -> ByState:
         """What a unit on the grid adds to a survivor's budget."""
@@ -142,6 +152,10 @@ class ConsumptionSaving(OneAssetHousehold):
 
     def earnings(self, inputs: Inputs) -> ByState:
         return inputs["w"] * self._by_state(efficiency(self.income), 0)
+
+    def _efficiency(self) -> Float[Array, " states"] | None:
+        by_state = self._by_state(efficiency(self.income), 0)[:, 0]
+        return by_state if by_state.size == self.chain.size else None
 
     def endogenous_assets(self, expected_marginal_value: OverStates, inputs: Inputs) -> OverStates:
         consumption = raised(self.discount_factor() * expected_marginal_value, -1 / self.gamma)
@@ -151,7 +165,7 @@ class ConsumptionSaving(OneAssetHousehold):
     def outcomes(self, savings: OverStates, inputs: Inputs) -> dict[str, Array]:
         gross_return, earnings = self.gross_return(inputs), self.earnings(inputs)
         consumption = gross_return * self.grid + (earnings + inputs.get("transfer", 0.0)) - savings
-        marginal_value = gross_return * raised(consumption, -self.gamma)
+        marginal_value = gross_return * raised(without_overflow(consumption, self.gamma), -self.gamma)
         return {"consumption": consumption, "earnings": earnings, "marginal_value": marginal_value}
 
     def valued_consumption(self, consumption: Array, inputs: Inputs) -> Array:

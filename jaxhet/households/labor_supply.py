@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxhet.chains import MarkovChain
 from jaxhet.core.status import Check, Status
 from jaxhet.households.base import Inputs, OneAssetHousehold, OverStates
-from jaxhet.households.consumption_saving import impatience_check, preference_checks
+from jaxhet.households.consumption_saving import impatience_check, preference_checks, without_overflow
 from jaxhet.numerics.powers import raised
 
 
@@ -35,7 +35,9 @@ class LaborSupply(OneAssetHousehold):
         return inputs.get("transfer", 0.0) + inputs.get("skill_transfer", 0.0) * self.income.states[:, None]
 
     def _hours(self, marginal_utility: Array, inputs: Inputs) -> Array:
-        return raised(self._wage(inputs) * marginal_utility / self.disutility, jnp.asarray(self.frisch))
+        wage = self._wage(inputs)
+        hours = raised(jnp.where(wage == 0, 1, wage) * marginal_utility / self.disutility, jnp.asarray(self.frisch))
+        return jnp.where(wage == 0, 0, hours)
 
     def endogenous_assets(self, expected_marginal_value: OverStates, inputs: Inputs) -> OverStates:
         marginal_utility = self.beta * expected_marginal_value
@@ -47,11 +49,15 @@ class LaborSupply(OneAssetHousehold):
         unearned = (1 + inputs["r"]) * self.grid + self._lump_sum(inputs) - savings
         # By the condition for hours, earnings are potential * c^-elasticity.
         potential = self._wage(inputs) * self._hours(jnp.ones(()), inputs)
-        log_consumption = _log_consumption(unearned, potential, jnp.asarray(self.gamma * self.frisch))
-        marginal_utility = jnp.exp(-self.gamma * log_consumption)
-        hours = self._hours(marginal_utility, inputs)
+        idle = potential == 0
+        log_consumption = _log_consumption(
+            unearned, jnp.where(idle, 1, potential), jnp.asarray(self.gamma * self.frisch)
+        )
+        consumption = jnp.where(idle, unearned, jnp.exp(log_consumption))
+        marginal_utility = raised(without_overflow(consumption, self.gamma), -jnp.asarray(self.gamma))
+        hours = self._hours(jnp.where(idle, 1, marginal_utility), inputs)
         return {
-            "consumption": jnp.exp(log_consumption),
+            "consumption": consumption,
             "hours": hours,
             "effective_labor": self.income.states[:, None] * hours,
             "earnings": self._wage(inputs) * hours,
@@ -59,10 +65,13 @@ class LaborSupply(OneAssetHousehold):
         }
 
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
-        positive = (self.frisch > 0) & (self.disutility > 0) & jnp.all(self._wage(inputs) > 0)
-        message = "frisch, disutility, w and every state of income must be positive. For a chain in logs use .levels()."
+        positive = (self.frisch > 0) & (self.disutility > 0) & jnp.all(self._wage(inputs) >= 0)
+        message = (
+            "frisch and disutility must be positive, and neither w nor a state of income negative. For a chain in logs "
+            "use .levels()."
+        )
         preferences = preference_checks(jnp.asarray(self.beta), jnp.asarray(self.gamma))
-        return (*preferences, Check(positive, Status.INVALID_INPUT, message))
+        return (*preferences, Check(positive, Status.INVALID_INPUT, message), *super().checks(inputs))
 
     def stationarity_checks(self, inputs: Inputs) -> tuple[Check, ...]:
         return (impatience_check(self.beta * (1 + inputs["r"])),)

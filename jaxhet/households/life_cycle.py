@@ -1,5 +1,6 @@
 """Finite lives: one household's problem, age by age."""
 
+import dataclasses
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,31 +10,34 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxhet.chains import Chain, MarkovChain, ProductChain
+from jaxhet.chains import Chain
+from jaxhet.chains.markov import dated_parameters
 from jaxhet.core.parameters import (
     Named,
     Numbers,
     Parameterized,
     as_float,
     get_parameter,
-    named_parameters,
     shares_check,
+    users_own,
     with_parameters,
 )
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households.base import Decision, Inputs, OneAssetHousehold, OverStates, efficiency
-from jaxhet.households.consumption_saving import ConsumptionSaving
+from jaxhet.households.base import Decision, Inputs, OneAssetHousehold, OverStates
 from jaxhet.households.types import Types
 from jaxhet.numerics.interpolation import Interpolation
 
 ByAge = Float[Array, " ages"]
+
+_NEGLIGIBLE = 1e-9
 
 
 class LifeCycle(Parameterized):
     """`household` with a finite life. Every profile has one entry for each age, and ages count from 0.
 
     `survival[h]` is the chance of living from age `h` to `h + 1`, and ends in 0. It multiplies `beta`. At the last age
-    the household saves `grid[0]`. Each period as many are born as the period before.
+    there is no future, so the household saves `grid[0]`, unless its own Euler equation holds a warm glow. Each period
+    as many are born as the period before.
 
     `earnings_profile` multiplies the input `w`, and `input_profiles` any others: `{"transfer": retired}`. `profiles`
     replaces parameters of the household, named by path: `{"beta": betas}`, or `{"income": [a chain for each age]}`.
@@ -41,7 +45,8 @@ class LifeCycle(Parameterized):
 
     Newborns have `newborn_assets`, one number or one for each state: by default zero, or `grid[0]` if that is more.
     `newborn_state` is the index of their exogenous state, or a share for each; by default the first age's stationary
-    shares. With `annuities`, survivors share the savings of the dead: their gross return is `(1 + r) / survival`.
+    shares. Under `Types` an index counts within each type. With `annuities`, survivors share the savings of the dead:
+    their gross return is `(1 + r) / survival`.
 
     Two variables are added to the household's: `"age"`, and `"net_estates"`, which is the savings that the dead are
     expected to leave, less the assets given to newborns. Its mean is what leaves the households' accounts each period.
@@ -86,7 +91,7 @@ class LifeCycle(Parameterized):
         self.newborn_assets = None if newborn_assets is None else as_float(newborn_assets)
         if self.newborn_assets is not None and self.newborn_assets.shape not in ((), (states,)):
             raise SolveError(f"newborn_assets must be one number, or one for each of the {states} states.")
-        self.newborn_shares = _newborn_shares(newborn_state, states)
+        self.newborn_shares = _newborn_shares(newborn_state, household)
 
     @property
     def ages(self) -> int:
@@ -109,7 +114,8 @@ class LifeCycle(Parameterized):
 
     def _newborns(self) -> tuple[Float[Array, " states"], Float[Array, " states"]]:
         """The share of newborns in each state, and their assets there."""
-        shares = self._household_at(0).chain.stationary if self.newborn_shares is None else self.newborn_shares
+        first = self._household_at(0)
+        shares = first.chain.stationary if self.newborn_shares is None else _over_types(first, self.newborn_shares)
         lowest = jnp.where(self.grid[0] >= 0, self.grid[0], 0)
         return shares, jnp.broadcast_to(lowest if self.newborn_assets is None else self.newborn_assets, shares.shape)
 
@@ -136,6 +142,10 @@ class LifeCycle(Parameterized):
     def last_period(self, inputs: Inputs) -> Decision:
         """The last period of the household without its profiles, from which economies learn what it reports."""
         return self.household.last_period(inputs)
+
+    @property
+    def _users_own(self) -> bool:
+        return users_own(self) or self.household._users_own
 
     def mortality(self, inputs: Inputs) -> None:
         """Nobody is replaced at random: `survival` says who dies."""
@@ -202,22 +212,75 @@ class AtAge(OneAssetHousehold):
             own["r"] = (1 + own["r"]) / self.survived - 1
         return own
 
-    def endogenous_assets(self, expected_marginal_value: OverStates, inputs: Inputs) -> OverStates:
-        """At the last age no assets on the grid are enough to make saving worthwhile."""
-        last = self.survival == 0
-        discounted = jnp.where(last, 1, self.survival * expected_marginal_value)
+    @property
+    def _users_own(self) -> bool:
+        return self.household._users_own
+
+    @property
+    def _own_step(self) -> bool:
+        return self.household._own_step
+
+    def _discounted(self, expected_marginal_value: OverStates, inputs: Inputs) -> OverStates:
+        """After the last age savings are worth nothing. Zero would make the Euler equation's inverse infinite, so a
+        user's household gets a value that is negligible beside that of consuming, and falls with savings."""
+        nothing = 1.0
+        if self._users_own:
+            consuming = jax.lax.stop_gradient(self.household.last_period(self._own(inputs)).marginal_value[:, -1:])
+            nothing = _NEGLIGIBLE * consuming * jnp.linspace(2, 1, self.grid.size, dtype=self.grid.dtype)
+        return jnp.where(self.survival == 0, nothing, self.survival * expected_marginal_value)
+
+    def _beyond_reach(self, endogenous: OverStates) -> OverStates:
+        """At the last age no assets on the grid are enough to make saving worthwhile, save for a warm glow."""
+        glows = self._users_own and endogenous[:, :1] < self.grid[-1]
         out_of_reach = self.grid + 2 * (self.grid[-1] - self.grid[0])
-        return jnp.where(last, out_of_reach, self.household.endogenous_assets(discounted, self._own(inputs)))
+        return jnp.where((self.survival != 0) | glows, endogenous, out_of_reach)
+
+    def endogenous_assets(self, expected_marginal_value: OverStates, inputs: Inputs) -> OverStates:
+        found = self.household.endogenous_assets(self._discounted(expected_marginal_value, inputs), self._own(inputs))
+        return self._beyond_reach(self._over_states("endogenous_assets", found))
+
+    def _with_age(self, variables: Mapping[str, Array], savings: OverStates) -> dict[str, Array]:
+        variables = dict(variables)
+        if "effective_labor" in variables:
+            variables["effective_labor"] = self.scales.get("w", 1) * variables["effective_labor"]
+        net_estates = self.leaving * savings - jnp.where(self.age == 0, self.grid, 0)
+        return {**variables, "age": jnp.broadcast_to(self.age, savings.shape), "net_estates": net_estates}
 
     def outcomes(self, savings: OverStates, inputs: Inputs) -> dict[str, Array]:
-        outcomes = dict(self.household.outcomes(savings, self._own(inputs)))
-        if "effective_labor" in outcomes:
-            outcomes["effective_labor"] = self.scales.get("w", 1) * outcomes["effective_labor"]
-        net_estates = self.leaving * savings - jnp.where(self.age == 0, self.grid, 0)
-        return {**outcomes, "age": self.age, "net_estates": net_estates}
+        if not self._users_own:
+            return self._with_age(self.household.outcomes(savings, self._own(inputs)), savings)
+        marginal_value, variables = self.household._choose(savings, self._own(inputs))
+        return self._with_age({**variables, "marginal_value": marginal_value}, savings)
+
+    def backward(self, expected_marginal_value: OverStates, inputs: Inputs, interpolation: Interpolation) -> Decision:
+        """The household's own step, if it has one."""
+        if not self._own_step:
+            return super().backward(expected_marginal_value, inputs, interpolation)
+        own = self._own(inputs)
+        decision = self.household.backward(self._discounted(expected_marginal_value, inputs), own, interpolation)
+        if _has_own_ending(self.household):
+            decision = _where(self.survival == 0, self.household.last_period(own), decision)
+        elif decision.endogenous_assets is not None:
+            decision = dataclasses.replace(decision, endogenous_assets=self._beyond_reach(decision.endogenous_assets))
+        return dataclasses.replace(decision, variables=self._with_age(decision.variables, decision.savings))
+
+    def budget_checks(self, decision: Decision, inputs: Inputs) -> tuple[Check, ...]:
+        return self.household.budget_checks(decision, self._own(inputs))
 
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
         return self.household.checks(self._own(inputs))
+
+
+def _has_own_ending(household: OneAssetHousehold) -> bool:
+    members = household.households if isinstance(household, Types) else ()
+    return users_own(household, "last_period") or any(map(_has_own_ending, members))
+
+
+def _where(last: Array, ending: Decision, decision: Decision) -> Decision:
+    """`ending` if it is the `last` age. Its savings need not follow from endogenous assets, so those are dropped."""
+    variables = {name: jnp.where(last, ending.variables.get(name, x), x) for name, x in decision.variables.items()}
+    savings = jnp.where(last, ending.savings, decision.savings)
+    return Decision(savings, jnp.where(last, ending.marginal_value, decision.marginal_value), variables)
 
 
 def _refuse_unsuited(household: Any, annuities: bool) -> None:
@@ -230,15 +293,12 @@ def _refuse_unsuited(household: Any, annuities: bool) -> None:
 
 
 def _efficiency(household: OneAssetHousehold) -> Float[Array, " states"]:
-    """Efficiency units in each joint state. In the built-in households, income is the factor that changes slowest."""
     if isinstance(household, Types):
         return jnp.concatenate([_efficiency(one) for one in household.households])
-    income, states = getattr(household, "income", None), household.shape[0]
-    if not isinstance(income, MarkovChain | ProductChain) or not (
-        income.size == states or isinstance(household, ConsumptionSaving)
-    ):
+    by_state = household._efficiency()
+    if by_state is None:
         raise SolveError(f"The states of {type(household).__name__} are not those of a chain `income`. Pass labor=.")
-    return jnp.repeat(efficiency(income), states // income.size)
+    return by_state
 
 
 def _by_age(name: str, values: Any, ages: int, shape: tuple[int, ...]) -> Float[Array, "ages ..."]:
@@ -252,17 +312,8 @@ def _by_age(name: str, values: Any, ages: int, shape: tuple[int, ...]) -> Float[
 
 
 def _parameter_profiles(household: OneAssetHousehold, profiles: Mapping[str, Any], ages: int) -> dict[str, Array]:
-    """Each profile under the path of one array. A list of chains, or one built under `vmap`, gives several."""
-    arrays = {}
-    for name, values in profiles.items():
-        if isinstance(values, list | tuple) and values and isinstance(values[0], Chain):
-            if len({(jax.tree.structure(chain), getattr(chain, "size", 0)) for chain in values}) > 1:
-                raise SolveError(f"The chains in the profile of {name!r} must be alike, and of one size.")
-            values = jax.tree.map(lambda *leaves: jnp.stack(leaves), *values)
-        if isinstance(values, Chain):
-            arrays |= {f"{name}.{path}": leaf for path, leaf in named_parameters(values).items()}
-        else:
-            arrays[name] = values
+    """Each profile under the path of one array."""
+    arrays = dated_parameters(profiles, "profile")
     for path in arrays:
         if path.split(".")[-1] == "grid":
             raise SolveError("The grid is the same at every age, so it cannot have a profile.")
@@ -272,14 +323,32 @@ def _parameter_profiles(household: OneAssetHousehold, profiles: Mapping[str, Any
     }
 
 
-def _newborn_shares(state: int | ArrayLike | None, states: int) -> Float[Array, " states"] | None:
+def _states_of_types(household: OneAssetHousehold) -> list[int]:
+    if not isinstance(household, Types):
+        return [household.chain.size]
+    return [size for one in household.households for size in _states_of_types(one)]
+
+
+def _newborn_shares(state: int | ArrayLike | None, household: OneAssetHousehold) -> Float[Array, " states"] | None:
+    """Shares of all the states, or of those within a type."""
     if state is None:
         return None
+    sizes = _states_of_types(household)
+    states, each = min(sizes), " of each type" if len(sizes) > 1 else ""
     if isinstance(state, numbers.Integral) and not 0 <= int(state) < states:
-        raise SolveError(f"newborn_state is {state}, but the {states} exogenous states count from 0 to {states - 1}.")
+        raise SolveError(
+            f"newborn_state is {state}, but the {states} exogenous states{each} count from 0 to {states - 1}."
+        )
     if not isinstance(state, list | tuple) and jnp.ndim(state) == 0 and jnp.result_type(state).kind in "iu":
         return as_float(jnp.arange(states) == state)
     shares = as_float(state)
-    if shares.shape != (states,):
-        raise SolveError(f"newborn_state must be the index of a state, or a share for each of the {states} states.")
+    if shares.shape != (sum(sizes),) and {shares.shape} != {(size,) for size in sizes}:
+        raise SolveError(f"newborn_state must be the index of a state, or a share for each of the {sum(sizes)} states.")
     return shares
+
+
+def _over_types(household: OneAssetHousehold, shares: Float[Array, " some"]) -> Float[Array, " states"]:
+    """Shares within a type as shares of all the states."""
+    if not isinstance(household, Types) or shares.size == household.chain.size:
+        return jnp.pad(shares, (0, household.chain.size - shares.size))
+    return jnp.concatenate([household.shares[k] * _over_types(h, shares) for k, h in enumerate(household.households)])

@@ -48,6 +48,9 @@ class _LongGridProblem(PolicyProblem):
         past = grid - decision.endogenous_assets[:, -1:]
         savings = jnp.where(past > 0, grid[-1] + self.growth[:, None] * past, decision.savings)
         marginal_value, variables = self.household._choose(savings, self.inputs)
+        if self.household._own_step:  # whose outcomes need not be those of `outcomes`
+            marginal_value = jnp.where(past > 0, marginal_value, decision.marginal_value)
+            variables = {name: jnp.where(past > 0, variables.get(name, x), x) for name, x in decision.variables.items()}
         return dataclasses.replace(decision, savings=savings, marginal_value=marginal_value, variables=variables)
 
     def stencil(self, reused: Any, jacobian: Operator) -> Stencil:

@@ -16,7 +16,8 @@ class PermanentIncome(ConsumptionSaving):
 
     `eta` and `eps` are the iid chains `permanent`, with mean one, and `transitory`; `e` is any persistent `income`. The
     grid, the borrowing limit, `transfer` and `newborn_assets` are per unit of `P`. Newborns' `P` is one at date zero
-    and grows by the factor `trend`, which is `growth` unless given. Levels are deflated by `trend^t`.
+    and grows by the factor `trend`, which is `growth` unless given. Levels are deflated by `trend^t`. On a path,
+    `growth`, `trend` and `permanent` at `t` lead from `t` to `t + 1`, as `death` and every transition matrix do.
 
     In a population, `"assets"`, `"savings"`, `"consumption"` and `"earnings"` are levels, and `"normalized_assets"`
     and so on are per unit of `P`. Joint states run as in `ConsumptionSaving`, then over `eps`, then over `eta`.
@@ -68,9 +69,15 @@ class PermanentIncome(ConsumptionSaving):
     def _own_growth(self) -> Float[Array, "states 1"]:
         return self.growth * jnp.tile(self.permanent.states, super().chain.size * self.transitory.size)[:, None]
 
+    def _transitory(self) -> Float[Array, " states"]:
+        return jnp.tile(jnp.repeat(self.transitory.states, self.permanent.size), super().chain.size)
+
     def earnings(self, inputs: Inputs) -> ByState:
-        shock = jnp.tile(jnp.repeat(self.transitory.states, self.permanent.size), super().chain.size)
-        return super().earnings(inputs) * shock[:, None]
+        return super().earnings(inputs) * self._transitory()[:, None]
+
+    def _efficiency(self) -> Float[Array, " states"] | None:
+        persistent = super()._efficiency()
+        return None if persistent is None else persistent * self._transitory()
 
     def income_trend(self) -> Float[Array, ""]:
         return self.growth if self.trend is None else self.trend
@@ -79,11 +86,11 @@ class PermanentIncome(ConsumptionSaving):
         return self._own_growth() / self.income_trend()
 
     def gross_return(self, inputs: Inputs) -> ByState:
-        return self._survivors_return(inputs) / self._own_growth()
+        return self._survivors_return(inputs) / self.previous_period._own_growth()
 
     def outcomes(self, savings: OverStates, inputs: Inputs) -> dict[str, Array]:
         """The marginal value is in units of last period's `P^-gamma`, as the Euler equation of then needs it."""
-        outcomes, growth = super().outcomes(savings, inputs), self._own_growth()
+        outcomes, growth = super().outcomes(savings, inputs), self.previous_period._own_growth()
         marginal_value = outcomes["marginal_value"] * raised(growth, 1 - self.gamma)
         return {**outcomes, "assets": self.grid / growth, "marginal_value": marginal_value}
 
@@ -134,11 +141,15 @@ class PermanentIncome(ConsumptionSaving):
         return None if highest is None else (1 + highest) * self.income_trend() ** self.gamma - 1
 
     def mean_efficiency(self) -> Float[Array, ""]:
+        if (dated := self._dated_mean("efficiency")) is not None:
+            return dated
         shock = self.transitory
         return super().mean_efficiency() * (shock.stationary @ shock.states) * self.mean_permanent_income()
 
     def mean_permanent_income(self) -> Float[Array, ""]:
-        """`death / (1 - (1 - death) growth / trend)`, which is one unless `trend` was given."""
+        """`death / (1 - (1 - death) growth / trend)`, which is one unless `trend` was given; or a date's own."""
+        if (dated := self._dated_mean("permanent_income")) is not None:
+            return dated
         if self.death is None or self.trend is None:
             return jnp.ones_like(self.growth)
         # An infinite mean is reported by the distribution; any positive number lets the solver get that far.

@@ -2,16 +2,20 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains import Chain
-from jaxhet.core.parameters import as_float, shares_check
+from jaxhet.core.parameters import as_float, shares_check, users_own
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households.base import Inputs, Mortality, OneAssetHousehold, OverStates
+from jaxhet.households.base import Decision, Inputs, Mortality, OneAssetHousehold, OverStates
+from jaxhet.numerics.interpolation import Interpolation
 
 
 def _blocks(chains: Sequence[Chain], x: Array) -> list[Array]:
@@ -44,6 +48,22 @@ class _SeparateChains(Chain):
     @property
     def stationary(self) -> Float[Array, " states"]:
         return jnp.concatenate([self.shares[k] * chain.stationary for k, chain in enumerate(self.chains)])
+
+
+def _joined(decisions: Sequence[Decision]) -> Decision:
+    """The types' decisions as blocks of rows, with what they all report."""
+
+    def stacked(parts: Iterable[Array | None]) -> Any:
+        pairs = list(zip(parts, decisions, strict=True))
+        if any(part is None for part, _ in pairs):
+            return None
+        return jnp.concatenate([jnp.broadcast_to(part, one.savings.shape) for part, one in pairs])  # pyright: ignore
+
+    shared = [name for name in decisions[0].variables if all(name in one.variables for one in decisions)]
+    variables = {name: stacked(one.variables[name] for one in decisions) for name in shared}
+    variables["type"] = stacked(jnp.full_like(one.savings, number) for number, one in enumerate(decisions))
+    fields = ("savings", "marginal_value", "endogenous_assets", "cell")
+    return Decision(variables=variables, **{name: stacked(getattr(one, name) for one in decisions) for name in fields})
 
 
 class Types(OneAssetHousehold):
@@ -96,6 +116,32 @@ class Types(OneAssetHousehold):
         shared = [name for name in parts[0] if all(name in part for part in parts)]
         return {name: jnp.concatenate([part[name] for part in parts]) for name in shared}
 
+    @property
+    def _users_own(self) -> bool:
+        return super()._users_own or any(household._users_own for household in self.households)
+
+    @property
+    def _own_step(self) -> bool:
+        return super()._own_step or any(household._own_step for household in self.households)
+
+    def backward(self, expected_marginal_value: OverStates, inputs: Inputs, interpolation: Interpolation) -> Decision:
+        """One interpolation serves all types, unless one of them has a step of its own."""
+        if not any(household._own_step for household in self.households):
+            return super().backward(expected_marginal_value, inputs, interpolation)
+        return _joined([h.backward(block, inputs, interpolation) for h, block in self._pairs(expected_marginal_value)])
+
+    def last_period(self, inputs: Inputs) -> Decision:
+        if not any(household._own_step for household in self.households):
+            return super().last_period(inputs)
+        return _joined([household.last_period(inputs) for household in self.households])
+
+    def budget_checks(self, decision: Decision, inputs: Inputs) -> tuple[Check, ...]:
+        checks, start = super().budget_checks(decision, inputs), 0
+        for household in self.households:
+            rows, start = slice(start, start + household.chain.size), start + household.chain.size
+            checks += household.budget_checks(jax.tree.map(operator.itemgetter(rows), decision), inputs)
+        return checks
+
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
         same_grid = jnp.stack([household.grid for household in self.households]) == self.grid
         trends = [trend for household in self.households if (trend := household.income_trend()) is not None]
@@ -115,9 +161,19 @@ class Types(OneAssetHousehold):
         return jnp.min(jnp.stack(known)) if known else None
 
     def mean_efficiency(self) -> Float[Array, ""]:
+        if (dated := self._dated_mean("efficiency")) is not None:
+            return dated
         return self.shares @ jnp.stack([household.mean_efficiency() for household in self.households])
 
+    def _efficiency(self) -> Float[Array, " states"] | None:
+        if any(users_own(household, "mean_efficiency") for household in self.households):
+            return None
+        column = self._stacked(household._efficiency() for household in self.households)
+        return None if column is None else column[:, 0]
+
     def mean_permanent_income(self) -> Float[Array, ""]:
+        if (dated := self._dated_mean("permanent_income")) is not None:
+            return dated
         means = [getattr(household, "mean_permanent_income", lambda: 1.0)() for household in self.households]
         return self.shares @ jnp.asarray(means)
 

@@ -23,7 +23,7 @@ class OneAssetHank(Economy):
 
     - `log(1 + pi_t) = kappa (w_t / productivity - 1 / markup) + (Y_{t+1} / Y_t) log(1 + pi_{t+1}) / (1 + r_{t+1})`;
     - the nominal rate `i_t = rstar + phi pi_t` is paid at `t + 1`, so `1 + r_t = (1 + i_{t-1}) / (1 + pi_t)`;
-    - taxes `r_t bonds` pay the interest. They and dividends fall on households in proportion to skill.
+    - taxes are `(1 + r_t) bonds_{t-1} - bonds_t`. They and dividends fall on households in proportion to skill.
 
     The markets for bonds and labour clear, and so that for goods does too.
     Values: `Y`, `w`, `pi`, `i`, `r`, `L`, `C`, `N` (hours), `dividends`, `taxes` and `goods_market`.
@@ -50,9 +50,14 @@ class OneAssetHank(Economy):
     def _dividends(self, now: Values) -> Array:
         return now["Y"] * (1 - now["w"] / self.productivity) - self._adjustment_cost(now)
 
+    def _taxes(self, r: Array) -> Array:
+        owed = self.previous_period.bonds
+        return r * owed + (owed - self.bonds)
+
     def inputs(self, past: Values, now: Values) -> dict[str, ArrayLike]:
         r = self._real_rate(past, now)
-        return {"r": r, "w": now["w"], "skill_transfer": self._dividends(now) - r * self.bonds}
+        per_skill = (self._dividends(now) - self._taxes(r)) / self.household.mean_efficiency()
+        return {"r": r, "w": now["w"], "skill_transfer": per_skill}
 
     def conditions(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
         expected = future["Y"] / now["Y"] * jnp.log1p(future["pi"]) / (1 + self._real_rate(now, future))
@@ -72,9 +77,15 @@ class OneAssetHank(Economy):
             "C": totals["consumption"],
             "N": totals["hours"],
             "dividends": self._dividends(now),
-            "taxes": r * self.bonds,
-            "goods_market": now["Y"] - totals["consumption"] - self._adjustment_cost(now),
+            "taxes": self._taxes(r),
+            "goods_market": self._goods_market(now, totals),
         }
+
+    def _goods_market(self, now: Values, totals: Values) -> Array:
+        return now["Y"] - totals["consumption"] - self._adjustment_cost(now)
+
+    def identities(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
+        return {"goods_market": self._goods_market(now, totals)}
 
     def checks(self) -> tuple[Check, ...]:
         sensible = (

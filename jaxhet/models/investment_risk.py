@@ -22,8 +22,8 @@ def investment_risk(
     """A quarterly Aiyagari economy with unemployment, from the paper that introduced DEGM.
 
     The defaults are those of the authors' code, which the paper's Table 1 rounds. The unemployed have efficiency
-    `benefit`. Firms use one unit of labour although mean efficiency is 0.915, so only the asset market clears, and
-    `goods_market` is the wage bill that nobody receives.
+    `benefit`. Firms use one unit of labour although mean efficiency is 0.915, so they pay wages that nobody
+    receives. Those are reported as `unpaid_wages`, a use of output.
     """
     income = MarkovChain([benefit, 1.0], [[1 - job_finding, job_finding], [job_loss, 1 - job_loss]])
     household = ConsumptionSaving(beta=beta, gamma=gamma, income=income, grid=grids.power(0.0, top, nodes))

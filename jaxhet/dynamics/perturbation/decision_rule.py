@@ -15,13 +15,14 @@ from jaxhet.core.parameters import Named, as_float, as_key, whole_number
 from jaxhet.core.status import Check, SolveError, Status, is_concrete, raise_on_failure, require, unknown_name
 from jaxhet.distributions import DEGM, Lottery, Method, Population
 from jaxhet.distributions.methods.quintic_lottery import SmoothLottery
-from jaxhet.dynamics.period import Steady, flat, unflat
+from jaxhet.dynamics.period import Steady, flat, response_checks, unflat
 from jaxhet.dynamics.perturbation import pruning
 from jaxhet.dynamics.perturbation.expansion import Expansion, expand
 from jaxhet.dynamics.perturbation.state_space import StateSpace
 from jaxhet.dynamics.shocks import Shock, check_shocks, normal_inverse_gaussian
 from jaxhet.economies import Equilibrium, equilibrium
 from jaxhet.economies.economy import Values, named
+from jaxhet.economies.identities import Accounts, proven
 from jaxhet.numerics.compiling import unoptimised
 
 Draws = Literal["normal", "nig"]
@@ -29,6 +30,7 @@ Draws = Literal["normal", "nig"]
 # With more mass than this at the borrowing limit, the CDF has jumps that spoil its higher derivatives.
 _NEGLIGIBLE_ATOM = 1e-3
 _BURN_IN = 1000
+_AUDITED_DATES = 20
 
 
 class DecisionRule(eqx.Module):
@@ -92,7 +94,7 @@ class DecisionRule(eqx.Module):
     def ergodic_mean(self) -> Values:
         """Long-run mean levels, in closed form."""
         states, mean = self._expansion.first.shape[1], self._means.second + self._means.third
-        return self._named(flat(self.steady_state) + mean[states : states + self._system.sizes[3]])
+        return self._named(flat(self.steady_state) + mean[states : states + self._system.sizes[4]])
 
     def ergodic_sd(self, *, periods: int = 20_000, key: PRNGKeyArray | int = 0, innovations: Draws = "nig") -> Values:
         """Long-run standard deviations.
@@ -203,29 +205,48 @@ def perturb(
     if not 0 < tolerance < 1:
         raise SolveError(f"tolerance must lie between 0 and 1; got {tolerance!r}.")
     raise_on_failure(solved.checks)
-    Steady.of(solved).economy_shifted(shocks, jnp.zeros(len(shocks)))  # a bad name should fail before any long work
+    Steady.of(solved).shifted(shocks, jnp.zeros(len(shocks)))  # a bad name should fail before any long work
 
     with progress_bar("Perturbation", None, progress) as report:
         report(0, "steady state")
         solved = _with_method(solved, order, method)
         persistence = {name: shock.persistence for name, shock in shocks.items()}
-        system = StateSpace.of(Steady.of(solved), persistence, Named("output", outputs or {}))
-        exogenous, unknowns, households, values, _ = system.sizes
+        steady = Steady.of(solved)
+        accounts = (
+            None if proven(steady.economy) else unoptimised(Accounts.of)(steady.economy, steady.unknowns, steady.people)
+        )
+        system = StateSpace.of(steady, persistence, Named("output", outputs or {}), accounts)
+        exogenous, unknowns, lagged, households, values, audited, _ = system.sizes
         expansion = expand(
             system,
-            states=exogenous + unknowns + households,
-            controls=values + households,
+            states=exogenous + unknowns + lagged + households,
+            controls=values + audited + households,
             variance=np.array([shock.sd for shock in shocks.values()]) ** 2,
             third_moment=np.array([shock.third_moment for shock in shocks.values()]),
             order=order,
-            whole=exogenous + unknowns,
+            whole=exogenous + unknowns + lagged,
             tolerance=tolerance,
             announce=lambda stage: report(0, stage),
         )
+        if accounts is not None:
+            _audit(system, pruning.keep_controls(expansion, values + audited), accounts, tolerance)
         report(0, "ergodic moments")
         means, expansion = pruning.ergodic_means(expansion), pruning.keep_controls(expansion, values)
         variance = pruning.leading_variance(expansion)
     return DecisionRule(solved, system, *jax.device_put((expansion, means, variance)))
+
+
+def _audit(system: StateSpace, expansion: Expansion, accounts: Accounts, tolerance: float) -> None:
+    """Raises if an identity responds to a shock. Terms above first order are only as accurate as their compression."""
+    for column, name in enumerate(system.shocks):
+        size = np.sqrt(expansion.variance[column])
+        innovations = jnp.zeros((_AUDITED_DATES, len(system.shocks))).at[0, column].set(size)
+        parts = np.asarray(pruning.simulate(expansion, innovations, None))
+        for order, part in enumerate(parts):
+            values, audited = np.split(part, [flat(system.at_rest).size], axis=1)
+            if order:  # no more than a share of the largest term of this order
+                audited = np.where(np.abs(audited) > max(100 * tolerance, 1e-2) * np.max(np.abs(values)), audited, 0)
+            raise_on_failure(response_checks(system.steady, accounts, name, jnp.asarray(audited), size))
 
 
 def _with_method(solved: Equilibrium, order: int, method: Method | None) -> Equilibrium:

@@ -1,6 +1,6 @@
 """An economy as the system E f(x', y', x, y) = 0, in deviations from its steady state."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxhet.distributions import Population
 from jaxhet.distributions.timeline import member
 from jaxhet.dynamics.period import (
     Outputs,
+    Setting,
     Steady,
     conditions_of,
     flat,
@@ -21,18 +22,23 @@ from jaxhet.dynamics.period import (
     values_of,
 )
 from jaxhet.economies.economy import Values
+from jaxhet.economies.identities import Accounts, identities_of, leak_of
 from jaxhet.households.base import OverStates
 from jaxhet.numerics.compiling import unoptimised
 
 
 class Point(NamedTuple):
-    """One date's variables. The first three are the states x, and the rest are the controls y."""
+    """One date's variables. The first four are the states x, and the rest are the controls y."""
 
     shocks: Float[Array, " shocks"]
     past: Values
+    past_shocks: Float[Array, " lagged"]
+    """Those whose parameters are read with a lag."""
     distribution: OverStates
     values: Values
     """The unknowns, then every other aggregate."""
+    audited: Float[Array, " entries"]
+    """The identities and the method's leak, if they are checked."""
     later_marginal_value: OverStates
     """Expected over aggregate risk only. Holding the expectation as a variable keeps f linear in what is random."""
 
@@ -45,41 +51,61 @@ class StateSpace(eqx.Module):
     at_rest: Values
     conserved: Float[Array, "states states"] | None
     outputs: Outputs
+    audited: Float[Array, " entries"]
     shocks: tuple[str, ...] = eqx.field(static=True)
+    lagged: tuple[int, ...] = eqx.field(static=True)
+    means: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, steady: Steady, persistence: Values, outputs: Outputs) -> "StateSpace":
+    def of(cls, steady: Steady, persistence: Values, outputs: Outputs, accounts: Accounts | None) -> "StateSpace":
         at_rest, mixing = unoptimised(_at_rest)(steady, outputs)
         conserved = None if mixing is None else jnp.asarray(_conserved_part(np.asarray(mixing).T))
-        return cls(steady, jnp.stack(list(persistence.values())), at_rest, conserved, outputs, tuple(persistence))
+        paths = [steady.path_of(name) for name in persistence]
+        lags, means = eqx.filter_eval_shape(Steady.reads, steady, tuple(paths))
+        lagged = tuple(k for k, path in enumerate(paths) if path in lags)
+        audited = jnp.zeros(0) if accounts is None else jnp.append(flat(accounts.gaps), 0)
+        rates = jnp.stack(list(persistence.values()))
+        return cls(steady, rates, at_rest, conserved, outputs, audited, tuple(persistence), lagged, means)
 
     @property
-    def sizes(self) -> tuple[int, int, int, int, int]:
+    def sizes(self) -> tuple[int, ...]:
         """The number of entries in each field of a `Point`."""
         households = 0 if self.steady.people is None else self.steady.people.distribution.size
         unknowns, values = (sum(x.size for x in named.values()) for named in (self.steady.unknowns, self.at_rest))
-        return len(self.shocks), unknowns, households, values, households
+        return len(self.shocks), unknowns, len(self.lagged), households, values, self.audited.size, households
 
     def point(self, deviations: Float[Array, " n"]) -> Point:
         steady, people = self.steady, self.steady.people
-        shocks, past, distribution, values, marginal_value = jnp.split(deviations, np.cumsum(self.sizes)[:-1])
+        parts = jnp.split(deviations, np.cumsum(self.sizes)[:-1])
+        shocks, past, past_shocks, distribution, values, audited, marginal_value = parts
         if people is not None:
             distribution = people.distribution + distribution.reshape(people.distribution.shape)
             marginal_value = people.decision.marginal_value * (1 + marginal_value.reshape(distribution.shape))
         past, values = unflat(flat(steady.unknowns) + past, steady.unknowns), flat(self.at_rest) + values
-        return Point(shocks, past, distribution, unflat(values, self.at_rest, "value"), marginal_value)
+        values = unflat(values, self.at_rest, "value")
+        return Point(shocks, past, past_shocks, distribution, values, audited, marginal_value)
+
+    def economy(self, point: Point) -> Any:
+        steady = self.steady
+        before = steady.shifted([self.shocks[k] for k in self.lagged], point.past_shocks)
+        setting = Setting(steady.shifted(self.shocks, point.shocks), before, {})
+        if self.means and steady.people is not None:
+            row_mass = jnp.sum(steady.people.method.masses(point.distribution, steady.people.grid), axis=1)
+            means = steady.means(steady.economy_at(setting), row_mass)
+            setting = setting._replace(means={name: means[name] for name in self.means})
+        return steady.economy_at(setting)
 
     def unknowns(self, point: Point) -> Values:
         return Named("unknown", {name: point.values[name] for name in self.steady.unknowns})
 
     def population(self, point: Point) -> Population:
-        economy, now = self.steady.economy_shifted(self.shocks, point.shocks), self.unknowns(point)
+        economy, now = self.economy(point), self.unknowns(point)
         decision = self.steady.decide(economy, point.later_marginal_value, point.past, now)
         return self.steady.population(economy, decision, point.distribution, point.past, now)
 
     def __call__(self, deviations: Float[Array, " 2*n"]) -> Float[Array, " n"]:
         later, today = (self.point(half) for half in deviations.reshape(2, -1))
-        rest, people, households = self.steady.people, None, []
+        rest, people, households, leak = self.steady.people, None, [], 0.0
         if rest is not None and self.conserved is not None:
             # One backward step serves both dates, which halves what must be compiled.
             both = eqx.filter_vmap(lambda half: self.population(self.point(half)))(deviations.reshape(2, -1))
@@ -87,21 +113,25 @@ class StateSpace(eqx.Module):
             # No shock changes the total mass of a closed set of states. Removing deviations in it removes unit roots.
             drift = self.conserved @ jnp.sum(people.mass - rest.mass, axis=1)
             removed = rest.method.from_masses(drift[:, None] * np.eye(1, rest.grid.size))
+            moved = people.motion.push(today.distribution)
+            leak = leak_of(people, moved) if self.audited.size else leak
             households = [
-                later.distribution - people.motion.push(today.distribution) + removed,
+                later.distribution - moved + removed,
                 (today.later_marginal_value - both.decision.marginal_value[0]) / rest.decision.marginal_value,
             ]
         now = self.unknowns(today)
-        economy = self.steady.economy_shifted(self.shocks, today.shocks)
-        arguments = (economy, today.past, now, self.unknowns(later), totals_of(people))
+        arguments = (self.economy(today), today.past, now, self.unknowns(later), totals_of(people))
         values = {**values_of(*arguments), **outputs_of(self.outputs, people)}
         equations = [
             later.shocks - self.persistence * today.shocks,
             flat(later.past) - flat(now),
+            later.past_shocks - today.shocks[np.array(self.lagged, int)],
             conditions_of(*arguments),
             *(today.values[name] - values[name] for name in self.at_rest if name not in now),
             *households,
         ]
+        if self.audited.size:
+            equations.append(today.audited + self.audited - jnp.append(flat(identities_of(*arguments)), leak))
         return jnp.concatenate([jnp.ravel(equation) for equation in equations])
 
 

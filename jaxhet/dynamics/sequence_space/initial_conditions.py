@@ -1,18 +1,29 @@
 """Where a transition starts: the distribution at date 0, and the unknowns at date -1."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhet.core.parameters import Named, Watched, as_float, shares_check, without_gradient
-from jaxhet.core.status import Check, SolveError, Status
+from jaxhet.core.parameters import (
+    Named,
+    UnknownName,
+    Watched,
+    as_float,
+    named_parameters,
+    shares_check,
+    with_parameters,
+    without_gradient,
+)
+from jaxhet.core.status import Check, SolveError, Status, unknown_name
 from jaxhet.distributions import DEGM, Population
+from jaxhet.distributions.demography import Flows, by_row
 from jaxhet.dynamics.period import Steady, conditions_of, flat, refuse_stationary_only, unflat
 from jaxhet.economies.economy import Values
-from jaxhet.households.base import OverStates
+from jaxhet.households.base import Household, OverStates
 from jaxhet.numerics.interpolation import clamp, interpolate, locate, share_of_cell
 
 
@@ -68,48 +79,75 @@ def with_inherited_tail(timeline: Population | None, initial: Population | Array
     return dataclasses.replace(timeline, _solved_tail=tail)
 
 
-def starting_unknowns(
-    steady: Steady, assets: Float[Array, ""] | None, given: Mapping[str, Array]
-) -> tuple[Values, tuple[Check, ...]]:
-    """The unknowns at date -1, when households start with mean `assets` instead of the steady state's.
+def starting_point(
+    steady: Steady, lags: Sequence[str], people: Population | None, earlier: Any, given: Mapping[str, Array]
+) -> tuple[Values, Values, tuple[Check, ...]]:
+    """The unknowns, and the parameters named in `lags`, at date -1, if households start as `people`.
 
-    Those assets were saved at date -1, so the lagged unknowns that mirror savings, such as capital, move until the
-    conditions hold again. All the others keep their steady values. `given` overrides either.
+    Their assets were saved at date -1, so whatever mirrors savings, such as capital or the supply of bonds, moves
+    until the conditions hold again. The rest keep their values in `steady`, or in the `earlier` household if there is
+    one. `given` overrides any.
     """
+    known = named_parameters(steady.economy) | named_parameters({"household": earlier})
+    given = {name if name in steady.unknowns else dict(steady.aliases).get(name, name): x for name, x in given.items()}
     for name in given:
-        steady.unknowns[name]  # a misspelt name fails here
+        if name not in steady.unknowns and name not in lags:
+            raise UnknownName(unknown_name("unknown", name, [*steady.unknowns, *lags]))
+    for path in lags:
+        if path not in known and path not in given:
+            raise SolveError(
+                f"The final economy reads {path!r} of the period before, which the first economy does not have. Give "
+                "it to both, as zero if there is none."
+            )
     fixed = {name: jnp.broadcast_to(given.get(name, value), value.shape) for name, value in steady.unknowns.items()}
-    if assets is None or steady.people is None:
-        return Named("unknown", fixed), ()
+    lagged = {path: given[path] if path in given else known[path] for path in lags}
+    if people is None or steady.people is None:
+        return Named("unknown", fixed), lagged, ()
     totals, past = steady.people.totals(), Watched(steady.unknowns)
     steady.economy.inputs(past, steady.unknowns)
     for reads in (steady.economy.conditions, steady.economy.report):
         reads(past, steady.unknowns, steady.unknowns, totals)
+    own = {path: x for path, x in lagged.items() if path in named_parameters(steady.economy)}
     free = {name: value for name, value in fixed.items() if name in past.asked and name not in given}
+    free |= {path: x for path, x in own.items() if not path.startswith("household.") and path not in {*given, *fixed}}
     if not free:
-        return Named("unknown", fixed), ()
+        return Named("unknown", fixed), lagged, ()
 
-    def conditions(lagged: Array, savings: Array) -> Array:
-        now = Named("unknown", fixed | dict(unflat(lagged, free)))
+    def split(moved: Array) -> tuple[Values, Values]:
+        found = unflat(moved, free)
+        unknowns = Named("unknown", {name: found.get(name, x) for name, x in fixed.items()})
+        return unknowns, {path: x if path in fixed else found.get(path, x) for path, x in lagged.items()}
+
+    def conditions(moved: Array, savings: Array) -> Array:
+        now, parameters = split(moved)
+        economy = with_parameters(steady.economy, {path: parameters[path] for path in own})
         saved = Named("variable", {**totals, "savings": savings})
-        return conditions_of(steady.economy, steady.unknowns, now, steady.unknowns, saved)
+        return conditions_of(economy, steady.unknowns, now, steady.unknowns, saved)
 
-    # Savings differ from the assets brought in by a factor where households die, and by rounding where both are zero.
-    sizeable = jnp.abs(totals["assets"]) > 1e-3 * jnp.sum(steady.people.mass * jnp.abs(steady.people.grid))
-    factor = jnp.where(sizeable, totals["savings"] / jnp.where(sizeable, totals["assets"], 1), 1)
-    savings = totals["savings"] + factor * (assets - totals["assets"])
-    lagged = flat(free)
-    slopes, of_savings = without_gradient(jax.jacfwd(conditions, argnums=(0, 1))(lagged, totals["savings"]))
+    before, inputs = with_parameters(steady.economy, own).household, steady.people.inputs
+    change = _saved_before(people, before, inputs) - _saved_before(steady.people, steady.people.household, inputs)
+    savings, moved = totals["savings"] + change, flat(free)
+    slopes, of_savings = without_gradient(jax.jacfwd(conditions, argnums=(0, 1))(moved, totals["savings"]))
     slopes = jnp.where(of_savings[:, None] != 0, slopes, 0)
     relevant, inverse = jnp.any(slopes != 0, axis=1), jnp.linalg.pinv(slopes)
-    lagged = jax.lax.fori_loop(0, 30, lambda _, lagged: lagged - inverse @ conditions(lagged, savings), lagged)
+    moved = jax.lax.fori_loop(0, 30, lambda _, moved: moved - inverse @ conditions(moved, savings), moved)
 
-    unique = jnp.sum(jnp.any(slopes != 0, axis=0)) <= jnp.sum(relevant)
-    unmoved = jnp.abs(assets - totals["assets"]) <= 1e-9 * (1 + jnp.abs(assets))
-    cleared = ~relevant | (jnp.abs(conditions(lagged, savings)) <= 1e-8 * (1 + jnp.abs(assets)))
+    unique, size = (
+        jnp.sum(jnp.any(slopes != 0, axis=0)) <= jnp.sum(relevant),
+        jnp.sum(people.mass * jnp.abs(people.grid)),
+    )
+    unmoved = jnp.abs(change) <= 1e-9 * size
+    cleared = ~relevant | (jnp.abs(conditions(moved, savings)) <= 1e-8 * (1 + size))
     message = (
         "The initial distribution's mean assets do not say what the unknowns were at date -1. Give them, as in "
         'past={{"K": 3.0}}, or pass a whole equilibrium as initial=.'
     )
-    check = Check((unique | unmoved) & jnp.all(cleared), Status.INVALID_INPUT, message)
-    return Named("unknown", fixed | dict(unflat(lagged, free))), (check,)
+    return *split(moved), (Check((unique | unmoved) & jnp.all(cleared), Status.INVALID_INPUT, message),)
+
+
+def _saved_before(people: Population, household: Household, inputs: Values) -> Float[Array, ""]:
+    """The mean savings that lead to `people`, after the deaths, births and growth of the earlier `household`."""
+    flows, held, growth = Flows.of(household, inputs), people.mass @ people.grid, household.income_growth()
+    if flows.death is not None:
+        held = (held - flows.births * flows.newborn_assets) / (1 - flows.death)  # pyright: ignore
+    return jnp.sum(held if growth is None else held / by_row(household, growth))

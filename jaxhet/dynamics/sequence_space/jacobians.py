@@ -15,10 +15,12 @@ from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.distributions import Population
 from jaxhet.dynamics.period import (
     Outputs,
+    Setting,
     Steady,
     conditions_of,
     flat,
     outputs_of,
+    response_checks,
     totals_of,
     unflat,
     values_of,
@@ -26,9 +28,12 @@ from jaxhet.dynamics.period import (
 from jaxhet.dynamics.sequence_space.fake_news import fake_news_jacobians
 from jaxhet.economies import Equilibrium
 from jaxhet.economies.economy import Values, named
+from jaxhet.economies.identities import Accounts, identities_of, leak_of, proven
 from jaxhet.households.base import OverStates
 
 Jacobians = Mapping[str, Mapping[str, Float[Array, "t s"]]]
+
+_LEAK = "the method's leak"
 
 
 def jacobians(
@@ -71,13 +76,23 @@ def _jacobians(
     at_rest = values_of(steady.economy, steady.unknowns, steady.unknowns, steady.unknowns, totals_of(steady.people))
     at_rest = Named("output", {**at_rest, **outputs_of(outputs, steady.people, at_rest)})
     like = {name: at_rest[name] for name in wanted or at_rest}
-    conditions, values = partial_jacobians(steady, parameters, tuple(like), outputs, horizon)
+    accounts = (
+        None
+        if proven(steady.economy)
+        else Accounts.of(*without_gradient((steady.economy, steady.unknowns, steady.people)))
+    )
+    conditions, values = partial_jacobians(steady, parameters, tuple(like), outputs, horizon, accounts is not None)
     unknowns, checks = flat(steady.unknowns).size, (steady.check,)
     total = values[:, unknowns:]
     if unknowns:
         markets = Markets.of(conditions[:, :unknowns])
         total += jnp.einsum("outr,uprs->opts", values[:, :unknowns], -markets.solve(conditions[:, unknowns:]))
         checks += markets.checks()
+    total, audited = jnp.split(total, [flat(like).size])
+    if accounts is not None and horizon > 1:
+        for name, block in zip(parameters, without_gradient(audited[:, :, :-1].swapaxes(0, 1)), strict=True):
+            # Each date's largest entry, over the dates of the change.
+            checks += response_checks(steady, accounts, name, jnp.max(jnp.abs(block), axis=2).T, 1.0)
     by_name = unflat(jnp.moveaxis(total, 0, -1), like)
     result = {name: Named("input", dict(zip(parameters, block, strict=True))) for name, block in by_name.items()}
     finite = Check(jnp.isfinite(total), Status.NOT_FINITE, "An outcome has no finite derivative at the steady state.")
@@ -85,28 +100,49 @@ def _jacobians(
 
 
 def partial_jacobians(
-    steady: Steady, parameters: tuple[str, ...], wanted: tuple[str, ...], outputs: Outputs, horizon: int
+    steady: Steady,
+    parameters: tuple[str, ...],
+    wanted: tuple[str, ...],
+    outputs: Outputs,
+    horizon: int,
+    audit: bool = False,
 ) -> tuple[Float[Array, "conditions moving t s"], Float[Array, "values moving t s"]]:
     """Jacobians of the conditions and of the `wanted` values in what moves: the unknowns, and then `parameters`.
 
-    Households respond, but markets need not clear. Only what the economy reads is differentiated.
+    Households respond, but markets need not clear. Only what the economy reads is differentiated. With `audit`, the
+    values end with the identities and the method's leak.
     """
     rest, count = flat(steady.unknowns), flat(steady.unknowns).size
+    paths = [steady.path_of(name) for name in parameters]
+    lags, means = steady.reads(dict.fromkeys(paths))
+    lagged = [k for k, path in enumerate(paths) if path in lags]
+    # Means over the exogenous states move like further parameters, and are then traced back to their causes.
     moving = count + len(parameters)
+    calm = steady.means(steady.economy, steady.row_mass) if means else {}
+    outputs = (
+        {**outputs, _LEAK: lambda people: leak_of(people, people.motion.push(people.distribution))}
+        if audit and steady.people
+        else outputs
+    )
     totals = Named("variable", {**totals_of(steady.people), **outputs_of(outputs, steady.people)})
     reports = not set(wanted).isdisjoint(steady.economy.report(*[steady.unknowns] * 3, totals))
 
     def arguments(around: Float[Array, "3 moving"]) -> tuple:
-        economy = steady.economy_shifted(parameters, around[1, count:])
+        before = steady.shifted([parameters[k] for k in lagged], around[0, count + np.array(lagged, int)])
+        shares = {name: calm[name] + around[1, moving + k] for k, name in enumerate(means)}
+        economy = steady.economy_at(Setting(steady.shifted(parameters, around[1, count:moving]), before, shares))
         return economy, *(unflat(rest + date[:count], steady.unknowns) for date in around)
 
     def equations(around: Float[Array, "3 moving"], totals: Values) -> Array:
         economy, past, now, future = arguments(around)
         reported = {**now, **named("value", economy.report(past, now, future, totals))} if reports else now
         values = {name: reported[name] if name in reported else totals[name] for name in wanted}
-        return jnp.concatenate([conditions_of(economy, past, now, future, totals), flat(values)])
+        parts = [conditions_of(economy, past, now, future, totals), flat(values)]
+        if audit:
+            parts += [flat(identities_of(economy, past, now, future, totals)), jnp.ravel(totals.get(_LEAK, 0.0))]
+        return jnp.concatenate(parts)
 
-    zero, watched = jnp.zeros((3, moving)), Watched(totals)
+    zero, watched = jnp.zeros((3, moving + len(means))), Watched(totals)
     equations(zero, watched)
     read = {name: totals[name] for name in watched.asked if name in totals}
     direct, through_totals = jax.jacfwd(
@@ -116,7 +152,7 @@ def partial_jacobians(
         "dem,dts->emts", direct.transpose(1, 0, 2), np.stack([np.eye(horizon, k=k) for k in (-1, 0, 1)])
     )
 
-    dates, entries = _drivers(steady, len(parameters))
+    dates, entries = _drivers(steady, len(parameters) + len(means), lagged)
     if read and entries.size and steady.people is not None:
 
         def step(shift: Array, later: OverStates, distribution: OverStates) -> Population:
@@ -128,13 +164,33 @@ def partial_jacobians(
             return flat({name: found[name] for name in read})
 
         households = fake_news_jacobians(step, steady.people, outcomes, entries.size, horizon + 1)[:, :, :-1]
-        # An unknown at s that is read as `past` acts at s + 1.
+        # What is set at s and read as of the period before acts at s + 1.
         households = jnp.where((dates == 0)[:, None, None], households[..., 1:], households[..., :-1])
         result = result.at[:, entries].add(jnp.tensordot(through_totals, households, axes=1))
+    if means:
+        causes = _jacobians_of_means(steady, parameters, means, horizon)
+        result = result[:, :moving].at[:, count:].add(jnp.einsum("emtr,mprs->epts", result[:, moving:], causes))
     return result[:count], result[count:]
 
 
-def _drivers(steady: Steady, parameters: int) -> tuple[Int[np.ndarray, " drivers"], Int[np.ndarray, " drivers"]]:
+def _jacobians_of_means(
+    steady: Steady, parameters: tuple[str, ...], means: tuple[str, ...], horizon: int
+) -> Float[Array, "means parameters t s"]:
+    """Nothing here looks forward, so the effect at `t` of a change at `s` depends only on `t - s`."""
+
+    def after_blip(shifts: Float[Array, " parameters"]) -> Float[Array, "means t"]:
+        paths = jax.vmap(lambda date: steady.shifted(parameters, (date == 0) * shifts))(jnp.arange(horizon))
+        found = steady.means_along(means, paths, steady.row_mass, horizon)
+        return jnp.stack([found[name] for name in means])
+
+    responses = jax.jacfwd(after_blip)(jnp.zeros(len(parameters))).swapaxes(1, 2)
+    elapsed = jnp.arange(horizon)[:, None] - jnp.arange(horizon)
+    return jnp.where(elapsed >= 0, responses[..., elapsed], 0)
+
+
+def _drivers(
+    steady: Steady, parameters: int, lagged: Sequence[int]
+) -> tuple[Int[np.ndarray, " drivers"], Int[np.ndarray, " drivers"]]:
     """What can move households: its date (0 for past, 1 for now), and its place among the unknowns and parameters."""
     past, now = Watched(steady.unknowns), Watched(steady.unknowns)
     steady.economy.inputs(past, now)
@@ -142,7 +198,7 @@ def _drivers(steady: Steady, parameters: int) -> tuple[Int[np.ndarray, " drivers
     drivers = [
         (date, k) for date, seen in enumerate((past, now)) for k, name in enumerate(owners) if name in seen.asked
     ]
-    drivers += [(1, len(owners) + k) for k in range(parameters)]
+    drivers += [(0, len(owners) + k) for k in lagged] + [(1, len(owners) + k) for k in range(parameters)]
     dates, entries = np.array(drivers, int).reshape(-1, 2).T
     return dates, entries
 

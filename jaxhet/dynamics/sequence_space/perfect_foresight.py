@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxhet.core.parameters import without_gradient
 from jaxhet.distributions import Population
-from jaxhet.dynamics.period import Steady, conditions_of, flat, totals_of, unflat
+from jaxhet.dynamics.period import Setting, Steady, conditions_of, flat, totals_of, unflat
 from jaxhet.dynamics.sequence_space.jacobians import Markets
 from jaxhet.economies.economy import Values
 from jaxhet.households.base import Decision, OverStates
@@ -41,8 +41,10 @@ class Experiment(eqx.Module):
     """Everything that a path takes as given. From date `horizon` on, the economy is at `steady`."""
 
     steady: Steady
-    parameters: Values
-    """Paths of parameters, in levels."""
+    settings: Setting
+    """In levels, at each date up to and including `horizon`."""
+    calm: Setting
+    """The same entries in the steady state."""
     distribution: Any
     """At date 0; None without households."""
     past: Values
@@ -53,22 +55,21 @@ class Experiment(eqx.Module):
         rest = flat(self.steady.unknowns)
         return jnp.broadcast_to(rest, (self.horizon, rest.size))
 
-    def dates(self, unknowns: Unknowns) -> tuple[Values, ...]:
-        """At each date: the parameters, and the past, present and future unknowns.
+    def dates(self, unknowns: Unknowns) -> tuple[Any, ...]:
+        """At each date: the setting, and the past, present and future unknowns.
 
         Date `horizon` is included, because households must foresee a rate that is set at the date before.
         """
         steady, rest = self.steady, self.at_rest[:1]
-        parameters = {name: jnp.concatenate([x, steady.parameter(name)[None]]) for name, x in self.parameters.items()}
         whole = jnp.concatenate([flat(self.past)[None], unknowns, rest, rest])
-        return parameters, *(unflat(whole[k : k + self.horizon + 1], steady.unknowns) for k in range(3))
+        return self.settings, *(unflat(whole[k : k + self.horizon + 1], steady.unknowns) for k in range(3))
 
     def within_horizon(self, dated: Any) -> Any:
         return jax.tree.map(lambda x: x[: self.horizon], dated)
 
     def population(self, date: tuple, decision: Decision, distribution: OverStates) -> Population:
-        parameters, past, now, _ = date
-        return self.steady.population(self.steady.economy_at(parameters), decision, distribution, past, now)
+        setting, past, now, _ = date
+        return self.steady.population(self.steady.economy_at(setting), decision, distribution, past, now)
 
     def timeline(self, path: Path) -> Population | None:
         """The populations of all dates, stacked."""
@@ -78,8 +79,8 @@ class Experiment(eqx.Module):
         return eqx.filter_vmap(self.population)(dates, path.decision, path.distribution)
 
     def _decide(self, later: OverStates, date: tuple) -> Decision:
-        parameters, past, now, _ = date
-        return self.steady.decide(self.steady.economy_at(parameters), later, past, now)
+        setting, past, now, _ = date
+        return self.steady.decide(self.steady.economy_at(setting), later, past, now)
 
     def _move(self, distribution: OverStates, date: tuple, decision: Decision) -> tuple[OverStates, Values]:
         people = self.population(date, decision, distribution)
@@ -120,24 +121,24 @@ class Experiment(eqx.Module):
         """`each_date`, to first order around the steady state."""
         steady = self.steady
         rest = (*jax.tree.map(lambda x: x[0], self.unchanged().dates(self.at_rest)), totals_of(steady.people))
-        level, slope = jax.linearize(lambda parameters, *rest: function(steady.economy_at(parameters), *rest), *rest)
+        level, slope = jax.linearize(lambda setting, *rest: function(steady.economy_at(setting), *rest), *rest)
         changes = jax.tree.map(jnp.subtract, self.within_horizon((*self.dates(unknowns), totals)), rest)
         return jax.tree.map(jnp.add, level, jax.vmap(slope, axis_size=self.horizon)(*changes))
 
     def each_date(self, function: Any, unknowns: Unknowns, totals: Values) -> Any:
         """`function(economy, past, now, future, totals)` along the path."""
 
-        def at(parameters: Values, *rest: Values) -> Any:
-            return function(self.steady.economy_at(parameters), *rest)
+        def at(setting: Setting, *rest: Values) -> Any:
+            return function(self.steady.economy_at(setting), *rest)
 
         return jax.vmap(at, axis_size=self.horizon)(*self.within_horizon((*self.dates(unknowns), totals)))
 
     def unchanged(self) -> "Experiment":
         """The experiment in which nothing happens."""
         steady = self.steady
-        levels = {name: jnp.broadcast_to(steady.parameter(name), x.shape) for name, x in self.parameters.items()}
+        levels = jax.tree.map(lambda calm, x: jnp.broadcast_to(calm, x.shape), self.calm, self.settings)
         distribution = None if steady.people is None else steady.people.distribution
-        return dataclasses.replace(self, parameters=levels, distribution=distribution, past=steady.unknowns)
+        return dataclasses.replace(self, settings=levels, distribution=distribution, past=steady.unknowns)
 
 
 def _two_passes(
@@ -229,7 +230,7 @@ def _search(experiment: Experiment, markets: Markets) -> Unknowns:
     weight, linear = 1 / (1 + jnp.abs(rest)), linear_unknowns(experiment, markets)
 
     def scaled(share: Array) -> Experiment:
-        fields = ("parameters", "distribution", "past")
+        fields = ("settings", "distribution", "past")
         blend = lambda whole, none: whole + (1 - share) * (none - whole)  # noqa: E731
         return dataclasses.replace(
             experiment, **{name: jax.tree.map(blend, getattr(experiment, name), getattr(base, name)) for name in fields}
@@ -280,8 +281,8 @@ def _search(experiment: Experiment, markets: Markets) -> Unknowns:
         linear, rest, 0 * rest, zero + jnp.inf, history, history, zero + 1, zero, linear, count, count, zero > 0
     )
     end = jax.lax.while_loop(lambda search: ~search.done & (search.steps < _MAX_STEPS), advance, start)
-    # A path that solves only a fraction of the experiment must not pass for the whole.
-    return jnp.where(end.reached == 1, end.anchor, jnp.nan)
+    # After a failure the residual at rest says so, and what households do there may say why.
+    return jnp.where(end.reached == 1, end.anchor, rest)
 
 
 def _least_squares(rows: Float[Array, "memory n"], target: Float[Array, " n"]) -> Float[Array, " memory"]:

@@ -1,7 +1,7 @@
 """Transitions under perfect foresight."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxhet.chains.markov import Chain, dated_parameters
 from jaxhet.core.display import table
-from jaxhet.core.parameters import Named, at_working_precision, escape, whole_number, without_gradient
+from jaxhet.core.parameters import at_working_precision, named_parameters, whole_number, without_gradient
 from jaxhet.core.status import (
     Check,
     Checked,
@@ -22,22 +23,25 @@ from jaxhet.core.status import (
     status_of,
 )
 from jaxhet.distributions import Population
-from jaxhet.distributions.invariant import TOP_TOLERANCE
 from jaxhet.distributions.timeline import Dated, member
-from jaxhet.dynamics.period import Steady, unflat, values_of
+from jaxhet.dynamics.period import Setting, Steady, values_of
 from jaxhet.dynamics.sequence_space.initial_conditions import (
     starting_distribution,
-    starting_unknowns,
+    starting_point,
     with_inherited_tail,
 )
 from jaxhet.dynamics.sequence_space.jacobians import Markets, partial_jacobians
+from jaxhet.dynamics.sequence_space.path_checks import (
+    given_checks,
+    horizon_checks,
+    identity_checks,
+    nonlinear_checks,
+    same_types_checks,
+)
 from jaxhet.dynamics.sequence_space.perfect_foresight import (
     Experiment,
-    Path,
-    cleared,
     linear_unknowns,
     nonlinear_path,
-    remaining_error,
 )
 from jaxhet.economies import Equilibrium
 from jaxhet.economies.economy import Values, named
@@ -104,7 +108,7 @@ class Transition(Checked):
 
 def transition(
     solved: Equilibrium | Population,
-    paths: Mapping[str, ArrayLike] | None = None,
+    paths: Mapping[str, ArrayLike | Sequence[Chain]] | None = None,
     *,
     linear: bool = False,
     initial: Population | Dated | Equilibrium | ArrayLike | None = None,
@@ -116,12 +120,15 @@ def transition(
 ) -> Transition:
     """The economy's path once it learns, at date 0, that parameters will follow `paths`, which are in levels.
 
+    The path of a chain may be a list of chains, one for each date.
+
     From the last date on the economy is in the steady state `final`, which also gives every parameter that has no
     path. It starts from `initial`: a population, an equilibrium, or masses on the nodes. Both default to `solved`.
     Given a `Population` instead of an `Equilibrium`, prices are given too, and `paths` may name its inputs.
 
     The unknowns at date -1 are those of the initial equilibrium. If `initial` is only a distribution, those that
-    mirror savings, such as capital, move with its mean assets. `past` sets any of them outright.
+    mirror savings, such as capital, move with its mean assets. `past` sets any of them outright. The same holds for
+    parameters that are read with a lag, such as the supply of bonds.
 
     `horizon` is the length of the paths unless given; when a shorter path ends, its parameter takes the value that it
     has in `final`. The horizon is too short if an unknown ends further from `final` than `horizon_tolerance` times its
@@ -144,7 +151,13 @@ def transition(
         initial = dataclasses.replace(initial, checks=(), residuals={})
     elif initial is not None:
         initial = jnp.asarray(initial)
-    paths, past = at_working_precision((named("path", paths or {}), named("unknown", past or {})), None)
+    chains = {f"{name}." for name in paths or {}}
+    paths = {
+        name: x  # where a chain started, long ago, is no part of its path
+        for name, x in dated_parameters(paths or {}, "path").items()
+        if not (name.endswith(".initial") and name.startswith(tuple(chains)))
+    }
+    paths, past = at_working_precision((named("path", paths), named("unknown", past or {})), None)
     horizon = _checked_horizon(end or start, paths, horizon)
     tolerance = jnp.asarray(horizon_tolerance, float)
     result = _transition(start, end, paths, initial, past, tolerance, horizon, linear, final is not None)
@@ -192,20 +205,25 @@ def _transition(
 ) -> Transition:
     steady = end or start
     checks = (start.check, steady.check)
-    distribution = assets = None
+    distribution = first = None
     if steady.people is not None and start.people is not None:
         distribution = steady.people.distribution
         if initial is not None or end is not None:
             distribution, fits = starting_distribution(start.people if initial is None else initial, steady.people)
             checks += fits
-        if initial is not None:
-            assets = dataclasses.replace(steady.people, distribution=distribution).totals()["assets"]
+            first = dataclasses.replace(steady.people, distribution=distribution)
     elif initial is not None:
         raise SolveError("This economy has no households to distribute. Give its starting point as past=.")
-    past, consistent = starting_unknowns(start, assets, past)
     extended = {name: _extended(path, steady.parameter(name), horizon) for name, path in paths.items()}
-    checks += (*consistent, *_path_checks(steady, extended, past))
-    experiment = Experiment(steady, extended, distribution, past, horizon)
+    moving = {steady.path_of(name): path for name, path in extended.items()}
+    anything = end is not None or initial is not None or not set(past) <= set(steady.unknowns)
+    lags, means = steady.reads(named_parameters(steady.economy) if anything else moving, first is not None)
+    earlier = initial.household._previous if isinstance(initial, Population) else None
+    past, lagged, consistent = starting_point(start, lags, None if initial is None else first, earlier, past)
+    checks += (*consistent, *given_checks(steady, extended, past))
+    checks += () if end is None or initial is not None else same_types_checks(start, end)
+    settings, calm = _settings(steady, moving, lagged, means, first, horizon, linear)
+    experiment = Experiment(steady, settings, calm, distribution, past, horizon)
 
     markets = Markets.of(partial_jacobians(steady, (), (), {}, horizon)[0]) if steady.unknowns else None
     if markets is not None:
@@ -218,81 +236,51 @@ def _transition(
         doomed = dataclasses.replace(experiment, past=nan_unless(status_of(checks) == Status.OK, past))
         path = experiment.along(experiment.at_rest) if markets is None else nonlinear_path(doomed, markets)
         values = experiment.each_date(values_of, path.unknowns, path.totals)
-        checks += _nonlinear_checks(*without_gradient((experiment, markets, path)))
-    checks += _horizon_checks(*without_gradient((experiment, path.unknowns, horizon_tolerance)), has_final)
+        checks += nonlinear_checks(*without_gradient((experiment, markets, path)))
+    checks += horizon_checks(*without_gradient((experiment, path.unknowns, horizon_tolerance)), has_final)
     finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(value)) for value in values.values()]))
     checks += (Check(finite, Status.NOT_FINITE, "The path is not finite. Check the paths, or try a smaller shock."),)
+    checks += identity_checks(*without_gradient((experiment, path, end and start, initial is None)), linear)
     values, spoiled = nan_unless(status_of(checks) == Status.OK, (values, path))
     residual = jnp.max(jnp.abs(without_gradient(path.conditions)), initial=0)
     timeline = with_inherited_tail(experiment.timeline(spoiled), start.people if initial is None else initial)
     return Transition(values=values, _timeline=timeline, residual=residual, checks=checks)
 
 
-def _extended(path: Array, final: Array, horizon: int) -> Array:
-    return jnp.concatenate([path, jnp.broadcast_to(final, (horizon - len(path), *final.shape))])
+def _extended(path: Array, final: Array, dates: int) -> Array:
+    return jnp.concatenate([path, jnp.broadcast_to(final, (dates - len(path), *final.shape))])
 
 
-def _path_checks(steady: Steady, paths: Values, past: Values) -> tuple[Check, ...]:
-    checks = [
-        Check(jnp.isfinite(x), Status.INVALID_INPUT, f"The {kind} of {escape(repr(name))} holds NaN or infinity.")
-        for kind, given in (("path", paths), ("past value", past))
-        for name, x in given.items()
-    ]
-    for name, path in paths.items():
-        final = steady.parameter(name)
-        distance = jnp.max(jnp.abs(path - final).reshape(len(path), -1), axis=1)
-        # One date may be an announced blip. Two that stay near the peak are a permanent change.
-        returns = jnp.min(distance[-2:]) <= jnp.max(distance) / 2 + 1e-9 * jnp.max(jnp.abs(final))
-        message = (
-            f"The horizon is too short: the path of {escape(repr(name))} ends {{gap:.3g}} away from its value in the "
-            "final steady state. Paths are levels, not deviations. Lengthen the path, or for a permanent change solve "
-            "the new steady state and pass it as final=."
-        )
-        checks.append(Check(returns | (len(path) == 1), Status.HORIZON_TOO_SHORT, message, gap=distance[-1]))
-        if name.split(".")[-1] == "transition":
-            valid = (path >= 0) & (jnp.abs(jnp.sum(path, axis=-1, keepdims=True) - 1) < 1e-8)
-            message = f"At each date the rows of {escape(repr(name))} must be probabilities that sum to one."
-            checks.append(Check(valid, Status.INVALID_INPUT, message))
-    return tuple(checks)
+def _settings(
+    steady: Steady,
+    paths: Values,
+    lagged: Values,
+    means: tuple[str, ...],
+    first: Population | None,
+    horizon: int,
+    linear: bool,
+) -> tuple[Setting, Setting]:
+    """What is exogenous at each date up to `horizon`, given the parameters `lagged` of date -1; and at rest."""
+    known, dates = named_parameters(steady.economy), horizon + 1
+    calm = Setting({path: known[path] for path in paths}, {path: known[path] for path in lagged}, {})
+    parameters = {path: _extended(x, known[path], dates) for path, x in paths.items()}
+    before = {}
+    for path, x in lagged.items():
+        if x.ndim and x.shape != known[path].shape:
+            raise SolveError(f"{path!r} has the shape {x.shape} at date -1, but {known[path].shape} afterwards.")
+        earliest = jnp.broadcast_to(x, (1, *known[path].shape))
+        before[path] = _extended(jnp.concatenate([earliest, paths.get(path, earliest[:0])]), known[path], dates)
+    if not means:
+        return Setting(parameters, before, {}), calm
 
+    def along(parameters: Values, row_mass: Array) -> Values:
+        return steady.means_along(means, parameters, row_mass, dates)
 
-def _nonlinear_checks(experiment: Experiment, markets: Markets | None, path: Path) -> tuple[Check, ...]:
-    checks = []
-    if markets is not None:
-        message = (
-            "The transition did not converge. The shock may be too large for households to repay their debts or "
-            "consume at all, or for an equilibrium to exist. Try a smaller one, a longer horizon, or linear=True."
-        )
-        error = remaining_error(experiment, markets, path.conditions)
-        checks.append(Check(cleared(error), Status.TRANSITION_NOT_CONVERGED, message))
-    if path.decision is None or experiment.steady.people is None:
-        return tuple(checks)
-    if "consumption" in path.decision.variables:
-        lowest = jnp.min(path.decision.variables["consumption"], axis=(1, 2))
-        message = "At date {date} some households cannot afford to consume. Try a smaller shock, or a tighter limit."
-        date = jnp.argmax(lowest < 0)
-        checks.append(Check(~(lowest < 0), Status.BELOW_NATURAL_LIMIT, message, date=date))
-    if experiment.steady.people.method.tail is None:
-        timeline, lasting = experiment.timeline(path), experiment.steady.people.decision
-        lost = jax.lax.map(lambda date: member(timeline, date)._top_of_grid(lasting)[1], jnp.arange(experiment.horizon))
-        message = (
-            "The top of the grid binds along the path, most at date {date}, where it lowers mean assets by roughly "
-            '{lost:.1e} of their level. Raise the top, or accept the cut with tail="truncate" in the method.'
-        )
-        where = {"date": jnp.argmax(lost), "lost": jnp.max(lost)}
-        checks.append(Check(~(lost >= TOP_TOLERANCE), Status.GRID_TOP_BINDS, message, **where))
-    return tuple(checks)
-
-
-def _horizon_checks(experiment: Experiment, unknowns: Array, tolerance: Array, has_final: bool) -> tuple[Check, ...]:
-    rest, checks = experiment.steady.unknowns, []
-    hint = "" if has_final else " If the change is permanent, solve the new steady state and pass it as final=."
-    for name, distance in Named("unknown", unflat(jnp.abs(unknowns - experiment.at_rest), rest)).items():
-        last, peak = jnp.max(distance[-1]), jnp.max(distance)
-        message = (
-            f"The horizon of {experiment.horizon} periods is too short: {escape(repr(name))} ends {{last:.2g}} from "
-            "the final steady state, which is {share:.1%} of its largest distance. Give a longer horizon=." + hint
-        )
-        settled = ~(last > tolerance * peak + 1e-8 * (1 + jnp.max(jnp.abs(rest[name]))))
-        checks.append(Check(settled, Status.HORIZON_TOO_SHORT, message, last=last, share=last / peak))
-    return tuple(checks)
+    at_rest = steady.means(steady.economy, steady.row_mass)
+    point = (parameters, steady.row_mass if first is None else jnp.sum(first.mass, axis=1))
+    if linear:
+        rest = ({path: jnp.broadcast_to(known[path], x.shape) for path, x in parameters.items()}, steady.row_mass)
+        found = jax.tree.map(jnp.add, *jax.jvp(along, rest, jax.tree.map(jnp.subtract, point, rest)))
+    else:
+        found = along(*point)
+    return Setting(parameters, before, found), calm._replace(means={name: at_rest[name] for name in means})

@@ -1,0 +1,164 @@
+"""What a path must satisfy, at every date."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxhet.core.parameters import Named, escape, named_parameters
+from jaxhet.core.status import Check, Status, at_failure
+from jaxhet.distributions import Population
+from jaxhet.distributions.demography import Flows
+from jaxhet.distributions.invariant import TOP_TOLERANCE
+from jaxhet.distributions.stationary import assumption_checks
+from jaxhet.distributions.timeline import member
+from jaxhet.dynamics.period import Steady, unflat
+from jaxhet.dynamics.sequence_space.jacobians import Markets
+from jaxhet.dynamics.sequence_space.perfect_foresight import Experiment, Path, cleared, remaining_error
+from jaxhet.economies.economy import Values
+from jaxhet.economies.identities import Accounts, identities_of, wealth_due, wealth_held
+from jaxhet.households.base import DESTITUTE
+
+
+def given_checks(steady: Steady, paths: Values, past: Values) -> tuple[Check, ...]:
+    """On what the user gave."""
+    checks = [
+        Check(jnp.isfinite(x), Status.INVALID_INPUT, f"The {kind} of {escape(repr(name))} holds NaN or infinity.")
+        for kind, given in (("path", paths), ("past value", past))
+        for name, x in given.items()
+    ]
+    for name, path in paths.items():
+        final = steady.parameter(name)
+        distance = jnp.max(jnp.abs(path - final).reshape(len(path), -1), axis=1)
+        # One date may be an announced blip. Two that stay near the peak are a permanent change.
+        returns = jnp.min(distance[-2:]) <= jnp.max(distance) / 2 + 1e-9 * jnp.max(jnp.abs(final))
+        message = (
+            f"The horizon is too short: the path of {escape(repr(name))} ends {{gap:.3g}} away from its value in the "
+            "final steady state. Paths are levels, not deviations. Lengthen the path, or for a permanent change solve "
+            "the new steady state and pass it as final=."
+        )
+        checks.append(Check(returns | (len(path) == 1), Status.HORIZON_TOO_SHORT, message, gap=distance[-1]))
+        if name.split(".")[-1] == "transition":
+            valid = (path >= 0) & (jnp.abs(jnp.sum(path, axis=-1, keepdims=True) - 1) < 1e-8)
+            message = f"At each date the rows of {escape(repr(name))} must be probabilities that sum to one."
+            checks.append(Check(valid, Status.INVALID_INPUT, message))
+    return tuple(checks)
+
+
+def same_types_checks(start: Steady, end: Steady) -> tuple[Check, ...]:
+    """Households who neither die nor change type can never come to have other shares, and so neither can prices."""
+    if end.people is None or not end.unknowns:
+        return ()
+    before, death = named_parameters(start.economy), Flows.of(end.people.household, end.people.inputs).death
+    mortal = False if death is None else jnp.all(death > 0)
+    return tuple(
+        Check(
+            mortal | (jnp.abs(x - before[path]) < 1e-9),
+            Status.INVALID_INPUT,
+            f"{escape(repr(path))} cannot vary: households keep their types and do not die, so the final steady state "
+            "is never reached. To change types at date 0, pass their new masses as initial=.",
+        )
+        for path, x in named_parameters(end.economy).items()
+        if path.split(".")[-1] in ("shares", "initial") and path in before and x.shape == before[path].shape
+    )
+
+
+def nonlinear_checks(experiment: Experiment, markets: Markets | None, path: Path) -> tuple[Check, ...]:
+    """A search that fails leaves the path at rest, where the first of these may still name its cause."""
+    timeline, people = experiment.timeline(path), experiment.steady.people
+    checks = [] if timeline is None else _household_checks(experiment, timeline)
+    if markets is not None:
+        converged = cleared(remaining_error(experiment, markets, path.conditions))
+        for check in experiment.each_date(lambda economy, *_: economy.checks(), path.unknowns, path.totals):
+            checks.append(at_failure(check, "date", latest=False))
+            checks[-1].passed |= converged  # a passing value need not make sense for ever
+        cause = "" if people is None else "for households to repay their debts or consume at all, or "
+        message = (
+            f"The transition did not converge. The shock may be too large {cause}for an equilibrium to exist. Try a "
+            "smaller one, a longer horizon, or linear=True."
+        )
+        checks.append(Check(converged, Status.TRANSITION_NOT_CONVERGED, message))
+    if path.decision is None or people is None:
+        return tuple(checks)
+    if "consumption" in path.decision.variables:
+        lowest = jnp.min(path.decision.variables["consumption"], axis=(1, 2))
+        message = "At date {date} some households cannot afford to consume. Try a smaller shock, or a tighter limit."
+        date = jnp.argmax(lowest < 0)
+        checks.append(Check(~(lowest < 0), Status.BELOW_NATURAL_LIMIT, message, date=date))
+    if people.method.tail is None:
+        dates = jnp.arange(experiment.horizon)
+        lost = jax.lax.map(lambda date: member(timeline, date)._top_of_grid(people.decision)[1], dates)
+        message = (
+            "The top of the grid binds along the path, most at date {date}, where it lowers mean assets by roughly "
+            '{lost:.1e} of their level. Raise the top, or accept the cut with tail="truncate" in the method.'
+        )
+        where = {"date": jnp.argmax(lost), "lost": jnp.max(lost)}
+        checks.append(Check(~(lost >= TOP_TOLERANCE), Status.GRID_TOP_BINDS, message, **where))
+    return tuple(checks)
+
+
+def _household_checks(experiment: Experiment, timeline: Population) -> list[Check]:
+    """That the household's parameters and inputs make sense, and that the method's assumptions hold."""
+
+    def sensible(people: Population) -> list[Check]:
+        checks = people.household.checks(people.inputs)
+        return [check for check in checks if check.status == Status.INVALID_INPUT and check.message != DESTITUTE]
+
+    checks, priced = [], jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in timeline.inputs.values()], bool))
+    for check in eqx.filter_vmap(sensible)(timeline):
+        checks.append(at_failure(check, "date", latest=False))
+        checks[-1].passed |= ~priced
+    # Two budgets that agree in the steady state differ most where an input or a parameter is furthest from it.
+    moving = jax.tree.leaves((timeline.inputs, experiment.within_horizon(experiment.settings.parameters)))
+    if moving and timeline.household._users_own:
+        dates = jnp.stack([jnp.argmax(jnp.max(jnp.abs(x - x[-1]).reshape(len(x), -1), axis=1)) for x in moving])
+
+        def budget(date: Array) -> tuple[Check, ...]:
+            people = member(timeline, date)
+            return people.household.budget_checks(people.decision, people.inputs)
+
+        checks += [at_failure(check, "date", labels=dates) for check in jax.vmap(budget)(dates)]
+    concave = eqx.filter_vmap(lambda people: assumption_checks(people, budget=False))(timeline)
+    return checks + [at_failure(check, "date") for check in concave]
+
+
+def identity_checks(
+    experiment: Experiment, path: Path, start: Steady | None, from_start: bool, linear: bool
+) -> tuple[Check, ...]:
+    """The economy's identities, at every date but the last, whose future has not been solved.
+
+    `start` is the first steady state, if the last is another, and `from_start` whether households begin as in it.
+    """
+    steady = experiment.steady
+    accounts = Accounts.of(steady.economy, steady.unknowns, steady.people)
+    if accounts is None or experiment.horizon == 1:
+        return ()
+    gaps = (experiment.linearly_each_date if linear else experiment.each_date)(
+        identities_of, path.unknowns, path.totals
+    )
+    leak, timeline = accounts.leak, experiment.timeline(path)
+    if timeline is not None:
+        held, due = eqx.filter_vmap(lambda people: (wealth_held(people), wealth_due(people)))(timeline)
+        leak += jnp.max(jnp.sum(jnp.abs(held[1:] - due[:-1]), axis=1))
+        if start is not None and start.people is not None and from_start:
+            leak += jnp.sum(jnp.abs(held[0] - wealth_due(start.people)))
+    checks = accounts.checks_away(steady.economy, jax.tree.map(lambda x: x[:-1], gaps), leak, "at date {date}")
+    first = None if start is None else Accounts.of(start.economy, start.unknowns, start.people)
+    for name, check in zip(gaps, checks, strict=True):
+        if first is not None and name in first.gaps:
+            check.passed |= ~first.hold(name)
+    return checks
+
+
+def horizon_checks(experiment: Experiment, unknowns: Array, tolerance: Array, has_final: bool) -> tuple[Check, ...]:
+    rest, checks = experiment.steady.unknowns, []
+    hint = "" if has_final else " If the change is permanent, solve the new steady state and pass it as final=."
+    for name, distance in Named("unknown", unflat(jnp.abs(unknowns - experiment.at_rest), rest)).items():
+        last, peak = jnp.max(distance[-1]), jnp.max(distance)
+        message = (
+            f"The horizon of {experiment.horizon} periods is too short: {escape(repr(name))} ends {{last:.2g}} from "
+            "the final steady state, which is {share:.1%} of its largest distance. Give a longer horizon=." + hint
+        )
+        settled = ~(last > tolerance * peak + 1e-8 * (1 + jnp.max(jnp.abs(rest[name]))))
+        checks.append(Check(settled, Status.HORIZON_TOO_SHORT, message, last=last, share=last / peak))
+    return tuple(checks)

@@ -1,0 +1,147 @@
+"""Whether an economy's identities hold, to the accuracy that its solution has.
+
+An identity may miss zero by rounding and the solvers' tolerances, and by the wealth that the method itself makes or
+loses between two dates: at the top of the grid, in a Pareto tail, or by interpolation. That leak is measured.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+from jaxhet.core.parameters import Named, escape, users_own
+from jaxhet.core.status import Check, Status
+from jaxhet.distributions.demography import Flows
+from jaxhet.distributions.life_cycle import Generations
+from jaxhet.distributions.population import Population
+from jaxhet.economies.economy import Economy, Values, household_of, named
+
+ByState = Float[Array, " states"]
+
+# A unit that leaks would have earned interest, and is missed at two dates.
+_LEAK_MARGIN = 10.0
+
+
+def identities_of(economy: Economy, past: Values, now: Values, future: Values, totals: Values) -> Values:
+    return named("identity", economy.identities(past, now, future, totals))
+
+
+def presumed(economy: Economy) -> bool:
+    """Whether its identities are jaxhet's, but a user changed the accounts beneath them, perhaps by a tax.
+
+    Then they bind along a path only if they hold in the steady state.
+    """
+    household = household_of(economy)
+    changed = users_own(economy, "inputs", "conditions", "report") or getattr(household, "_users_own", False)
+    return changed and not users_own(economy, "identities")
+
+
+def proven(economy: Economy) -> bool:
+    """Whether all its accounts are jaxhet's, so that derivatives of its identities need not be computed."""
+    return not presumed(economy) and not users_own(economy, "identities")
+
+
+def wealth_held(people: Population) -> ByState:
+    return people.mass @ people.grid
+
+
+def wealth_due(people: Population) -> ByState:
+    """What `wealth_held` should be at the next date: the survivors' savings, and the newborns' assets."""
+    flows = Flows.of(people.household, people.inputs)
+    saved = flows.chain.push(jnp.sum(people.mass * people.decision.savings, axis=1))
+    return saved if flows.births is None else saved + flows.births * flows.newborn_assets
+
+
+def leak_of(people: Population, following: Float[Array, "states nodes"]) -> Float[Array, ""]:
+    """The wealth that the method makes in moving `people` to the `following` distribution."""
+    return jnp.sum(wealth_held(dataclasses.replace(people, distribution=following)) - wealth_due(people))
+
+
+def stationary_leak(people: Population | Generations | None) -> Float[Array, ""]:
+    """The wealth that the method makes or loses each period."""
+    if people is None:
+        return jnp.zeros(())
+    if isinstance(people, Generations):
+        held, due = eqx.filter_vmap(lambda age: (wealth_held(age), wealth_due(age)))(people._timeline)
+        born = jnp.dot(*people.household._newborns())
+        misses = jnp.append(jnp.abs(jnp.sum(held[0]) - born), jnp.sum(jnp.abs(held[1:] - due[:-1]), axis=1))
+        return people.household.shares @ misses
+    leak = wealth_held(people) - wealth_due(people)
+    if people.method.tail == "pareto":
+        tail, flows = people.tail, Flows.of(people.household, people.inputs)
+        above = people.mass[:, -1] * people.grid[-1] * tail._inverse_exponent / (1 - tail._inverse_exponent)
+        leak += above - flows.chain.push(tail.growth * above)
+    return jnp.sum(jnp.abs(leak))
+
+
+class Accounts(NamedTuple):
+    """An economy's identities in its steady state, and how far from zero each may be."""
+
+    gaps: Values
+    rounding: Values
+    exposure: Values
+    """What a unit of leaked wealth may do to each."""
+    leak: Float[Array, ""]
+
+    @classmethod
+    def of(cls, economy: Economy, unknowns: Values, people: Any) -> "Accounts | None":
+        """None if there are no identities. Nothing here may carry a derivative."""
+        totals = Named("variable", {}) if people is None else people.totals()
+        gaps = identities_of(economy, unknowns, unknowns, unknowns, totals)
+        if not gaps:
+            return None
+        point, unravel = ravel_pytree((unknowns, unknowns, unknowns, totals))
+        slopes = jax.tree.map(jnp.abs, jax.jacrev(lambda x: identities_of(economy, *unravel(x)))(point))
+        # The terms of an identity set its scale. Wealth is gross of debts, so that it is not zero where they cancel.
+        wealth = 0.0 if people is None else jnp.sum(people.mass * jnp.abs(people.grid))
+        is_total = jnp.arange(point.size) >= point.size - len(totals)
+        sizes = jnp.nan_to_num(jnp.abs(point), posinf=0) + jnp.where(is_total, wealth, 1e-2)
+        tolerance = 100 * jnp.finfo(point.dtype).eps ** 0.5
+        rounding = jax.tree.map(lambda slope: tolerance * slope @ sizes, slopes)
+        exposure = jax.tree.map(lambda slope: _LEAK_MARGIN * slope @ is_total, slopes)
+        return cls(gaps, rounding, exposure, stationary_leak(people))
+
+    def hold(self, name: str) -> Bool[Array, ""]:
+        return jnp.all(jnp.abs(self.gaps[name]) <= self.rounding[name] + self.exposure[name] * self.leak)
+
+    def checks(self, economy: Economy) -> tuple[Check, ...]:
+        """In the steady state."""
+        return tuple(
+            Check(
+                self.hold(name), Status.IDENTITY_BROKEN, _message(economy, name, "in the steady state"), gap=_worst(x)
+            )
+            for name, x in self.gaps.items()
+        )
+
+    def checks_away(
+        self, economy: Economy, gaps: Values, leak: Array, where: str, size: Array | float = 1.0
+    ) -> tuple[Check, ...]:
+        """That `gaps`, with dates on their first axis, are zero too. `where` is a template, and may use `{date}`.
+
+        For responses, `size` is that of the shock as a share of its parameter. NaN is left to other checks.
+        """
+        checks = []
+        for name, gap in gaps.items():
+            allowed = size * self.rounding[name] + self.exposure[name] * leak
+            broken = jnp.any((jnp.abs(gap) > allowed).reshape(len(gap), -1), axis=1) & self.hold(name)
+            date, message = jnp.argmax(broken), _message(economy, name, where)
+            checks.append(Check(~broken, Status.IDENTITY_BROKEN, message, date=date, gap=_worst(gap[date])))
+        return tuple(checks)
+
+
+def _worst(gap: Array) -> Float[Array, ""]:
+    return gap.ravel()[jnp.argmax(jnp.abs(gap))] if gap.ndim else gap
+
+
+def _message(economy: Economy, name: str, where: str) -> str:
+    settle = ' To settle the gap with the rest of the world, pass gap="external".' if hasattr(economy, "gap") else ""
+    return (
+        f"The identity {escape(repr(name))} of {type(economy).__name__} is broken {where}: it is {{gap:.3g}}, not "
+        "zero. Something is paid that nobody receives, or the reverse. Check the budgets and their dates: what was "
+        "chosen or owed a period ago is read from `past` or `self.previous_period`, and must match what households "
+        "bring in." + settle
+    )
