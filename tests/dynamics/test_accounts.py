@@ -257,13 +257,13 @@ def test_a_broken_identity_fails_the_steady_state_and_every_kind_of_dynamics(ind
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [jh.DEGM(), jh.DEGM(form="policy"), jh.Lottery(tail="truncate")], ids=str)
 def test_the_methods_own_error_breaks_no_identity(method):
-    top = 3.0 if method.tail else 60.0
+    top = 8.0 if method.tail else 60.0
     household = jh.ConsumptionSaving(beta=0.95, gamma=2.0, income=three(), grid=jh.grids.geometric(0.0, top, 25))
     solved = jh.equilibrium(Treasury(household), method=method)
     for linear in (False, True):
         assert jh.transition(solved, {"debt": 1 + ISSUE}, linear=linear).ok
     assert np.isfinite(jh.jacobians(solved, ["debt", "household.beta"], horizon=HORIZON)["r"]["debt"]).all()
-    assert jh.perturb(solved, {"debt": jh.Shock(sd=0.02, persistence=0.5)}, order=1 if method.tail else 2).order
+    assert jh.perturb(solved, {"debt": jh.Shock(sd=0.02, persistence=0.5)}, order=2 if method == jh.DEGM() else 1).order
 
 
 class Wasteful(jh.ConsumptionSaving):

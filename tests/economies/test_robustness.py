@@ -10,18 +10,20 @@ METHODS = (jh.DEGM, jh.Lottery)
 
 
 def calibration(seed):
+    """Annual rates, turned into those of a month, a quarter, a year or five years."""
     rng = np.random.default_rng(seed)
-    quarterly = rng.random() < 0.5
+    years = rng.choice([1 / 12, 1 / 4, 1, 5])
+    alpha, beta, delta = rng.uniform(0.25, 0.45), rng.uniform(0.9, 0.975) ** years, 1 - rng.uniform(0.9, 0.95) ** years
+    capital = (alpha / (1 / beta - 1 + delta)) ** (1 / (1 - alpha))
     return {
-        "beta": rng.uniform(0.975, 0.993) if quarterly else rng.uniform(0.9, 0.975),
-        "delta": rng.uniform(0.015, 0.03) if quarterly else rng.uniform(0.05, 0.1),
-        "alpha": rng.uniform(0.25, 0.42),
-        "gamma": rng.choice([0.5, 1.0, 8.0, *np.exp(rng.uniform(np.log(0.5), np.log(8), 5))]),
-        "persistence": rng.choice([0.0, 0.995, *rng.uniform(0, 0.9, 2), *rng.uniform(0.9, 0.995, 3)]),
-        "sd": rng.uniform(0.15, 0.8),
-        "limit": -rng.uniform(0, 2) if rng.random() < 0.3 else 0.0,
-        "top": (4 if quarterly else 1) * np.exp(rng.uniform(np.log(150), np.log(2000))),
-        "nodes": NODES[seed // 2 % len(NODES)],
+        "beta": beta,
+        "delta": delta,
+        "alpha": alpha,
+        "gamma": rng.choice([0.3, 1.0, 15.0, *np.exp(rng.uniform(np.log(0.3), np.log(15), 7))]),
+        "persistence": rng.choice([0.0, 0.995, *rng.uniform(0, 0.9, 3), *rng.uniform(0.9, 0.995, 2)]),
+        "sd": np.exp(rng.uniform(np.log(0.05), np.log(1.2))),
+        "limit": -rng.uniform(0, 2) * min(1 / years, 1) if rng.random() < 0.3 else 0.0,
+        "top": capital * np.exp(rng.uniform(np.log(30), np.log(1000))),
     }
 
 
