@@ -133,7 +133,7 @@ class Steady(eqx.Module):
             economy, now, people = self.economy_at(Setting({}, lagged, means)), self.unknowns, self.people
             if people is not None:
                 decision = self.decide(economy, people.decision.marginal_value, now, now)
-                people = self.population(economy, decision, people.distribution, now, now)
+                people = self.population(economy, decision, people.coefficients, now, now)
             arguments = (economy, now, now, now, totals_of(self.people))
             households = people and (people.decision, Flows.of(people.household, people.inputs).row_mass)
             return households, conditions_of(*arguments), values_of(*arguments), identities_of(*arguments)
@@ -190,7 +190,7 @@ class Steady(eqx.Module):
         assert self.people is not None
         inputs = named("input", economy.inputs(past, now))
         return dataclasses.replace(
-            self.people, household=economy.household, inputs=inputs, decision=decision, distribution=distribution
+            self.people, household=economy.household, inputs=inputs, decision=decision, coefficients=distribution
         )
 
 
@@ -210,7 +210,7 @@ def _refuse_unsupported(people: Population | Generations) -> None:
     if isinstance(people, Generations):
         raise SolveError("Aggregate dynamics need a household with an infinite horizon, not a life cycle.")
     refuse_stationary_only(people)
-    refuse_batch(people.distribution, 2)
+    refuse_batch(people.coefficients, 2)
     if not people.residuals:
         raise SolveError("Expected a stationary population; this is one date of a path. Pass it as initial= instead.")
 

@@ -58,7 +58,7 @@ def wealth_due(people: Population) -> ByState:
 
 def leak_of(people: Population, following: Float[Array, "states nodes"]) -> Float[Array, ""]:
     """The wealth that the method makes in moving `people` to the `following` distribution."""
-    return jnp.sum(wealth_held(dataclasses.replace(people, distribution=following)) - wealth_due(people))
+    return jnp.sum(wealth_held(dataclasses.replace(people, coefficients=following)) - wealth_due(people))
 
 
 def stationary_leak(people: Population | Generations | None) -> Float[Array, ""]:

@@ -216,11 +216,11 @@ def perturb(
             None if proven(steady.economy) else unoptimised(Accounts.of)(steady.economy, steady.unknowns, steady.people)
         )
         system = StateSpace.of(steady, persistence, Named("output", outputs or {}), accounts)
-        exogenous, unknowns, lagged, households, values, audited, _ = system.sizes
+        exogenous, unknowns, lagged, distribution, values, audited, policy = system.sizes
         expansion = expand(
             system,
-            states=exogenous + unknowns + lagged + households,
-            controls=values + audited + households,
+            states=exogenous + unknowns + lagged + distribution,
+            controls=values + audited + policy,
             variance=np.array([shock.sd for shock in shocks.values()]) ** 2,
             third_moment=np.array([shock.third_moment for shock in shocks.values()]),
             order=order,

@@ -120,7 +120,7 @@ def partial_jacobians(
     moving = count + len(parameters)
     calm = steady.means(steady.economy, steady.row_mass) if means else {}
     outputs = (
-        {**outputs, _LEAK: lambda people: leak_of(people, people.motion.push(people.distribution))}
+        {**outputs, _LEAK: lambda people: leak_of(people, people.law_of_motion.push(people.coefficients))}
         if audit and steady.people
         else outputs
     )

@@ -207,11 +207,11 @@ def _transition(
     checks = (start.check, steady.check)
     distribution = first = None
     if steady.people is not None and start.people is not None:
-        distribution = steady.people.distribution
+        distribution = steady.people.coefficients
         if initial is not None or end is not None:
             distribution, fits = starting_distribution(start.people if initial is None else initial, steady.people)
             checks += fits
-            first = dataclasses.replace(steady.people, distribution=distribution)
+            first = dataclasses.replace(steady.people, coefficients=distribution)
     elif initial is not None:
         raise SolveError("This economy has no households to distribute. Give its starting point as past=.")
     extended = {name: _extended(path, steady.parameter(name), horizon) for name, path in paths.items()}

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -76,7 +77,15 @@ def mean_of(section: CrossSection, variable: Variable) -> Scalar:
     if isinstance(section, Population) and section._in_levels:
         power, variable = split_level(variable, section.policy)
         section = section.weighted(power)
-    return jnp.sum(section.mass * values_of(section, variable))
+    return _weighted_sum(section.mass, values_of(section, variable))
+
+
+@jax.jit
+def _weighted_sum(mass: Field, values: Field) -> Scalar:
+    """It is kept within the range of `values`, which negative weights beside a large atom could take it out of."""
+    found, total = jnp.sum(mass * values), jnp.sum(mass)
+    low, high, slack = total * jnp.min(values), total * jnp.max(values), 1000 * jnp.finfo(mass.dtype).eps
+    return jnp.where(found < low - slack * abs(low), low, jnp.where(found > high + slack * abs(high), high, found))
 
 
 def central_moment(section: CrossSection, *variables: Variable) -> Scalar:
@@ -90,7 +99,7 @@ def central_moment(section: CrossSection, *variables: Variable) -> Scalar:
     def centred(*values: Array) -> Array:
         return _product(*(x - mean for x, mean in zip(values, means, strict=True)))
 
-    return jnp.sum(section.mass * values_of(section, *variables, combine=centred))
+    return _weighted_sum(section.mass, values_of(section, *variables, combine=centred))
 
 
 @eqx.filter_jit
@@ -128,7 +137,7 @@ def cells_of(section: CrossSection, variable: Variable) -> Cells:
         return spread_cells(values, section.mass) if section.smooth else Cells(values, values, section.mass)
     if isinstance(section, Generations):
         return _cells_by_age(section, values)
-    cells = _cells(section.method, section.distribution, section.grid, values)
+    cells = _cells(section.method, section.coefficients, section.grid, values)
     if not extrapolated(section):
         return cells
     return tail_quadrature.with_tail_pieces(
@@ -170,7 +179,7 @@ def _above_grid(
     people: Population, variables: tuple[Variable, ...], tail: Tail, depths: np.ndarray
 ) -> list[tail_quadrature.AtDepths]:
     assets = tail_quadrature.assets_at(tail, people.grid, depths)
-    policy, shape = people._policy_at(tail, assets), (people.distribution.shape[0], depths.size)
+    policy, shape = people._policy_at(tail, assets), (people.coefficients.shape[0], depths.size)
 
     def one(variable: Variable) -> Array:
         if isinstance(variable, str):
@@ -207,7 +216,7 @@ def _tail_checks(
         split = jnp.any((shares[:, -1] > 0) & (shares[:, -1] < 1 - 1e-6) & (shares[:, -2] != shares[:, -1]))
         message = "This group ends inside the Pareto tail, which the grid holds as one node. Raise the top of the grid."
         checks += (Check(~(split & (missed > 1e-3)), Status.UNDEFINED_MOMENT, message),)
-        if people.motion.emphasis is not None:  # far masses are then accurate beside their own size
+        if people.law_of_motion.emphasis is not None:  # far masses are then accurate beside their own size
             return checks
     else:
         cut = (
