@@ -52,7 +52,11 @@ class Generations(Checked):
 
     @property
     def policy(self) -> Policy:
-        return _policy(self._timeline)
+        return _policy(self._timeline, typical=False)
+
+    @property
+    def _typical_policy(self) -> Policy:
+        return _policy(self._timeline, typical=True)
 
     @property
     def mass(self) -> OverAges:
@@ -106,8 +110,8 @@ class Generations(Checked):
 
 
 @eqx.filter_jit
-def _policy(timeline: Population) -> Policy:
-    return eqx.filter_vmap(lambda people: people.policy)(timeline)
+def _policy(timeline: Population, typical: bool) -> Policy:
+    return eqx.filter_vmap(lambda people: people._typical_policy if typical else people.policy)(timeline)
 
 
 @eqx.filter_jit

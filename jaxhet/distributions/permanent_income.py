@@ -65,7 +65,8 @@ def split_level(variable: Variable, policy: Policy) -> tuple[Array | int, Variab
 
     base = jnp.asarray(evaluate(policy), policy["marginal_value"].dtype)
     if isinstance(variable, str):
-        return int(variable not in policy), evaluate
+        name = variable if variable in policy else NORMALIZED + variable
+        return int(variable not in policy), name if name in policy else evaluate
     counted = jnp.isfinite(base) & (base != 0)
     doubled = jnp.where(counted, evaluate(policy, 2.0), 1) / jnp.where(counted, base, 1)
     power = jnp.sum(jnp.log2(jnp.where(doubled > 0, doubled, 1))) / jnp.maximum(jnp.sum(counted), 1)

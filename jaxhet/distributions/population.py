@@ -23,6 +23,7 @@ from jaxhet.core.status import (
     status_of,
 )
 from jaxhet.distributions.demography import Flows
+from jaxhet.distributions.destitution import typical_decision
 from jaxhet.distributions.diagnostics import diagnostics_of, summary
 from jaxhet.distributions.invariant import distribution_checks, existence_checks, lost_at_top, solve_distribution
 from jaxhet.distributions.methods import tail_quadrature
@@ -92,6 +93,11 @@ class Population(Checked):
         With permanent income these are `"normalized_assets"` and so on.
         """
         return self._named(self.grid, self.decision)
+
+    @property
+    def _typical_policy(self) -> Policy:
+        """`policy`, as functions of it are to read it: see `destitution`."""
+        return self._named(self.grid, typical_decision(self))
 
     def _named(self, assets: Array, decision: Decision) -> Policy:
         own = {"assets": jnp.broadcast_to(assets[..., None, :], decision.savings.shape), "savings": decision.savings}

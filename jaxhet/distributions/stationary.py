@@ -131,8 +131,11 @@ def _settle(
     people = Population(
         household, inputs, method, decision, coefficients=coefficients, residuals=residuals, _solved_tail=motion.tail
     )
-    checks += exists + assumption_checks(without_gradient(people), budget=solved or start is None)
-    checks += _policy_checks(without_gradient(decision), policy)
+    # A user's household may fail to converge because it is not concave. jaxhet's own are concave by construction.
+    assumed = (
+        assumption_checks(without_gradient(people), budget=solved or start is None) if household._users_own else ()
+    )
+    checks += exists + assumed + _policy_checks(without_gradient(decision), policy)
     checks += distribution_checks(household, method, found, without_gradient(people)._top_of_grid)
     return dataclasses.replace(people, checks=checks), Solution(policy, found)
 

@@ -41,6 +41,8 @@ from jaxhet.numerics.compiling import member_by_member
 from jaxhet.numerics.implicit import at_root
 from jaxhet.numerics.roots import Root, Vector, find_root
 
+_MANY_STEPS = 50
+
 
 class Equilibrium(Checked):
     """A stationary equilibrium. After a failure its numbers are NaN."""
@@ -163,6 +165,8 @@ class _Carried(NamedTuple):
     solution: Any
     warm: Bool[Array, ""]
     obstacle: Int[Array, ""]
+    costly: Bool[Array, ""]
+    """Whether the last trial's solvers ran long."""
 
 
 @eqx.filter_jit
@@ -232,14 +236,29 @@ def _search(question: _Question, start: Values, names: tuple[str, ...], first: V
         ok = status == Status.OK
         keep = carried.warm & ~ok
         solution = jax.tree.map(lambda old, new: jnp.where(keep, old, new), carried.solution, trial.solution)
-        return nan_unless(ok, residual), _Carried(solution, carried.warm | ok, jnp.where(ok, carried.obstacle, status))
+        costly = trial.solution.policy.newton_steps + trial.solution.distribution.newton_steps > _MANY_STEPS
+        obstacle = jnp.where(ok, carried.obstacle, status)
+        return nan_unless(ok, residual), _Carried(solution, carried.warm | ok, obstacle, costly)
 
     household = household_of(question.economy)
     nothing = None if household is None else Solution.blank(household, question.method)
-    blank = _Carried(nothing, jnp.asarray(False), jnp.int32(Status.OK))
+    blank = _Carried(nothing, jnp.asarray(False), jnp.int32(Status.OK), jnp.asarray(False))
     low, high = question.bounds(start, names)
-    root, last = member_by_member(lambda: find_root(evaluate, first, low, high, blank))
+    root, last = member_by_member(lambda: find_root(evaluate, first, low, high, blank, lambda last: last.costly))
     return root, last.obstacle
+
+
+def _indifferent(people: Population | None) -> Bool[Array, ""]:
+    """Whether immortal households face next to no risk, at the very rate at which their savings would explode."""
+    if not isinstance(people, Population) or "r" not in people.inputs:
+        return jnp.asarray(False)
+    household, inputs, logs = without_gradient((people.household, people.inputs, people.decision.marginal_value))
+    highest, mortality, logs = household.highest_rate(), household.mortality(inputs), jnp.log(logs[:, 0])
+    if highest is None:
+        return jnp.asarray(False)
+    risk = household.chain.expect(logs**2) - household.chain.expect(logs) ** 2
+    immortal = True if mortality is None else jnp.any(mortality.death == 0)
+    return jnp.all(risk < 1e-4) & jnp.all(jnp.abs(inputs["r"] - highest) < 1e-7) & immortal
 
 
 def _search_checks(trial: _Trial, sought: Values, root: Root, obstacle: Int[Array, ""]) -> tuple[Check, ...]:
@@ -260,6 +279,16 @@ def _search_checks(trial: _Trial, sought: Values, root: Root, obstacle: Int[Arra
         f"No equilibrium was found: past {place} the borrowing limit is below the natural limit, and the market has "
         "not cleared by then. Start the grid higher."
     )
+    blocked = f"No equilibrium was found: the market has not cleared by {place}, and past that point "
+    causes = {
+        Status.NOT_CONCAVE: "the household's problem is not concave. Smooth or weaken any means test or fixed cost.",
+        Status.POLICY_NOT_CONVERGED: "the household's policy does not converge. Solve it there with stationary.",
+    }
+    riskless = (
+        f"Households face no risk, or next to none, so their distribution is not determined: at {place}, where "
+        "beta (1 + r) = 1, they would hold any wealth, and at a lower r none. Those are the equilibrium's prices. For "
+        "a distribution, add income risk or death."
+    )
     unbracketed = (
         f"No equilibrium was found: the root is not bracketed. The condition {conditions} has one sign wherever it "
         f"could be evaluated, and comes closest at {place}, where it is {{residual}}. Check the condition and any "
@@ -273,6 +302,8 @@ def _search_checks(trial: _Trial, sought: Values, root: Root, obstacle: Int[Arra
     return (
         *households,
         Check(root.converged | (obstacle != Status.BELOW_NATURAL_LIMIT), Status.BELOW_NATURAL_LIMIT, indebted, **point),
+        Check(root.converged | ~_indifferent(trial.population), Status.NO_STATIONARY_DISTRIBUTION, riskless, **point),
+        *(Check(root.converged | (obstacle != kind), kind, blocked + cause, **point) for kind, cause in causes.items()),
         Check(root.converged | ~root.no_sign_change | ~evaluated, Status.NOT_BRACKETED, unbracketed, **left),
         Check(root.converged, Status.EQUILIBRIUM_NOT_CONVERGED, unconverged, **left),
     )

@@ -1,18 +1,21 @@
 """Lifetime utility, for households with constant relative risk aversion."""
 
+from typing import NamedTuple
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.distributions.demography import by_row
+from jaxhet.distributions.destitution import stray, within_first_cell
 from jaxhet.distributions.population import Population
 from jaxhet.households import ConsumptionSaving, crra_utility
 from jaxhet.households.base import OverStates
+from jaxhet.households.consumption_saving import without_overflow
 from jaxhet.moments.sources.kernels import survival_of
-from jaxhet.moments.statistics.integrals import (
-    mean_of,
-)
+from jaxhet.moments.statistics.integrals import mean_of
 from jaxhet.numerics.interpolation import locate
 from jaxhet.numerics.spectral_radius import geometric_sum
 
@@ -20,9 +23,10 @@ from jaxhet.numerics.spectral_radius import geometric_sum
 def value(population: Population) -> OverStates:
     """`E sum (beta survival)^t u(c_t)` from each state, with `u(c) = (c^(1 - gamma) - 1) / (1 - gamma)`.
 
-    With permanent income it is the value of a household whose `P` is one today.
+    With permanent income it is the value of a household whose `P` is one today. Where a state has no income, its
+    first node has the value of a point a little inside the first cell, since nobody is at the limit itself.
     """
-    return _checked_value(population)[0]
+    return _checked_value(population, rescaled=False).values
 
 
 def welfare(population: Population) -> Float[Array, ""]:
@@ -30,11 +34,11 @@ def welfare(population: Population) -> Float[Array, ""]:
 
     With permanent income it is a level, and needs the measure weighted by `P^(1 - gamma)` to be stationary.
     """
-    values, horizon = _checked_value(population)
+    values, horizon, unit, unresolved = _checked_value(population, rescaled=True)
     household, power = population.household, 1 - _crra_household(population).gamma
     shares, growth = household.chain.stationary, household.income_growth()
     if growth is None:
-        utility = mean_of(population, values) / (shares @ horizon)
+        measure, from_income = population, 0.0
     else:
         # u(P c) = P^power u(c) + u(P), and the mean of u(P) follows from that of u(growth).
         survival = survival_of(population)[0, 0]
@@ -42,8 +46,24 @@ def welfare(population: Population) -> Float[Array, ""]:
         message = "Without death, permanent income spreads for ever and mean utility has no stationary value."
         mortal = Check(survival < 1, Status.INFINITE_MOMENT, message)
         from_income = require(survival * step / (1 - survival * (1 + power * step)), mortal)
-        utility = mean_of(population.weighted(power), values) / (shares @ horizon) + from_income
-    return jnp.exp(utility * _log1p_ratio(power * utility))
+        measure = population.weighted(power)
+    utility = mean_of(measure, values) / (shares @ horizon) + from_income
+    level, check = _equivalent(utility, power, measure.mass, unresolved, shares @ horizon)
+    return require(unit * level, check)
+
+
+@jax.jit
+def _equivalent(
+    utility: Array, power: Array, mass: OverStates, unresolved: OverStates, horizon: Array
+) -> tuple[Float[Array, ""], Check]:
+    """The consumption that has this utility, and whether the grid is fine enough to know it."""
+    share = jnp.sum(jnp.abs(mass * unresolved)) / (horizon * (1 + power * utility))
+    message = (
+        "Some households have next to nothing to consume at the borrowing limit, and the grid's first cells alone "
+        "could move welfare by {share:.1%} of itself. Put more nodes near the limit, or give them a little income."
+    )
+    resolved = Check(~(share > 0.01), Status.UNDEFINED_MOMENT, message, share=share)
+    return jnp.exp(utility * _log1p_ratio(power * utility)), resolved
 
 
 def _log1p_ratio(x: Array) -> Array:
@@ -63,22 +83,35 @@ def _crra_household(population: Population) -> ConsumptionSaving:
     return household
 
 
-def _checked_value(population: Population) -> tuple[OverStates, Float[Array, " states"]]:
-    values, horizon = _value(_crra_household(population), population)
+class _Value(NamedTuple):
+    values: OverStates
+    horizon: Float[Array, " states"]
+    """The discounted length of a life."""
+    unit: Float[Array, ""]
+    """That in which consumption is counted. Far from one, the constant in utility would swallow all its digits."""
+    unresolved: OverStates
+    """How far the value falls over the first cells of a state in which it has no floor."""
+
+
+def _checked_value(population: Population, rescaled: bool) -> _Value:
+    found = _value(_crra_household(population), population, rescaled)
     message = "The discounted length of a life is infinite, since beta times survival is not below 1 on average."
-    return require((values, horizon), Check(~(horizon <= 0), Status.INFINITE_MOMENT, message))
+    return require(found, Check(~(found.horizon <= 0), Status.INFINITE_MOMENT, message))
 
 
 @eqx.filter_jit
-def _value(household: ConsumptionSaving, people: Population) -> tuple[OverStates, Float[Array, " states"]]:
-    """The value, and the discounted length of a life.
+def _value(household: ConsumptionSaving, people: Population, rescaled: bool) -> _Value:
+    """The value, of consumption in units of its mean if `rescaled`.
 
     By the envelope theorem the value is the integral of `R c^-gamma`, which is exact where consumption is linear.
     That leaves one constant for each state, and the Bellman equation at the middle node gives them.
     """
     grid, gamma, inputs, middle = household.grid, household.gamma, people.inputs, (household.grid.size - 1) // 2
     consumption = household.valued_consumption(people.decision.variables["consumption"], inputs)
-    consumption = jnp.where(consumption < 1e-18, 1e-18, consumption)
+    unit = jax.lax.stop_gradient(jnp.sum(people.mass * consumption)) if rescaled else jnp.ones_like(gamma)
+    bottomless, grid = stray(people, consumption), grid / unit
+    consumption = within_first_cell(people, consumption) / unit
+    consumption = without_overflow(jnp.where(consumption < 1e-18, 1e-18, consumption), gamma)
     slope, gross_return = jnp.diff(consumption) / jnp.diff(grid), by_row(household, household.gross_return(inputs))
 
     def integral(start: Array, slope: Array, length: Array) -> Array:
@@ -91,7 +124,7 @@ def _value(household: ConsumptionSaving, people: Population) -> tuple[OverStates
     below = -jnp.cumsum(pieces[:, :middle][:, ::-1], axis=1)[:, ::-1]
     rise = jnp.hstack([below, jnp.zeros_like(pieces[:, :1]), jnp.cumsum(pieces[:, middle:], axis=1)])
 
-    savings = people.decision.savings[:, middle]
+    savings = people.decision.savings[:, middle] / unit
     cell = locate(grid, savings)
     rise_at_savings = (rise[:, cell] + integral(consumption[:, cell], slope[:, cell], savings - grid[cell])).T
     discounting = household.discount_factor() * household.chain.transition
@@ -100,4 +133,6 @@ def _value(household: ConsumptionSaving, people: Population) -> tuple[OverStates
     horizon, scaled = geometric_sum(discounting), discounting * growth ** (1 - gamma)
     known = crra_utility(consumption[:, middle], gamma) + discounting @ (crra_utility(growth, gamma) * horizon)
     known += jnp.sum(scaled * rise_at_savings, axis=1)
-    return jnp.linalg.solve(jnp.eye(growth.size, dtype=grid.dtype) - scaled, known)[:, None] + rise, horizon
+    values = jnp.linalg.solve(jnp.eye(growth.size, dtype=grid.dtype) - scaled, known)[:, None] + rise
+    first_cells = bottomless[:, None] & (jnp.arange(grid.size) < 2)
+    return _Value(values, horizon, unit, jnp.where(first_cells, rise[:, min(2, grid.size - 1), None] - rise, 0))

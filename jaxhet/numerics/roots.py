@@ -16,6 +16,7 @@ Flag = Bool[Array, ""]
 
 _PROBE = 1e-4
 _SMALLEST_SCALE = 1e-2
+_MOST_SETBACKS = 4
 
 
 class Root(NamedTuple):
@@ -48,10 +49,11 @@ class _Box(NamedTuple):
         room = jnp.where(step > 0, self.high - x, x - self.low)
         return jnp.minimum(1, jnp.min(jnp.minimum(0.8 * room, 2 * self.scale(x)) / jnp.abs(step)))
 
-    def scan(self, attempt: Int[Array, ""]) -> Vector:
+    def scan(self, attempt: Int[Array, ""], hurried: Flag) -> Vector:
         """Where to look if the guess has no value: ever further to each side, one coordinate at a time."""
         size = self.guess.size
-        length = 0.01 * 2.0 ** (attempt // (2 * size)).astype(self.guess.dtype) * self.scale(self.guess)
+        length = 2.0 ** (attempt // (2 * size)).astype(self.guess.dtype) * self.scale(self.guess)
+        length *= jnp.where(hurried, 0.5, 0.01)
         step = jnp.where(jnp.arange(size) == attempt // 2 % size, jnp.where(attempt % 2 == 0, -length, length), 0)
         return jnp.clip(self.guess + step, 0.99 * self.low + 0.01 * self.guess, 0.99 * self.high + 0.01 * self.guess)
 
@@ -109,6 +111,11 @@ class _Line(NamedTuple):
     def no_sign_change(self) -> Flag:
         return jnp.isnan(self.negative + self.positive)
 
+    def steepness(self) -> Vector:
+        """The slope through the last points, per relative change in `x`."""
+        slopes = jnp.abs((self.values[0] - self.values[1:]) / (self.points[0] - self.points[1:]))
+        return jnp.where(self.no_sign_change(), 0, jnp.min(slopes)) * self.box.scale(self.points[:1])
+
 
 class _System(NamedTuple):
     """Several equations: Broyden's method from a difference Jacobian, which is renewed when progress is poor.
@@ -165,6 +172,9 @@ class _System(NamedTuple):
     def no_sign_change(self) -> Flag:
         return jnp.asarray(False)
 
+    def steepness(self) -> Vector:
+        return jnp.abs(self.jacobian) @ self.box.scale(self.point)
+
 
 class _Search(NamedTuple):
     strategy: _Line | _System
@@ -173,17 +183,26 @@ class _Search(NamedTuple):
     best: tuple[Vector, Vector, Any]
     first_size: Vector
     stalls: Int[Array, ""]
+    setbacks: Int[Array, ""]
+    accepted: Flag
     evaluations: Int[Array, ""]
     done: Flag
 
 
 def find_root(
-    function: Callable[[Vector, Any], tuple[Vector, Any]], guess: Vector, low: Vector, high: Vector, carried: Any
+    function: Callable[[Vector, Any], tuple[Vector, Any]],
+    guess: Vector,
+    low: Vector,
+    high: Vector,
+    carried: Any,
+    costly: Callable[[Any], Flag] = lambda _: jnp.asarray(False),
 ) -> tuple[Root, Any]:
     """Solves `function(x, carried)[0] = 0` strictly between `low` and `high`; also returns what was carried last.
 
     The function returns NaN where it has no value, and passes anything on to its next call. It has converged when
     each residual is what a relative change of about 1e-11 in `x` would cause; 1e-8 is accepted if noise forbids.
+    Beside a pole the slope magnifies all noise, so there a residual is accepted that 1e-10 in `x` would cause, up to
+    1e-5 of the function's size. Only a few failures are borne that `costly(carried)` says took long.
     """
     box = _Box(guess, low, high)
     target = max(1e-11, 10 * float(jnp.finfo(guess.dtype).eps))
@@ -206,14 +225,21 @@ def find_root(
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), (search.trial, value, carried), search.best)
         stalls = jnp.where(now < 0.5 * before, 0, search.stalls + 1)
         least, lost = jnp.minimum(now, before), jnp.isnan(first_size[0])
-        done = (least <= target) | ((least <= acceptable) & (stalls > guess.size + 1))
+        steep = (least <= min(1e3 * acceptable, 1e-3)) & jnp.all(jnp.abs(best[1]) <= 10 * target * strategy.steepness())
+        accepted, setbacks = (
+            search.accepted | steep | (least <= acceptable),
+            search.setbacks + (~valid & costly(carried)),
+        )
+        done = (least <= target) | (accepted & (stalls > guess.size + 1))
+        done |= setbacks > jnp.where(lost, 2 * guess.size, _MOST_SETBACKS * guess.size)
         done |= jnp.where(lost, search.evaluations >= 20 * guess.size, stuck)
-        proposal = jnp.where(lost, box.scan(search.evaluations), proposal)
-        return _Search(strategy, proposal, carried, best, first_size, stalls, search.evaluations + 1, done)
+        proposal = jnp.where(lost, box.scan(search.evaluations, setbacks > 0), proposal)
+        return _Search(
+            strategy, proposal, carried, best, first_size, stalls, setbacks, accepted, search.evaluations + 1, done
+        )
 
     strategy = (_Line if guess.size == 1 else _System).start(box)
-    nan, zero = guess * jnp.nan, jnp.int32(0)
-    search = _Search(strategy, guess, carried, (guess, nan, carried), nan, zero, zero, jnp.asarray(False))
+    nan, zero, no = guess * jnp.nan, jnp.int32(0), jnp.asarray(False)
+    search = _Search(strategy, guess, carried, (guess, nan, carried), nan, zero, zero, no, zero, no)
     search = jax.lax.while_loop(lambda s: ~s.done & (s.evaluations < 40 + 40 * guess.size), advance, search)
-    converged = error(search.best[1], search) <= acceptable
-    return Root(*search.best, converged, search.strategy.no_sign_change(), search.evaluations), search.carried
+    return Root(*search.best, search.accepted, search.strategy.no_sign_change(), search.evaluations), search.carried

@@ -30,6 +30,7 @@ from jaxhet.moments.statistics.means import root
 from jaxhet.numerics.compiling import member_by_member
 
 _MOST_TERMS = 500_000
+_STRIDE = 0.9  # a little short of a whole term, so that a periodic chain settles too
 
 _Sums = tuple[Field, Field, Field]
 """`M`, `Q`, and a field that is positive where a household may meet an undefined value."""
@@ -121,7 +122,11 @@ def _moments(
         survival = jnp.min(kernel.survival) if deaths else 1
         bounded = (discount >= 0) & (jnp.maximum(discount, discount**2) * survival < 1)
         first = _geometric_series(lambda later: discount * expect(kernel, later), x * jnp.where(bounded, 1, jnp.nan))
-        second = _geometric_series(lambda later: discount**2 * expect(kernel, later), x * (2 * first - x))
+        # The variance is summed by itself: with a discount near one it is a sliver of the second moment.
+        alive, centre = expect(kernel, jnp.ones_like(x)), jax.lax.stop_gradient(jnp.mean(first))
+        shift, square = kernel.pull(first - centre), kernel.pull((first - centre) ** 2)
+        news = discount**2 * alive * (square - shift**2 + (1 - alive) * (centre + shift) ** 2)
+        second = first**2 + _geometric_series(lambda later: discount**2 * expect(kernel, later), news)
         message = (
             "The sum or its variance is infinite: with discount = {discount:g}, discount and its square times survival "
             "must be clearly below 1. Lower discount, or give a horizon."
@@ -160,20 +165,24 @@ def _geometric_series(step: Callable[[Field], Field], first: Field) -> Field:
     """`first + step(first) + step(step(first)) + ...` for a linear `step`, with implicit derivatives; or NaN.
 
     Plain summation, since the next term is the exact residual and a Krylov method can stall on a slowly drifting chain.
+    Once the chain has mixed, each term is a multiple of the last, and the rest is summed in closed form.
     """
 
     def add_up(operator: Callable[[Field], Field], term: Field) -> Field:
-        def unfinished(state: tuple[Field, Field, Array]) -> Array:
-            total, term, _ = state
-            return jnp.sum(jnp.abs(term)) > 10 * jnp.finfo(term.dtype).eps * jnp.sum(jnp.abs(total))
+        rounding = 10 * jnp.finfo(term.dtype).eps
 
-        def add(state: tuple[Field, Field, Array]) -> tuple[Field, Field, Array]:
-            term = state[1] - operator(state[1])
-            return state[0] + term, term, state[2] + 1
+        def add(state: tuple[Field, Field, Array, Array]) -> tuple[Field, Field, Array, Array]:
+            total, term, _, count = state
+            fall, size = operator(term), jnp.sum(jnp.abs(term))
+            rate = jnp.sum(fall * jnp.sign(term)) / size
+            geometric = (jnp.sum(jnp.abs(fall - rate * term)) <= rounding * size) & (rate > 100 * rounding)
+            total += term * jnp.where(geometric, 1 / rate, _STRIDE)
+            return total, term - _STRIDE * fall, geometric | ~(size > rounding * jnp.sum(jnp.abs(total))), count + 1
 
         def run() -> Field:
-            end = jax.lax.while_loop(lambda s: unfinished(s) & (s[2] < _MOST_TERMS), add, (term, term, jnp.int32(0)))
-            return jnp.where(unfinished(end), jnp.nan, end[0])
+            start = (jnp.zeros_like(term), term, jnp.asarray(False), jnp.int32(0))
+            total, _, done, _ = jax.lax.while_loop(lambda s: ~s[2] & (s[3] < _MOST_TERMS), add, start)
+            return jnp.where(done, total, jnp.nan)
 
         return member_by_member(run)
 

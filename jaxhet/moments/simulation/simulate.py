@@ -18,7 +18,7 @@ from jaxhet.distributions.permanent_income import INCOME, NORMALIZED, Variable
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.timeline import member
 from jaxhet.moments.simulation.panels import Estimate, Panel, over_batches
-from jaxhet.moments.sources.histogram import Field, evaluate
+from jaxhet.moments.sources.histogram import Field, read_from
 from jaxhet.moments.sources.kernels import Kernel, LotteryKernel, Place, draw_column, draw_state, survival_of
 from jaxhet.moments.sources.panel_process import ByAgent
 from jaxhet.moments.sources.process import People, Process, Section, over_dates, process_of
@@ -61,7 +61,7 @@ def simulate(
     wanted, levels = _wanted(now, variables, off_grid)
 
     def read(section: Section) -> Mapping[str, Field]:
-        return Named("variable", {name: evaluate(process.own(x), section.policy) for name, x in wanted.items()})
+        return Named("variable", {name: read_from(section, process.own(x)) for name, x in wanted.items()})
 
     values = jax.tree.map(lambda x: x[None], read(now)) if process.steady else over_dates(process, read, horizon + 1)
     mass, inhabited = conditional(now.mass if where is None else now.mass * weights_of(process, now, where))

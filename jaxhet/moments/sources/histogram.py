@@ -1,5 +1,7 @@
 """Cross-sections that are a list of states with a mass on each, and no more."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -18,6 +20,12 @@ class Histogram(eqx.Module):
     policy: Policy
     smooth: bool = eqx.field(static=True, default=False)
     """Whether the last axis is a fine grid that stands for a continuous distribution."""
+
+
+def read_from(section: Any, variable: Variable) -> Field:
+    """`variable` at every state of a cross-section."""
+    typical = getattr(section, "_typical_policy", None) if callable(variable) else None
+    return evaluate(variable, section.policy if typical is None else typical)
 
 
 def evaluate(variable: Variable, policy: Policy) -> Field:

@@ -147,7 +147,7 @@ _refined = eqx.filter_jit(refined)
 def _pooled(everyone: Generations) -> tuple[Histogram, Kernel]:
     def one_age(people: Population) -> tuple[Any, ...]:
         people = refined(people)
-        return people.mass, people.policy, people.law_of_motion
+        return people.mass, people._typical_policy, people.law_of_motion
 
     mass, policy, motions = eqx.filter_vmap(one_age)(everyone._timeline)
     life, smooth = everyone.household, not isinstance(everyone.method, Lottery)

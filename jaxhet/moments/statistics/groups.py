@@ -14,7 +14,7 @@ from jaxhet.distributions.methods.base import Cells
 from jaxhet.distributions.permanent_income import Variable
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.timeline import Dated
-from jaxhet.moments.sources.histogram import Field, Histogram, evaluate
+from jaxhet.moments.sources.histogram import Field, Histogram, evaluate, read_from
 from jaxhet.moments.sources.leads_lags import Quantity, spans_dates
 from jaxhet.moments.sources.panel_process import Recorded
 from jaxhet.moments.sources.process import (
@@ -154,9 +154,7 @@ def cross_section(people: People, where: Where, *variables: Quantity) -> tuple[C
     section = members(section, weights_of(process, section, where))
     if extrapolated(section):
         return section, own
-    return section, [
-        x if isinstance(x, str) else _where_inhabited(evaluate(x, section.policy), section.mass) for x in own
-    ]
+    return section, [x if isinstance(x, str) else _where_inhabited(read_from(section, x), section.mass) for x in own]
 
 
 def _along_paths(people: People, where: Where, variables: tuple[Quantity, ...]) -> tuple[Histogram, list[Variable]]:

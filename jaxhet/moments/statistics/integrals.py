@@ -20,7 +20,7 @@ from jaxhet.distributions.methods.pareto import Tail
 from jaxhet.distributions.permanent_income import Variable, split_level
 from jaxhet.distributions.population import Population
 from jaxhet.households.base import OverStates
-from jaxhet.moments.sources.histogram import Field, Histogram, Scalar, evaluate
+from jaxhet.moments.sources.histogram import Field, Histogram, Scalar, evaluate, read_from
 
 CrossSection = Population | Generations | Histogram
 
@@ -169,7 +169,7 @@ def require_light_tail(people: Population, variable: Variable) -> Scalar:
 
 
 def _on_nodes(section: CrossSection, variable: Variable) -> Field:
-    values = evaluate(variable, section.policy)
+    values = read_from(section, variable)
     if isinstance(section, Population) and section._in_levels:
         raise SolveError("This population weights households by permanent income. Use by_head() or weighted().")
     return values

@@ -20,7 +20,7 @@ from jaxhet.core.parameters import without_gradient
 from jaxhet.core.status import Check, Status, require
 from jaxhet.distributions.permanent_income import Variable
 from jaxhet.distributions.population import Population
-from jaxhet.moments.sources.histogram import Field, evaluate
+from jaxhet.moments.sources.histogram import Field, evaluate, read_from
 from jaxhet.moments.sources.kernels import Kernel
 from jaxhet.moments.sources.leads_lags import Quantity, over_time
 from jaxhet.moments.sources.process import People, Process, Section, process_of
@@ -73,7 +73,7 @@ def reader(
 ) -> Callable[[Section, Variable], Field]:
     """Evaluates variables, and refuses one whose moment of `order` lies in a fat tail that the group can reach."""
     if not (isinstance(now, Population) and minds_tail(now)):
-        return lambda section, variable: evaluate(process.own(variable), section.policy)
+        return lambda section, variable: read_from(section, process.own(variable))
     reaches = True
     if weights is not None and first == 0 and last is not None:
         reaches = _reaches_top(without_gradient(process), now.mass * weights, last)
