@@ -17,7 +17,7 @@ Values = Mapping[str, Array]
 class StickyWageHank(Economy):
     """Households save in nominal bonds and all work the same hours. Unions set wages, and prices equal them.
 
-    Output `Y` equals hours, and a household earns its skill times `Y - T`. With inflation `pi` and real debt `B`:
+    Output `Y` equals hours, and households share `Y - T` in proportion to skill. With inflation `pi` and real debt `B`:
 
     - `pi_t = kappa log(disutility Y_t^(1 / frisch) C_t^gamma) + pi_{t+1} / (1 + r_{t+1}) + cost_push`;
     - `i_t = smoothing i_{t-1} + (1 - smoothing) (rstar + phi pi_t)` is paid at `t + 1`, so the return on bonds is
@@ -52,7 +52,7 @@ class StickyWageHank(Economy):
         return self.tax_rate * now["Y"] + self.repayment * (past["B"] - self.bonds)
 
     def inputs(self, past: Values, now: Values) -> dict[str, ArrayLike]:
-        return {"r": self._return(past, now), "w": now["Y"] - self._taxes(past, now)}
+        return {"r": self._return(past, now), "w": (now["Y"] - self._taxes(past, now)) / self.household.mean_efficiency}
 
     def conditions(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
         substitution = (
@@ -72,8 +72,11 @@ class StickyWageHank(Economy):
             "r": self._return(past, now),
             "C": totals["consumption"],
             "taxes": self._taxes(past, now),
-            "goods_market": now["Y"] - totals["consumption"] - self.spending,
+            **self.identities(past, now, future, totals),
         }
+
+    def identities(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
+        return {"goods_market": now["Y"] - totals["consumption"] - self.spending}
 
     def checks(self) -> tuple[Check, ...]:
         positive = (self.kappa > 0) & (self.frisch > 0) & (self.disutility > 0)

@@ -25,16 +25,18 @@ class Partials(NamedTuple):
     households: Float[Array, "totals drivers t s+1"]
     slopes: Float[Array, "2 drivers moving"]
     """Of the drivers, in what moved a period ago and in what moves now."""
+    causes: Float[Array, "means parameters t s"] | None = None
+    """If what moves ends with means over the exogenous states, their Jacobians in the parameters before them."""
 
     def block(self, equations: slice, moving: slice) -> "Partials":
         direct, slopes = self.direct[:, equations, moving], self.slopes[:, :, moving]
-        return Partials(direct, self.through_totals[equations], self.households, slopes)
+        return self._replace(direct=direct, through_totals=self.through_totals[equations], slopes=slopes)
 
     def dense(self) -> Float[Array, "equations moving t s"]:
         horizon = self.households.shape[2]
         lag = np.arange(horizon) - jnp.arange(horizon)[:, None]
         direct = sum(jnp.where(lag == k - 1, self.direct[k, :, :, None, None], 0) for k in range(3))
-        # An unknown at s that is read as `past` acts at s + 1.
+        # What is set at s and read as of the period before acts at s + 1.
         dated = jnp.stack([self.households[..., 1:], self.households[..., :-1]])
         weights = jnp.einsum("eo,dfm->emdof", self.through_totals, self.slopes)
         return direct + jnp.tensordot(weights, dated, axes=3)
@@ -47,9 +49,15 @@ class Partials(NamedTuple):
         totals = jnp.einsum("ofts,fspk->optk", self.households, drivers)
         return jnp.einsum("dem,dmptk->eptk", self.direct, around) + jnp.tensordot(self.through_totals, totals, axes=1)
 
-    def each_times(self, paths: Float[Array, "moving s k"]) -> Float[Array, "equations moving t k"]:
-        """Each column of `dense` times its own paths."""
-        return self.times(jnp.eye(len(paths))[:, :, None, None] * paths)
+    def of_parameters(self, paths: Float[Array, "parameters s k"] | None) -> Float[Array, "equations parameters t k"]:
+        """For a block without the unknowns: the Jacobian in each parameter, means included, times any `paths` of it."""
+        if paths is not None:
+            moved = jnp.eye(len(paths))[:, :, None, None] * paths
+            return self.times(moved if self.causes is None else jnp.concatenate([moved, self.causes @ paths]))
+        if self.causes is None:
+            return self.dense()
+        own, through_means = jnp.split(self.dense(), [self.causes.shape[1]], axis=1)
+        return own + jnp.einsum("emtr,mprs->epts", through_means, self.causes)
 
     def indeterminate(self) -> Bool[Array, ""]:
         """Whether these equations leave many bounded paths of what moves, by the winding number of Onatski (2006).

@@ -12,13 +12,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Named, as_key, whole_number
 from jaxhet.core.status import Check, SolveError, Status, require
+from jaxhet.core.tracing import fresh
 from jaxhet.distributions.permanent_income import INCOME, NORMALIZED, Variable
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.timeline import member
 from jaxhet.moments.simulation.panels import Estimate, Panel, over_batches
-from jaxhet.moments.sources.histogram import Field, evaluate
+from jaxhet.moments.sources.histogram import Field, read_from
 from jaxhet.moments.sources.kernels import Kernel, LotteryKernel, Place, draw_column, draw_state, survival_of
 from jaxhet.moments.sources.panel_process import ByAgent
 from jaxhet.moments.sources.process import People, Process, Section, over_dates, process_of
@@ -53,6 +55,7 @@ def simulate(
     """
     process, horizon = process_of(population), whole_number("horizon", horizon)
     agents, now, checks = whole_number("agents", agents, least=1), process.at(0), process.spans(0, horizon)
+    check_size("agents x dates in a panel", agents * (horizon + 1))
     off_grid = extrapolated(now) if off_grid is None else off_grid
     if off_grid and not isinstance(now, Population):
         raise SolveError("Only a population or one cohort can be simulated off the grid, since that needs its policy.")
@@ -61,7 +64,7 @@ def simulate(
     wanted, levels = _wanted(now, variables, off_grid)
 
     def read(section: Section) -> Mapping[str, Field]:
-        return Named("variable", {name: evaluate(process.own(x), section.policy) for name, x in wanted.items()})
+        return Named("variable", {name: read_from(section, process.own(x)) for name, x in wanted.items()})
 
     values = jax.tree.map(lambda x: x[None], read(now)) if process.steady else over_dates(process, read, horizon + 1)
     mass, inhabited = conditional(now.mass if where is None else now.mass * weights_of(process, now, where))
@@ -213,6 +216,7 @@ def _from_birth(key: PRNGKeyArray, now: Any, kernel: Any, design: _Design) -> _A
     return jax.lax.fori_loop(0, jnp.max(age), grow_older, agents)
 
 
+@fresh
 @eqx.filter_jit
 def _simulate(
     process: Process, key: PRNGKeyArray, mass: Field, values: Mapping[str, Float[Array, "dates ..."]], design: _Design
