@@ -52,7 +52,8 @@ class StickyWageHank(Economy):
         return self.tax_rate * now["Y"] + self.repayment * (past["B"] - self.bonds)
 
     def inputs(self, past: Values, now: Values) -> dict[str, ArrayLike]:
-        return {"r": self._return(past, now), "w": (now["Y"] - self._taxes(past, now)) / self.household.mean_efficiency}
+        wage = (now["Y"] - self._taxes(past, now)) / self.household.mean_efficiency()
+        return {"r": self._return(past, now), "w": wage}
 
     def conditions(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
         substitution = (
