@@ -18,8 +18,6 @@ BETA, STEP = 0.92, 1e-6
 DECAY = 0.6 ** np.arange(120)
 INCOME = jh.MarkovChain([0.4, 1.3], [[0.7, 0.3], [0.15, 0.85]])
 GRID = jh.grids.geometric(0.0, 1000.0, 250, pivot=1.0)
-# Newborns start at one point and have two incomes, so the distribution is all atoms and DEGM needs closer nodes.
-MORTALS_GRID = jh.grids.geometric(0.0, 1000.0, 1200, pivot=1.0)
 COMMON = {"gamma": 2.0, "income": INCOME, "grid": GRID}
 
 
@@ -54,7 +52,7 @@ HOUSEHOLDS = {
     "ConsumptionSaving": plain,
     # Returns that are iid with mean one do add up, so the goods market is still a check.
     "ConsumptionSaving(returns=)": lambda beta: plain(beta, returns=iid(0.0, 2.0)),
-    "ConsumptionSaving(death=)": lambda beta: plain(beta, death=0.1, grid=MORTALS_GRID),
+    "ConsumptionSaving(death=)": lambda beta: plain(beta, death=0.1),
     "LaborSupply": lambda beta: jh.LaborSupply(beta=beta, frisch=0.5, disutility=1.0, **COMMON),
     "Types": lambda beta: jh.Types([plain(beta), plain(0.85)], shares=[0.6, 0.4]),
     "PermanentIncome": lambda beta: jh.PermanentIncome(
@@ -64,7 +62,7 @@ HOUSEHOLDS = {
         permanent=iid(0.95, 1.05),
         growth=1.01,
         death=0.1,
-        grid=MORTALS_GRID,
+        grid=GRID,
     ),
     "LifeCycle": lambda beta: jh.LifeCycle(
         plain(beta), survival=[0.98] * 11 + [0.0], earnings_profile=[1.2] * 8 + [0.5] * 4
@@ -99,14 +97,9 @@ def batch(household, method):
     return jax.jit(jax.vmap(with_slope))(jnp.array([BETA, -1.0, BETA - 0.01]))
 
 
-def accuracy(method):
-    """Of the goods market: DEGM keeps mean assets only to its order of accuracy."""
-    return 2e-4 if method == "DEGM()" else 1e-7
-
-
 def check_equilibrium(household, method):
     values = solved_once(household, method).values
-    assert abs(values["goods_market"]) < accuracy(method)
+    assert abs(values["goods_market"]) < 1e-7
     assert_allclose(values["K"], solved_once(household, "Lottery()").values["K"], rtol=0.01)
 
 
@@ -128,7 +121,7 @@ def check_transition(household, method):
     still, boom = (jh.transition(solved, {"productivity": 1 + size * DECAY}) for size in (0.0, 0.05))
     for name, value in solved.values.items():
         assert_allclose(still.values[name], value, rtol=0, atol=1e-8)
-    assert_allclose(boom.values["goods_market"], 0, atol=accuracy(method))
+    assert_allclose(boom.values["goods_market"], 0, atol=1e-7)
     assert boom.values["K"][1] > 1.01 * solved.values["K"]
 
 

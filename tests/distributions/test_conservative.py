@@ -141,7 +141,7 @@ def test_beside_large_atoms_users_read_a_true_distribution(seed):
 
 @pytest.mark.parametrize("nodes", [2, 3, 5, 7])
 def test_the_smallest_grids_conserve_assets_too(nodes):
-    people = jh.stationary(plain(grid=np.linspace(0, 4, nodes)), INPUTS, method=jh.DEGM())
+    people = jh.stationary(plain(grid=np.linspace(0, 40, nodes)), INPUTS)
     assert_allclose(people.totals()["assets"], people.totals()["savings"], rtol=0, atol=1e-9)
 
 
