@@ -54,6 +54,17 @@ if typing.TYPE_CHECKING:
         transition,
     )
     from jaxhet.economies import Aiyagari, Economy, Equilibrium, FixedPrices, Huggett, equilibrium, grid_error
+    from jaxhet.estimation import (
+        EstimationWarning,
+        LogPosterior,
+        Posterior,
+        Smoothed,
+        estimate,
+        impulse_responses,
+        priors,
+        smooth,
+        variance_decomposition,
+    )
     from jaxhet.households import (
         ConsumptionSaving,
         Decision,
@@ -80,6 +91,7 @@ __all__ = [
     "DecisionRule",
     "Economy",
     "Equilibrium",
+    "EstimationWarning",
     "FileError",
     "Fit",
     "FitError",
@@ -89,6 +101,7 @@ __all__ = [
     "Huggett",
     "LaborSupply",
     "LifeCycle",
+    "LogPosterior",
     "Lottery",
     "MarkovChain",
     "Method",
@@ -96,8 +109,10 @@ __all__ = [
     "OneAssetHousehold",
     "PermanentIncome",
     "Population",
+    "Posterior",
     "ProductChain",
     "Shock",
+    "Smoothed",
     "SolveError",
     "Status",
     "Sweep",
@@ -109,15 +124,18 @@ __all__ = [
     "crra_utility",
     "equilibrium",
     "equiprobable",
+    "estimate",
     "gauss_hermite",
     "grid_error",
     "grid_top",
     "grids",
+    "impulse_responses",
     "jacobians",
     "log_likelihood",
     "models",
     "moments",
     "perturb",
+    "priors",
     "product",
     "rate_bounds",
     "read_life_table",
@@ -126,10 +144,12 @@ __all__ = [
     "read_targets",
     "rouwenhorst",
     "setup",
+    "smooth",
     "stationary",
     "sweep",
     "tauchen",
     "transition",
+    "variance_decomposition",
 ]
 
 # From the lowest layer up, so that a name brings in few layers above its own.
@@ -142,6 +162,7 @@ _HOMES = (
     "economies",
     "dynamics",
     "calibration",
+    "estimation",
 )
 
 

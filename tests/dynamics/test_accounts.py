@@ -190,10 +190,12 @@ def test_three_routes_to_first_order_agree(name):
     path = jh.transition(solved, {name: level + np.multiply.outer(shock, np.ones(level.shape))}, linear=True)
     response = jh.perturb(solved, {name: jh.Shock(sd=1e-3, persistence=0.6)}).response(name)
     matrices = jh.jacobians(solved, [name], horizon=200)
+    moving = jh.impulse_responses(solved, {name: jh.Shock(sd=1e-3, persistence=0.6)}, ["K", "L", "C"], horizon=200)
     assert_allclose(path.values["goods_market"], 0, atol=1e-8)
     for value in ("K", "L", "C"):
         assert_allclose(response[value][:40], path.values[value][:40] - solved.values[value], atol=1e-8)
         assert_allclose(response[value][:40], (matrices[value][name] @ shock)[:40], atol=1e-8)
+        assert_allclose(response[value][:40], moving[value][name], atol=1e-8)
 
 
 @pytest.mark.slow
@@ -246,6 +248,7 @@ def test_a_broken_identity_fails_the_steady_state_and_every_kind_of_dynamics(ind
     for use in (
         lambda solved: jh.transition(solved, {"debt": 1 + 0.1 * DECAY}, horizon_tolerance=1.0),
         lambda solved: jh.jacobians(solved, ["debt"], horizon=HORIZON, outputs=["r"]),
+        lambda solved: jh.autocovariances(solved, {"debt": jh.Shock(sd=1e-3, persistence=0.5)}, "r", horizon=HORIZON),
         lambda solved: jh.perturb(solved, {"debt": jh.Shock(sd=1e-3, persistence=0.5)}),
     ):
         use(right)

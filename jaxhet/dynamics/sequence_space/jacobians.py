@@ -28,6 +28,7 @@ from jaxhet.dynamics.period import (
     values_of,
 )
 from jaxhet.dynamics.sequence_space.fake_news import fake_news_jacobians
+from jaxhet.dynamics.sequence_space.partials import Partials, fewest_drivers
 from jaxhet.economies import Equilibrium
 from jaxhet.economies.economy import Values, named
 from jaxhet.economies.identities import Accounts, identities_of, leak_of, proven
@@ -74,8 +75,14 @@ def _names(names: Sequence[str] | Mapping[str, Array]) -> tuple[str, ...]:
 @fresh
 @eqx.filter_jit
 def _jacobians(
-    steady: Steady, parameters: tuple[str, ...], wanted: Sequence[str] | None, outputs: Outputs, horizon: int
+    steady: Steady,
+    parameters: tuple[str, ...],
+    wanted: Sequence[str] | None,
+    outputs: Outputs,
+    horizon: int,
+    paths: Float[Array, "parameters s k"] | None = None,
 ) -> tuple[Jacobians, tuple[Check, ...]]:
+    """With `paths`, each Jacobian comes multiplied by its parameter's, which costs much less than the whole."""
     at_rest = values_of(steady.economy, steady.unknowns, steady.unknowns, steady.unknowns, totals_of(steady.people))
     at_rest = Named("output", {**at_rest, **outputs_of(outputs, steady.people, at_rest)})
     like = {name: at_rest[name] for name in wanted or at_rest}
@@ -84,22 +91,36 @@ def _jacobians(
         if proven(steady.economy)
         else Accounts.of(*without_gradient((steady.economy, steady.unknowns, steady.people)))
     )
-    conditions, values = partial_jacobians(steady, parameters, tuple(like), outputs, horizon, accounts is not None)
+    partials = partial_jacobians(steady, parameters, tuple(like), outputs, horizon, accounts is not None)
     unknowns, checks = flat(steady.unknowns).size, (steady.check,)
-    total = values[:, unknowns:]
+    first, rest = slice(unknowns), slice(unknowns, None)
+    gaps, total = jnp.split(partials.block(slice(None), rest).of_parameters(paths), [unknowns])
     if unknowns:
-        markets = Markets.of(conditions[:, :unknowns])
-        total += jnp.einsum("outr,uprs->opts", values[:, :unknowns], -markets.solve(conditions[:, unknowns:]))
-        checks += markets.checks()
+        clearing = without_gradient(partials).block(first, first)
+        markets = Markets.of(clearing.dense())
+        total -= partials.block(rest, first).times(_solve(markets, partials.block(first, first), gaps))
+        checks += markets.checks(clearing.indeterminate())
     total, audited = jnp.split(total, [flat(like).size])
     if accounts is not None and horizon > 1:
-        for name, block in zip(parameters, without_gradient(audited[:, :, :-1].swapaxes(0, 1)), strict=True):
+        audited, paths = without_gradient((audited[:, :, :-1].swapaxes(0, 1), paths))
+        sizes = np.ones(len(parameters)) if paths is None else jnp.max(jnp.sum(jnp.abs(paths), axis=1), axis=1)
+        for name, block, size in zip(parameters, audited, sizes, strict=True):
             # Each date's largest entry, over the dates of the change.
-            checks += response_checks(steady, accounts, name, jnp.max(jnp.abs(block), axis=2).T, 1.0)
+            checks += response_checks(steady, accounts, name, jnp.max(jnp.abs(block), axis=2).T, size)
     by_name = unflat(jnp.moveaxis(total, 0, -1), like)
     result = {name: Named("input", dict(zip(parameters, block, strict=True))) for name, block in by_name.items()}
     finite = Check(jnp.isfinite(total), Status.NOT_FINITE, "An outcome has no finite derivative at the steady state.")
     return Named("output", result), (*checks, finite)
+
+
+def _solve(markets: "Markets", jacobian: Partials, changes: Array) -> Array:
+    """`markets.solve(changes)` with its derivatives in `jacobian`, which cost far less than those of the factors."""
+    return jax.lax.custom_linear_solve(
+        jacobian.times,
+        changes,
+        solve=lambda _, x: markets.solve(x),
+        transpose_solve=lambda _, x: jax.linear_transpose(markets.solve, x)(x)[0],
+    )
 
 
 def partial_jacobians(
@@ -109,11 +130,11 @@ def partial_jacobians(
     outputs: Outputs,
     horizon: int,
     audit: bool = False,
-) -> tuple[Float[Array, "conditions moving t s"], Float[Array, "values moving t s"]]:
+) -> Partials:
     """Jacobians of the conditions and of the `wanted` values in what moves: the unknowns, and then `parameters`.
 
     Households respond, but markets need not clear. Only what the economy reads is differentiated. With `audit`, the
-    values end with the identities and the method's leak.
+    values end with the identities and the method's leak. Any means that the parameters move come after them.
     """
     check_size("the horizon of a Jacobian", horizon)
     check_size("states x nodes x dates", horizon * (1 if steady.people is None else steady.people.coefficients.size))
@@ -153,29 +174,25 @@ def partial_jacobians(
     direct, through_totals = jax.jacfwd(
         lambda around, moved: equations(around, Named("variable", {**totals, **unflat(moved, read)})), argnums=(0, 1)
     )(zero, flat(read))
-    result = jnp.einsum(
-        "dem,dts->emts", direct.transpose(1, 0, 2), np.stack([np.eye(horizon, k=k) for k in (-1, 0, 1)])
-    )
+    households = jnp.zeros((through_totals.shape[1], 0, horizon, horizon + 1))
+    slopes = jnp.zeros((2, 0, zero.shape[1]))
 
     dates, entries = _drivers(steady, len(parameters) + len(means), lagged)
     if read and entries.size and steady.people is not None:
+        setting, fewer = fewest_drivers(lambda shift: arguments(zero.at[dates, entries].set(shift))[:3], entries.size)
 
         def step(shift: Array, later: OverStates, distribution: OverStates) -> Population:
-            economy, past, now, _ = arguments(zero.at[dates, entries].set(shift))
+            economy, past, now = setting(shift)
             return steady.population(economy, steady.decide(economy, later, past, now), distribution, past, now)
 
         def outcomes(people: Population) -> Array:
             found = {**people.totals(), **outputs_of(outputs, people)}
             return flat({name: found[name] for name in read})
 
-        households = fake_news_jacobians(step, steady.people, outcomes, entries.size, horizon + 1)[:, :, :-1]
-        # What is set at s and read as of the period before acts at s + 1.
-        households = jnp.where((dates == 0)[:, None, None], households[..., 1:], households[..., :-1])
-        result = result.at[:, entries].add(jnp.tensordot(through_totals, households, axes=1))
-    if means:
-        causes = _jacobians_of_means(steady, parameters, means, horizon)
-        result = result[:, :moving].at[:, count:].add(jnp.einsum("emtr,mprs->epts", result[:, moving:], causes))
-    return result[:count], result[count:]
+        households = fake_news_jacobians(step, steady.people, outcomes, len(fewer), horizon + 1)[:, :, :-1]
+        slopes = jnp.zeros((2, len(fewer), zero.shape[1])).at[dates, :, entries].set(fewer.T)
+    causes = _jacobians_of_means(steady, parameters, means, horizon) if means else None
+    return Partials(direct.transpose(1, 0, 2), through_totals, households, slopes, causes)
 
 
 def _jacobians_of_means(
@@ -233,11 +250,12 @@ class Markets(NamedTuple):
             return lu_solve(self.factors, changes.ravel(), trans=1).reshape(changes.shape) * self.scale
         return lu_solve(self.factors, (changes * self.scale).ravel()).reshape(changes.shape)
 
-    def checks(self) -> tuple[Check, ...]:
+    def checks(self, indeterminate: ArrayLike = False) -> tuple[Check, ...]:
         """That there is one bounded solution. Cutting off time always leaves one, so this looks at its nature.
 
         If there are many, the distant future matters more for today than the near future does. If there is none,
-        today's disturbance grows with time. Roots within about `1.5 / horizon` of the unit circle escape the test.
+        today's disturbance grows with time. Roots within about `1.5 / horizon` of the unit circle escape the test,
+        unless the caller knows that the economy is `indeterminate`.
         """
         fixed = without_gradient(self)
         count, horizon = len(self.scale), len(self.factors[0]) // len(self.scale)
@@ -262,7 +280,7 @@ class Markets(NamedTuple):
             "brings back, such as debt to which taxes respond too little."
         )
         return (
-            Check(~(unanchored & (backward >= forward)), Status.MANY_STABLE_SOLUTIONS, many),
+            Check(~(unanchored & (backward >= forward) | indeterminate), Status.MANY_STABLE_SOLUTIONS, many),
             Check(~explodes, Status.NO_STABLE_SOLUTION, none),
             Check(jnp.isfinite(forward + backward), Status.NO_STABLE_SOLUTION, singular),
         )

@@ -229,7 +229,7 @@ def _transition(
     settings, calm = _settings(steady, moving, lagged, means, first, horizon, linear)
     experiment = Experiment(steady, settings, calm, distribution, past, horizon)
 
-    markets = Markets.of(partial_jacobians(steady, (), (), {}, horizon)[0]) if steady.unknowns else None
+    markets = Markets.of(partial_jacobians(steady, (), (), {}, horizon).dense()) if steady.unknowns else None
     if markets is not None:
         checks += markets.checks()
     if linear:
