@@ -16,6 +16,7 @@ DELIMITERS = ",;\t|"
 
 _HEADER_WITHIN = 50
 _SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|[A-Z/0]+[!?]|##+[,;\t])")
+_NAME = re.compile(r"([^\W\d][\w.\[\]]*)?")
 _QUOTED_FIRST = re.compile(r'\s*"')
 
 Row = tuple[int, list[str]]
@@ -135,12 +136,19 @@ def _find_header(path: str, every: list[str], known: Collection[str], delimiters
                 continue
             exact = sum(word in headings for word in words)
             near = sum(bool(difflib.get_close_matches(word[:60], headings, 1, 0.75)) for word in words[:20])
-            score = (exact + near, numeric[index + 1], delimiter != " ", len(words), -number)
+            score = (exact + near, _heads_numbers(rows[index:], numeric[index:]), delimiter != " ", len(words), -number)
             candidates.append((score, delimiter, number))
     if not candidates:
         example = f", such as {', '.join(list(known)[:2])}" if known else ""
         raise FileError(f"{path} has no header in its first {_HEADER_WITHIN} rows. Add a row of names{example}.")
     return max(candidates)[1:]
+
+
+def _heads_numbers(rows: list[list[str]], numeric: list[bool]) -> bool:
+    """Whether numbers follow the first row. Rows of units or of missing values may come between, below plain names."""
+    names = len(rows[0]) > 1 and all(_NAME.fullmatch(cell) for cell in rows[0])
+    between = itertools.takewhile(lambda cells: names and len(cells) == len(rows[0]), rows[1:])
+    return any(numeric[1 : 2 + len(list(between))])
 
 
 def _rows_among_comments(

@@ -27,6 +27,7 @@ _NOT_TEXT = {
     b"\x93NUMPY": "is a NumPy array. Write it as text, with numpy.savetxt and a header.",
 }
 _DATE = re.compile(r"\d+([-/.])\d+\1\d+([ T][\d:.+Z-]+)?|\d{4}[-/]\d{2,4}|0\d/\d+|\d+/0\d")
+_FENCE = re.compile(r"^```\w* *$", re.MULTILINE)  # around text that was copied from Markdown
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = {
@@ -75,7 +76,8 @@ def decode(path: str | os.PathLike[str], data: bytes) -> str:
     text = text.rstrip("\x00\x1a")
     if "\x00" in text:
         raise FileError(f"{path} is not a text file. Save it as text, in UTF-8.")
-    return re.sub(r"\r*\n|\r", "\n", text.translate(_INVISIBLE)) if "\r" in text else text.translate(_INVISIBLE)
+    text = re.sub(r"\r*\n|\r", "\n", text.translate(_INVISIBLE)) if "\r" in text else text.translate(_INVISIBLE)
+    return _FENCE.sub("", text)
 
 
 def fold(name: str) -> str:

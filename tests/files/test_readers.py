@@ -39,6 +39,7 @@ def saved(tmp_path):
         'beta,gamma\n"0,95",2\n"0,985","1,5"\n',
         "Sweep of beta, gamma\nExported,2024\n,\n" + CLEAN,
         "beta\n" + CLEAN,
+        f"```csv\n{CLEAN}```\n",
         "# a comment\n" + CLEAN + "# another, with a comma\n",
         " BETA , Gamma \n95%,+2.0\n 9.85E-01\u00a0,'1.5\n",
         ",beta,gamma\n0,0.95,2\n1,0.985,1.5\n",
@@ -127,6 +128,14 @@ def test_seeded_tables_survive_every_locale(saved):
 def test_an_ambiguous_or_faulty_file_names_the_cell(saved, content, message):
     with pytest.raises(FileError, match=message):
         read_parameters(saved(content), names=NAMES)
+
+
+@pytest.mark.parametrize("names", [NAMES, None])
+@pytest.mark.parametrize("second", ["per year,ratio", "NA,NA", "NA,NA\nNA,NA"])
+def test_a_row_of_words_below_the_header_is_not_taken_for_it(saved, second, names):
+    with pytest.raises(FileError, match=r"cell A2 .beta.*not a number"):
+        read_parameters(saved(f"beta,gamma\n{second}\n0.95,2\n"), names=names)
+    assert list(read_parameters(saved("My sweep, revised\n" + CLEAN), names=names)) == ["beta", "gamma"]
 
 
 def test_thousands_are_read_when_the_file_or_the_caller_settles_it(saved):
