@@ -201,17 +201,21 @@ def nuts(likelihood, priors, draws):
     return posterior, clock[-1] - clock[-1 - draws]
 
 
-def compare(case, length):
-    (draws, steps), priors, data = (round(length * n) for n in LENGTHS[case]), priors_of(case), us_data()
-    solved = steady_state(**DEFAULTS)
-    likelihood = our_likelihood(solved, data)
-    posterior, our_seconds = nuts(likelihood, priors, draws)
-    density = jh.LogPosterior(likelihood, priors)
-    ours = np.asarray(jax.vmap(density.position)({name: x[0] for name, x in posterior.draws.items()}))
+def sample(case, length):
+    """NUTS's draws in the unbounded coordinates, their statistics, and their CPU seconds."""
+    priors = priors_of(case)
+    likelihood = our_likelihood(steady_state(**DEFAULTS) if case == "shocks" else None, us_data())
+    posterior, seconds = nuts(likelihood, priors, round(length * LENGTHS[case][0]))
+    position = jh.LogPosterior(likelihood, priors).position
+    draws = np.asarray(jax.vmap(position)({name: x[0] for name, x in posterior.draws.items()}))
+    return draws, {name: x[0] for name, x in posterior.statistics.items()}, seconds
 
-    our_rates = rates("NUTS", ours, our_seconds, posterior.statistics["n_steps"].sum())
 
-    peer = Peer(solved)
+def compare(case, length, ours, statistics, our_seconds):
+    steps, priors, data = round(length * LENGTHS[case][1]), priors_of(case), us_data()
+    our_rates = rates("NUTS", ours, our_seconds, statistics["n_steps"].sum())
+
+    peer = Peer(steady_state(**DEFAULTS))
     theirs = peer_density(stored_responses(peer, ours), priors, data)
     root = 2.38 / np.sqrt(len(priors)) * np.linalg.cholesky(np.cov(ours.T))
     chain, proposals, step_seconds = metropolis(theirs, ours[-1], root, steps)
@@ -225,10 +229,10 @@ def compare(case, length):
         print(f"Interpolation moves the log density by {np.std(values - [theirs(x) for x in timed]):.1g} (s.d.).")
     ratios = our_rates / rates("Metropolis", chain, steps * step_seconds, steps)
 
-    gaps = np.array([theirs(x) for x in ours[-100:]]) - posterior.statistics["lp"][0, -100:]
+    gaps = np.array([theirs(x) for x in ours[-100:]]) - statistics["lp"][-100:]
     apart = np.max(np.abs(chain.mean(axis=0) - ours.mean(axis=0)) / ours.std(axis=0))
     print(f"Ratios: {ratios[0]:.1f} for the median parameter and {ratios[1]:.1f} for the worst.")
-    print(f"Metropolis accepted {np.mean(chain == proposals):.0%}; NUTS diverged {posterior.divergences} times.")
+    print(f"Metropolis accepted {np.mean(chain == proposals):.0%}; NUTS diverged {statistics['diverging'].sum()} times.")
     print(f"The log densities differ by {gaps.std():.1g} (s.d.), and the means by at most {apart:.2f} s.d.", flush=True)
 
 
@@ -251,4 +255,4 @@ if __name__ == "__main__":
     parser.add_argument("--length", type=float, default=1.0, help="multiplies the length of every chain")
     options = parser.parse_args()
     for case in options.cases:
-        compare(case, options.length)
+        compare(case, options.length, *sample(case, options.length))
