@@ -5,7 +5,6 @@ import pytest
 
 import jaxhet as jh
 
-NODES = (40, 100, 250, 700, 2000)
 METHODS = (jh.DEGM, jh.Lottery)
 
 
@@ -27,8 +26,7 @@ def calibration(seed):
     }
 
 
-def check(seed):
-    keywords, method = calibration(seed), METHODS[seed % 2]
+def check(keywords, method):
     economy = jh.models.aiyagari(**keywords)
     solved = jh.equilibrium(economy, method=method(), throw=False)
     status, household = jh.Status(int(solved.status)), economy.household
@@ -38,7 +36,7 @@ def check(seed):
         assert keywords["beta"] * (1 + values["r"]) < 1
         assert np.min(solved.population.policy["consumption"]) > 0
         cut = solved.population.diagnostics["assets_lost_at_top"] * values["K"]
-        assert abs(values["goods_market"]) < cut + (1e-7 if method is jh.Lottery else 2e-2) * values["Y"]
+        assert abs(values["goods_market"]) < cut + 1e-7 * values["Y"]
     elif status == jh.Status.GRID_TOP_BINDS:
         cut = jh.equilibrium(economy, method=method(tail="truncate"), throw=False)
         assert cut.status == jh.Status.NOT_BRACKETED or cut.population.diagnostics["mass_at_top"] > 1e-10
@@ -50,14 +48,21 @@ def check(seed):
     return status
 
 
-@pytest.mark.parametrize("first", range(4))
-def test_coarse_grids(first):
-    statuses = [check(seed) for seed in range(first, 200, 20)]
-    assert statuses.count(jh.Status.OK) >= 6
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("count", [25, pytest.param(1000, marks=pytest.mark.slow)])
+def test_no_random_economy_is_refused_falsely(count, method):
+    statuses = [check(calibration(seed), method) for seed in range(count)]
+    assert statuses.count(jh.Status.OK) >= 0.8 * count
 
 
-@pytest.mark.slow
-def test_two_hundred_calibrations():
-    statuses = [check(seed) for seed in range(200)]
-    print({status.name: statuses.count(status) for status in set(statuses)})
-    assert statuses.count(jh.Status.OK) >= 160
+@pytest.mark.parametrize("method", METHODS)
+def test_equilibria_beside_the_rate_of_time_preference(method):
+    names = ("beta", "delta", "alpha", "gamma", "persistence", "sd")
+    for values in ((0.99474, 0.00628, 0.2615, 0.74, 0.0, 0.11), (0.99558, 0.00593, 0.447, 1.37, 0.88, 0.1)):
+        assert check(dict(zip(names, values, strict=True), limit=0.0, top=2e4), method) == jh.Status.OK
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_without_risk_the_distribution_is_not_determined(method):
+    with pytest.raises(jh.SolveError, match=r"no risk.*not determined: at K = 5\.44680"):
+        jh.equilibrium(jh.models.aiyagari(sd=0.0), method=method())
