@@ -232,7 +232,8 @@ def compare(case, length, ours, statistics, our_seconds):
     gaps = np.array([theirs(x) for x in ours[-100:]]) - statistics["lp"][-100:]
     apart = np.max(np.abs(chain.mean(axis=0) - ours.mean(axis=0)) / ours.std(axis=0))
     print(f"Ratios: {ratios[0]:.1f} for the median parameter and {ratios[1]:.1f} for the worst.")
-    print(f"Metropolis accepted {np.mean(chain == proposals):.0%}; NUTS diverged {statistics['diverging'].sum()} times.")
+    accepted, diverged = np.mean(chain == proposals), statistics["diverging"].sum()
+    print(f"Metropolis accepted {accepted:.0%}; NUTS diverged {diverged} times.")
     print(f"The log densities differ by {gaps.std():.1g} (s.d.), and the means by at most {apart:.2f} s.d.", flush=True)
 
 

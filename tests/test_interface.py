@@ -22,7 +22,7 @@ FUNCTIONS = {
     if inspect.isfunction(getattr(module, name))
 }
 # What a function acts on may be left out in a few cases, and is still given by position.
-SUBJECTS = {"inputs", "paths", "variable"}
+SUBJECTS = {"moments", "inputs", "paths", "variable"}
 
 
 def test_options_are_keyword_only():

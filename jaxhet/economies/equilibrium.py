@@ -254,13 +254,19 @@ def _indifferent(people: Population | None) -> Bool[Array, ""]:
     """Whether immortal households face next to no risk, at the very rate at which their savings would explode."""
     if not isinstance(people, Population) or "r" not in people.inputs:
         return jnp.asarray(False)
-    household, inputs, logs = without_gradient((people.household, people.inputs, people.decision.marginal_value))
-    highest, mortality, logs = household.highest_rate(), household.mortality(inputs), jnp.log(logs[:, 0])
+    household, inputs, decision = without_gradient((people.household, people.inputs, people.decision))
+    highest, mortality = household.highest_rate(), household.mortality(inputs)
     if highest is None:
         return jnp.asarray(False)
-    risk = household.chain.expect(logs**2) - household.chain.expect(logs) ** 2
+
+    def certain(x: Array, scale: Array | float) -> Array:
+        return jnp.all(household.chain.expect(x**2) - household.chain.expect(x) ** 2 < (0.01 * scale) ** 2)
+
+    # Near that rate even large shocks are all saved, and barely move the marginal value.
+    spent = decision.variables["consumption"][:, 0] if "consumption" in decision.variables else 1.0
+    riskless = certain(jnp.log(decision.marginal_value[:, 0]), 1.0) & certain(decision.savings[:, 0], spent)
     immortal = True if mortality is None else jnp.any(mortality.death == 0)
-    return jnp.all(risk < 1e-4) & jnp.all(jnp.abs(inputs["r"] - highest) < 1e-7) & immortal
+    return riskless & jnp.all(jnp.abs(inputs["r"] - highest) < 1e-7) & immortal
 
 
 def _search_checks(trial: _Trial, sought: Values, root: Root, obstacle: Int[Array, ""]) -> tuple[Check, ...]:

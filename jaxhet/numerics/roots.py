@@ -17,6 +17,7 @@ Flag = Bool[Array, ""]
 _PROBE = 1e-4
 _SMALLEST_SCALE = 1e-2
 _MOST_SETBACKS = 4
+_RETREAT = 0.3
 
 
 class Root(NamedTuple):
@@ -97,6 +98,7 @@ class _Line(NamedTuple):
         outward = jnp.where(flat, 4 * (here - x1), step)
         outward = jnp.where(jnp.isnan(x1), box.probe(here), outward)
         outward *= box.reach(here, outward)
+        outward = jnp.where(wall, _RETREAT * (trial - here), outward)
 
         inside = (x + step - negative) * (x + step - positive) < 0
         slow = jnp.abs(f) > 0.5 * jnp.fmax(jnp.abs(f1), jnp.abs(f2))

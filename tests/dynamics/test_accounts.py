@@ -67,7 +67,9 @@ def build(case):
 
 
 def test_every_shipped_household_and_economy_has_a_case():
-    classes = [x for x in (getattr(jh, name) for name in jh.__all__) if inspect.isclass(x) and not inspect.isabstract(x)]
+    classes = [
+        x for x in (getattr(jh, name) for name in jh.__all__) if inspect.isclass(x) and not inspect.isabstract(x)
+    ]
     assert {x.__name__ for x in classes if issubclass(x, jh.Household | jh.LifeCycle)} <= set(HOUSEHOLDS)
     assert {x.__name__ for x in classes if issubclass(x, jh.Economy)} == set(ECONOMIES)
 

@@ -16,9 +16,12 @@ from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.numerics.interpolation import Interpolation, clamp, pick, share_of_cell
 from jaxhet.numerics.linear.krylov import Operator
 from jaxhet.numerics.linear.two_grid import Stencil
+from jaxhet.numerics.linear.woodbury import banded
 
 # Magnified masses need the banded solver, which is slow for more persistent states than this.
 _BANDED_STATES = 9
+# Up to this size that solver is as quick as the two-grid one, and does not stall where wealth diffuses very slowly.
+_FEW_STATES, _FEW_NODES = 11, 300
 
 
 class LotteryMotion(Motion):
@@ -60,9 +63,10 @@ class LotteryMotion(Motion):
         return moved + missing[:, None] * (np.arange(x.shape[1]) == 0), None
 
     def stencil(self, reused: None, jacobian: Operator) -> Stencil:
-        weight = jnp.ones_like(self.share_up)
-        mixing = self.chain.transition
-        return self._lumped(Stencil(self.cell, self.share_up, weight, mixing, anchored=True, transposed=True))
+        weight, (states, nodes) = jnp.ones_like(self.share_up), self.cell.shape
+        stencil = Stencil(self.cell, self.share_up, weight, self.chain.transition, anchored=True, transposed=True)
+        lumped = self._lumped(stencil)
+        return banded(stencil, 1) if lumped is stencil and states <= _FEW_STATES and nodes <= _FEW_NODES else lumped
 
     def clean(self, x: OverStates) -> OverStates:
         """A tail too small to resolve stays inhabited, so that a moment which it makes infinite is still refused."""
