@@ -245,7 +245,7 @@ def response_checks(
 ) -> tuple[Check, ...]:
     """That the identities do not respond to a change of `size` in a parameter. The last entry `audited` is the leak."""
     level = jax.lax.stop_gradient(jnp.max(jnp.abs(steady.parameter(name))))
-    share = 10 * size / jnp.where(level > 0, level, 1)
+    share = 10 * jnp.asarray(size) / jnp.where(level > 0, level, 1)
     where, leak = f"at date {{date}} of the response to {escape(repr(name))}", jnp.max(jnp.abs(audited[:, -1]))
     return accounts.checks_away(steady.economy, unflat(audited[:, :-1], accounts.gaps), leak, where, share)
 

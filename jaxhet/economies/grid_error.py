@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ def grid_error(
     """
     if moments is not None and not (isinstance(moments, Mapping) and all(map(callable, moments.values()))):
         raise TypeError('moments must be a dict of functions, such as {"gini": lambda p: moments.gini(p, "assets")}.')
-    both = _people_of(solved), _people_of(on_finer_grid(solved))
+    both = _people_of(solved), _people_of(on_finer_grid(cast(Any, solved)))
 
     def error(moment: Callable[[Any], ArrayLike]) -> Array:
         return jnp.abs(jnp.subtract(*(moment(people) for people in both)))

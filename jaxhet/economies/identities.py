@@ -53,7 +53,9 @@ def wealth_due(people: Population) -> ByState:
     """What `wealth_held` should be at the next date: the survivors' savings, and the newborns' assets."""
     flows = Flows.of(people.household, people.inputs)
     saved = flows.chain.push(jnp.sum(people.mass * people.decision.savings, axis=1))
-    return saved if flows.births is None else saved + flows.births * flows.newborn_assets
+    if flows.births is None or flows.newborn_assets is None:
+        return saved
+    return saved + flows.births * flows.newborn_assets
 
 
 def leak_of(people: Population, following: Float[Array, "states nodes"]) -> Float[Array, ""]:

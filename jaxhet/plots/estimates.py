@@ -104,7 +104,7 @@ def variance_decomposition(shares: ByShock, *, ahead: Sequence[int] | None = Non
     """The result of `jaxhet.variance_decomposition`, as a bar for each variable. Repeat any list `ahead` here."""
     rows = _finite(shares)
     shocks, table = list(next(iter(rows.values()))), np.array([list(row.values()) for row in rows.values()])
-    if table.shape[2:] != np.shape(ahead):
+    if table.shape[2:] != (() if ahead is None else np.shape(ahead)):
         raise SolveError(
             f"Each share has shape {table.shape[2:]}. Give the list ahead= that made it, and average over any draws."
         )

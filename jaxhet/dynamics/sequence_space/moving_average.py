@@ -133,7 +133,7 @@ def _moving_average(
     cuts = np.array([horizon, *(horizon - max(horizon // share, 1) for share in (10, 20))])
     kept = np.arange(horizon)[:, None, None] + _step_starts(horizon) < cuts[:, None]
     effects = jnp.sum(jnp.where(kept[:, :, None, None], news[:, None], 0), axis=-1)
-    early = jax.lax.scan(lambda before, new: (persistence * before + new,) * 2, jnp.zeros_like(effects[0]), effects)[1]
+    early = jax.lax.scan(lambda old, new: (x := persistence * old + new, x), jnp.zeros_like(effects[0]), effects)[1]
     squares = without_gradient(jax.vmap(lambda x: MovingAverage(x, persistence).squares(), 1)(early))
     late = jnp.max(jnp.sum(jnp.abs(squares[1:] - squares[0]), axis=(1, 3)), axis=0)
     variance = jnp.sum(squares[0], axis=(0, 2))

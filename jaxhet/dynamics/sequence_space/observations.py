@@ -25,7 +25,7 @@ def observations(data: Data, measurement_sd: Mapping[str, ArrayLike] | None) -> 
     """Checks the data's shape and dates, and the names in `measurement_sd`."""
     if not (isinstance(data, Mapping) or hasattr(data, "columns")):
         raise SolveError(f"data must be a dict of series by name, or a DataFrame; got {type(data).__name__}.")
-    columns = list(data.items())
+    columns: list[tuple[str, Any]] = list(data.items())
     series = {name: _numbers(name, column) for name, column in columns}
     if len(series) != len(columns):
         raise SolveError("Two columns of the data have the same name. Keep one of them.")
@@ -44,7 +44,7 @@ def observations(data: Data, measurement_sd: Mapping[str, ArrayLike] | None) -> 
 
 def _numbers(name: str, column: Any) -> Float[Array, " dates"]:
     if isinstance(column, np.ma.MaskedArray):
-        return as_float(column.astype(float).filled(np.nan))
+        return as_float(np.ma.filled(column.astype(float), np.nan))
     if not hasattr(column, "iloc"):
         return as_float(column)
     if column.dtype.kind not in "biuf":
