@@ -171,11 +171,14 @@ def _five_point_slopes(knots: Array, differences: list[Array]) -> Array:
 def _limited(knots: Array, values: Array, slopes: Array) -> Array:
     """Slopes kept in `[0, 3 min(adjacent secants)]`, which makes the cubic monotone (Fritsch and Carlson 1980).
 
-    The first slope is extrapolated, and a policy has kinks just above the limit which make it overshoot. So it is drawn
-    a third of the way to its secant: the MPC of an atom that sits there depends on that slope alone.
+    The first slope is extrapolated from the second cell, and overshoots if a policy has a kink there. So it is drawn to
+    its secant as far as the third node bends more than the second. The MPC of an atom in that cell depends on it.
     """
     secant = jnp.diff(values) * (1 / _span(knots, 1))
-    slopes = slopes + pad_ends((secant[..., :1] - slopes[..., :1]) / 3, 0, secant.shape[-1])
+    if secant.shape[-1] > 2:
+        bends = (jnp.diff(secant[..., :3]) / _span(knots[..., :4], 2) * _span(knots[..., :4], 3)) ** 2
+        beyond = bends[..., 1:] / (bends[..., :1] + bends[..., 1:] + 1e-12)
+        slopes += pad_ends((secant[..., :1] - slopes[..., :1]) * beyond**2, 0, secant.shape[-1])
     before, after = jnp.concatenate([secant[..., :1], secant], -1), jnp.concatenate([secant, secant[..., -1:]], -1)
     return clamp(slopes, 0.0, 3 * jnp.where(before < after, before, after))
 
