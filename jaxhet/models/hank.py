@@ -115,7 +115,7 @@ def one_asset_hank(
 ) -> OneAssetHank:
     """A quarterly New Keynesian economy with labour supply, for shocks to `rstar` or `productivity`.
 
-    It carries `Lottery()`: with a sixth of households at the limit, DEGM's responses are off by up to 0.4%.
+    It carries `Lottery()`, to match the example of sequence-jacobian that it follows.
     The defaults give `Y = 1` and no inflation. After changing others, restore that with
     `equilibrium(economy, free=["household.beta", "household.disutility"], targets={"Y": 1, "pi": 0})`.
     """

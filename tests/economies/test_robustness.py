@@ -60,6 +60,8 @@ def test_equilibria_beside_the_rate_of_time_preference(method):
     names = ("beta", "delta", "alpha", "gamma", "persistence", "sd")
     for values in ((0.99474, 0.00628, 0.2615, 0.74, 0.0, 0.11), (0.99558, 0.00593, 0.447, 1.37, 0.88, 0.1)):
         assert check(dict(zip(names, values, strict=True), limit=0.0, top=2e4), method) == jh.Status.OK
+    # Slow diffusion, and a search that reaches the root from one side.
+    assert [check(calibration(seed), method) for seed in (42, 94, 617)] == 3 * [jh.Status.OK]
 
 
 @pytest.mark.parametrize("method", METHODS)
