@@ -77,8 +77,8 @@ class Redistribution(jh.Economy):
 
 def status_quo():
     income = jh.rouwenhorst(5, persistence=0.9, sd=0.6).levels()
-    worker = Worker(beta=0.95, frisch=0.5, income=income, grid=jh.grids.geometric(0.0, 200.0, 150))
-    return jh.equilibrium(Redistribution(worker, tax=0.2), method=jh.Lottery())
+    worker = Worker(beta=0.95, frisch=0.5, income=income, grid=jh.grids.geometric(0.0, 200.0, 80))
+    return jh.equilibrium(Redistribution(worker, tax=0.2))
 
 
 def welfare(taxes, before):

@@ -66,6 +66,14 @@ def test_assets_are_the_survivors_savings_at_rest_along_a_path_and_in_jacobians(
         assert_allclose(found["consumption"]["w"] + savings, income, rtol=0, atol=1e-9)
 
 
+@pytest.mark.parametrize("linear", [False, True])
+def test_goods_clear_at_each_date_of_an_equilibrium_path(linear):
+    solved = jh.equilibrium(jh.Aiyagari(plain(), alpha=0.36, delta=0.08))
+    path = jh.transition(solved, {"productivity": 1 + 0.03 * 0.7 ** np.arange(120)}, linear=linear)
+    assert path.values["K"][2] > 1.005 * solved.values["K"]
+    assert_allclose(path.values["goods_market"], 0, atol=1e-9)
+
+
 def test_each_age_brings_in_what_the_one_before_saved():
     life = jh.LifeCycle(plain(), survival=[0.98] * 11 + [0.0], earnings_profile=[1.2] * 8 + [0.5] * 4)
     everyone = jh.stationary(life, INPUTS)

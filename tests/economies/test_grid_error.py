@@ -22,6 +22,7 @@ def test_the_error_in_mean_assets(nodes, method):
     assert within_a_factor_of_three(errors["mean_assets"], m.mean(people, "assets"), truth)
 
 
+@pytest.mark.slow
 def test_it_sees_the_spread_that_lotteries_add_where_there_is_little_risk():
     def gini(people):
         return m.gini(people, "assets")

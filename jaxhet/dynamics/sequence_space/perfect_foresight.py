@@ -112,7 +112,7 @@ class Experiment(eqx.Module):
             decision, decide_linearly = jax.linearize(decide, people.decision.marginal_value, rest)
             (_, totals), move_linearly = jax.linearize(move, people.coefficients, rest, decision)
             dates = jax.tree.map(jnp.subtract, self.dates(unknowns), rest)
-            ends = (jnp.zeros_like(people.coefficients), self.distribution - people.coefficients)
+            ends = (jnp.zeros_like(decision.marginal_value), self.distribution - people.coefficients)
             changes = _two_passes(decide_linearly, move_linearly, dates, *ends, self.horizon)
             households = jax.tree.map(jnp.add, (totals, decision, people.coefficients), changes)
         return Path(unknowns, self.linearly_each_date(conditions_of, unknowns, households[0]), *households)
