@@ -105,7 +105,8 @@ class _Line(NamedTuple):
         inward = jnp.where(inside & ~slow, x + step, (negative + positive) / 2)
         proposal = jnp.where(bracketed, jnp.where(valid, inward, (here + trial) / 2), here + outward)
 
-        least = jnp.where(bracketed | (jnp.abs(f) < 0.01 * jnp.abs(f1)), 2, 1e4) * jnp.finfo(x.dtype).eps * box.scale(here)[0]
+        closing_in = bracketed | (jnp.abs(f) < 0.01 * jnp.abs(f1))
+        least = jnp.where(closing_in, 2, 1e4) * jnp.finfo(x.dtype).eps * box.scale(here)[0]
         sensitivity = jnp.where(jnp.isnan(self.sensitivity), jnp.abs(slope) * box.scale(here), self.sensitivity)
         line = _Line(points, values, negative, positive, box, sensitivity)
         return line, proposal, ~(jnp.abs(proposal[0] - x) > least)
