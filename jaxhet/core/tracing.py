@@ -117,6 +117,8 @@ def _digest(part: Any, objects: list[Any]) -> bytes:
         return hashlib.sha256(b"|".join([_digest(entry, objects) for entry in part])).digest()
     if part is None or isinstance(part, int | float | complex | str | np.dtype | type):
         return repr(part).encode()
+    if type(part).__name__ == "CustomRoot" and hasattr(part, "solve_jaxpr"):  # newer JAX; the rest of it is rules
+        return _digest(part.solve_jaxpr, objects)
     if hasattr(part, "__array__"):
         return digest_of(numbers_of(part))
     if (isinstance(part, jax.sharding.Mesh) or not callable(part)) and " at 0x" not in (text := repr(part)):

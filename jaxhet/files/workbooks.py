@@ -43,7 +43,7 @@ def workbook_text(path: str, data: bytes, sheet: str | None, decimal: str) -> st
         ) from error
 
     text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\t\n")
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     for shown, typed in rows:
         for value, formula in zip(shown, typed, strict=True):
             if formula.data_type == "f" and value.value is None and value.data_type == "n":
@@ -51,7 +51,7 @@ def workbook_text(path: str, data: bytes, sheet: str | None, decimal: str) -> st
                     f"{path}, cell {formula.coordinate}: the formula has no stored value. Open the workbook in a "
                     "spreadsheet and save it."
                 )
-        writer.writerow(_text(cell.value, decimal) for cell in shown)
+        writer.writerow([*(_text(cell.value, decimal) for cell in shown), *[""] * (1 if shown else 2)])  # always a tab
     return text.getvalue()
 
 
