@@ -291,3 +291,32 @@ def test_capital_that_households_do_not_hold_is_refused():
     solved = jh.equilibrium(jh.Aiyagari(saver(), **FIRM), method=LOTTERY)
     with pytest.raises(jh.SolveError, match="'goods_market' of Aiyagari is broken at date 0"):
         jh.transition(solved, past={"K": 0.9 * solved.values["K"]}, horizon=100)
+
+
+class LateInterest(jh.Economy):
+    """Its government pays this period's rate on a tenth of its old debt, and its households receive the last one's."""
+
+    household: jh.Household
+    debt: float
+
+    def guess(self):
+        return {"r": 0.0}
+
+    def inputs(self, past, now):
+        owed = (1 + 0.9 * past["r"] + 0.1 * now["r"]) * self.previous_period.debt
+        return {"r": past["r"], "w": 1.0, "transfer": self.debt - owed}
+
+    def conditions(self, past, now, future, totals):
+        return {"bonds": totals["savings"] - self.debt}
+
+    def identities(self, past, now, future, totals):
+        return {"goods": totals["earnings"] - totals["consumption"]}
+
+
+@pytest.mark.parametrize("linear", [False, True])
+def test_a_slip_of_timing_is_refused_after_a_small_shock(linear):
+    income = jh.rouwenhorst(3, persistence=0.9, sd=0.5).levels()
+    household = jh.ConsumptionSaving(beta=0.95, gamma=2.0, income=income, grid=jh.grids.geometric(0.0, 80.0, 60))
+    solved = jh.equilibrium(LateInterest(household, debt=1.0))
+    with pytest.raises(jh.SolveError, match="identity 'goods'"):
+        jh.transition(solved, {"debt": 1 + 2e-4 * 0.8 ** np.arange(100)}, linear=linear)

@@ -13,6 +13,7 @@ from jaxhet.core.parameters import (
     UnknownName,
     Watched,
     as_float,
+    escape,
     named_parameters,
     shares_check,
     with_parameters,
@@ -134,7 +135,8 @@ def starting_point(
     unmoved = jnp.abs(change) <= 1e-9 * size
     cleared = ~relevant | (jnp.abs(conditions(moved, savings)) <= 1e-8 * (1 + size))
     message = (
-        "The initial distribution's mean assets do not say what the unknowns were at date -1. Give them, as in "
+        f"The initial distribution's mean assets do not say what {escape(' and '.join(free))} were at date -1. Give "
+        "all but the one that should take up the change in savings, as in "
         'past={{"K": 3.0}}, or pass a whole equilibrium as initial=.'
     )
     return *split(moved), (Check((unique | unmoved) & jnp.all(cleared), Status.INVALID_INPUT, message),)

@@ -122,6 +122,19 @@ def _household_checks(experiment: Experiment, timeline: Population) -> list[Chec
     return checks + [at_failure(check, "date") for check in concave]
 
 
+def _wealth_along(timeline: Population, linear: bool) -> tuple[Array, Array]:
+    """`wealth_held` and `wealth_due` at each date. On a linear path they are taken to first order, around its end."""
+    numbers, rest = eqx.partition(timeline, eqx.is_inexact_array)
+
+    def wealth(numbers: Population) -> tuple[Array, Array]:
+        return eqx.filter_vmap(lambda people: (wealth_held(people), wealth_due(people)))(eqx.combine(numbers, rest))
+
+    if not linear:
+        return wealth(numbers)
+    end = jax.tree.map(lambda x: jnp.broadcast_to(x[-1], x.shape), numbers)
+    return jax.tree.map(jnp.add, *jax.jvp(wealth, (end,), (jax.tree.map(jnp.subtract, numbers, end),)))
+
+
 def identity_checks(
     experiment: Experiment, path: Path, start: Steady | None, from_start: bool, linear: bool
 ) -> tuple[Check, ...]:
@@ -138,11 +151,14 @@ def identity_checks(
     )
     leak, timeline = accounts.leak, experiment.timeline(path)
     if timeline is not None:
-        held, due = eqx.filter_vmap(lambda people: (wealth_held(people), wealth_due(people)))(timeline)
+        held, due = _wealth_along(timeline, linear)
         leak += jnp.max(jnp.sum(jnp.abs(held[1:] - due[:-1]), axis=1))
         if start is not None and start.people is not None and from_start:
             leak += jnp.sum(jnp.abs(held[0] - wealth_due(start.people)))
-    checks = accounts.checks_away(steady.economy, jax.tree.map(lambda x: x[:-1], gaps), leak, "at date {date}")
+    # A slip of timing leaves only a small share of a small response, so a path gets less room than a steady state.
+    room = jax.tree.map(lambda rounding, gap: 0.05 * rounding + 10 * jnp.abs(gap), accounts.rounding, accounts.gaps)
+    strict = accounts._replace(rounding=jax.tree.map(jnp.minimum, room, accounts.rounding))
+    checks = strict.checks_away(steady.economy, jax.tree.map(lambda x: x[:-1], gaps), leak, "at date {date}")
     first = None if start is None else Accounts.of(start.economy, start.unknowns, start.people)
     for name, check in zip(gaps, checks, strict=True):
         if first is not None and name in first.gaps:
