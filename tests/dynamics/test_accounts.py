@@ -54,13 +54,16 @@ ECONOMIES = {
 }
 SMALL = {"nodes": 60, "states": 3, "return_states": 3, "shock_nodes": 2}
 CASES = [f"{economy} of {household}" for economy in ECONOMIES for household in HOUSEHOLDS] + jh.models.__all__
+# Room for a nudge: a limit well above the natural one, stable dynamics, and a top that nobody reaches.
+ROOMY = {"stochastic_beta": {"limit": -0.5}, "huggett": {"limit": -1.0}, "investment_risk": {"top": 3000.0}}
 QUICK = ["Aiyagari of PermanentIncome"]
 
 
 def build(case):
     if " of " not in case:
         model = getattr(jh.models, case)
-        return model(**{name: x for name, x in SMALL.items() if name in inspect.signature(model).parameters})
+        small = {name: x for name, x in SMALL.items() if name in inspect.signature(model).parameters}
+        return model(**small, **ROOMY.get(case, {}))
     economy, household = case.split(" of ")
     household = HOUSEHOLDS[household]()
     return ECONOMIES[economy](household, "external" if household.resource_gap() else None)
@@ -95,12 +98,22 @@ def survivors_savings(people):
     return np.sum(mass * (1 - death) * saved) / (1 if trend is None else trend) + born
 
 
+def cut_at_top(people):
+    """The savings that the top of the grid takes away. Firms count on them, so they are missed a date later."""
+    trend = people.household.income_trend()
+    return (people.mass * (people.decision.savings - people.grid[-1]).clip(0)).sum() / (1 if trend is None else trend)
+
+
 def accounts_of(solved, path):
     """The largest gaps in the goods market and between assets and savings, as shares of their levels."""
     before = [solved.population, *(path.population(t).population for t in range(6))]
     assets = np.abs(path.values["assets"][:7] - np.array([survivors_savings(people) for people in before]))
     closed = "goods_market" in solved.values and getattr(solved.economy, "gap", None) is None
-    goods = np.abs(path.values["goods_market"] - solved.values["goods_market"]) / solved.values["Y"] if closed else 0.0
+    goods = 0.0
+    if closed:
+        cut = np.append(cut_at_top(solved.population), path.each_date(cut_at_top)[:-1])
+        steady = solved.values["goods_market"] - (1 + solved.values["r"]) * cut[0]
+        goods = np.abs(path.values["goods_market"] - (1 + path.values["r"]) * cut - steady) / solved.values["Y"]
     return np.max(goods), np.max(assets) / np.sum(solved.population.mass * np.abs(solved.population.grid))
 
 
@@ -294,7 +307,7 @@ def test_capital_that_households_do_not_hold_is_refused():
 
 
 class LateInterest(jh.Economy):
-    """Its government pays this period's rate on a tenth of its old debt, and its households receive the last one's."""
+    """Its government pays this period's rate on 2% of its old debt, and its households receive the last one's."""
 
     household: jh.Household
     debt: float
@@ -303,7 +316,7 @@ class LateInterest(jh.Economy):
         return {"r": 0.0}
 
     def inputs(self, past, now):
-        owed = (1 + 0.9 * past["r"] + 0.1 * now["r"]) * self.previous_period.debt
+        owed = (1 + 0.98 * past["r"] + 0.02 * now["r"]) * self.previous_period.debt
         return {"r": past["r"], "w": 1.0, "transfer": self.debt - owed}
 
     def conditions(self, past, now, future, totals):
@@ -319,4 +332,4 @@ def test_a_slip_of_timing_is_refused_after_a_small_shock(linear):
     household = jh.ConsumptionSaving(beta=0.95, gamma=2.0, income=income, grid=jh.grids.geometric(0.0, 80.0, 60))
     solved = jh.equilibrium(LateInterest(household, debt=1.0))
     with pytest.raises(jh.SolveError, match="identity 'goods'"):
-        jh.transition(solved, {"debt": 1 + 2e-4 * 0.8 ** np.arange(100)}, linear=linear)
+        jh.transition(solved, {"debt": 1 + 1e-3 * 0.8 ** np.arange(100)}, linear=linear)
