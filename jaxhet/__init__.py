@@ -68,6 +68,8 @@ if typing.TYPE_CHECKING:
     from jaxhet.households import (
         ConsumptionSaving,
         Decision,
+        DiscreteChoice,
+        EpsteinZin,
         Household,
         LaborSupply,
         LifeCycle,
@@ -89,7 +91,9 @@ __all__ = [
     "ConsumptionSaving",
     "Decision",
     "DecisionRule",
+    "DiscreteChoice",
     "Economy",
+    "EpsteinZin",
     "Equilibrium",
     "EstimationWarning",
     "FileError",

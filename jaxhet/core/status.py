@@ -41,6 +41,7 @@ class Status(enum.IntEnum):
     NO_OPTIMAL_POLICY = 19
     NOT_CONCAVE = 20
     IDENTITY_BROKEN = 21
+    NOT_DIFFERENTIABLE = 22
 
 
 class SolveError(ValueError):

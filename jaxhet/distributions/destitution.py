@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxhet.distributions.demography import by_row
-from jaxhet.households.base import Decision, OneAssetHousehold, OverStates
+from jaxhet.households.base import Decision, OverStates
+from jaxhet.households.egm import OneAssetHousehold
 
 if TYPE_CHECKING:
     from jaxhet.distributions.population import Population
@@ -42,7 +43,7 @@ def within_first_cell(people: "Population", consumption: OverStates) -> OverStat
 def typical_decision(people: "Population") -> Decision:
     """The decision that functions of the policy are given."""
     decision = people.decision
-    if not isinstance(people.household, OneAssetHousehold) or "consumption" not in decision.variables:
+    if people._staged or not isinstance(people.household, OneAssetHousehold) or "consumption" not in decision.variables:
         return decision
     consumption = _typical_consumption(dataclasses.replace(people, checks=(), residuals={}))
     return dataclasses.replace(decision, variables={**decision.variables, "consumption": consumption})

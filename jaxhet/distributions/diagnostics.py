@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxhet.core.display import table
 from jaxhet.core.parameters import Named
 from jaxhet.distributions.methods import tail_quadrature
-from jaxhet.households.base import OneAssetHousehold
+from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.households.policy import euler_errors
 
 if TYPE_CHECKING:
@@ -32,7 +32,9 @@ def diagnostics_of(people: "Population") -> Mapping[str, Array]:
         found["mass_at_top"], found["assets_lost_at_top"] = people._top_of_grid()
     if extrapolated or (people.residuals and household.may_have_fat_tail):
         found["tail_exponent"] = people.tail.exponent
-    if people.residuals and consumes and isinstance(household, OneAssetHousehold):
+    if decision.jumps is not None:
+        found["mass_beside_jumps"] = jnp.sum(people.mass * decision.jumps)
+    if people.residuals and consumes and isinstance(household, OneAssetHousehold) and decision.carried is None:
         errors = euler_errors(household, decision, people.inputs, people.method.policy_interpolation)
         found["mean_euler_error"] = jnp.sum(jnp.abs(people.mass) * errors)
         found["max_euler_error"] = jnp.max(jnp.where(people.mass < 1e-8, 0, errors))

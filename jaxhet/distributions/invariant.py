@@ -1,7 +1,7 @@
 """The stationary distribution of a law of motion: whether there is one, finding it, and whether the grid holds it."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -18,9 +18,10 @@ from jaxhet.distributions.methods.pareto import (
     tail_checks,
     tail_of,
 )
+from jaxhet.distributions.tops import Top
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.numerics.compiling import member_by_member
-from jaxhet.numerics.fixed_point import FixedPoint, FixedPointProblem, differentiable, solve_fixed_point
+from jaxhet.numerics.fixed_point import FixedPoint, FixedPointProblem, differentiable
 from jaxhet.numerics.interpolation import pick
 from jaxhet.numerics.linear.krylov import Operator
 from jaxhet.numerics.linear.two_grid import Stencil
@@ -41,20 +42,20 @@ def solve_or_reuse(
         return previous
     first = nan_unless(ready, cold if previous is None else jnp.where(warm, previous.value, cold))
     problem, first = without_gradient((problem, first))
-    return member_by_member(lambda: solve_fixed_point(problem, first, warm))
+    return member_by_member(lambda: problem.solve(first, warm))
 
 
 def solve_distribution(
     motion: Motion,
     method: Method,
-    shape: tuple[int, int],
+    shape: tuple[int, ...],
     ready: Flag,
     previous: FixedPoint | None = None,
     warm: Flag = False,
     solved: bool = False,
 ) -> tuple[OverStates, FixedPoint]:
     """The stationary distribution with its derivatives, and what the solver found."""
-    spread = method.from_masses(jnp.broadcast_to(motion.row_mass[:, None] / shape[1], shape))
+    spread = method.from_masses(motion.spread(shape))
     if motion.emphasis is None:
         found = solve_or_reuse(motion, spread, ready, previous, warm, solved)
         return differentiable(motion, motion.clean(found.value)), found
@@ -103,7 +104,7 @@ def existence_checks(
 
 
 def distribution_checks(
-    household: Household, method: Method, found: FixedPoint, top_of_grid: Callable[[], tuple[Scalar, Scalar]]
+    household: Household, method: Method, found: FixedPoint, tops: Callable[[], Mapping[str, Top]]
 ) -> tuple[Check, ...]:
     unconverged = (
         "The distribution did not converge: its residual is {residual:.1e}. Use more nodes where the mass lies, "
@@ -117,15 +118,17 @@ def distribution_checks(
         if household.may_have_fat_tail
         else " If beta (1 + r) is 1 or more, no top is high enough."
     )
-    return (*checks, top_check(household.grid, *top_of_grid(), advice))
+    return (*checks, *(top_check(name, top, advice) for name, top in tops().items()))
 
 
-def top_check(grid: Float[Array, " nodes"], mass: Scalar, lost: Scalar, advice: str = "") -> Check:
+def top_check(name: str, top: Top, advice: str = "") -> Check:
     binds = (
-        "The top of the grid, {top:g}, binds: a mass of {mass:.2g} would save more, which lowers mean assets by "
+        f"The top of the {name}, {{top:g}}, binds: a mass of {{mass:.2g}} would save more, which lowers mean assets by "
         'roughly {lost:.1e} of their level. Raise the top, or accept the cut with tail="truncate" in the method.'
     )
-    return Check(lost < TOP_TOLERANCE, Status.GRID_TOP_BINDS, binds + advice, top=grid[-1], mass=mass, lost=lost)
+    return Check(
+        top.lost < TOP_TOLERANCE, Status.GRID_TOP_BINDS, binds + advice, top=top.node, mass=top.mass, lost=top.lost
+    )
 
 
 def lost_at_top(

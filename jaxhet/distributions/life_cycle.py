@@ -1,6 +1,7 @@
 """The stationary population of a `LifeCycle`: one pass backward over ages for policies, and one forward."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,10 +16,12 @@ from jaxhet.core.status import Check, Checked, SolveError, Status, at_failure, i
 from jaxhet.distributions.diagnostics import summary
 from jaxhet.distributions.invariant import top_check
 from jaxhet.distributions.methods.base import Method
+from jaxhet.distributions.methods.staged import as_newborns
 from jaxhet.distributions.permanent_income import Policy
 from jaxhet.distributions.population import Population, refuse_batch
 from jaxhet.distributions.stationary import Solution, assumption_checks, input_checks, settle
 from jaxhet.distributions.timeline import Dated
+from jaxhet.distributions.tops import Top, worst
 from jaxhet.households.base import Decision, Inputs, OverStates
 from jaxhet.households.life_cycle import LifeCycle
 
@@ -48,6 +51,14 @@ class Generations(Checked):
         return self.household.grid
 
     @property
+    def _staged(self) -> bool:
+        return self._timeline._staged
+
+    @property
+    def _held(self) -> Array:
+        return self._timeline._held if self._staged and "assets" in self._timeline.decision.variables else self.grid
+
+    @property
     def method(self) -> Method:
         return self._timeline.method
 
@@ -66,7 +77,7 @@ class Generations(Checked):
 
     def totals(self) -> Mapping[str, Scalar]:
         """The mean of each variable."""
-        refuse_batch(self._timeline.coefficients, 3)
+        refuse_batch(self._timeline.coefficients, 1 + len(self.household.shape))
         mass = self.mass
         return Named("variable", {name: jnp.sum(mass * values) for name, values in self.policy.items()})
 
@@ -77,11 +88,14 @@ class Generations(Checked):
         timeline = dataclasses.replace(timeline, decision=decision, coefficients=distribution)
         return dataclasses.replace(self, _timeline=timeline, checks=checks)
 
-    def _top_of_grid(self) -> tuple[Scalar, Scalar]:
-        """The mass that would save above the grid, and an estimate of the share of mean assets that stopping it loses.
+    def _tops(self) -> Mapping[str, Top]:
+        """What the top of each grid cuts off.
 
         A unit of wealth taken at the top would have lasted as long as the policy's slope there and survival allow.
         """
+        if self._staged:
+            shares, by_age = self.household.shares, eqx.filter_vmap(lambda people: people._tops())(self._timeline)
+            return {name: Top(top.node[0], shares @ top.mass, shares @ top.lost) for name, top in by_age.items()}
         grid, savings, mass = self.grid, self._timeline.decision.savings, self.mass
         excess = savings - grid[-1]
         slopes = jnp.max(savings[..., -1] - savings[..., -2], axis=1) / (grid[-1] - grid[-2])
@@ -92,7 +106,9 @@ class Generations(Checked):
         lasts = jax.lax.scan(earlier, jnp.zeros_like(grid[0]), (slopes, self.household.survival), reverse=True)[1]
         lost = jnp.abs(jnp.sum(jnp.where(excess > 0, mass * excess, 0), axis=(1, 2)) @ lasts)
         size = jnp.sum(mass * jnp.abs(grid))
-        return jnp.abs(jnp.sum(jnp.where(excess > 0, mass, 0))), lost / jnp.where(size > 0, size, 1)
+        return {
+            "grid": Top(grid[-1], jnp.abs(jnp.sum(jnp.where(excess > 0, mass, 0))), lost / jnp.where(size > 0, size, 1))
+        }
 
     @property
     def diagnostics(self) -> Mapping[str, Scalar]:
@@ -101,13 +117,16 @@ class Generations(Checked):
 
     def __repr__(self) -> str:
         shape = self._timeline.decision.savings.shape
-        if not is_concrete(self) or len(shape) != 3:
+        if not is_concrete(self) or self._timeline.coefficients.ndim != 1 + len(self.household.shape):
             return f"Generations(shape={shape}, method={self.method})"
         if not self.ok:
             return f"Generations: {Status(int(self.status)).name}\n{self.message}"
-        return summary(
-            self, "Generations: {} ages x {} states x {} nodes, {}".format(*shape, type(self.method).__name__)
+        size = (
+            "{} states x {} nodes".format(*shape[1:])
+            if len(shape) == 3
+            else " x ".join(map(str, shape[1:])) + " states"
         )
+        return summary(self, f"Generations: {shape[0]} ages x {size}, {type(self.method).__name__}")
 
 
 @eqx.filter_jit
@@ -117,12 +136,12 @@ def _policy(timeline: Population, typical: bool) -> Policy:
 
 @eqx.filter_jit
 def _mass(everyone: Generations) -> OverAges:
-    return everyone.household.shares[:, None, None] * eqx.filter_vmap(lambda people: people.mass)(everyone._timeline)
+    return eqx.filter_vmap(lambda share, people: share * people.mass)(everyone.household.shares, everyone._timeline)
 
 
 @eqx.filter_jit
 def _diagnostics(everyone: Generations) -> Mapping[str, Scalar]:
-    return Named("diagnostic", dict(zip(("mass_at_top", "assets_lost_at_top"), everyone._top_of_grid(), strict=True)))
+    return Named("diagnostic", dict(zip(("mass_at_top", "assets_lost_at_top"), worst(everyone._tops()), strict=True)))
 
 
 @settle.register
@@ -139,21 +158,21 @@ def _settle(
         raise SolveError("Finite lives leave no Pareto tail. Use Lottery() or DEGM(), on a grid that is long enough.")
     if life.household.mortality(inputs) is not None:
         raise SolveError("In a LifeCycle, survival says who dies. Leave death out of the household.")
-    check_size("states x nodes x ages", life.shape[0] * life.shape[1] * life.ages)
+    check_size("states x nodes x ages", math.prod(life.shape) * life.ages)
     ages = jnp.arange(life.ages)
 
-    def choose(later_marginal_value: OverStates, age: Int[Array, ""]) -> tuple[OverStates, Decision]:
-        household = life._at(age)
-        decision = household.backward(household.chain.expect(later_marginal_value), inputs, method.policy_interpolation)
-        return decision.marginal_value, decision
+    def choose(later: Array, age: Int[Array, ""]) -> tuple[Array, Decision]:
+        decision = life._at(age).backward_step(later, inputs, method.policy_interpolation)
+        return decision.continuation, decision
 
     def grow_older(coefficients: OverStates, now: tuple[Int[Array, ""], Decision]) -> tuple[OverStates, Population]:
         people = Population(life._at(now[0]), inputs, method, now[1], coefficients=coefficients)
         return people.law_of_motion.push(coefficients), people
 
     shares, assets = life._newborns()
-    decisions = jax.lax.scan(choose, jnp.ones(life.shape, life.grid.dtype), ages, reverse=True)[1]
-    timeline = _scan_modules(grow_older, shares[:, None] * method.atoms(assets, life.grid), (ages, decisions))
+    decisions = jax.lax.scan(choose, life._after_death(inputs), ages, reverse=True)[1]
+    newborns = as_newborns(shares[:, None] * method.atoms(assets, life.grid), life.household)
+    timeline = _scan_modules(grow_older, newborns, (ages, decisions))
     everyone = Generations(household=life, inputs=inputs, _timeline=timeline)
     checks = _checks(without_gradient(everyone), budget=solved or start is None)
     return dataclasses.replace(everyone, checks=checks), Solution.blank(life, method)
@@ -189,4 +208,8 @@ def _checks(everyone: Generations, budget: bool) -> tuple[Check, ...]:
 
     by_age = (at_failure(check, "age") for check in eqx.filter_vmap(of_age)(everyone._timeline))
     checks = (*finite_checks(life), *finite_checks(inputs, "The input "), *life.checks(), *by_age)
-    return checks if everyone.method.tail is not None else (*checks, top_check(life.grid, *everyone._top_of_grid()))
+    return (
+        checks
+        if everyone.method.tail is not None
+        else (*checks, *(top_check(*top) for top in everyone._tops().items()))
+    )

@@ -29,7 +29,9 @@ from jaxhet.distributions.invariant import distribution_checks, existence_checks
 from jaxhet.distributions.methods import tail_quadrature
 from jaxhet.distributions.methods.base import Method, Motion
 from jaxhet.distributions.methods.pareto import Tail, limiting_growth, tail_of
+from jaxhet.distributions.methods.staged import by_state
 from jaxhet.distributions.permanent_income import NORMALIZED, Policy, normalized
+from jaxhet.distributions.tops import Top, top_of, worst
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 
 Scalar = Float[Array, ""]
@@ -39,6 +41,7 @@ class Population(Checked):
     """Households' decisions and their distribution, measured after the period's draw and before they choose.
 
     Arrays have a row for each exogenous state and a column for each node of the grid. After a failure they are NaN.
+    A discrete choice or a second asset adds axes: see `DiscreteChoice` and `TwoAsset`.
     With permanent income, the distribution weights each household by it; `weighted` gives the other measures.
     """
 
@@ -80,7 +83,14 @@ class Population(Checked):
     @property
     def distribution(self) -> OverStates:
         """Masses on the nodes under `Lottery`. Under `DEGM`, the CDF at the nodes, which starts with the atom."""
+        if self._staged:
+            return self.coefficients
         return _distribution(self.method, self.coefficients, self.grid)
+
+    @property
+    def _staged(self) -> bool:
+        """Whether the household lists its own moves, and so may have other axes than states and nodes."""
+        return self.household.lists_moves
 
     @property
     def grid(self) -> Float[Array, " nodes"]:
@@ -100,14 +110,28 @@ class Population(Checked):
         return self._named(self.grid, typical_decision(self))
 
     def _named(self, assets: Array, decision: Decision) -> Policy:
-        own = {"assets": jnp.broadcast_to(assets[..., None, :], decision.savings.shape), "savings": decision.savings}
+        if (held := decision.variables.get("assets")) is None:
+            held = jnp.expand_dims(assets, range(assets.ndim - 1, decision.savings.ndim - 1))
+        own = {"assets": jnp.broadcast_to(held, decision.savings.shape), "savings": decision.savings}
         policy = Named("variable", {**own, **decision.variables, "marginal_value": decision.marginal_value})
         return normalized(policy, self.household.scaled_variables) if self._has_permanent_income else policy
 
     @property
     def mass(self) -> OverStates:
         """Weights such that the mean of any `x` is `sum(mass * x)`. They sum to one, or to `E[P^power]`."""
+        if self._staged:
+            branching = self.household.branching(self.decision)
+            return self.coefficients if branching is None else branching.push(self.coefficients)
         return _masses(self.method, self.coefficients, self.grid, self.decision)
+
+    def _by_state(self, values: Array | float) -> Float[Array, " states"]:
+        """Each exogenous state's part of the mean of `values`."""
+        return by_state(self.mass * values, self.household.state_axis - len(self.household.shape) + self.mass.ndim)
+
+    @property
+    def _held(self) -> Array:
+        """The assets brought in, in a shape that multiplies `mass`."""
+        return self.decision.variables["assets"] if self._staged and "assets" in self.decision.variables else self.grid
 
     @property
     def motion(self) -> "Motion | DistributionMotion":
@@ -169,7 +193,7 @@ class Population(Checked):
 
     def totals(self) -> Mapping[str, Scalar]:
         """The mean of each variable. With permanent income, those of the levels."""
-        refuse_batch(self.coefficients, 2)
+        refuse_batch(self.coefficients, len(self.household.shape))
         policy, mass = self.policy, self.mass
         totals = {name: jnp.sum(mass * values) for name, values in policy.items()}
         if self.method.tail == "pareto":
@@ -188,12 +212,17 @@ class Population(Checked):
         tail = self._solved_tail and nan_unless(_tail_stands(status), self._solved_tail)
         return dataclasses.replace(self, decision=decision, coefficients=coefficients, checks=checks, _solved_tail=tail)
 
-    def _top_of_grid(self, lasting: Decision | None = None) -> tuple[Scalar, Scalar]:
-        """The mass that would save above the grid, and roughly the share of mean assets that stopping it loses.
+    def _tops(self, lasting: Decision | None = None) -> Mapping[str, Top]:
+        """What the top of each grid cuts off. `lasting` is the policy in the long run, if today's is a passing one."""
+        household, decision = self.household, self.decision
+        if self._staged:
+            return {name: top_of(choice, self.mass) for name, choice in household.asset_choices(decision).items()}
+        cut = lost_at_top(household, self.inputs, decision, self.mass, self.power, lasting or decision)
+        return {"grid": Top(self.grid[-1], *cut)}
 
-        `lasting` is the policy in the long run, if today's is a passing one.
-        """
-        return lost_at_top(self.household, self.inputs, self.decision, self.mass, self.power, lasting or self.decision)
+    def _top_of_grid(self) -> tuple[Scalar, Scalar]:
+        """The mass that would save above a grid, and roughly the share of mean assets that stopping it loses."""
+        return worst(self._tops())
 
     @property
     def diagnostics(self) -> Mapping[str, Scalar]:
@@ -201,13 +230,14 @@ class Population(Checked):
         return diagnostics_of(without_gradient(self))
 
     def __repr__(self) -> str:
-        if not is_concrete(self) or self.coefficients.ndim != 2:
+        if not is_concrete(self) or self.coefficients.ndim != len(self.household.shape):
             return f"Population(shape={self.decision.savings.shape}, method={self.method})"
         if not self.ok:
             return f"Population: {Status(int(self.status)).name}\n{self.message}"
-        states, nodes = self.decision.savings.shape
+        shape = self.decision.savings.shape
+        size = "{} states x {} nodes".format(*shape) if len(shape) == 2 else " x ".join(map(str, shape)) + " states"
         weights = "" if self.power is None else f", weighted by permanent income^{float(self.power):g}"
-        return summary(self, f"Population: {states} states x {nodes} nodes, {type(self.method).__name__}{weights}")
+        return summary(self, f"Population: {size}, {type(self.method).__name__}{weights}")
 
 
 class DistributionMotion(eqx.Module):
@@ -271,6 +301,4 @@ def _reweighted(people: Population, power: Scalar) -> Population:
     coefficients, found = solve_distribution(motion, method, household.shape, status_of(checks) == Status.OK)
     residuals = {**people.residuals, "distribution": found.residual}
     people = dataclasses.replace(people, coefficients=coefficients, residuals=residuals, _solved_tail=motion.tail)
-    return people._spoiled(
-        checks + distribution_checks(household, method, found, without_gradient(people)._top_of_grid)
-    )
+    return people._spoiled(checks + distribution_checks(household, method, found, without_gradient(people)._tops))

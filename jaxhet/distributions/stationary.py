@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -46,7 +47,8 @@ class Solution(NamedTuple):
         """The right shapes, to carry into a loop before anything is solved."""
         value, zero = jnp.zeros(household.shape, household.grid.dtype), jnp.int32(0)
         nothing = FixedPoint(value, jnp.zeros((), value.dtype), jnp.asarray(False), zero, zero)
-        return cls(nothing, dataclasses.replace(nothing, value=method.from_masses(value)))
+        policy = jnp.zeros(household.carried_shape or household.shape, value.dtype)
+        return cls(*(dataclasses.replace(nothing, value=x) for x in (policy, method.from_masses(value))))
 
 
 def stationary(
@@ -59,11 +61,12 @@ def stationary(
 ) -> Population:
     """The household's policy and stationary distribution at constant `inputs`, such as `{"r": 0.01, "w": 1.0}`.
 
-    `method` is `DEGM()` unless given. A failure raises `SolveError`. With `throw=False`, or under `jit` or `vmap`, the
-    result is returned with NaN for its numbers and their derivatives, and `status` says why.
+    `method` is `DEGM()` unless given, or `Lottery()` for a household that needs it. A failure raises `SolveError`. With
+    `throw=False`, or under `jit` or `vmap`, the result is returned with NaN for its numbers and their derivatives, and
+    `status` says why.
     """
     named = named_inputs(inputs)
-    people = _stationary(*at_working_precision((household, named), allow_float32), checked_method(method))
+    people = _stationary(*at_working_precision((household, named), allow_float32), checked_method(method, household))
     if throw:
         raise_on_failure(people.checks)
     return people
@@ -75,10 +78,13 @@ def named_inputs(inputs: Mapping[str, ArrayLike]) -> Inputs:
     return Named("input", {name: as_float(value) for name, value in inputs.items()})
 
 
-def checked_method(method: Method | None) -> Method:
+def checked_method(method: Method | None, household: Any = None) -> Method:
     if method is not None and not isinstance(method, Method):
         raise TypeError(f"method must be jaxhet.DEGM() or jaxhet.Lottery(), with the brackets; got {method!r}.")
-    return DEGM() if method is None else method
+    reason = household.lottery_only() if hasattr(household, "lottery_only") else None
+    if reason is not None and method is not None and not isinstance(method, Lottery):
+        raise SolveError(f"{type(method).__name__} cannot move this distribution: {reason}. Use method=Lottery().")
+    return method or (DEGM() if reason is None else Lottery())
 
 
 @fresh
@@ -139,7 +145,7 @@ def _settle(
         assumption_checks(without_gradient(people), budget=solved or start is None) if household._users_own else ()
     )
     checks += exists + assumed + _policy_checks(without_gradient(decision), policy)
-    checks += distribution_checks(household, method, found, without_gradient(people)._top_of_grid)
+    checks += distribution_checks(household, method, found, without_gradient(people)._tops)
     return dataclasses.replace(people, checks=checks), Solution(policy, found)
 
 
@@ -148,7 +154,7 @@ def input_checks(household: Household, inputs: Inputs) -> tuple[Check, ...]:
     grid = household.grid
     if grid.ndim != 1 or grid.size < 2:
         raise SolveError(f"The grid must be a vector of at least 2 nodes; got shape {grid.shape}.")
-    check_size("states x nodes", household.shape[0] * grid.size)
+    check_size("states x nodes", math.prod(household.shape))
     rises = jnp.diff(grid) > 0
     message = "The grid must increase strictly, but the node after {node} does not. Sort it and drop repeats."
     return (
@@ -181,9 +187,8 @@ def _policy_checks(decision: Decision, policy: FixedPoint) -> tuple[Check, ...]:
 def refuse_unread(household: Household, inputs: Inputs, excused: tuple[str, ...] = ()) -> None:
     """An input that the household never reads is almost surely a misspelt optional one."""
     watched = Watched(inputs)
-    jax.eval_shape(
-        lambda: (household.backward(jnp.ones(household.shape), watched, "linear"), household.mortality(watched))
-    )
+    later = household.carried_shape or household.shape
+    jax.eval_shape(lambda: (household.backward_step(jnp.ones(later), watched, "linear"), household.mortality(watched)))
     for name in inputs:
         if name not in watched.asked and name not in excused:
             raise SolveError(

@@ -16,7 +16,8 @@ from jaxhet.distributions.invariant import solve_or_reuse
 from jaxhet.distributions.methods.pareto import inhabited_matrix, limiting_growth
 from jaxhet.distributions.methods.tail_quadrature import apc_errors
 from jaxhet.distributions.stationary import input_checks, named_inputs
-from jaxhet.households.base import Household, Inputs, OneAssetHousehold
+from jaxhet.households.base import Household, Inputs
+from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.households.long_grid import policy_problem
 from jaxhet.households.regrid import on_grid
 from jaxhet.numerics.implicit import implicit

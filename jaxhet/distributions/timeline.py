@@ -51,7 +51,7 @@ class Dated(Checked):
     @property
     def _length(self) -> int:
         """The number of dates in the timeline."""
-        return self._timeline.coefficients.shape[-3]
+        return self._timeline.coefficients.shape[-1 - len(self._timeline.household.shape)]
 
     @property
     def population(self) -> Population:
@@ -82,7 +82,7 @@ class Dated(Checked):
         return getattr(self.population, name)
 
     def __repr__(self) -> str:
-        if not is_concrete(self) or self._timeline.coefficients.ndim != 3:
+        if not is_concrete(self) or self._timeline.coefficients.ndim != 1 + len(self._timeline.household.shape):
             return f"Dated(shape={self._timeline.decision.savings.shape})"
         return f"At {self._unit} {int(self.date)} of 0 to {self._length - 1}. {self.population!r}"
 

@@ -132,7 +132,7 @@ class Steady(eqx.Module):
             lagged, means = ({name: x for (kind, name), x in given.items() if kind == part} for part in ("lag", "mean"))
             economy, now, people = self.economy_at(Setting({}, lagged, means)), self.unknowns, self.people
             if people is not None:
-                decision = self.decide(economy, people.decision.marginal_value, now, now)
+                decision = self.decide(economy, people.decision.continuation, now, now)
                 people = self.population(economy, decision, people.coefficients, now, now)
             arguments = (economy, now, now, now, totals_of(self.people))
             households = people and (people.decision, Flows.of(people.household, people.inputs).row_mass)
@@ -177,12 +177,11 @@ class Steady(eqx.Module):
 
         return jax.lax.scan(advance, row_mass, parameters, length=dates)[1]
 
-    def decide(self, economy: Any, later_marginal_value: OverStates, past: Values, now: Values) -> Decision:
-        """Households' decision at `t`, given their marginal value at `t + 1` in each state that they may draw."""
+    def decide(self, economy: Any, later: Array, past: Values, now: Values) -> Decision:
+        """Households' decision at `t`, given `Decision.continuation` of `t + 1`."""
         assert self.people is not None
         household, inputs = economy.household, named("input", economy.inputs(past, now))
-        expected = household.chain.expect(later_marginal_value)
-        return household.backward(expected, inputs, self.people.method.policy_interpolation)
+        return household.backward_step(later, inputs, self.people.method.policy_interpolation)
 
     def population(
         self, economy: Any, decision: Decision, distribution: OverStates, past: Values, now: Values
@@ -210,7 +209,7 @@ def _refuse_unsupported(people: Population | Generations) -> None:
     if isinstance(people, Generations):
         raise SolveError("Aggregate dynamics need a household with an infinite horizon, not a life cycle.")
     refuse_stationary_only(people)
-    refuse_batch(people.coefficients, 2)
+    refuse_batch(people.coefficients, len(people.household.shape))
     if not people.residuals:
         raise SolveError("Expected a stationary population; this is one date of a path. Pass it as initial= instead.")
 

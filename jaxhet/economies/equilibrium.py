@@ -93,7 +93,7 @@ def equilibrium(
     """
     if not isinstance(economy, Economy):
         raise TypeError(f"Expected an economy, such as Aiyagari(household, ...); got {type(economy).__name__}.")
-    method = checked_method(getattr(economy, "method", None) if method is None else method)
+    method = checked_method(getattr(economy, "method", None) if method is None else method, household_of(economy))
     economy, targets, guess = at_working_precision(
         (economy, named("target", targets or {}), named("guess", guess or {})), allow_float32
     )
@@ -252,7 +252,7 @@ def _search(question: _Question, start: Values, names: tuple[str, ...], first: V
 
 def _indifferent(people: Population | None) -> Bool[Array, ""]:
     """Whether immortal households face next to no risk, at the very rate at which their savings would explode."""
-    if not isinstance(people, Population) or "r" not in people.inputs:
+    if not isinstance(people, Population) or "r" not in people.inputs or people._staged:
         return jnp.asarray(False)
     household, inputs, decision = without_gradient((people.household, people.inputs, people.decision))
     highest, mortality = household.highest_rate(), household.mortality(inputs)
@@ -289,7 +289,7 @@ def _search_checks(trial: _Trial, sought: Values, root: Root, obstacle: Int[Arra
     )
     blocked = f"No equilibrium was found: the market has not cleared by {place}, and past that point "
     causes = {
-        Status.NOT_CONCAVE: "the household's problem is not concave. Smooth or weaken any means test or fixed cost.",
+        Status.NOT_CONCAVE: "the household's problem is not concave. Set `concave = False` in its class.",
         Status.POLICY_NOT_CONVERGED: "the household's policy does not converge. Solve it there with stationary.",
     }
     riskless = (

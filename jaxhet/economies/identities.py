@@ -46,13 +46,13 @@ def proven(economy: Economy) -> bool:
 
 
 def wealth_held(people: Population) -> ByState:
-    return people.mass @ people.grid
+    return people._by_state(people._held)
 
 
 def wealth_due(people: Population) -> ByState:
     """What `wealth_held` should be at the next date: the survivors' savings, and the newborns' assets."""
     flows = Flows.of(people.household, people.inputs)
-    saved = flows.chain.push(jnp.sum(people.mass * people.decision.savings, axis=1))
+    saved = flows.chain.push(people._by_state(people.household.next_assets(people.decision)))
     if flows.births is None or flows.newborn_assets is None:
         return saved
     return saved + flows.births * flows.newborn_assets
@@ -99,7 +99,7 @@ class Accounts(NamedTuple):
         point, unravel = ravel_pytree((unknowns, unknowns, unknowns, totals))
         slopes = jax.tree.map(jnp.abs, jax.jacrev(lambda x: identities_of(economy, *unravel(x)))(point))
         # The terms of an identity set its scale. Wealth is gross of debts, so that it is not zero where they cancel.
-        wealth = 0.0 if people is None else jnp.sum(people.mass * jnp.abs(people.grid))
+        wealth = 0.0 if people is None else jnp.sum(people.mass * jnp.abs(people._held))
         is_total = jnp.arange(point.size) >= point.size - len(totals)
         sizes = jnp.nan_to_num(jnp.abs(point), posinf=0) + jnp.where(is_total, wealth, 1e-2)
         tolerance = 100 * jnp.finfo(point.dtype).eps ** 0.5

@@ -49,6 +49,8 @@ def _uses(
     if "consumption" not in totals:
         return {}
     uses: dict[str, ArrayLike] = {"C": totals["consumption"], **others}
+    if "intermediation" in totals:
+        uses["intermediation"] = totals["intermediation"]
     if "net_estates" in totals:
         uses["G"] = (1 + r) * totals["net_estates"]
     return {**uses, "goods_market": jnp.asarray(output) - sum(uses.values()) - investment}

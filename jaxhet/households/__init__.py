@@ -1,7 +1,10 @@
 """The backward step, and the standard households."""
 
-from jaxhet.households.base import Decision, Household, Mortality, OneAssetHousehold
+from jaxhet.households.base import Decision, Household, Mortality
 from jaxhet.households.consumption_saving import ConsumptionSaving, crra_utility
+from jaxhet.households.discrete_choice import DiscreteChoice
+from jaxhet.households.egm import OneAssetHousehold
+from jaxhet.households.epstein_zin import EpsteinZin
 from jaxhet.households.labor_supply import LaborSupply
 from jaxhet.households.life_cycle import LifeCycle
 from jaxhet.households.permanent_income import PermanentIncome
@@ -10,6 +13,8 @@ from jaxhet.households.types import Types
 __all__ = [
     "ConsumptionSaving",
     "Decision",
+    "DiscreteChoice",
+    "EpsteinZin",
     "Household",
     "LaborSupply",
     "LifeCycle",

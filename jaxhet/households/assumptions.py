@@ -11,7 +11,8 @@ from jaxhet.core.status import Check, Status
 from jaxhet.households.regrid import on_grid
 
 if TYPE_CHECKING:
-    from jaxhet.households.base import Decision, Inputs, OneAssetHousehold
+    from jaxhet.households.base import Decision, Inputs
+    from jaxhet.households.egm import OneAssetHousehold
 
 _PROBES = 6
 _BUDGET_TOLERANCE = 1e-3
@@ -26,7 +27,7 @@ def concavity_checks(decision: "Decision", grid: Float[Array, " nodes"], inverts
             "The household's problem is not concave: in state {state}, the assets from which it saves {at:g} are more "
             "than those from which it saves at the next node, so the Euler equation has several solutions and does "
             "not say which is best. A means test, a fixed cost or a return that rises with wealth can do this. Smooth "
-            "or weaken it, or subclass Household and compare the values of the choices in its `backward`."
+            "or weaken it, or set `concave = False` in the class, so that the solver compares their values."
         )
     elif inverts_savings:
         rising = decision.savings

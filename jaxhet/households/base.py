@@ -5,23 +5,18 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxhet.chains import Chain, MarkovChain, ProductChain
 from jaxhet.core.parameters import Parameterized, users_own
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households.assumptions import one_budget_checks
-from jaxhet.numerics.interpolation import Interpolation, interpolate, locate
+from jaxhet.households.crossing import saving_moves
+from jaxhet.households.moves import Choose, Move, along
+from jaxhet.numerics.interpolation import Interpolation, locate
 
 Inputs = Mapping[str, Array]
 OverStates = Float[Array, "states nodes"]
-
-# Savings are lowered by this much, and by the rounding in a debt, before outcomes are computed. That changes no
-# ordinary number, but leaves a household with no resources a finite marginal value, which a zero probability can then
-# multiply.
-_CRUMB = 1e-18
 
 DESTITUTE = (
     "A household at grid[0] = {limit:g} would consume {lowest:g} in its worst state. Raise its income, or check the "
@@ -41,9 +36,46 @@ class Decision(eqx.Module):
     """The assets from which each node is the best choice of savings, if known."""
     cell: Int[Array, "states nodes"] | None = None
     """The cell of the grid that holds the savings, if known."""
+    carried: Array | None = eqx.field(default=None, kw_only=True)
+    """What the period before needs, if that is more than the marginal value. Solvers take its gaps as relative
+    errors, so it holds logs of marginal values and `arcsinh` of values."""
+    jumps: Array | None = eqx.field(default=None, kw_only=True)
+    """One at the nodes beside which the policy jumps, and zero elsewhere, if it can jump."""
+    crossing: Array | None = eqx.field(default=None, kw_only=True)
+    """Zero, with the derivatives of the flows across jumps: see `households.crossing`."""
+
+    @property
+    def continuation(self) -> Array:
+        """What `Household.backward_step` of the period before takes."""
+        return self.marginal_value if self.carried is None else self.carried
 
     def _savings_cell(self, grid: Float[Array, " nodes"]) -> Int[Array, "states nodes"]:
         return locate(grid, self.savings) if self.cell is None else self.cell
+
+
+class Future(NamedTuple):
+    """What lies beyond a period. A life cycle gives each age its own."""
+
+    chain: Chain
+    survival: Float[Array, "..."] | float = 1.0
+    """A number, or a column over the states. It discounts the future, on top of the household's own `beta`."""
+    growth: Float[Array, " states"] | None = None
+    """The slope of savings above the grid, under a Pareto tail."""
+
+    def expect(self, values: Array, axis: int = 0) -> Array:
+        """Survival times the expectation of next period's `values`, whose exogenous states are on `axis`."""
+        return along(lambda x: self.survival * self.chain.expect(x), values, axis)
+
+
+class AssetChoice(NamedTuple):
+    """The amount of one asset that is carried into the next period, and the grid that must hold it."""
+
+    grid: Float[Array, " nodes"]
+    chosen: Array
+    axis: int
+    """That of the grid, counted from the end."""
+    weight: Array | float = 1.0
+    """The probabilities of any further branches that `chosen` has, in front of the decision's axes."""
 
 
 class Mortality(NamedTuple):
@@ -81,9 +113,24 @@ class Household(Parameterized):
         return income
 
     @property
-    def shape(self) -> tuple[int, int]:
-        """The number of exogenous states and of asset nodes."""
+    def shape(self) -> tuple[int, ...]:
+        """That of the distribution: the number of exogenous states and of asset nodes, and any further axes."""
         return self.chain.size, self.grid.shape[-1]
+
+    @property
+    def state_axis(self) -> int:
+        """The place of the exogenous states in `shape`. The nodes of `grid` follow them."""
+        return 0
+
+    @property
+    def lists_moves(self) -> bool:
+        """Whether the distribution moves by `period_moves`, and not by savings alone."""
+        return False
+
+    @property
+    def carried_shape(self) -> tuple[int, ...] | None:
+        """That of `Decision.carried`, or None if the marginal value is all that the period before needs."""
+        return None
 
     @property
     def iid_states(self) -> int:
@@ -97,6 +144,45 @@ class Household(Parameterized):
     @abc.abstractmethod
     def last_period(self, inputs: Inputs) -> Decision:
         """The decision with no future, which is to save `grid[0]`. The solver starts from it."""
+
+    def backward_step(
+        self, later: Array, inputs: Inputs, interpolation: Interpolation, future: Future | None = None
+    ) -> Decision:
+        """Today's decision, given next period's `Decision.continuation`. Every solver steps back through this."""
+        expected = self.chain.expect(later) if future is None else future.expect(later)
+        return self.backward(expected, inputs, interpolation)
+
+    def branching(self, decision: Decision) -> Choose | None:
+        """How the distribution splits over the axis that a discrete choice adds to the decision, if it adds one."""
+        return None
+
+    def period_moves(self, decision: Decision, inputs: Inputs) -> tuple[Move, ...]:
+        """If it `lists_moves`, those from after `branching` to before the next exogenous state is drawn."""
+        return saving_moves(decision.savings, decision.crossing, self.grid)
+
+    def asset_choices(self, decision: Decision) -> Mapping[str, AssetChoice]:
+        """What each grid must hold, under the name by which messages call that grid."""
+        return {"grid": AssetChoice(self.grid, decision.savings, -1)}
+
+    def cash_per_unit(self, decision: Decision, inputs: Inputs, axis: int) -> Array:
+        """If it `lists_moves`, the cash that one more unit of the asset on `axis` brings. MPCs need it."""
+        raise SolveError(f"{type(self).__name__} needs a method cash_per_unit to give MPCs.")
+
+    def derivative_checks(self) -> tuple[Check, ...]:
+        """Conditions without which sequence-space Jacobians would be wrong."""
+        return ()
+
+    def next_assets(self, decision: Decision) -> Array:
+        """The `"assets"` that a survivor expects to bring into the next period."""
+        return decision.savings
+
+    def lottery_only(self) -> str | None:
+        """Why `DEGM()` cannot move this household's distribution, if it cannot. `Lottery()` is then the default."""
+        return None
+
+    def _no_life_cycle(self) -> str | None:
+        """Why survival cannot simply discount this household's future, if it cannot."""
+        return None
 
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
         """Conditions on parameters and inputs without which the problem makes no sense."""
@@ -185,78 +271,3 @@ class Household(Parameterized):
 def efficiency(income: MarkovChain | ProductChain) -> Float[Array, " states"]:
     """Efficiency units in each state. The factors of a product, such as persistent and transitory, multiply."""
     return income.states if isinstance(income, MarkovChain) else jnp.prod(income.states, axis=1)
-
-
-class OneAssetHousehold(Household):
-    """A household with one asset, solved by the endogenous grid method (Carroll 2006).
-
-    A subclass has the fields `income` and `grid`, and writes `endogenous_assets` and `outcomes`. The library
-    interpolates between the two, imposes the borrowing limit `grid[0]` and finds the fixed point.
-    """
-
-    @abc.abstractmethod
-    def endogenous_assets(self, expected_marginal_value: OverStates, inputs: Inputs) -> OverStates:
-        """The assets from which each node of the grid is the best choice of savings: the Euler equation, inverted.
-
-        `expected_marginal_value[e, j]` is the expectation in state `e` after saving `grid[j]`, not yet discounted.
-        """
-
-    @abc.abstractmethod
-    def outcomes(self, savings: OverStates, inputs: Inputs) -> Mapping[str, Array]:
-        """What follows from bringing in `grid` and choosing `savings`. It must include `"marginal_value"`."""
-
-    def backward(self, expected_marginal_value: OverStates, inputs: Inputs, interpolation: Interpolation) -> Decision:
-        endogenous = self._over_states("endogenous_assets", self.endogenous_assets(expected_marginal_value, inputs))
-        cell = locate(endogenous, self.grid)
-        unconstrained = interpolate(endogenous, self.grid, self.grid, interpolation, index=cell)
-        savings = jnp.where(self.grid < endogenous[:, :1], self.grid[0], unconstrained)
-        return Decision(savings, *self._choose(savings, inputs), endogenous, cell)
-
-    def last_period(self, inputs: Inputs) -> Decision:
-        savings = jnp.broadcast_to(self.grid[0], self.shape)
-        return Decision(savings, *self._choose(savings, inputs))
-
-    def _choose(self, savings: OverStates, inputs: Inputs) -> tuple[OverStates, dict[str, OverStates]]:
-        """The marginal value and the other outcomes of `savings`, each over all states."""
-        outcomes = dict(self.outcomes(savings - self._crumb(), inputs))
-        if "marginal_value" not in outcomes:
-            raise SolveError(f'{type(self).__name__}.outcomes must return "marginal_value"; it has {list(outcomes)}.')
-        outcomes = {name: self._over_states(name, value) for name, value in outcomes.items()}
-        marginal_value, most = outcomes.pop("marginal_value"), float(jnp.finfo(self.grid.dtype).max) ** 0.9
-        return jnp.where(marginal_value > most, most, marginal_value) if users_own(self) else marginal_value, outcomes
-
-    def _crumb(self) -> Float[Array, ""]:
-        return _CRUMB + 4 * jnp.finfo(self.grid.dtype).eps * jnp.maximum(-jax.lax.stop_gradient(self.grid[0]), 0)
-
-    def budget_checks(self, decision: Decision, inputs: Inputs) -> tuple[Check, ...]:
-        """That `endogenous_assets` and `outcomes` hold the same budget, to about 0.1% of consumption."""
-        return one_budget_checks(self, decision, inputs) if users_own(self) else ()
-
-    def checks(self, inputs: Inputs) -> tuple[Check, ...]:
-        """A household at the limit must be able to stay there. Consumption from standing still is zero at the
-        natural limit, which is found by extending it from the two lowest nodes."""
-        consumption = self._choose(jnp.broadcast_to(self.grid, self.shape), inputs)[1].get("consumption")
-        if consumption is None:
-            return ()
-        lowest = consumption[:, 0]
-        slope = (consumption[:, 1] - lowest) / (self.grid[1] - self.grid[0])
-        repayable = (lowest >= 0) | ~(slope > 0) | (self.grid[0] >= 0)
-        natural = jnp.max(jnp.where(slope > 0, self.grid[0] - lowest / slope, -jnp.inf))
-        too_low = (
-            "The borrowing limit grid[0] = {limit:g} is below the natural limit, {natural:.5g}: in its worst state a "
-            "household could not pay the interest. Start the grid above the natural limit."
-        )
-        return (
-            Check(repayable, Status.BELOW_NATURAL_LIMIT, too_low, limit=self.grid[0], natural=natural),
-            Check(lowest >= 0, Status.INVALID_INPUT, DESTITUTE, limit=self.grid[0], lowest=jnp.min(lowest)),
-        )
-
-    def _over_states(self, name: str, value: Array) -> OverStates:
-        value = jnp.asarray(value, self.grid.dtype)
-        fits = value.ndim <= 2 and all(n in (1, m) for n, m in zip(value.shape[::-1], self.shape[::-1], strict=False))
-        if not fits:
-            raise SolveError(
-                f"{type(self).__name__} returned {name!r} with shape {value.shape}; it must broadcast to (states, "
-                f"nodes) = {self.shape}. Write a value for each state as a column: income.states[:, None]."
-            )
-        return jnp.broadcast_to(value, self.shape)

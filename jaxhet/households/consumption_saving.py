@@ -1,6 +1,8 @@
 """The standard incomplete-markets household."""
 
+import inspect
 import math
+from collections.abc import Mapping
 
 import equinox as eqx
 import jax
@@ -11,11 +13,15 @@ from jaxhet.chains import Chain, MarkovChain, ProductChain, product
 from jaxhet.chains.long_run import reachable
 from jaxhet.core.parameters import as_float
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households.base import Inputs, Mortality, OneAssetHousehold, OverStates, death_check, efficiency
+from jaxhet.households.base import Inputs, Mortality, OverStates, death_check, efficiency
+from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.households.limiting_mpc import limiting_mpc
 from jaxhet.numerics.powers import raised
 
 ByState = Float[Array, "states 1"] | Float[Array, ""]
+
+# Under a floor a unit of assets is worth nothing. This stands for that, so that the marginal value has a logarithm.
+_UNDER_FLOOR = 1e-12
 
 
 def crra_utility(consumption: ArrayLike, gamma: ArrayLike) -> Float[Array, "..."]:
@@ -63,6 +69,10 @@ class ConsumptionSaving(OneAssetHousehold):
     With `death`, a household dies with that probability after saving, and a newborn brings in `newborn_assets` (zero
     by default). `beta` is before survival. With `annuities`, survivors share the estates: `R` is divided by
     `1 - death`, of the period before. Without them, estates leave the economy.
+
+    Debt costs `R + borrowing_spread`. The grid then needs a node at zero, where an atom stays, and the spread on debt
+    is reported as `"intermediation"`. A `floor` tops cash up to `floor + grid[0]`, by the amount `"support"`, which
+    makes the problem non-concave. With either, the `"value"` is reported too.
     """
 
     beta: Float[Array, "..."] | MarkovChain
@@ -74,6 +84,8 @@ class ConsumptionSaving(OneAssetHousehold):
     death: Float[Array, ""] | None
     newborn_assets: Float[Array, ""] | None
     annuities: bool = eqx.field(static=True)
+    borrowing_spread: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
+    floor: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
 
     def __init__(
         self,
@@ -87,6 +99,8 @@ class ConsumptionSaving(OneAssetHousehold):
         death: ArrayLike | None = None,
         newborn_assets: ArrayLike | None = None,
         annuities: bool = True,
+        borrowing_spread: ArrayLike | None = None,
+        floor: ArrayLike | None = None,
     ) -> None:
         if not isinstance(income, MarkovChain | ProductChain):
             raise TypeError("income must be a MarkovChain, such as rouwenhorst(...).levels(), or a product of them.")
@@ -114,6 +128,29 @@ class ConsumptionSaving(OneAssetHousehold):
             raise SolveError("newborn_assets needs death=, the probability of dying each period.")
         if any(x is not None and x.ndim for x in (self.death, self.newborn_assets)):
             raise SolveError("death and newborn_assets must each be one number. Use Types, or LifeCycle for ages.")
+        for name, value in (("borrowing_spread", borrowing_spread), ("floor", floor)):
+            if value is not None:
+                setattr(self, name, as_float(value))
+                if getattr(self, name).ndim:
+                    raise SolveError(f"{name} must be one number. For households that differ in it, use Types.")
+
+    def _built_in(self, name: str) -> Array | None:
+        """One of this class's optional fields. If a subclass declares a field of that name, it has its own meaning."""
+        subclasses = type(self).__mro__[: type(self).__mro__.index(ConsumptionSaving)]
+        return None if any(name in inspect.get_annotations(cls) for cls in subclasses) else getattr(self, name)
+
+    @property
+    def concave(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self._built_in("floor") is None
+
+    @property
+    def _kinked(self) -> bool:
+        return self._built_in("borrowing_spread") is not None
+
+    @property
+    def _curvature(self) -> Float[Array, ""]:
+        """The inverse of the elasticity of intertemporal substitution."""
+        return self.gamma
 
     @property
     def chain(self) -> Chain:
@@ -158,15 +195,40 @@ class ConsumptionSaving(OneAssetHousehold):
         return by_state if by_state.size == self.chain.size else None
 
     def endogenous_assets(self, expected_marginal_value: OverStates, inputs: Inputs) -> OverStates:
-        consumption = raised(self.discount_factor() * expected_marginal_value, -1 / self.gamma)
-        income = self.earnings(inputs) + inputs.get("transfer", 0.0)
-        return (consumption + self.grid - income) / self.gross_return(inputs)
+        consumption = raised(self.discount_factor() * expected_marginal_value, -1 / self._curvature)
+        return self._assets_that_give(consumption + self.grid, inputs)
+
+    def _assets_that_give(self, cash: Array, inputs: Inputs) -> Array:
+        unearned = cash - (self.earnings(inputs) + inputs.get("transfer", 0.0))
+        return unearned / self._return_on(unearned, inputs)
+
+    def _return_on(self, assets: Array, inputs: Inputs) -> Array:
+        gross_return, spread = self.gross_return(inputs), self._built_in("borrowing_spread")
+        return gross_return if spread is None else gross_return + jnp.where(assets < 0, spread, 0)
+
+    def _assets_in_effect(self, inputs: Inputs) -> OverStates:
+        assets, floor = super()._assets_in_effect(inputs), self._built_in("floor")
+        return assets if floor is None else jnp.maximum(assets, self._assets_that_give(floor + self.grid[0], inputs))
 
     def outcomes(self, savings: OverStates, inputs: Inputs) -> dict[str, Array]:
-        gross_return, earnings = self.gross_return(inputs), self.earnings(inputs)
-        consumption = gross_return * self.grid + (earnings + inputs.get("transfer", 0.0)) - savings
-        marginal_value = gross_return * raised(without_overflow(consumption, self.gamma), -self.gamma)
-        return {"consumption": consumption, "earnings": earnings, "marginal_value": marginal_value}
+        gross_return, earnings, others = self._return_on(self.grid, inputs), self.earnings(inputs), {}
+        cash = gross_return * self.grid + (earnings + inputs.get("transfer", 0.0))
+        if (spread := self._built_in("borrowing_spread")) is not None:
+            others["intermediation"] = jnp.where(self.grid < 0, -spread * self.grid, 0)
+        if (floor := self._built_in("floor")) is not None:
+            supported = cash < floor + self.grid[0]
+            others["support"] = jnp.where(supported, floor + self.grid[0] - cash, 0)
+            cash, gross_return = cash + others["support"], jnp.where(supported, _UNDER_FLOOR, gross_return)
+        consumption = cash - savings
+        marginal_value = gross_return * raised(without_overflow(consumption, self._curvature), -self._curvature)
+        return {"consumption": consumption, "earnings": earnings, "marginal_value": marginal_value, **others}
+
+    def aggregate(self, outcomes: Mapping[str, Array], continuation: OverStates, inputs: Inputs) -> OverStates:
+        utility = outcomes.get("utility")
+        if utility is None:
+            consumption = self.valued_consumption(outcomes["consumption"], inputs)
+            utility = crra_utility(without_overflow(consumption, self.gamma), self.gamma)
+        return utility + self.discount_factor() * continuation
 
     def valued_consumption(self, consumption: Array, inputs: Inputs) -> Array:
         """The part of consumption that utility is taken of."""
@@ -181,8 +243,19 @@ class ConsumptionSaving(OneAssetHousehold):
             *preference_checks(self.discount_factor(), self.gamma),
             Check(lowest_return > 0, Status.INVALID_INPUT, ruinous, lowest=lowest_return),
             Check(lowest_efficiency >= 0, Status.INVALID_INPUT, in_logs, lowest=lowest_efficiency),
+            *self._budget_checks(),
             *super().checks(inputs),
         )
+
+    def _budget_checks(self) -> list[Check]:
+        checks, spread, floor = [], self._built_in("borrowing_spread"), self._built_in("floor")
+        if spread is not None:
+            no_zero = "With a borrowing_spread the grid needs a node at exactly zero. Use np.union1d(grid, 0.0)."
+            checks.append(Check(spread >= 0, Status.INVALID_INPUT, "borrowing_spread cannot be negative."))
+            checks.append(Check(jnp.any(self.grid == 0), Status.INVALID_INPUT, no_zero))
+        if floor is not None:
+            checks.append(Check(floor > 0, Status.INVALID_INPUT, "floor must be positive; got {floor:g}.", floor=floor))
+        return checks
 
     def mortality(self, inputs: Inputs) -> Mortality | None:
         if self.death is None:
@@ -247,6 +320,8 @@ class ConsumptionSaving(OneAssetHousehold):
     def resource_gap(self) -> str | None:
         if self._return_risk is not None:
             return "households earn risky returns, which do not add up to r times their assets"
+        if self._built_in("floor") is not None:
+            return "nobody pays for the support that the floor gives"
         if self.death is not None and not self.annuities:
             return "without annuities, nobody receives the estates"
         return None if self.newborn_assets is None else "nobody pays for the newborns' assets"

@@ -1,5 +1,6 @@
 """A household that chooses its hours. It is also a model for writing one's own."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY
 
 import jax
@@ -8,8 +9,9 @@ from jaxtyping import Array, Float
 
 from jaxhet.chains import MarkovChain
 from jaxhet.core.status import Check, Status
-from jaxhet.households.base import Inputs, OneAssetHousehold, OverStates
-from jaxhet.households.consumption_saving import impatience_check, preference_checks, without_overflow
+from jaxhet.households.base import Inputs, OverStates
+from jaxhet.households.consumption_saving import crra_utility, impatience_check, preference_checks, without_overflow
+from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.numerics.powers import raised
 
 
@@ -63,6 +65,12 @@ class LaborSupply(OneAssetHousehold):
             "earnings": self._wage(inputs) * hours,
             "marginal_value": (1 + inputs["r"]) * marginal_utility,
         }
+
+    def aggregate(self, outcomes: Mapping[str, Array], continuation: OverStates, inputs: Inputs) -> OverStates:
+        power, hours = 1 + 1 / jnp.asarray(self.frisch), outcomes["hours"]
+        effort = jnp.where(hours > 0, jnp.where(hours > 0, hours, 1) ** power, 0) / power
+        utility = crra_utility(without_overflow(outcomes["consumption"], self.gamma), self.gamma)
+        return outcomes.get("utility", utility - self.disutility * effort) + self.beta * continuation
 
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
         positive = (self.frisch > 0) & (self.disutility > 0) & jnp.all(self._wage(inputs) >= 0)

@@ -23,8 +23,11 @@ from jaxhet.core.parameters import (
     with_parameters,
 )
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households.base import Decision, Inputs, OneAssetHousehold, OverStates
+from jaxhet.households.base import AssetChoice, Decision, Future, Household, Inputs, OverStates
+from jaxhet.households.egm import OneAssetHousehold
+from jaxhet.households.moves import Choose, Move
 from jaxhet.households.types import Types
+from jaxhet.households.wrapper import Wrapper
 from jaxhet.numerics.interpolation import Interpolation
 
 ByAge = Float[Array, " ages"]
@@ -52,7 +55,7 @@ class LifeCycle(Parameterized):
     expected to leave, less the assets given to newborns. Its mean is what leaves the households' accounts each period.
     """
 
-    household: OneAssetHousehold
+    household: Household
     survival: ByAge
     input_profiles: dict[str, ByAge]
     profiles: dict[str, Float[Array, "ages ..."]]
@@ -62,7 +65,7 @@ class LifeCycle(Parameterized):
 
     def __init__(
         self,
-        household: OneAssetHousehold,
+        household: Household,
         *,
         survival: Numbers,
         earnings_profile: Numbers | None = None,
@@ -76,7 +79,7 @@ class LifeCycle(Parameterized):
         self.household, self.survival, self.annuities = household, as_float(survival), bool(annuities)
         if self.survival.ndim != 1 or self.survival.size == 0:
             raise SolveError(f"survival needs one entry for each age, ending in 0; got shape {self.survival.shape}.")
-        ages, states = self.survival.size, household.shape[0]
+        ages, states = self.survival.size, household.chain.size
 
         input_profiles = dict(input_profiles or {})
         if earnings_profile is not None and "w" in input_profiles:
@@ -102,9 +105,22 @@ class LifeCycle(Parameterized):
         return self.household.grid
 
     @property
-    def shape(self) -> tuple[int, int]:
+    def shape(self) -> tuple[int, ...]:
         """The number of exogenous states and of asset nodes, at each age."""
         return self.household.shape
+
+    @property
+    def carried_shape(self) -> tuple[int, ...] | None:
+        return self.household.carried_shape
+
+    def lottery_only(self) -> str | None:
+        return self.household.lottery_only()
+
+    def _after_death(self, inputs: Inputs) -> Array:
+        """Any valid continuation for the last age, which gives it no weight."""
+        if self.carried_shape is None:
+            return jnp.ones(self.shape, self.grid.dtype)
+        return jax.lax.stop_gradient(self._at(jnp.int32(self.ages - 1)).last_period(inputs).continuation)
 
     @property
     def shares(self) -> ByAge:
@@ -119,13 +135,13 @@ class LifeCycle(Parameterized):
         lowest = jnp.where(self.grid[0] >= 0, self.grid[0], 0)
         return shares, jnp.broadcast_to(lowest if self.newborn_assets is None else self.newborn_assets, shares.shape)
 
-    def _household_at(self, age: ArrayLike) -> OneAssetHousehold:
+    def _household_at(self, age: ArrayLike) -> Household:
         return with_parameters(self.household, {name: values[age] for name, values in self.profiles.items()})
 
     def _at(self, age: Int[Array, ""]) -> "AtAge":
         """The household of one age."""
         last = self.ages - 1
-        return AtAge(  # pyright: ignore[reportCallIssue]
+        return (AtAge if self.carried_shape is None else CarriedAtAge)(  # pyright: ignore[reportCallIssue]
             household=self._household_at(age),
             next_chain=self._household_at(jnp.minimum(age + 1, last)).chain,
             age=age.astype(self.grid.dtype),
@@ -136,8 +152,12 @@ class LifeCycle(Parameterized):
         )
 
     def backward(self, expected_marginal_value: OverStates, inputs: Inputs, interpolation: Interpolation) -> Decision:
-        """The step of the household without its profiles, from which solvers learn what inputs it reads."""
+        """The step of the household without its profiles."""
         return self.household.backward(expected_marginal_value, inputs, interpolation)
+
+    def backward_step(self, later: Array, inputs: Inputs, interpolation: Interpolation) -> Decision:
+        """The step of the household without its profiles, from which solvers learn what inputs it reads."""
+        return self.household.backward_step(later, inputs, interpolation)
 
     def last_period(self, inputs: Inputs) -> Decision:
         """The last period of the household without its profiles, from which economies learn what it reports."""
@@ -243,7 +263,7 @@ class AtAge(OneAssetHousehold):
         variables = dict(variables)
         if "effective_labor" in variables:
             variables["effective_labor"] = self.scales.get("w", 1) * variables["effective_labor"]
-        net_estates = self.leaving * savings - jnp.where(self.age == 0, self.grid, 0)
+        net_estates = self.leaving * savings - jnp.where(self.age == 0, variables.get("assets", self.grid), 0)
         return {**variables, "age": jnp.broadcast_to(self.age, savings.shape), "net_estates": net_estates}
 
     def outcomes(self, savings: OverStates, inputs: Inputs) -> dict[str, Array]:
@@ -271,6 +291,62 @@ class AtAge(OneAssetHousehold):
         return self.household.checks(self._own(inputs))
 
 
+class CarriedAtAge(AtAge):
+    """One age of a household that carries more than its marginal value, or whose period has several stages."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.household.shape
+
+    @property
+    def state_axis(self) -> int:
+        return self.household.state_axis
+
+    @property
+    def carried_shape(self) -> tuple[int, ...] | None:
+        return self.household.carried_shape
+
+    @property
+    def lists_moves(self) -> bool:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.household.lists_moves
+
+    def cash_per_unit(self, decision: Decision, inputs: Inputs, axis: int) -> Array:
+        return self.household.cash_per_unit(decision, self._own(inputs), axis)
+
+    def derivative_checks(self) -> tuple[Check, ...]:
+        return self.household.derivative_checks()
+
+    def _aged(self, decision: Decision) -> Decision:
+        return dataclasses.replace(decision, variables=self._with_age(decision.variables, decision.savings))
+
+    def last_period(self, inputs: Inputs) -> Decision:
+        return self._aged(self.household.last_period(self._own(inputs)))
+
+    def backward_step(
+        self, later: Array, inputs: Inputs, interpolation: Interpolation, future: Future | None = None
+    ) -> Decision:
+        last = jnp.all(self.survival == 0)
+        future = Future(self.next_chain, jnp.where(last, 1, self.survival))
+        decision = self._aged(self.household.backward_step(later, self._own(inputs), interpolation, future))
+        decision = dataclasses.replace(decision, endogenous_assets=None, cell=None)
+        return jax.tree.map(lambda ending, x: jnp.where(last, ending, x), self.last_period(inputs), decision)
+
+    def branching(self, decision: Decision) -> Choose | None:
+        return self.household.branching(decision)
+
+    def period_moves(self, decision: Decision, inputs: Inputs) -> tuple[Move, ...]:
+        return self.household.period_moves(decision, self._own(inputs))
+
+    def asset_choices(self, decision: Decision) -> Mapping[str, AssetChoice]:
+        return self.household.asset_choices(decision)
+
+    def next_assets(self, decision: Decision) -> Array:
+        return self.household.next_assets(decision)
+
+    def lottery_only(self) -> str | None:
+        return self.household.lottery_only()
+
+
 def _has_own_ending(household: OneAssetHousehold) -> bool:
     members = household.households if isinstance(household, Types) else ()
     return users_own(household, "last_period") or any(map(_has_own_ending, members))
@@ -284,15 +360,19 @@ def _where(last: Array, ending: Decision, decision: Decision) -> Decision:
 
 
 def _refuse_unsuited(household: Any, annuities: bool) -> None:
-    if not isinstance(household, OneAssetHousehold):
-        raise TypeError(f"LifeCycle takes a one-asset household; got {type(household).__name__}.")
+    if not isinstance(household, OneAssetHousehold) and getattr(household, "carried_shape", None) is None:
+        raise TypeError(f"LifeCycle takes a one-asset household, or a wrapper of one; got {type(household).__name__}.")
+    if reason := household._no_life_cycle():
+        raise SolveError(f"LifeCycle cannot take {type(household).__name__}: {reason}.")
     if household.income_growth() is not None:
         raise SolveError("LifeCycle cannot take permanent shocks. Put a persistent chain in income instead.")
     if annuities and (gap := household.resource_gap()):
         raise SolveError(f"Annuities need a gross return of 1 + r, but {gap}. Leave annuities=False.")
 
 
-def _efficiency(household: OneAssetHousehold) -> Float[Array, " states"]:
+def _efficiency(household: Household) -> Float[Array, " states"]:
+    if isinstance(household, Wrapper):
+        return _efficiency(household.household)
     if isinstance(household, Types):
         return jnp.concatenate([_efficiency(one) for one in household.households])
     by_state = household._efficiency()
@@ -311,7 +391,7 @@ def _by_age(name: str, values: Any, ages: int, shape: tuple[int, ...]) -> Float[
     return values
 
 
-def _parameter_profiles(household: OneAssetHousehold, profiles: Mapping[str, Any], ages: int) -> dict[str, Array]:
+def _parameter_profiles(household: Household, profiles: Mapping[str, Any], ages: int) -> dict[str, Array]:
     """Each profile under the path of one array."""
     arrays = dated_parameters(profiles, "profile")
     for path in arrays:
@@ -323,13 +403,15 @@ def _parameter_profiles(household: OneAssetHousehold, profiles: Mapping[str, Any
     }
 
 
-def _states_of_types(household: OneAssetHousehold) -> list[int]:
+def _states_of_types(household: Household) -> list[int]:
+    if isinstance(household, Wrapper):
+        return _states_of_types(household.household)
     if not isinstance(household, Types):
         return [household.chain.size]
     return [size for one in household.households for size in _states_of_types(one)]
 
 
-def _newborn_shares(state: int | ArrayLike | None, household: OneAssetHousehold) -> Float[Array, " states"] | None:
+def _newborn_shares(state: int | ArrayLike | None, household: Household) -> Float[Array, " states"] | None:
     """Shares of all the states, or of those within a type."""
     if state is None:
         return None
@@ -347,8 +429,10 @@ def _newborn_shares(state: int | ArrayLike | None, household: OneAssetHousehold)
     return shares
 
 
-def _over_types(household: OneAssetHousehold, shares: Float[Array, " some"]) -> Float[Array, " states"]:
+def _over_types(household: Household, shares: Float[Array, " some"]) -> Float[Array, " states"]:
     """Shares within a type as shares of all the states."""
+    if isinstance(household, Wrapper):
+        return _over_types(household.household, shares)
     if not isinstance(household, Types) or shares.size == household.chain.size:
         return jnp.pad(shares, (0, household.chain.size - shares.size))
     return jnp.concatenate([household.shares[k] * _over_types(h, shares) for k, h in enumerate(household.households)])

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhet.core.parameters import without_gradient
-from jaxhet.households.base import Decision, Household, Inputs, OneAssetHousehold, OverStates
+from jaxhet.households.base import Decision, Household, Inputs, OverStates
+from jaxhet.households.carried import CarriedProblem
+from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.households.policy import PolicyProblem
 from jaxhet.numerics.interpolation import Interpolation
 from jaxhet.numerics.linear.krylov import Operator
@@ -17,8 +19,10 @@ from jaxhet.numerics.linear.woodbury import lumped
 
 def policy_problem(
     household: Household, inputs: Inputs, interpolation: Interpolation, growth: Float[Array, " states"] | None
-) -> PolicyProblem:
+) -> PolicyProblem | CarriedProblem:
     """The household's fixed point. If `growth` is given, savings above the grid rise at that slope."""
+    if household.carried_shape is not None:
+        return CarriedProblem(household, inputs, interpolation, growth)
     if isinstance(household, OneAssetHousehold) and (growth is not None or household.iid_states > 1):
         return _LongGridProblem(household, inputs, interpolation, growth)
     return PolicyProblem(household, inputs, interpolation)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxhet.households.base import Decision, Household, Inputs, OneAssetHousehold, OverStates
+from jaxhet.households.base import Decision, Household, Inputs, OverStates
+from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.households.regrid import on_grid
 from jaxhet.numerics.fixed_point import FixedPointProblem
 from jaxhet.numerics.interpolation import Interpolation, clamp, interpolate, share_of_cell

@@ -1,9 +1,10 @@
 """Permanent types: several households as one, each a block of rows."""
 
+import dataclasses
 import itertools
 import math
 import operator
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -14,7 +15,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhet.chains import Chain
 from jaxhet.core.parameters import as_float, shares_check, users_own
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households.base import Decision, Inputs, Mortality, OneAssetHousehold, OverStates
+from jaxhet.households.base import Decision, Inputs, Mortality, OverStates
+from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.numerics.interpolation import Interpolation
 
 
@@ -85,6 +87,8 @@ class Types(OneAssetHousehold):
             raise SolveError("All types must use the same grid.")
         if len({household.income_growth() is None for household in self.households}) > 1:
             raise SolveError("Either all types have permanent income, or none. Give the others a shock with one state.")
+        if self.carried_shape is not None and any(household._own_step for household in self.households):
+            raise SolveError("A type that writes its own step cannot be joined with one that carries its value.")
         self.shares = jnp.full(count, 1 / count) if shares is None else as_float(shares)
         if self.shares.shape != (count,):
             raise SolveError(f"shares needs one entry for each of the {count} types; got shape {self.shares.shape}.")
@@ -117,6 +121,42 @@ class Types(OneAssetHousehold):
         return {name: jnp.concatenate([part[name] for part in parts]) for name in shared}
 
     @property
+    def concave(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return all(household.concave for household in self.households)
+
+    @property
+    def carries_value(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return any(household.carries_value for household in self.households)
+
+    @property
+    def _kinked(self) -> bool:
+        return any(household._kinked for household in self.households)
+
+    def _no_life_cycle(self) -> str | None:
+        return next((reason for household in self.households if (reason := household._no_life_cycle())), None)
+
+    def expectations(
+        self, marginal_value: OverStates, value: OverStates, expect: Callable[[Array], Array]
+    ) -> tuple[OverStates, OverStates]:
+        """Each type takes its own. Its rows are set among zeros, since `expect` is over all the states."""
+        parts, start = [], 0
+        for (household, own_marginal), (_, own) in zip(self._pairs(marginal_value), self._pairs(value), strict=True):
+            first, start = start, start + len(own)
+
+            def own_expect(x: Array, first: int = first, last: int = start) -> Array:
+                return expect(jnp.pad(x, ((first, len(value) - last), (0, 0))))[first:last]
+
+            parts.append(household.expectations(own_marginal, own, own_expect))
+        return jnp.concatenate([part[0] for part in parts]), jnp.concatenate([part[1] for part in parts])
+
+    def _assets_in_effect(self, inputs: Inputs) -> OverStates:
+        return jnp.concatenate([household._assets_in_effect(inputs) for household in self.households])
+
+    def _worth(self, savings: OverStates, continuation: OverStates, inputs: Inputs) -> OverStates:
+        pairs = zip(self._pairs(savings), self._pairs(continuation), strict=True)
+        return jnp.concatenate([household._worth(own, later, inputs) for (household, own), (_, later) in pairs])
+
+    @property
     def _users_own(self) -> bool:
         return super()._users_own or any(household._users_own for household in self.households)
 
@@ -137,6 +177,7 @@ class Types(OneAssetHousehold):
 
     def budget_checks(self, decision: Decision, inputs: Inputs) -> tuple[Check, ...]:
         checks, start = super().budget_checks(decision, inputs), 0
+        decision = dataclasses.replace(decision, carried=None, crossing=None)
         for household in self.households:
             rows, start = slice(start, start + household.chain.size), start + household.chain.size
             checks += household.budget_checks(jax.tree.map(operator.itemgetter(rows), decision), inputs)

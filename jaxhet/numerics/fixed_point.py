@@ -27,6 +27,8 @@ class FixedPointProblem(eqx.Module):
     """The largest `|step(x) - x|` to aim for in float64. A thousand times that is accepted if rounding forbids."""
     linear: ClassVar[bool] = False
     """Whether `step` is affine, so that one exact Newton step solves it."""
+    two_grid: ClassVar[bool] = True
+    """Whether `stencil` may keep a coarse inverse."""
 
     @abc.abstractmethod
     def step(self, x: Field) -> tuple[Field, Any]:
@@ -39,6 +41,9 @@ class FixedPointProblem(eqx.Module):
     def project(self, x: Field) -> Field:
         """Improves an early trial point with what is known about the solution's shape."""
         return x
+
+    def solve(self, start: Field, warm: Bool[Array, ""] | bool) -> "FixedPoint":
+        return solve_fixed_point(self, start, warm)
 
     def clean(self, x: Field) -> Field:
         """Removes rounding noise from a solution."""
@@ -73,7 +78,9 @@ class _State(NamedTuple):
     done: Bool[Array, ""]
 
 
-def solve_fixed_point(problem: FixedPointProblem, start: Field, warm: Bool[Array, ""] | bool = False) -> FixedPoint:
+def solve_fixed_point(
+    problem: FixedPointProblem, start: Field, warm: Bool[Array, ""] | bool = False, max_steps: int = _MAX_STEPS
+) -> FixedPoint:
     """Solves `x = problem.step(x)`. `problem` must carry no derivatives; `differentiable` adds them afterwards.
 
     Each step solves `(I - (1 - damping) J) dx = step(x) - x`, which stands for about `1 / damping` plain
@@ -137,9 +144,9 @@ def solve_fixed_point(problem: FixedPointProblem, start: Field, warm: Bool[Array
     infinity, zero, no = jnp.asarray(jnp.inf, dtype), jnp.int32(0), jnp.asarray(False)
     damping = jnp.where(warm | problem.linear, 0, _FIRST_DAMPING).astype(dtype)
     nothing = FixedPoint(start, infinity, no, zero, zero)
-    coarse = (blank_coarse_inverse(start), jnp.int32(_COARSE_LIFE))
+    coarse = (blank_coarse_inverse(start) if problem.two_grid else jnp.zeros((0, 0), dtype), jnp.int32(_COARSE_LIFE))
     state = _State(start, jnp.zeros_like(start), start, infinity, infinity, damping, *coarse, nothing, zero, no)
-    return jax.lax.while_loop(lambda state: ~state.done & (state.best.newton_steps < _MAX_STEPS), advance, state).best
+    return jax.lax.while_loop(lambda state: ~state.done & (state.best.newton_steps < max_steps), advance, state).best
 
 
 def _next_damping(state: _State, surprise: Float[Array, ""]) -> Float[Array, ""]:

@@ -43,6 +43,10 @@ class Motion(FixedPointProblem):
         moved = self.chain.push(saved)
         return moved if self.births is None else moved + self.births
 
+    def spread(self, shape: tuple[int, ...]) -> OverStates:
+        """Masses spread evenly over the nodes, from which the solver starts."""
+        return jnp.broadcast_to(self.row_mass[:, None] / shape[1], shape)
+
     def _lumped(self, stencil: Stencil) -> Stencil:
         return stencil if self.flows is None else lumped(stencil, self.flows.iid_states)
 

@@ -16,7 +16,8 @@ from jaxhet.distributions.methods.degm import DEGM
 from jaxhet.distributions.methods.lottery import Lottery
 from jaxhet.distributions.methods.quintic_lottery import SmoothLottery
 from jaxhet.distributions.population import Population
-from jaxhet.households.base import Decision, OneAssetHousehold, OverStates
+from jaxhet.households.base import Decision, OverStates
+from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.households.regrid import on_grid
 from jaxhet.numerics.interpolation import clamp, interpolate
 

@@ -9,10 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxhet.chains import Chain
+from jaxhet.core.status import SolveError
 from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.methods.base import Cells, Grid, Method, Motion
 from jaxhet.distributions.methods.pareto import emphasis, limiting_growth, tail_of, top_row
+from jaxhet.distributions.methods.staged import StagedMotion, as_newborns
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
+from jaxhet.households.moves import Choose, Move
 from jaxhet.numerics.interpolation import Interpolation, clamp, pick, share_of_cell
 from jaxhet.numerics.linear.krylov import Operator
 from jaxhet.numerics.linear.two_grid import Stencil
@@ -87,8 +90,11 @@ class Lottery(Method):
 
     def motion(
         self, household: Household, decision: Decision, inputs: Inputs, power: Array | None = None
-    ) -> LotteryMotion:
+    ) -> LotteryMotion | StagedMotion:
         grid, flows = household.grid, Flows.of(household, inputs, power)
+        if household.lists_moves:
+            moves = household.period_moves(decision, inputs)
+            return self._staged(household, household.branching(decision), moves, flows)
         cell = decision._savings_cell(grid)
         share_up = clamp(share_of_cell(grid, decision.savings, cell), 0.0, 1.0)
         births = self.births(flows, grid)
@@ -102,6 +108,17 @@ class Lottery(Method):
         magnified = emphasis(tail, flows, grid, decision.savings) if few_states else None
         row = top_row(tail, grid, decision.savings[:, -1])
         return dataclasses.replace(motion, tail=tail, top_row=row, emphasis=magnified)
+
+    def _staged(
+        self, household: Household, branching: Choose | None, moves: tuple[Move, ...], flows: Flows
+    ) -> StagedMotion:
+        if self.tail == "pareto":
+            raise SolveError(f"{type(household).__name__} has no Pareto tail. Use Lottery(), on a long enough grid.")
+        births = self.births(flows, household.grid)
+        births = None if births is None else as_newborns(births, household)
+        return StagedMotion(
+            branching, moves, flows.chain, flows.row_mass, household.state_axis, flows=flows, births=births
+        )
 
     def from_masses(self, mass: OverStates) -> OverStates:
         return mass

@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxhet.distributions.methods.base import Cells, Grid
 from jaxhet.distributions.methods.pareto import Tail
-from jaxhet.households.base import Decision, Household, Inputs, OneAssetHousehold, OverStates
+from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.households.consumption_saving import crra_utility
+from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.households.regrid import on_grid
 
 AtDepths = Float[Array, "states depths"]

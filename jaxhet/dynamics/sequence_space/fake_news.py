@@ -35,18 +35,18 @@ def fake_news_jacobians(
 
     Every derivative is an exact JVP or its transpose. `horizon` is at least 2.
     """
-    at_rest = shift, later, distribution = jnp.zeros(drivers), steady.decision.marginal_value, steady.coefficients
+    at_rest = shift, later, distribution = jnp.zeros(drivers), steady.decision.continuation, steady.coefficients
     of_shift, of_later, of_distribution = jax.jacrev(lambda *x: measure(step(*x)), argnums=(0, 1, 2))(*at_rest)
 
     def today(shift: Array) -> tuple[OverStates, OverStates]:
         people = step(shift, later, distribution)
-        return people.decision.marginal_value, people.law_of_motion.push(distribution)
+        return people.decision.continuation, people.law_of_motion.push(distribution)
 
     first_news, moved_today = jax.vmap(lambda unit: jax.jvp(today, (shift,), (unit,))[1])(jnp.eye(drivers))
 
     def foreseeing(later: OverStates) -> tuple[OverStates, Motion]:
         people = step(shift, later, distribution)
-        return people.decision.marginal_value, people.law_of_motion
+        return people.decision.continuation, people.law_of_motion
 
     # The parts of the law of motion that news does not reach have no tangent.
     reached = eqx.filter_eval_shape(lambda: eqx.filter_jvp(foreseeing, (later,), (later,))[1][1])

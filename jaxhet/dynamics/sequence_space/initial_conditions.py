@@ -31,6 +31,8 @@ from jaxhet.numerics.interpolation import clamp
 
 def starting_distribution(initial: Population | ArrayLike, final: Population) -> tuple[OverStates, tuple[Check, ...]]:
     """`initial`, a population or masses on the nodes, on the grid of `final` and in the form that its method keeps."""
+    if final._staged:
+        return _staged_start(initial, final)
     (states, nodes), grid = final.decision.savings.shape, final.grid
     if isinstance(initial, Population):
         refuse_stationary_only(initial)
@@ -58,6 +60,22 @@ def starting_distribution(initial: Population | ArrayLike, final: Population) ->
     if isinstance(method, DEGM) and not method.moves_cell_means:
         return _centred_cdf(mass, grid), tuple(checks)
     return method.from_masses(mass), tuple(checks)
+
+
+def _staged_start(initial: Population | ArrayLike, final: Population) -> tuple[Array, tuple[Check, ...]]:
+    """Masses before any discrete choice. They are not moved between grids."""
+    mass, shape = initial.coefficients if isinstance(initial, Population) else as_float(initial), final.household.shape
+    other_grids = f"{type(final.household).__name__} must start and end on the same grids"
+    if mass.shape != shape:
+        raise SolveError(
+            f"{other_grids}: initial masses need the shape of its distribution, {shape}; got {mass.shape}."
+        )
+    checks = [shares_check("Initial masses", mass)]
+    if isinstance(initial, Population):
+        before, after = (people.household.asset_choices(people.decision) for people in (initial, final))
+        for old, new in zip(before.values(), after.values(), strict=True):
+            checks.append(Check(old.grid == new.grid, Status.INVALID_INPUT, f"{other_grids}. Solve both on those."))
+    return mass, tuple(checks)
 
 
 def _centred_cdf(mass: OverStates, grid: Float[Array, " nodes"]) -> OverStates:
@@ -130,7 +148,7 @@ def starting_point(
 
     unique, size = (
         jnp.sum(jnp.any(slopes != 0, axis=0)) <= jnp.sum(relevant),
-        jnp.sum(people.mass * jnp.abs(people.grid)),
+        jnp.sum(people.mass * jnp.abs(people._held)),
     )
     unmoved = jnp.abs(change) <= 1e-9 * size
     cleared = ~relevant | (jnp.abs(conditions(moved, savings)) <= 1e-8 * (1 + size))
@@ -144,7 +162,7 @@ def starting_point(
 
 def _saved_before(people: Population, household: Household, inputs: Values) -> Float[Array, ""]:
     """The mean savings that lead to `people`, after the deaths, births and growth of the earlier `household`."""
-    flows, held, growth = Flows.of(household, inputs), people.mass @ people.grid, household.income_growth()
+    flows, held, growth = Flows.of(household, inputs), people._by_state(people._held), household.income_growth()
     if flows.death is not None:
         held = (held - flows.births * flows.newborn_assets) / (1 - flows.death)  # pyright: ignore
     return jnp.sum(held if growth is None else held / by_row(household, growth))

@@ -93,6 +93,7 @@ def _jacobians(
     )
     partials = partial_jacobians(steady, parameters, tuple(like), outputs, horizon, accounts is not None)
     unknowns, checks = flat(steady.unknowns).size, (steady.check,)
+    checks += () if steady.people is None else steady.people.household.derivative_checks()
     first, rest = slice(unknowns), slice(unknowns, None)
     gaps, total = jnp.split(partials.block(slice(None), rest).of_parameters(paths), [unknowns])
     if unknowns:

@@ -81,19 +81,19 @@ def nonlinear_checks(experiment: Experiment, markets: Markets | None, path: Path
     if path.decision is None or people is None:
         return tuple(checks)
     if "consumption" in path.decision.variables:
-        lowest = jnp.min(path.decision.variables["consumption"], axis=(1, 2))
+        lowest = jnp.min(path.decision.variables["consumption"].reshape(experiment.horizon, -1), axis=1)
         message = "At date {date} some households cannot afford to consume. Try a smaller shock, or a tighter limit."
         date = jnp.argmax(lowest < 0)
         checks.append(Check(~(lowest < 0), Status.BELOW_NATURAL_LIMIT, message, date=date))
     if people.method.tail is None:
         dates = jnp.arange(experiment.horizon)
-        lost = jax.lax.map(lambda date: member(timeline, date)._top_of_grid(people.decision)[1], dates)
-        message = (
-            "The top of the grid binds along the path, most at date {date}, where it lowers mean assets by roughly "
-            '{lost:.1e} of their level. Raise the top, or accept the cut with tail="truncate" in the method.'
-        )
-        where = {"date": jnp.argmax(lost), "lost": jnp.max(lost)}
-        checks.append(Check(~(lost >= TOP_TOLERANCE), Status.GRID_TOP_BINDS, message, **where))
+        for name, top in jax.lax.map(lambda date: member(timeline, date)._tops(people.decision), dates).items():
+            message = (
+                f"The top of the {name} binds along the path, most at date {{date}}, where it lowers mean assets by "
+                'roughly {lost:.1e} of their level. Raise the top, or accept the cut with tail="truncate".'
+            )
+            where = {"date": jnp.argmax(top.lost), "lost": jnp.max(top.lost)}
+            checks.append(Check(~(top.lost >= TOP_TOLERANCE), Status.GRID_TOP_BINDS, message, **where))
     return tuple(checks)
 
 

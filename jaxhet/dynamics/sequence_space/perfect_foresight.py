@@ -91,7 +91,7 @@ class Experiment(eqx.Module):
         people = self.steady.people
         households: Any = (totals_of(None), None, None)
         if people is not None:
-            ends = (people.decision.marginal_value, self.distribution)
+            ends = (people.decision.continuation, self.distribution)
             households = _two_passes(self._decide, self._move, self.dates(unknowns), *ends, self.horizon)
         return Path(unknowns, self.each_date(conditions_of, unknowns, households[0]), *households)
 
@@ -109,10 +109,10 @@ class Experiment(eqx.Module):
             def move(distribution: OverStates, date: tuple, decision: Decision) -> tuple[OverStates, Values]:
                 return self._move(distribution, date, dataclasses.replace(decision, cell=cell))
 
-            decision, decide_linearly = jax.linearize(decide, people.decision.marginal_value, rest)
+            decision, decide_linearly = jax.linearize(decide, people.decision.continuation, rest)
             (_, totals), move_linearly = jax.linearize(move, people.coefficients, rest, decision)
             dates = jax.tree.map(jnp.subtract, self.dates(unknowns), rest)
-            ends = (jnp.zeros_like(decision.marginal_value), self.distribution - people.coefficients)
+            ends = (jnp.zeros_like(decision.continuation), self.distribution - people.coefficients)
             changes = _two_passes(decide_linearly, move_linearly, dates, *ends, self.horizon)
             households = jax.tree.map(jnp.add, (totals, decision, people.coefficients), changes)
         return Path(unknowns, self.linearly_each_date(conditions_of, unknowns, households[0]), *households)
@@ -148,14 +148,14 @@ def _two_passes(
 
     def look_back(later: OverStates, date: tuple) -> tuple[OverStates, Decision]:
         decision = decide(later, date)
-        return decision.marginal_value, decision
+        return decision.continuation, decision
 
     def move_on(distribution: OverStates, now: tuple[tuple, Decision]) -> tuple[OverStates, tuple]:
         following, totals = move(distribution, *now)
         return following, (totals, distribution)
 
     # Date `horizon` stays out of the scan: cutting it off afterwards would copy every array.
-    last = decide(last, jax.tree.map(lambda x: x[horizon], dates)).marginal_value
+    last = decide(last, jax.tree.map(lambda x: x[horizon], dates)).continuation
     dates = jax.tree.map(lambda x: x[:horizon], dates)
     decisions = jax.lax.scan(look_back, last, dates, length=horizon, reverse=True)[1]
     totals, distributions = jax.lax.scan(move_on, first, (dates, decisions))[1]

@@ -281,7 +281,7 @@ def _settings(
         return steady.means_along(means, parameters, row_mass, dates)
 
     at_rest = steady.means(steady.economy, steady.row_mass)
-    point = (parameters, steady.row_mass if first is None else jnp.sum(first.mass, axis=1))
+    point = (parameters, steady.row_mass if first is None else first._by_state(1.0))
     if linear:
         rest = ({path: jnp.broadcast_to(known[path], x.shape) for path, x in parameters.items()}, steady.row_mass)
         found = jax.tree.map(jnp.add, *jax.jvp(along, rest, jax.tree.map(jnp.subtract, point, rest)))

@@ -1,18 +1,16 @@
 """Marginal propensities to consume."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxhet.core.parameters import as_float, whole_number
+from jaxhet.core.parameters import Named, as_float, whole_number
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions.life_cycle import Generations
 from jaxhet.distributions.methods.fine_grid import FineLottery, refined
 from jaxhet.distributions.population import Population
-from jaxhet.households.base import OneAssetHousehold
-from jaxhet.households.regrid import on_grid
+from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.moments.sources.histogram import Field, Scalar
 from jaxhet.moments.sources.process import People, Process, dated_or_same, process_of
 from jaxhet.moments.statistics.groups import Where, conditional, weights_of
@@ -20,39 +18,49 @@ from jaxhet.moments.statistics.joint import across, expect_alive
 from jaxhet.numerics.interpolation import interpolate
 
 
-def mpc(population: People, *, horizon: int = 0, size: ArrayLike | None = None, where: Where = None) -> Scalar:
+def mpc(
+    population: People,
+    *,
+    horizon: int = 0,
+    size: ArrayLike | None = None,
+    where: Where = None,
+    asset: str | None = None,
+) -> Scalar:
     """The mean share of an unexpected windfall now that is consumed `horizon` periods later, among those alive then.
 
     The windfall is added to cash on hand, after interest. It is infinitesimal unless `size` gives its amount.
+    With two assets it is liquid, unless `asset="illiquid"`.
     """
-    process, (propensities, alive) = _propensities(population, horizon, size)
+    process, (propensities, alive) = _propensities(population, horizon, size, asset)
     now = process.at(0)
     mass = now.mass * alive * (1 if where is None else weights_of(process, now, where))
     return jnp.sum(require(*conditional(mass)) * propensities)
 
 
-def mpcs(population: People, *, horizon: int = 0, size: ArrayLike | None = None) -> Field:
+def mpcs(population: People, *, horizon: int = 0, size: ArrayLike | None = None, asset: str | None = None) -> Field:
     """`mpc` at each state: a variable, to take quantiles or covariances of. Under DEGM, on the fine grid."""
-    return _propensities(population, horizon, size)[1][0]
+    return _propensities(population, horizon, size, asset)[1][0]
 
 
-def _propensities(people: People, horizon: int, size: ArrayLike | None) -> tuple[Process, tuple[Field, Field]]:
+def _propensities(
+    people: People, horizon: int, size: ArrayLike | None, asset: str | None
+) -> tuple[Process, tuple[Field, Field]]:
     people, horizon = dated_or_same(people), whole_number("horizon", horizon)
     process = process_of(people)
     checks = process.spans(0, horizon)
-    source = people if isinstance(people, Generations) else process.at(0)
+    source = people if isinstance(people, Generations) else process.population(0)
     if not isinstance(source, Population | Generations):
         raise SolveError("An MPC needs a policy over a grid of assets, which a panel or a bare matrix does not have.")
     if size is not None:
         size = as_float(size)
         checks += (Check(size > 0, Status.INVALID_INPUT, "size must be positive; got {size:g}.", size=size),)
-    return process, require(_by_state(process, source, horizon, size), *checks)
+    return process, require(_by_state(process, source, horizon, size, asset), *checks)
 
 
 @fresh
 @eqx.filter_jit
 def _by_state(
-    process: Process, source: Population | Generations, horizon: int, size: Scalar | None
+    process: Process, source: Population | Generations, horizon: int, size: Scalar | None, asset: str | None
 ) -> tuple[Field, Field]:
     """The MPC at each state, and the chance of living to the horizon."""
     later, alive = None, jnp.ones_like(process.at(0).mass)
@@ -60,18 +68,22 @@ def _by_state(
         later, alive = across(process, expect_alive, (process.at(horizon).policy["consumption"], alive), horizon, 0)
         later /= jnp.where(alive > 0, alive, 1)
     if isinstance(source, Population):
-        return _response(source, later, size), alive
-    return eqx.filter_vmap(lambda people, later: _response(refined(people), later, size))(
+        return _response(source, later, size, asset), alive
+    return eqx.filter_vmap(lambda people, later: _response(refined(people), later, size, asset))(
         source._timeline, later
     ), alive
 
 
-def _response(people: Population, later: Field | None, size: Scalar | None) -> Field:
+def _response(people: Population, later: Field | None, size: Scalar | None, asset: str | None) -> Field:
     """The response of consumption now, or of its expectation `later`, to a windfall."""
     grid, savings = people.grid, people.decision.savings
     if "consumption" not in people.decision.variables:
         raise SolveError('An MPC needs a variable called "consumption".')
     consumption = people.decision.variables["consumption"]
+    if people._staged:
+        return _staged_response(people, consumption if later is None else later, size, asset)
+    if asset is not None:
+        raise SolveError("This household has one asset. Leave asset= out.")
     gross_return, cost_of_saving = _budget(people)
     if size is not None:
         outcome = consumption if later is None else later
@@ -86,21 +98,45 @@ def _response(people: Population, later: Field | None, size: Scalar | None) -> F
 
 
 def _budget(people: Population) -> tuple[Array, Array | float]:
-    """How much cash a unit of assets brings, and how much consumption a unit of savings costs.
-
-    Both are read from the household's own budget, so taxes on interest and a choice of hours are allowed for.
-    """
+    """How much cash a unit of assets brings, and how much consumption a unit of savings costs."""
     household, grid, savings = people.household, people.grid, people.decision.savings
     if not isinstance(household, OneAssetHousehold):
         cash = people.decision.variables["consumption"] + savings
         return _slope(cash, grid, jnp.zeros(cash.shape, bool)), 1.0
+    return household._budget_slopes(savings, people.inputs)
 
-    def consumption(grid: Array, savings: Array) -> Array:
-        return on_grid(household, grid)._choose(savings, people.inputs)[1]["consumption"]
 
-    by_assets = jax.jvp(lambda grid: consumption(grid, savings), (grid,), (jnp.ones_like(grid),))[1]
-    cost = -jax.jvp(lambda savings: consumption(grid, savings), (savings,), (jnp.ones_like(savings),))[1]
-    return by_assets / cost, cost
+def _staged_response(people: Population, outcome: Field, size: Scalar | None, asset: str | None) -> Field:
+    """Each branch's own response, plus the mean effect of those whom the windfall moves to another branch."""
+    household, decision, shape = people.household, people.decision, outcome.shape
+    choices = Named("asset", {name.removesuffix(" grid"): x for name, x in household.asset_choices(decision).items()})
+    grid, chosen, axis, _ = next(iter(choices.values())) if asset is None else choices[asset]
+
+    def rows(x: Array) -> Field:
+        return jnp.moveaxis(jnp.broadcast_to(x, shape), axis, -1).reshape(-1, grid.size)
+
+    def unrows(x: Array) -> Field:
+        return jnp.moveaxis(x.reshape(jnp.moveaxis(outcome, axis, -1).shape), -1, axis)
+
+    # Under a floor the windfall is taxed away.
+    cash = rows(household.cash_per_unit(decision, people.inputs, axis))
+    per_cash = jnp.where(cash > 1e-9, 1 / jnp.where(cash > 1e-9, cash, 1), 0)
+
+    def change(x: Array) -> Field:
+        if size is not None:
+            return unrows(interpolate(grid, rows(x), grid + size * per_cash, "linear") - rows(x)) / size
+        secant = jnp.diff(rows(x)) / jnp.diff(grid)
+        central = _slope(rows(x), grid, jnp.zeros(cash.shape, bool))
+        # At the limit, a difference toward the next node might cross the kink.
+        behind = jnp.hstack([secant[:, :1], secant])
+        limited = rows(chosen <= grid[0]) if jnp.ndim(chosen) == len(shape) else False
+        return unrows(jnp.where(limited, behind, central) * per_cash)
+
+    own, branching = change(outcome), household.branching(decision)
+    if branching is None:
+        return own
+    reached = outcome if size is None else outcome + size * own
+    return own + jnp.sum(change(branching.probability) * reached, axis=branching.axis, keepdims=True)
 
 
 def _slope(values: Field, grid: Array, flat: Array) -> Field:

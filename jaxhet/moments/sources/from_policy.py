@@ -137,4 +137,4 @@ def _stationary(blank: Population, ready: Array) -> tuple[Population, tuple[Chec
     gap = jnp.max(jnp.abs(nan_unless(found.converged, both.value[0] - both.value[1])))
     message = "The stationary distribution is not unique: it depends on where households start. Give mass=."
     unique = Check(~(gap > jnp.finfo(gap.dtype).eps ** (1 / 3)), Status.NO_STATIONARY_DISTRIBUTION, message)
-    return people, (unique, *distribution_checks(blank.household, method, found, without_gradient(people)._top_of_grid))
+    return people, (unique, *distribution_checks(blank.household, method, found, without_gradient(people)._tops))

@@ -5,17 +5,17 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhet.chains import Chain
 from jaxhet.distributions.demography import by_row
 from jaxhet.distributions.methods.base import Motion
 from jaxhet.distributions.methods.lottery import LotteryMotion
+from jaxhet.distributions.methods.staged import StagedMotion
 from jaxhet.distributions.population import Population
+from jaxhet.distributions.timeline import member
+from jaxhet.households.moves import Move, Place, draw_column, drawn, pushed
 from jaxhet.moments.sources.histogram import Field
-
-Place = Int[Array, " agents"]
-"""Where each household is, as an index into the flattened states."""
 
 
 class Kernel(eqx.Module):
@@ -63,30 +63,79 @@ class LotteryKernel(Kernel):
         return draw_state(motion.chain, place // nodes, shock) * nodes + node
 
 
+class StagedKernel(Kernel):
+    """From just after one period's discrete choice, if there is one, to just after the next period's."""
+
+    motion: StagedMotion
+    following: tuple[Move, ...]
+    """The next period's branching."""
+    like: Field
+
+    def _moves(self) -> tuple[Move, ...]:
+        return (*self.motion.survivors().after_branching, *self.following)
+
+    def push(self, mass: Field) -> Field:
+        return pushed(self._moves(), mass)
+
+    def pull(self, values: Field) -> Field:
+        return jax.linear_transpose(self.push, values)(values)[0]
+
+    def renew(self, mass: Field) -> Field:
+        moved, births = pushed(self.motion.after_branching, mass), self.motion.births
+        return pushed(self.following, moved if births is None else moved + births)
+
+    def draw(self, key: PRNGKeyArray, place: Place) -> Place:
+        return drawn(self._moves(), key, place, self.like)
+
+
+def kernel_between(people: Population, following: Population, survival: Array | None = None) -> Kernel:
+    """The step from one date's cross-section to the next's. `survival` is the household's own unless given."""
+    motion, survival = people.law_of_motion, survival_of(people) if survival is None else survival
+    if not isinstance(motion, StagedMotion):
+        return LotteryKernel(motion, survival=survival)
+    branching, further = following.household.branching(following.decision), people.coefficients.ndim - motion.axis - 2
+    survival = survival.reshape(*survival.shape, *[1] * further)
+    return StagedKernel(motion, () if branching is None else (branching,), people.mass, survival=survival)
+
+
 class AgingKernel(Kernel):
     """All ages at once, with a first axis of ages: survivors move by their own age's lottery, and grow a year older."""
 
-    motions: LotteryMotion
+    kernels: Kernel
+    """Stacked, one for each age."""
+    states: int = eqx.field(static=True)
+    """How many there are at each age."""
 
     def pull(self, values: Field) -> Field:
         older = jnp.concatenate([values[1:], values[-1:]])
-        return eqx.filter_vmap(lambda motion, values: motion.pull(values))(self.motions, older)
+        return eqx.filter_vmap(lambda kernel, values: kernel.pull(values))(self.kernels, older)
 
     def push(self, mass: Field) -> Field:
-        moved = eqx.filter_vmap(lambda motion, mass: motion.push(mass))(self.motions, mass)
+        moved = eqx.filter_vmap(lambda kernel, mass: kernel.push(mass))(self.kernels, mass)
         return jnp.concatenate([jnp.zeros_like(moved[:1]), moved[:-1]]).at[-1].add(moved[-1])
 
     def renew(self, mass: Field) -> Field:
         return mass
 
     def draw(self, key: PRNGKeyArray, place: Place) -> Place:
-        motions = self.motions
+        if not isinstance(self.kernels, LotteryKernel):
+            return self._draw_age_by_age(key, place)
+        motions = self.kernels.motion
+        assert isinstance(motions, LotteryMotion)
         (ages, states, nodes), dtype = motions.cell.shape, motions.share_up.dtype
         lottery, shock = jax.random.uniform(key, (2, place.size), dtype)
         node = motions.cell.ravel()[place] + (lottery < motions.share_up.ravel()[place])
         rows = eqx.filter_vmap(lambda chain: chain.transition)(motions.chain).reshape(ages * states, states)
         age = jnp.minimum(place // (states * nodes) + 1, ages - 1)
         return (age * states + draw_column(rows, place // nodes, shock)) * nodes + node
+
+    def _draw_age_by_age(self, key: PRNGKeyArray, place: Place) -> Place:
+        (age, own), ages = jnp.divmod(place, self.states), len(jnp.asarray(self.survival))
+
+        def move(one: Array, moved: Place) -> Place:
+            return jnp.where(age == one, member(self.kernels, one).draw(key, own), moved)
+
+        return jnp.minimum(age + 1, ages - 1) * self.states + jax.lax.fori_loop(0, ages, move, own)
 
 
 def survival_of(people: Population) -> Float[Array, "states 1"]:
@@ -97,15 +146,3 @@ def survival_of(people: Population) -> Float[Array, "states 1"]:
 
 def draw_state(chain: Chain, state: Place, uniform: Float[Array, " agents"]) -> Place:
     return draw_column(chain.transition, state, uniform)
-
-
-def draw_column(probabilities: Float[Array, "rows columns"], row: Place, uniform: Float[Array, " agents"]) -> Place:
-    """For each household, a column drawn from its own row, by bisection on the running sums."""
-    columns = probabilities.shape[1]
-    reached = jnp.cumsum(jax.lax.stop_gradient(probabilities), axis=1)
-    reached = (reached / reached[:, -1:]).ravel()
-    passed = jnp.zeros_like(row)
-    for bit in reversed(range((columns - 1).bit_length())):
-        trial = jnp.minimum(passed + (1 << bit), columns - 1)
-        passed = jnp.where(reached[row * columns + trial - 1] <= uniform, trial, passed)
-    return passed

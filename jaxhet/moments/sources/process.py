@@ -20,7 +20,7 @@ from jaxhet.distributions.permanent_income import Policy, Variable
 from jaxhet.distributions.population import Population, refuse_batch
 from jaxhet.distributions.timeline import Dated, member
 from jaxhet.moments.sources.histogram import Field, Histogram
-from jaxhet.moments.sources.kernels import AgingKernel, Kernel, LotteryKernel, survival_of
+from jaxhet.moments.sources.kernels import AgingKernel, Kernel, kernel_between
 
 Section = Population | Histogram
 """One date, with a mass on each state."""
@@ -48,6 +48,10 @@ class Process(eqx.Module):
     @abc.abstractmethod
     def spans(self, first: int, last: int) -> tuple[Check, ...]:
         """That these dates exist. What is known before any number is computed raises at once."""
+
+    def population(self, date: ArrayLike) -> Section:
+        """`at`, as a population wherever there is one behind it."""
+        return self.at(date)
 
     def remaining(self) -> int | None:
         """The most periods that can follow, if there is an end."""
@@ -81,13 +85,16 @@ class Steady(Process):
     steady: ClassVar[bool] = True
 
     def at(self, date: ArrayLike) -> Section:
+        return plain(self.section)
+
+    def population(self, date: ArrayLike) -> Section:
         return self.section
 
     def kernel(self, date: ArrayLike) -> Kernel:
         if self.step is not None:
             return self.step
         assert isinstance(self.section, Population)
-        return LotteryKernel(self.section.law_of_motion, survival=survival_of(self.section))
+        return kernel_between(self.section, self.section)
 
     def spans(self, first: int, last: int) -> tuple[Check, ...]:
         if first < 0 and not self.stationary:
@@ -115,15 +122,16 @@ class Changing(Process):
 
     dated: Dated
 
-    def at(self, date: ArrayLike) -> Population:
+    def at(self, date: ArrayLike) -> Section:
+        return plain(self.population(date))
+
+    def population(self, date: ArrayLike) -> Population:
         return _section_at(self.dated, jnp.asarray(date, jnp.int32))
 
     def kernel(self, date: ArrayLike) -> Kernel:
-        people, survival = self.at(date), self.dated._survival
-        return LotteryKernel(
-            people.law_of_motion,
-            survival=survival_of(people) if survival is None else member(survival, self.dated.date + date),
-        )
+        people, survival = self.population(date), self.dated._survival
+        following = self.population(date + 1) if people._staged else people
+        return kernel_between(people, following, None if survival is None else member(survival, self.dated.date + date))
 
     def spans(self, first: int, last: int) -> tuple[Check, ...]:
         return self.dated._within_timeline(first, last)
@@ -145,14 +153,20 @@ _refined = eqx.filter_jit(refined)
 
 @eqx.filter_jit
 def _pooled(everyone: Generations) -> tuple[Histogram, Kernel]:
-    def one_age(people: Population) -> tuple[Any, ...]:
-        people = refined(people)
-        return people.mass, people._typical_policy, people.law_of_motion
-
-    mass, policy, motions = eqx.filter_vmap(one_age)(everyone._timeline)
     life, smooth = everyone.household, not isinstance(everyone.method, Lottery)
-    section = Histogram(life.shares[:, None, None] * mass, policy, smooth)
-    return section, AgingKernel(motions, survival=life.survival[:, None, None])
+
+    def one_age(people: Population, age: Array) -> tuple[Any, ...]:
+        people, older = refined(people), member(everyone._timeline, age + 1)
+        return life.shares[age] * people.mass, people._typical_policy, kernel_between(people, older)
+
+    mass, policy, kernels = eqx.filter_vmap(one_age)(everyone._timeline, jnp.arange(life.ages))
+    survival = jnp.expand_dims(life.survival, range(1, mass.ndim))
+    return Histogram(mass, policy, smooth), AgingKernel(kernels, mass[0].size, survival=survival)
+
+
+def plain(section: Any) -> Any:
+    """A cross-section with more axes than states and nodes as a bare histogram, which is all that moments need."""
+    return Histogram(section.mass, section.policy) if getattr(section, "_staged", False) else section
 
 
 def dated_or_same(people: People) -> People:
@@ -164,9 +178,9 @@ def dated_or_same(people: People) -> People:
         hint = " Pass its .population." if hasattr(people, "population") else ""
         raise TypeError(f"Expected a population, such as stationary(...) returns; got {type(people).__name__}.{hint}")
     if isinstance(people, Population):
-        refuse_batch(people.coefficients, 2)
+        refuse_batch(people.coefficients, len(people.household.shape))
     elif isinstance(people, Dated | Generations):
-        refuse_batch(people._timeline.coefficients, 3)
+        refuse_batch(people._timeline.coefficients, 1 + len(people._timeline.household.shape))
     return people
 
 

@@ -23,6 +23,7 @@ from jaxhet.moments.sources.process import (
     Section,
     dated_or_same,
     is_on_fine_grid,
+    plain,
     process_of,
     with_mass,
 )
@@ -146,7 +147,7 @@ def cross_section(people: People, where: Where, *variables: Quantity) -> tuple[C
     if where is None and not isinstance(people, Process):
         whole = people.population if isinstance(people, Dated) else people
         if isinstance(whole, Histogram) or not any(is_on_fine_grid(whole, variable) for variable in own):
-            return whole, own
+            return plain(whole), own
     process = process_of(people)
     section, own = process.at(0), [process.own(variable) for variable in own]
     if where is None:

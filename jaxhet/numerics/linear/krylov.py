@@ -36,6 +36,18 @@ class Preconditioner(NamedTuple):
         return jax.lax.fori_loop(0, self.plain_steps(step) + 1, iterate, (x, rhs))
 
 
+class PlainSteps(NamedTuple):
+    """The preconditioner of a map whose structure is not known: so many plain iterations in each Krylov step."""
+
+    steps: int
+
+    def with_coarse_inverse(self, discount: Array, old: Array, renew: Array) -> tuple["PlainSteps", Array]:
+        return self, old
+
+    def preconditioner(self, discount: Array | float = 1.0, transpose: bool = False) -> Preconditioner:
+        return Preconditioner(lambda x: x, lambda step: jnp.int32(self.steps))
+
+
 class _Search(NamedTuple):
     solution: Float[Array, " n"]
     residual: Float[Array, " n"]

@@ -1,0 +1,168 @@
+"""How a period moves households between states, as data: discrete choices, lotteries over assets, and switches.
+
+A household lists its moves in order. Each takes an array of masses to another, perhaps of another shape, and keeps
+their sum. Laws of motion, their transposes and simulations are all built from that list.
+"""
+
+import abc
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxhet.chains import Chain
+from jaxhet.numerics.interpolation import clamp, locate, share_of_cell
+
+Masses = Float[Array, "*states"]
+Place = Int[Array, " agents"]
+"""Where each household is, as an index into the flattened states."""
+
+
+class Move(eqx.Module):
+    """One stage of a period."""
+
+    @abc.abstractmethod
+    def push(self, mass: Masses) -> Masses:
+        """The masses after this stage. It is linear."""
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray, place: Place, shape: tuple[int, ...]) -> Place:
+        """Where single households go from their places in an array of `shape`."""
+
+
+class Choose(Move):
+    """Each state's mass is split between branches, which form a new `axis`. `probability` sums to one along it."""
+
+    probability: Float[Array, "*branched"]
+    axis: int = eqx.field(static=True, default=0)
+
+    def push(self, mass: Masses) -> Masses:
+        return self.probability * jnp.expand_dims(mass, self.axis)
+
+    def draw(self, key: PRNGKeyArray, place: Place, shape: tuple[int, ...]) -> Place:
+        count, inner = self.probability.shape[self.axis], math.prod(shape[self.axis :])
+        whole = jnp.broadcast_to(self.probability, (*shape[: self.axis], count, *shape[self.axis :]))
+        rows = jnp.moveaxis(whole, self.axis, -1).reshape(-1, count)
+        branch = draw_column(rows, place, jax.random.uniform(key, place.shape, rows.dtype))
+        return (place // inner * count + branch) * inner + place % inner
+
+
+class Save(Move):
+    """Lotteries over the last axes, one for each asset: a choice goes to the corners of its cell, keeping its means.
+
+    A choice above a grid goes to its top node.
+    """
+
+    cell: Int[Array, "*states"]
+    """The lowest corner, as an index into the flattened states."""
+    shares: tuple[Masses, ...]
+    """For each asset, the share that goes to the upper node."""
+
+    @classmethod
+    def of(cls, choices: Sequence[Masses], grids: Sequence[Float[Array, " nodes"]]) -> "Save":
+        """`choices` have the shape of the masses, whose last axes run over `grids`."""
+        shape, nodes = choices[0].shape, math.prod(grid.size for grid in grids)
+        cell, stride, shares = jnp.arange(math.prod(shape), dtype=jnp.int32) // nodes * nodes, nodes, []
+        for chosen, grid in zip(choices, grids, strict=True):
+            own, stride = locate(grid, chosen.ravel()), stride // grid.size
+            shares.append(clamp(share_of_cell(grid, chosen.ravel(), own), 0.0, 1.0).reshape(shape))
+            cell += stride * own
+        return cls(cell.reshape(shape), tuple(shares))
+
+    def _strides(self) -> list[int]:
+        shape = self.cell.shape
+        return [math.prod(shape[axis + 1 :]) for axis in range(len(shape) - len(self.shares), len(shape))]
+
+    def push(self, mass: Masses) -> Masses:
+        parts = [mass]
+        for share in self.shares:
+            parts = [part for whole in parts for part in (whole - share * whole, share * whole)]
+        stacked = jnp.stack([part.ravel() for part in parts], axis=1)
+        target = jnp.zeros_like(stacked).at[self.cell.ravel()]
+        landed = target.add(stacked, mode="promise_in_bounds", wrap_negative_indices=False)
+        offsets = [int(np.dot(up, self._strides())) for up in itertools.product((0, 1), repeat=len(self.shares))]
+        corners = [jnp.pad(landed[: mass.size - offset, k], (offset, 0)) for k, offset in enumerate(offsets)]
+        return sum(corners[1:], start=corners[0]).reshape(mass.shape)
+
+    def draw(self, key: PRNGKeyArray, place: Place, shape: tuple[int, ...]) -> Place:
+        luck = jax.random.uniform(key, (len(self.shares), place.size), self.shares[0].dtype)
+        moved = self.cell.ravel()[place]
+        for share, uniform, stride in zip(self.shares, luck, self._strides(), strict=True):
+            moved += stride * (uniform < share.ravel()[place])
+        return moved
+
+
+class Merge(Move):
+    """The branches on the first axis are pooled, since the next period does not remember them."""
+
+    def push(self, mass: Masses) -> Masses:
+        return sum(mass[1:], start=mass[0])
+
+    def draw(self, key: PRNGKeyArray, place: Place, shape: tuple[int, ...]) -> Place:
+        return place % math.prod(shape[1:])
+
+
+class Switch(Move):
+    """The index on the first axis is drawn anew, from its row of `transition`, which need not be square."""
+
+    transition: Float[Array, "before after"]
+
+    def push(self, mass: Masses) -> Masses:
+        return jnp.tensordot(self.transition.T, mass, 1)
+
+    def draw(self, key: PRNGKeyArray, place: Place, shape: tuple[int, ...]) -> Place:
+        inner, uniform = math.prod(shape[1:]), jax.random.uniform(key, place.shape, self.transition.dtype)
+        return draw_column(self.transition, place // inner, uniform) * inner + place % inner
+
+
+class Draw(Move):
+    """The next exogenous state, on `axis`, is drawn from `chain`."""
+
+    chain: Chain
+    axis: int = eqx.field(static=True, default=0)
+
+    def push(self, mass: Masses) -> Masses:
+        return along(self.chain.push, mass, self.axis)
+
+    def draw(self, key: PRNGKeyArray, place: Place, shape: tuple[int, ...]) -> Place:
+        inner, transition = math.prod(shape[self.axis + 1 :]), self.chain.transition
+        state = place // inner % shape[self.axis]
+        drawn = draw_column(transition, state, jax.random.uniform(key, place.shape, transition.dtype))
+        return place + (drawn - state) * inner
+
+
+def along(operator: Callable[[Array], Array], values: Masses, axis: int) -> Masses:
+    """A chain's `push` or `expect`, applied along any axis."""
+    moved = jnp.moveaxis(values, axis, 0)
+    return jnp.moveaxis(operator(moved.reshape(len(moved), -1)).reshape(moved.shape), 0, axis)
+
+
+def pushed(moves: Sequence[Move], mass: Masses) -> Masses:
+    for move in moves:
+        mass = move.push(mass)
+    return mass
+
+
+def drawn(moves: Sequence[Move], key: PRNGKeyArray, place: Place, like: Masses) -> Place:
+    """Where single households go through all the `moves`, from their places in an array `like` this."""
+    shaped = jax.ShapeDtypeStruct(like.shape, like.dtype)
+    for move, own in zip(moves, jax.random.split(key, len(moves)), strict=True):
+        place, shaped = move.draw(own, place, shaped.shape), jax.eval_shape(lambda x, move=move: move.push(x), shaped)
+    return place
+
+
+def draw_column(probabilities: Float[Array, "rows columns"], row: Place, uniform: Float[Array, " agents"]) -> Place:
+    """For each household, a column drawn from its own row, by bisection on the running sums."""
+    columns = probabilities.shape[1]
+    reached = jnp.cumsum(jax.lax.stop_gradient(probabilities), axis=1)
+    reached = (reached / reached[:, -1:]).ravel()
+    passed = jnp.zeros_like(row)
+    for bit in reversed(range((columns - 1).bit_length())):
+        trial = jnp.minimum(passed + (1 << bit), columns - 1)
+        passed = jnp.where(reached[row * columns + trial - 1] <= uniform, trial, passed)
+    return passed

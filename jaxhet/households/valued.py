@@ -1,0 +1,167 @@
+"""The endogenous grid method for a household that carries its value: with an upper envelope, or with a kinked rate."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxhet.core.parameters import without_gradient
+from jaxhet.core.status import Check, Status
+from jaxhet.households.crossing import AtFixedSavings, Crossing, crossing_of, saved_by_crossing
+from jaxhet.numerics.envelope import AT_LIMIT, beside_jumps, best_segments, falls, read_along
+from jaxhet.numerics.interpolation import Interpolation, interpolate, locate, pick
+
+if TYPE_CHECKING:
+    from jaxhet.households.base import Inputs
+
+Rows = Float[Array, "rows nodes"]
+Grid = Float[Array, " nodes"]
+
+
+class Saver(Protocol):
+    """What the step asks of a one-asset household, or of several that are stacked as rows."""
+
+    @property
+    def grid(self) -> Grid: ...
+    def _knots(self, expected_marginal_value: Rows, inputs: "Inputs", /) -> Rows: ...
+    def _assets_in_effect(self, inputs: "Inputs", /) -> Rows: ...
+    def _choose(self, savings: Rows, inputs: "Inputs", /) -> tuple[Rows, dict[str, Rows]]: ...
+    def _worth(self, savings: Rows, continuation: Rows, inputs: "Inputs", /) -> Rows: ...
+
+
+class Plan(NamedTuple):
+    """The best savings at each node, and what follows from them."""
+
+    savings: Rows
+    marginal_value: Rows
+    value: Rows
+    variables: dict[str, Rows]
+    knots: Rows | None = None
+    affordable: Bool[Array, "rows nodes"] | None = None
+    jumps: Bool[Array, "rows nodes"] | None = None
+    crossing: Crossing | None = None
+
+
+def packed(marginal_value: Array, value: Array) -> Array:
+    """The pair as `Decision.carried` holds it."""
+    return jnp.stack([jnp.log(marginal_value), jnp.arcsinh(value)])
+
+
+def unpacked(carried: Array) -> tuple[Array, Array]:
+    return jnp.exp(carried[0]), jnp.sinh(carried[1])
+
+
+def concave_plan(
+    saver: Saver, expected: tuple[Rows, Rows], inputs: "Inputs", kind: Interpolation, growth: Array | None
+) -> Plan:
+    """Where the Euler equation has one solution. Above the grid, savings have the slope `growth` if that is given."""
+    grid, knots = saver.grid, saver._knots(expected[0], inputs)
+    savings = jnp.where(grid < knots[:, :1], grid[0], interpolate(knots, grid, grid, kind))
+    if growth is not None:
+        savings = jnp.where(grid > knots[:, -1:], grid[-1] + growth[:, None] * (grid - knots[:, -1:]), savings)
+    savings = _zero_if_beside(savings)
+    cell = locate(grid, savings)
+    continuation = interpolate(
+        jnp.broadcast_to(grid, knots.shape), _bounded(grid, *expected), savings, kind, index=cell
+    )
+    marginal_value, variables = saver._choose(savings, inputs)
+    return Plan(savings, marginal_value, saver._worth(savings, continuation, inputs), variables, knots)
+
+
+def best_plan(saver: Saver, expected: tuple[Rows, Rows], inputs: "Inputs") -> Plan:
+    """The upper envelope. Savings and the continuation value are linear along each segment between two knots."""
+    grid, later = saver.grid, _bounded(saver.grid, *expected)
+    knots, assets = saver._knots(expected[0], inputs), saver._assets_in_effect(inputs)
+
+    def worth(segment: Int[Array, "rows nodes"]) -> Rows:
+        own, own_inputs, own_knots, own_assets, own_later = without_gradient((saver, inputs, knots, assets, later))
+        return own._worth(*read_along(own_knots, own_assets, segment, own.grid, own_later), own_inputs)
+
+    segment = best_segments(*jax.lax.stop_gradient((knots, assets)), worth)
+    chosen, continuation = read_along(knots, assets, segment, grid, later)
+    affordable, standing_in = _affordable(saver, inputs)
+    savings, jumps = jnp.where(affordable, _zero_if_beside(chosen), standing_in), jnp.any(falls(knots))
+
+    # If the policy jumps anywhere, derivatives come from the value alone: see `crossing`.
+    free = (segment != AT_LIMIT) & affordable
+    held = jnp.where(jumps & free, jax.lax.stop_gradient(savings), savings)
+    cell = jnp.maximum(segment, 0)
+    slope = (pick(later, cell + 1) - pick(later, cell)) / pick(jnp.diff(grid), cell)
+    value = saver._worth(held, continuation + jax.lax.stop_gradient(slope) * (held - savings), inputs)
+    fixed = jax.jvp(lambda x: saver._choose(x, inputs)[0], (held,), (jnp.ones_like(held),))
+    crossing = crossing_of(grid, jnp.where(affordable, savings, grid[0]), AtFixedSavings(value, *fixed), jumps)
+    crossing = crossing * (affordable & jnp.roll(affordable, 1, axis=1))
+    mean_savings = jnp.where(grid == grid[0], savings, held) + saved_by_crossing(savings, crossing)
+    return Plan(
+        savings=jnp.where(affordable, mean_savings, grid[0]),
+        marginal_value=saver._choose(savings, inputs)[0],
+        value=value,
+        variables=saver._choose(mean_savings, inputs)[1],
+        affordable=affordable,
+        jumps=beside_jumps(knots, segment),
+        crossing=crossing,
+    )
+
+
+def last_plan(saver: Saver, inputs: "Inputs") -> Plan:
+    """With no future, all but `grid[0]` is consumed."""
+    affordable, standing_in = _affordable(saver, inputs)
+    least = jnp.broadcast_to(saver.grid[0], affordable.shape)
+    savings, nothing = jnp.where(affordable, least, standing_in), jnp.zeros_like(least)
+    marginal_value, variables = saver._choose(savings, inputs)
+    value = saver._worth(savings, nothing, inputs)
+    return Plan(least, marginal_value, value, variables, None, affordable, nothing > 0, jnp.stack([nothing, nothing]))
+
+
+def _affordable(saver: Saver, inputs: "Inputs") -> tuple[Bool[Array, "rows nodes"], Rows]:
+    """Where consumption at the limit is not negative; and elsewhere, savings that keep every outcome finite."""
+    saver, inputs = without_gradient((saver, inputs))
+    least = jnp.broadcast_to(saver.grid[0], saver._assets_in_effect(inputs).shape)
+    consumption = saver._choose(least, inputs)[1].get("consumption", jnp.ones_like(least))
+    return ~(consumption < 0), least + 2 * jnp.minimum(consumption, 0)
+
+
+def _bounded(grid: Grid, marginal_value: Rows, value: Rows) -> Rows:
+    """Where nothing can be consumed at the first node, its value would spread upward through every interpolation."""
+    lowest = value[:, 1] - 10 * marginal_value[:, 1] * (grid[1] - grid[0])
+    bottomless = (marginal_value[:, 0] > 1e6 * marginal_value[:, 1]) & (value[:, 0] < lowest)
+    return jnp.concatenate([jnp.where(bottomless, lowest, value[:, 0])[:, None], value[:, 1:]], axis=1)
+
+
+def _just_below_zero(like: Array) -> float:
+    return -(float(jnp.finfo(like.dtype).tiny) ** 0.25)
+
+
+def _zero_if_beside(savings: Rows) -> Rows:
+    return jnp.where((savings < 0) & (savings >= 2 * _just_below_zero(savings)), 0, savings)
+
+
+def with_zero_twice(grid: Grid) -> Grid:
+    """The grid with one more node, just below zero, where the marginal value is that of a borrower."""
+    below, place = jnp.sum(grid < 0), jnp.arange(grid.size + 1)
+    return jnp.where(place == below, _just_below_zero(grid), grid[jnp.where(place > below, place - 1, place)])
+
+
+def with_zero_once(tree: Any, grid: Grid) -> Any:
+    """Arrays over the nodes of `with_zero_twice(grid)`, on those of `grid`."""
+    return jax.tree.map(lambda x: jnp.where(grid < 0, x[..., :-1], x[..., 1:]), tree)
+
+
+def value_check(name: str, grid: Grid, marginal_value: Array, value: Array) -> Check:
+    """That the value rises with assets as the marginal value says, which it does only if both come from one problem."""
+    left, right = marginal_value[..., :-1], marginal_value[..., 1:]
+    rise = jnp.diff(value)
+    smooth = (jnp.abs(left / right - 1) < 0.1) & (
+        left * jnp.diff(grid) > 1e4 * jnp.finfo(grid.dtype).eps * jnp.abs(value[..., 1:])
+    )
+    gap = jnp.where(smooth, jnp.clip(rise / jnp.diff(grid) / jnp.sqrt(left * right) - 1, -1, 1), 0)
+    one_way = jnp.maximum(jnp.sum(gap > 0.03), jnp.sum(gap < -0.03))
+    message = (
+        f"The value of {name} does not rise with assets as its marginal value says: they differ by about {{gap:.0%}}. "
+        'Check that "utility" belongs to the marginal utility in its two methods, that both hold the same budget, and '
+        "that its Euler equation discounts by `beta`; for any other discounting, write `aggregate`."
+    )
+    return Check(
+        ~(one_way > 0.6 * jnp.sum(smooth) + 5), Status.INVALID_INPUT, message, gap=jnp.sum(gap) / jnp.sum(smooth)
+    )
