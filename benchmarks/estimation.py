@@ -5,7 +5,7 @@ Run: python benchmarks/estimation.py [shocks] [households] [--length 1]
 Both sides sample one posterior, in the same unbounded coordinates: the HANK with sticky wages on 96 quarters of three
 US series. Neither is charged for compilation, the search for the mode, or warm-up. Metropolis proposes from the
 covariance of NUTS's draws, scaled to accept about a quarter of the time. It reuses the Jacobians when only shocks
-change, and otherwise starts each steady state from the last one, with a prediction of the discount factor.
+change, and otherwise starts each steady state from the last one. Both sides predict the discount factor.
 
 With household parameters, a chain of Metropolis long enough to diagnose would take an hour. So its mixing is measured
 on Jacobians interpolated in those two parameters, and its cost on the chain's first proposals, solved in full.
@@ -22,6 +22,7 @@ if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import sequence_jacobian as sj
 from scipy import special
@@ -34,9 +35,10 @@ from jaxhet.estimation.result import diagnose
 
 SHOCKS, SERIES, HORIZON = ("spending", "cost_push", "rstar"), ("Y", "pi", "i"), 200
 DEFAULTS = {"gamma": 2.0, "sd": 0.5}
-# NUTS's draws, and the steps of Metropolis.
-LENGTHS = {"shocks": (1000, 10_000), "households": (200, 10_000)}
+# NUTS's warm-up and draws, and the steps of Metropolis.
+LENGTHS = {"shocks": (300, 2000, 30_000), "households": (60, 400, 25_000)}
 TIMED = 100  # proposals that are solved in full, after 30 that train the prediction of beta
+CHECKED = 40  # draws at which two log densities are compared
 
 
 def us_data():
@@ -47,21 +49,40 @@ def us_data():
 
 
 def priors_of(case):
+    """Under looser ones, the data ask for more persistence and risk aversion than the horizon can hold."""
     priors = {f"sd {name}": jh.priors.inverse_gamma(0.005, 0.02) for name in SHOCKS}
-    priors |= {f"rho {name}": jh.priors.beta(0.5, 0.2) for name in SHOCKS}
-    households = {"gamma": jh.priors.gamma(2.0, 0.5), "sd": jh.priors.gamma(0.5, 0.05)}
+    priors |= {f"rho {name}": jh.priors.beta(0.5, 0.1) for name in SHOCKS}
+    households = {"gamma": jh.priors.gamma(2.0, 0.25), "sd": jh.priors.gamma(0.5, 0.05)}
     return priors | households if case == "households" else priors
 
 
-def steady_state(gamma, sd):
+def steady_state(gamma, sd, guess=None):
     economy = jh.models.sticky_wage_hank(gamma=gamma, sd=sd)
-    return jh.equilibrium(economy, method=jh.Lottery(), free=["household.beta"], targets={"pi": 0})
+    return jh.equilibrium(economy, method=jh.Lottery(), free=["household.beta"], targets={"pi": 0}, guess=guess)
 
 
-def our_likelihood(solved, data):
+def quadratic_weights(centre, spread):
+    """Six nodes, and from any point to the weights on them that interpolate by a quadratic."""
+
+    def terms(x, y):
+        return 1, x, y, x * x, x * y, y * y
+
+    nodes = centre + spread * np.array([(0, 0), (-2, 0), (2, 0), (0, -2), (0, 2), (1.5, 1.5)])
+    inverse = np.linalg.inv([terms(*node) for node in nodes])
+    return nodes, lambda x, y: sum(term * row for term, row in zip(terms(x, y), inverse, strict=True))
+
+
+def our_likelihood(data):
+    nodes, weights = quadratic_weights(np.log([*DEFAULTS.values()]), 0.1)
+    betas = np.array([steady_state(*np.exp(node)).economy.household.beta for node in nodes])
+    solved = steady_state(**DEFAULTS)
+
     def likelihood(p):
         shocks = {name: jh.Shock(sd=p[f"sd {name}"], persistence=p[f"rho {name}"]) for name in SHOCKS}
-        economy = steady_state(p["gamma"], p["sd"]) if "gamma" in p else solved
+        economy = solved
+        if "gamma" in p:
+            beta = weights(jnp.log(p["gamma"]), jnp.log(p["sd"])) @ betas
+            economy = steady_state(p["gamma"], p["sd"], {"household.beta": beta})
         return jh.log_likelihood(economy, shocks, data, horizon=HORIZON)
 
     return likelihood
@@ -148,15 +169,9 @@ def stored_responses(peer, draws):
     if draws.shape[1] == 6:
         jacobians = peer.jacobians(**DEFAULTS)
         return lambda paths: (jacobians @ paths[:, None, :, None])[..., 0]
-
-    def terms(x, y):
-        return np.array([1, x, y, x * x, x * y, y * y])
-
-    offsets = np.array([(0, 0), (-2, 0), (2, 0), (0, -2), (0, 2), (1.5, 1.5)])
-    nodes = draws[:, 6:].mean(axis=0) + offsets * draws[:, 6:].std(axis=0)
+    nodes, weights = quadratic_weights(draws[:, 6:].mean(axis=0), draws[:, 6:].std(axis=0))
     jacobians = np.array([peer.jacobians(*np.exp(node)) for node in nodes])
-    inverse = np.linalg.inv([terms(*node) for node in nodes])
-    return lambda paths, *x: np.tensordot(terms(*np.log(x)) @ inverse, jacobians @ paths[:, None, :, None], 1)[..., 0]
+    return lambda paths, *x: np.tensordot(weights(*np.log(x)), jacobians @ paths[:, None, :, None], 1)[..., 0]
 
 
 def peer_density(responses, priors, data):
@@ -189,7 +204,7 @@ def metropolis(density, start, root, steps):
     return np.array(chain[1:]), np.array(proposals), (time.process_time() - began) / steps
 
 
-def nuts(likelihood, priors, draws):
+def nuts(likelihood, priors, warmup, draws):
     """The posterior, and the CPU seconds of its kept draws: the clock is read as each draw is reported."""
     clock, run_chain = [], jh.estimation.bayes.run_chain
 
@@ -197,22 +212,22 @@ def nuts(likelihood, priors, draws):
         return run_chain(*arguments[:-1], lambda done: clock.append(time.process_time()))
 
     with mock.patch.object(jh.estimation.bayes, "run_chain", timed):
-        posterior = jh.estimate(likelihood, priors, draws=draws, chains=1, warmup=min(draws // 2, 300), start={})
+        posterior = jh.estimate(likelihood, priors, draws=draws, chains=1, warmup=warmup, start={})
     return posterior, clock[-1] - clock[-1 - draws]
 
 
 def sample(case, length):
     """NUTS's draws in the unbounded coordinates, their statistics, and their CPU seconds."""
     priors = priors_of(case)
-    likelihood = our_likelihood(steady_state(**DEFAULTS) if case == "shocks" else None, us_data())
-    posterior, seconds = nuts(likelihood, priors, round(length * LENGTHS[case][0]))
+    likelihood = our_likelihood(us_data())
+    posterior, seconds = nuts(likelihood, priors, LENGTHS[case][0], round(length * LENGTHS[case][1]))
     position = jh.LogPosterior(likelihood, priors).position
     draws = np.asarray(jax.vmap(position)({name: x[0] for name, x in posterior.draws.items()}))
     return draws, {name: x[0] for name, x in posterior.statistics.items()}, seconds
 
 
 def compare(case, length, ours, statistics, our_seconds):
-    steps, priors, data = round(length * LENGTHS[case][1]), priors_of(case), us_data()
+    steps, priors, data = round(length * LENGTHS[case][2]), priors_of(case), us_data()
     our_rates = rates("NUTS", ours, our_seconds, statistics["n_steps"].sum())
 
     peer = Peer(steady_state(**DEFAULTS))
@@ -220,30 +235,37 @@ def compare(case, length, ours, statistics, our_seconds):
     root = 2.38 / np.sqrt(len(priors)) * np.linalg.cholesky(np.cov(ours.T))
     chain, proposals, step_seconds = metropolis(theirs, ours[-1], root, steps)
     if case == "households":
-        in_full = peer_density(peer.responses, priors, data)
+        interpolated, theirs = theirs, peer_density(peer.responses, priors, data)
         for x in proposals[:30]:
-            in_full(x)
+            theirs(x)
         began, timed = time.process_time(), proposals[30 : 30 + TIMED]
-        values = np.array([in_full(x) for x in timed])
+        for x in timed:
+            theirs(x)
         step_seconds = (time.process_time() - began) / len(timed)
-        print(f"Interpolation moves the log density by {np.std(values - [theirs(x) for x in timed]):.1g} (s.d.).")
+        errors = [interpolated(x) - theirs(x) for x in chain[:: -(-steps // CHECKED)]]
+        print(f"Along the chain, interpolation moves the log density by {np.std(errors):.1g} (s.d.).")
     ratios = our_rates / rates("Metropolis", chain, steps * step_seconds, steps)
 
-    gaps = np.array([theirs(x) for x in ours[-100:]]) - statistics["lp"][-100:]
+    gaps = np.array([theirs(x) for x in ours[-CHECKED:]]) - statistics["lp"][-CHECKED:]
     apart = np.max(np.abs(chain.mean(axis=0) - ours.mean(axis=0)) / ours.std(axis=0))
-    print(f"Ratios: {ratios[0]:.1f} for the median parameter and {ratios[1]:.1f} for the worst.")
+    print("Ratios: {:.1f} for the median parameter, {:.1f} for the worst, {:.1f} for variances.".format(*ratios))
     accepted, diverged = np.mean(chain == proposals), statistics["diverging"].sum()
     print(f"Metropolis accepted {accepted:.0%}; NUTS diverged {diverged} times.")
     print(f"The log densities differ by {gaps.std():.1g} (s.d.), and the means by at most {apart:.2f} s.d.", flush=True)
 
 
 def rates(name, sample, seconds, evaluations):
-    """Prints and returns the effective draws a second of the median parameter and of the worst."""
-    effective = np.quantile(diagnose(sample.T[:, None])[1], [0.5, 0])
+    """Prints and returns the effective draws a second of the median parameter, the worst, and the median variance.
+
+    NUTS's draws tend to alternate about the mean, which helps in estimating that and not in estimating a variance.
+    """
+    of_means, of_variances = (diagnose(x.T[:, None])[1] for x in (sample, (sample - sample.mean(axis=0)) ** 2))
+    effective = np.array([np.median(of_means), np.min(of_means), np.median(of_variances)])
     print(
         f"{name}, {sample.shape[1]} parameters: {len(sample)} draws, {evaluations} evaluations of "
-        f"{1000 * seconds / evaluations:.1f} ms. The median parameter has {effective[0]:.0f} effective draws and the "
-        f"worst {effective[1]:.0f}, or {effective[0] / seconds:.3g} and {effective[1] / seconds:.3g} a second.",
+        f"{1000 * seconds / evaluations:.1f} ms. Effective draws of the median parameter, the worst and the median "
+        f"variance: {', '.join(f'{x:.0f}' for x in effective)}, or "
+        f"{', '.join(f'{x / seconds:.3g}' for x in effective)} a second.",
         flush=True,
     )
     return effective / seconds
