@@ -124,10 +124,8 @@ def at_failure(check: Check, unit: str, *, latest: bool = True, labels: Array | 
     """One check from one for each age or date. A fault in a policy spreads backward, so the latest is its source."""
     place = check.passed.size - 1 - jnp.argmin(check.passed[::-1]) if latest else jnp.argmin(check.passed)
     values = {name: value[place] for name, value in check.values.items()}
-    when = place if labels is None else labels[place]
-    return Check(
-        check.passed[place], check.status, f"At {unit} {{failed_at}}: {check.message}", failed_at=when, **values
-    )
+    values[f"failed_{unit}"] = place if labels is None else labels[place]
+    return Check(check.passed[place], check.status, f"At {unit} {{failed_{unit}}}: {check.message}", **values)
 
 
 def is_concrete(tree: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Lifetime utility, for households with constant relative risk aversion."""
+"""Lifetime utility, and the constant consumption that is worth as much."""
 
 from typing import NamedTuple
 
@@ -12,11 +12,13 @@ from jaxhet.core.tracing import fresh
 from jaxhet.distributions.demography import by_row
 from jaxhet.distributions.destitution import stray, within_first_cell
 from jaxhet.distributions.population import Population
-from jaxhet.households import ConsumptionSaving, crra_utility
+from jaxhet.households import ConsumptionSaving, EpsteinZin, crra_utility
 from jaxhet.households.base import OverStates
 from jaxhet.households.consumption_saving import without_overflow
+from jaxhet.households.wrapper import Wrapper
 from jaxhet.moments.sources.kernels import survival_of
 from jaxhet.moments.statistics.integrals import mean_of
+from jaxhet.moments.statistics.means import mean
 from jaxhet.numerics.interpolation import locate
 from jaxhet.numerics.spectral_radius import geometric_sum
 
@@ -26,7 +28,10 @@ def value(population: Population) -> OverStates:
 
     With permanent income it is the value of a household whose `P` is one today. Where a state has no income, its
     first node has the value of a point a little inside the first cell, since nobody is at the limit itself.
+    A household that carries its value, as `EpsteinZin` and `DiscreteChoice` do, gives its variable `"value"`.
     """
+    if (carried := _carried_value(population)) is not None:
+        return carried
     return _checked_value(population, rescaled=False).values
 
 
@@ -34,7 +39,11 @@ def welfare(population: Population) -> Float[Array, ""]:
     """The constant consumption that would give the living population the same mean `value`.
 
     With permanent income it is a level, and needs the measure weighted by `P^(1 - gamma)` to be stationary.
+    Under `EpsteinZin` it is the certainty equivalent of the value, `E[V^(1 - gamma)]^(1 / (1 - gamma))`. Under
+    `DiscreteChoice` the constant consumption comes with no cost and no taste shock.
     """
+    if _carried_value(population) is not None:
+        return _carried_welfare(population)
     values, horizon, unit, unresolved = _checked_value(population, rescaled=True)
     household, power = population.household, 1 - _crra_household(population).gamma
     shares, growth = household.chain.stationary, household.income_growth()
@@ -51,6 +60,32 @@ def welfare(population: Population) -> Float[Array, ""]:
     utility = mean_of(measure, values) / (shares @ horizon) + from_income
     level, check = _equivalent(utility, power, measure.mass, unresolved, shares @ horizon)
     return require(unit * level, check)
+
+
+def _carried_value(population: Population) -> Array | None:
+    if isinstance(population, Population) and population.decision.carried is not None:
+        return population.decision.variables.get("value")
+    return None
+
+
+def _carried_welfare(population: Population) -> Float[Array, ""]:
+    household = population.household
+    saver = household.household if isinstance(household, Wrapper) else household
+    if not isinstance(saver, ConsumptionSaving) or saver._users_own or not population.residuals:
+        raise SolveError(
+            "welfare knows the utility of ConsumptionSaving and EpsteinZin, in a stationary population. For another "
+            'household, or a date of a transition, take the mean of its variable "value".'
+        )
+    gamma, unit = saver.gamma, 1.0
+    if isinstance(saver, EpsteinZin):
+        unit = jax.lax.stop_gradient(mean(population, "value"))
+        utility = mean(population, lambda policy: crra_utility(policy["value"] / unit, gamma))
+    else:
+        horizon = geometric_sum(saver.discount_factor() * saver.chain.transition)
+        utility = mean(population, "value") / (saver.chain.stationary @ horizon)
+    message = "No constant consumption gives this mean value, since utility is bounded. Compare the means of the value."
+    reached = Check(~((1 - gamma) * utility <= -1), Status.UNDEFINED_MOMENT, message)
+    return require(unit * jnp.exp(utility * _log1p_ratio((1 - gamma) * utility)), reached)
 
 
 @jax.jit

@@ -96,6 +96,8 @@ def refined(people: Population) -> Population:
         savings = jnp.where(fine < knots[:, :1], grid[0], savings) + 0 * knots[:, :1]
     if isinstance(household, OneAssetHousehold):
         rest = household._choose(savings, people.inputs)
+        if decision.carried is not None:
+            rest[1]["value"] = between_nodes(decision.variables["value"], grid)
     else:
         rest = jax.tree.map(lambda x: between_nodes(x, grid), (decision.marginal_value, decision.variables))
 

@@ -44,7 +44,10 @@ def decision_at(
     if not isinstance(household, OneAssetHousehold):
         rest = jax.tree.map(lambda x: continued(x, grid, assets), (decision.marginal_value, decision.variables))
         return Decision(savings, *rest)
-    return Decision(savings, *on_grid(household, assets)._choose(savings, inputs))
+    marginal_value, variables = on_grid(household, assets)._choose(savings, inputs)
+    if decision.carried is not None:
+        variables["value"] = continued(decision.variables["value"], grid, assets)
+    return Decision(savings, marginal_value, variables)
 
 
 @jax.jit
