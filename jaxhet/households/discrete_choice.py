@@ -15,7 +15,7 @@ from jaxhet.households.base import DESTITUTE, Decision, Future, Inputs
 from jaxhet.households.crossing import change_in, saving_moves
 from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.households.moves import Choose, Merge, Move, Switch
-from jaxhet.households.valued import Plan, Rows, best_plan, last_plan, packed, unpacked, value_check
+from jaxhet.households.valued import Plan, Rows, best_plan, last_plan, packed, resolution_check, unpacked, value_check
 from jaxhet.households.wrapper import Adjusted, Wrapper
 from jaxhet.numerics.interpolation import Interpolation
 
@@ -179,7 +179,8 @@ class DiscreteChoice(Wrapper):
             found = household.checks(own)
             return [c for c in found if c.status != Status.BELOW_NATURAL_LIMIT and c.message != DESTITUTE]
 
-        affordable = last_plan(options, inputs).affordable
+        last = last_plan(options, inputs)
+        affordable = last.affordable
         assert affordable is not None
         has_option = jnp.any(
             self.allowed[:, :, None, None] & affordable.reshape(-1, len(rows), *self.shape[1:]), axis=1
@@ -192,6 +193,7 @@ class DiscreteChoice(Wrapper):
             jnp.abs(jnp.sum(rows, axis=1, keepdims=True) - 1) < 1e4 * jnp.finfo(rows.dtype).eps
         )
         return (
+            resolution_check(last),
             Check(self.taste_scale >= 0, Status.INVALID_INPUT, "taste_scale cannot be negative."),
             Check(
                 probabilities, Status.INVALID_INPUT, "Each row of next_status must be probabilities that sum to one."

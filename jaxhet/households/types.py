@@ -87,7 +87,7 @@ class Types(OneAssetHousehold):
             raise SolveError("All types must use the same grid.")
         if len({household.income_growth() is None for household in self.households}) > 1:
             raise SolveError("Either all types have permanent income, or none. Give the others a shock with one state.")
-        if self.carried_shape is not None and any(household._own_step for household in self.households):
+        if any(one.carried_shape for one in self.households) and any(one._own_step for one in self.households):
             raise SolveError("A type that writes its own step cannot be joined with one that carries its value.")
         self.shares = jnp.full(count, 1 / count) if shares is None else as_float(shares)
         if self.shares.shape != (count,):

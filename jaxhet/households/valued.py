@@ -148,6 +148,19 @@ def with_zero_once(tree: Any, grid: Grid) -> Any:
     return jax.tree.map(lambda x: jnp.where(grid < 0, x[..., :-1], x[..., 1:]), tree)
 
 
+def resolution_check(last: Plan) -> Check:
+    """That rounding leaves enough of the differences in utility to rank choices by, judged at the first node."""
+    consumption = last.variables.get("consumption", jnp.ones_like(last.value))[:, 0]
+    gain, level = last.marginal_value[:, 0] * consumption, jnp.abs(last.value[:, 0])
+    least = jnp.finfo(level.dtype).eps ** 0.45
+    message = (
+        "In these units utility hardly changes with consumption, so rounding would decide between choices. Measure "
+        "money in a larger unit, such as mean income."
+    )
+    lost = (gain < least * level) | (consumption < 1e-6 * jnp.max(consumption))
+    return Check(~jnp.all(lost), Status.INVALID_INPUT, message)
+
+
 def value_check(name: str, grid: Grid, marginal_value: Array, value: Array) -> Check:
     """That the value rises with assets as the marginal value says, which it does only if both come from one problem."""
     left, right = marginal_value[..., :-1], marginal_value[..., 1:]
@@ -156,12 +169,15 @@ def value_check(name: str, grid: Grid, marginal_value: Array, value: Array) -> C
         left * jnp.diff(grid) > 1e4 * jnp.finfo(grid.dtype).eps * jnp.abs(value[..., 1:])
     )
     gap = jnp.where(smooth, jnp.clip(rise / jnp.diff(grid) / jnp.sqrt(left * right) - 1, -1, 1), 0)
-    one_way = jnp.maximum(jnp.sum(gap > 0.03), jnp.sum(gap < -0.03))
+    astray = jnp.maximum(jnp.maximum(jnp.sum(gap > 0.03), jnp.sum(gap < -0.03)), jnp.sum(jnp.abs(gap) > 0.06))
     message = (
         f"The value of {name} does not rise with assets as its marginal value says: they differ by about {{gap:.0%}}. "
         'Check that "utility" belongs to the marginal utility in its two methods, that both hold the same budget, and '
         "that its Euler equation discounts by `beta`; for any other discounting, write `aggregate`."
     )
     return Check(
-        ~(one_way > 0.6 * jnp.sum(smooth) + 5), Status.INVALID_INPUT, message, gap=jnp.sum(gap) / jnp.sum(smooth)
+        ~(astray > 0.6 * jnp.sum(smooth) + 5),
+        Status.INVALID_INPUT,
+        message,
+        gap=jnp.sum(jnp.abs(gap)) / jnp.sum(smooth),
     )

@@ -80,7 +80,9 @@ def test_jacobians_without_taste_shocks_are_refused():
 def test_simulations_agree_with_the_recursions(people):
     panel = m.simulate(people, key=0, agents=100_000, horizon=3)
     for name in ("option", "assets"):
-        assert_allclose(m.autocorrelation(panel, name, lag=3), m.autocorrelation(people, name, lag=3), atol=0.01)
+        assert_allclose(
+            m.autocorrelation(panel, name, horizon=3), m.autocorrelation(people, name, horizon=3), atol=0.01
+        )
 
 
 @pytest.mark.slow
@@ -122,7 +124,9 @@ def test_a_life_with_choices_can_be_followed_and_differentiated():
     assert_allclose(m.mean(everyone.cohort(0), "status"), 0.0)
     assert_allclose(m.mean(everyone.cohort(2), m.lead("option", 4)), m.mean(everyone.cohort(6), "option"))
     panel = m.simulate(everyone, key=0, agents=100_000, horizon=2)
-    assert_allclose(m.autocorrelation(panel, "option", lag=2), m.autocorrelation(everyone, "option", lag=2), atol=0.015)
+    assert_allclose(
+        m.autocorrelation(panel, "option", horizon=2), m.autocorrelation(everyone, "option", horizon=2), atol=0.015
+    )
     assert 0 < m.mpc(everyone) < 1
     slope = jax.grad(lambda w: m.mean(solved(w), "savings"))(1.0)
     assert_allclose(slope, (m.mean(solved(1.02), "savings") - m.mean(solved(0.98), "savings")) / 0.04, rtol=0.02)
@@ -183,7 +187,7 @@ def test_bad_tables_are_refused(costs, next_status, inputs, message):
 
 @pytest.mark.slow
 def test_what_cannot_take_a_choice_says_why(people):
-    with pytest.raises(jh.SolveError, match="savings jump.*Lottery"):
+    with pytest.raises(jh.SolveError, match=r"savings jump.*Lottery"):
         jh.stationary(participation(), WAGES, method=jh.DEGM())
     with pytest.raises(jh.SolveError, match="Use jacobians"):
         jh.perturb(

@@ -47,7 +47,7 @@ def test_an_occupational_choice_matches_a_search():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("floor", [0.05, 0.3, 0.5])
+@pytest.mark.parametrize("floor", [0.05, 0.2, 0.3])
 def test_a_floor_matches_a_search(floor):
     income, even = two_incomes(0.1), np.linspace(0, 8, 2401)
 
@@ -71,6 +71,13 @@ def test_a_utility_that_does_not_belong_is_refused():
 
     with pytest.raises(jh.SolveError, match="does not rise with assets as its marginal value says"):
         jh.stationary(Mismatched(0.96, two_incomes(0.1), GRID), PRICES)
+
+
+@pytest.mark.slow
+def test_units_in_which_utility_is_lost_are_refused():
+    household = jh.ConsumptionSaving(beta=0.96, gamma=5.0, income=two_incomes(0.1), grid=5e4 * GRID, floor=1e4)
+    with pytest.raises(jh.SolveError, match="larger unit"):
+        jh.stationary(household, {"r": 0.02, "w": 5e4})
 
 
 def kinked(spread=0.06):
@@ -138,7 +145,7 @@ def test_epstein_zin_is_smooth_at_unit_elasticities():
 
 @pytest.mark.slow
 def test_epstein_zin_has_a_pareto_tail():
-    returns = jh.MarkovChain([0.85, 1.22], [[0.5, 0.5]] * 2)
+    returns = jh.MarkovChain([0.9, 1.14], [[0.5, 0.5]] * 2)
 
     def solved(household, top, nodes, **preferences):
         grid, income = jh.grids.geometric(0.0, top, nodes), two_incomes(0.5)
