@@ -156,7 +156,8 @@ def _failure(
         what = "value" if bad_values.any() else "derivative"
         names = ", ".join(labels[bad_values if bad_values.any() else bad_slopes]) or "the loss"
         reason = why_it_fails(moments_of, problem.parameters.split(point.parameters))
-        status, why = reason or (Status.NOT_FINITE, f"The {what} of {names} is not finite.")
+        jumps = " If savings jump, see the population's derivative_status." if what == "derivative" else ""
+        status, why = reason or (Status.NOT_FINITE, f"The {what} of {names} is not finite.{jumps}")
         return (
             status,
             f"The model has no solution at the start ({where}). {why} Start elsewhere, or from several points.",

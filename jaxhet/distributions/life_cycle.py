@@ -15,6 +15,7 @@ from jaxhet.core.parameters import Named, finite_checks, without_gradient
 from jaxhet.core.status import Check, Checked, SolveError, Status, at_failure, is_concrete, nan_unless, status_of
 from jaxhet.distributions.diagnostics import summary
 from jaxhet.distributions.invariant import top_check
+from jaxhet.distributions.jumps import derivative_checks, trusted
 from jaxhet.distributions.methods.base import Method
 from jaxhet.distributions.methods.staged import as_newborns
 from jaxhet.distributions.permanent_income import Policy
@@ -111,6 +112,11 @@ class Generations(Checked):
         }
 
     @property
+    def derivative_status(self) -> Array:
+        """`Status.NOT_DIFFERENTIABLE` if the policy jumps so that derivatives of moments are NaN; otherwise OK."""
+        return status_of(derivative_checks(self))
+
+    @property
     def diagnostics(self) -> Mapping[str, Scalar]:
         """The effect of the top of the grid. No fixed point is solved, so there are no residuals."""
         return _diagnostics(without_gradient(self))
@@ -175,7 +181,7 @@ def _settle(
     timeline = _scan_modules(grow_older, newborns, (ages, decisions))
     everyone = Generations(household=life, inputs=inputs, _timeline=timeline)
     checks = _checks(without_gradient(everyone), budget=solved or start is None)
-    return dataclasses.replace(everyone, checks=checks), Solution.blank(life, method)
+    return dataclasses.replace(trusted(everyone), checks=checks), Solution.blank(life, method)
 
 
 def _scan_modules(step: Any, first: OverStates, inputs: Any) -> Any:

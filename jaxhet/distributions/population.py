@@ -26,6 +26,7 @@ from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.destitution import typical_decision
 from jaxhet.distributions.diagnostics import diagnostics_of, summary
 from jaxhet.distributions.invariant import distribution_checks, existence_checks, lost_at_top, solve_distribution
+from jaxhet.distributions.jumps import derivative_checks
 from jaxhet.distributions.methods import tail_quadrature
 from jaxhet.distributions.methods.base import Method, Motion
 from jaxhet.distributions.methods.pareto import Tail, limiting_growth, tail_of
@@ -223,6 +224,11 @@ class Population(Checked):
     def _top_of_grid(self) -> tuple[Scalar, Scalar]:
         """The mass that would save above a grid, and roughly the share of mean assets that stopping it loses."""
         return worst(self._tops())
+
+    @property
+    def derivative_status(self) -> Array:
+        """`Status.NOT_DIFFERENTIABLE` if the policy jumps so that derivatives of moments are NaN; otherwise OK."""
+        return status_of(derivative_checks(self))
 
     @property
     def diagnostics(self) -> Mapping[str, Scalar]:

@@ -25,6 +25,7 @@ from jaxhet.core.status import Check, SolveError, Status, raise_on_failure, stat
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.invariant import distribution_checks, existence_checks, solve_distribution, solve_or_reuse
+from jaxhet.distributions.jumps import trusted, warn_of_derivative
 from jaxhet.distributions.methods.base import Method
 from jaxhet.distributions.methods.degm import DEGM
 from jaxhet.distributions.methods.lottery import Lottery
@@ -69,6 +70,7 @@ def stationary(
     people = _stationary(*at_working_precision((household, named), allow_float32), checked_method(method, household))
     if throw:
         raise_on_failure(people.checks)
+        warn_of_derivative(people)
     return people
 
 
@@ -146,7 +148,7 @@ def _settle(
     )
     checks += exists + assumed + _policy_checks(without_gradient(decision), policy)
     checks += distribution_checks(household, method, found, without_gradient(people)._tops)
-    return dataclasses.replace(people, checks=checks), Solution(policy, found)
+    return dataclasses.replace(trusted(people), checks=checks), Solution(policy, found)
 
 
 def input_checks(household: Household, inputs: Inputs) -> tuple[Check, ...]:

@@ -35,6 +35,7 @@ from jaxhet.core.status import (
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Method, Population
 from jaxhet.distributions.diagnostics import diagnostic_rows
+from jaxhet.distributions.jumps import warn_of_derivative
 from jaxhet.distributions.stationary import Solution, checked_method, refuse_unread, settle
 from jaxhet.economies.economy import Economy, Values, household_of, named
 from jaxhet.economies.identities import Accounts, presumed
@@ -100,6 +101,7 @@ def equilibrium(
     solved = _equilibrium(_Question(economy, targets, method, (free,) if isinstance(free, str) else tuple(free)), guess)
     if throw:
         raise_on_failure(solved.checks)
+        warn_of_derivative(solved.population)
     return solved
 
 

@@ -239,8 +239,8 @@ class DiscreteChoice(Wrapper):
 
     def derivative_checks(self) -> tuple[Check, ...]:
         message = (
-            "Without taste shocks a total moves in steps as households switch, so it has no Jacobian that a grid can "
-            "give. Use a positive taste_scale, or a nonlinear transition at given prices."
+            "Without taste shocks a total moves in steps as households switch, so it has no derivative that a grid "
+            "can give. Use a positive taste_scale, or differences over a few percent of the parameter."
         )
         return (Check(self.taste_scale > 0, Status.NOT_DIFFERENTIABLE, message),)
 

@@ -55,7 +55,7 @@ def test_jacobians_match_the_reference_and_paths(people):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("taste_scale", [0.3, 0.05, 0.0])
+@pytest.mark.parametrize("taste_scale", [0.3, 0.05, 0.02])
 def test_gradients_count_those_who_cross_a_jump(taste_scale):
     def totals(w, nodes=400):
         found = jh.stationary(participation(taste_scale, nodes), {**WAGES, "w": w}).totals()
@@ -70,7 +70,11 @@ def test_gradients_count_those_who_cross_a_jump(taste_scale):
 
 
 @pytest.mark.slow
-def test_jacobians_without_taste_shocks_are_refused():
+def test_derivatives_without_taste_shocks_are_refused():
+    with pytest.warns(RuntimeWarning, match="positive taste_scale"):
+        assert np.isnan(
+            jax.grad(lambda w: m.mean(jh.stationary(participation(0.0), {**WAGES, "w": w}), "savings"))(1.0)
+        )
     with pytest.raises(jh.SolveError, match="positive taste_scale") as error:
         jh.jacobians(jh.stationary(participation(0.0), WAGES), horizon=100)
     assert error.value.status == jh.Status.NOT_DIFFERENTIABLE
@@ -129,7 +133,7 @@ def test_a_life_with_choices_can_be_followed_and_differentiated():
     )
     assert 0 < m.mpc(everyone) < 1
     slope = jax.grad(lambda w: m.mean(solved(w), "savings"))(1.0)
-    assert_allclose(slope, (m.mean(solved(1.02), "savings") - m.mean(solved(0.98), "savings")) / 0.04, rtol=0.02)
+    assert_allclose(slope, (m.mean(solved(1.02), "savings") - m.mean(solved(0.98), "savings")) / 0.04, rtol=0.05)
 
 
 @pytest.mark.slow

@@ -58,8 +58,19 @@ def test_a_floor_matches_a_search(floor):
     totals = solved(floor).totals()
     assert_allclose(totals["assets"], mean_assets_by_search(cash, even, np.asarray(income.transition), 0.96), rtol=5e-3)
     assert_allclose(totals["consumption"], 0.02 * totals["assets"] + totals["earnings"] + totals["support"])
-    wide = (m.mean(solved(floor + 0.02), "assets") - m.mean(solved(floor - 0.02), "assets")) / 0.04
-    assert_allclose(jax.grad(lambda x: m.mean(solved(x), "assets"))(floor), wide, rtol=0.1, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_gradients_under_a_floor_are_right_or_refused():
+    @jax.jit
+    def assets(floor, w):
+        household = jh.ConsumptionSaving(beta=0.96, gamma=2.0, income=two_incomes(0.1), grid=GRID, floor=floor)
+        people = jh.stationary(household, {"r": 0.02, "w": w})
+        return m.mean(people, "assets"), people.derivative_status
+
+    slopes, statuses = zip(*(jax.jacfwd(assets, 1, has_aux=True)(x, 1.0) for x in (0.05, 0.15, 0.3)), strict=True)
+    assert statuses == (jh.Status.OK, jh.Status.OK, jh.Status.NOT_DIFFERENTIABLE) and np.isnan(slopes[2])
+    assert_allclose(slopes[:2], [(assets(x, 1.02)[0] - assets(x, 0.98)[0]) / 0.04 for x in (0.05, 0.15)], rtol=0.05)
 
 
 @pytest.mark.slow
