@@ -15,9 +15,13 @@ validation:
   anchors: warn
 
 markdown_extensions:
+  - pymdownx.arithmatex: { generic: true }
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
+
+hooks:
+  - docs/mathml.py
 
 plugins:
   - search
@@ -47,6 +51,7 @@ nav:
       - economies.md
       - methods.md
       - life-cycle.md
+      - discrete-choice.md
       - pareto-tails.md
       - permanent-income.md
   - Use it:

@@ -106,7 +106,7 @@ class Steady(eqx.Module):
     def shifted(self, names: Iterable[str], shifts: Float[Array, " names"]) -> dict[str, Array]:
         """Parameters by their paths, with a number added to each; to every entry, if it is an array."""
         for name in names:
-            if name.split(".")[-1] == "transition":
+            if name.split(".")[-1] in ("transition", "next_status"):
                 raise SolveError(
                     f"Adding to every entry of {name!r} would not leave probabilities. Give the household a "
                     "parameter from which its property `chain` builds the matrix, and shock that."

@@ -5,6 +5,7 @@ from jaxhet.models.hank import one_asset_hank
 from jaxhet.models.investment_risk import investment_risk
 from jaxhet.models.krusell_smith import krusell_smith
 from jaxhet.models.longitudinal import overlapping_generations, return_risk
+from jaxhet.models.participation import participation
 from jaxhet.models.permanent_income import buffer_stock, perpetual_youth
 from jaxhet.models.sticky_wages import sticky_wage_hank
 from jaxhet.models.textbook import aiyagari, huggett
@@ -17,6 +18,7 @@ __all__ = [
     "krusell_smith",
     "one_asset_hank",
     "overlapping_generations",
+    "participation",
     "patience_types",
     "perpetual_youth",
     "random_growth",

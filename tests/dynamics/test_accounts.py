@@ -44,6 +44,10 @@ HOUSEHOLDS = {
     "LaborSupply": lambda: jh.LaborSupply(beta=0.9, gamma=2.0, frisch=0.5, disutility=1.0, income=TWO, grid=GRID),
     "PermanentIncome": growing,
     "PermanentIncome with a trend": lambda: growing(trend=1.005, income=TWO),
+    "EpsteinZin": lambda: jh.EpsteinZin(beta=0.9, gamma=4.0, eis=0.7, income=TWO, grid=GRID),
+    "DiscreteChoice": lambda: jh.DiscreteChoice(
+        saver(), taste_scale=2.0, costs=[[0.1, 1.0], [0.1, 0.5]], input_profiles={"w": [0.6, 1.0]}
+    ),
     "Types": lambda: jh.Types([saver(death=0.05), saver(0.85, iid(0.5, 1.2), death=0.1)], shares=[0.6, 0.4]),
     "LifeCycle": lambda: jh.LifeCycle(saver(), survival=[0.9, 0.9, 0.0], earnings_profile=[2.0, 1.0, 0.2]),
 }
@@ -81,6 +85,8 @@ def nudge(name, value):
     """A small change that leaves the parameter valid."""
     if name.endswith("transition"):
         return 0.02 * (np.eye(1, len(value)) - value) * (not name.endswith("permanent.transition"))
+    if name.endswith("next_status"):
+        return 0.02 * (0.5 - value)
     if name.endswith("permanent.states"):
         return 0.2 * (value - 1)
     if name.endswith(("beta", "growth", "trend", "beta.states")):
@@ -142,7 +148,7 @@ def test_every_parameter_keeps_the_accounts_or_is_refused_by_name(case):
         for path in (passing, jh.transition(solved, final=final, **options)):
             assert_allclose(accounts_of(solved, path), 0, atol=2e-7, err_msg=name)
 
-    for name in [name for name in levels if name.endswith(("transition", "permanent.states"))]:
+    for name in [name for name in levels if name.endswith(("transition", "next_status", "permanent.states"))]:
         with pytest.raises(jh.SolveError, match=f"every entry of '{name}'"):
             jh.jacobians(solved, [name], horizon=HORIZON)
         del levels[name]
