@@ -116,9 +116,8 @@ def step_time(nodes):
     later = jh.stationary(household, PRICES).decision.carried
     step = jax.jit(lambda own, later: own.backward_step(later, PRICES, "linear").carried)
     memory = step.lower(household, later).compile().memory_analysis().temp_size_in_bytes
-    print(
-        f"One step with folds on {nodes} nodes: {1e3 * best_times(lambda: step(household, later))[0]:.2f} ms, {memory / 1e6:.1f} MB"
-    )
+    (seconds,) = best_times(lambda: step(household, later))
+    print(f"One step with folds on {nodes} nodes: {1e3 * seconds:.2f} ms, {memory / 1e6:.1f} MB")
 
 
 if __name__ == "__main__":

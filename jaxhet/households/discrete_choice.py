@@ -161,7 +161,10 @@ class DiscreteChoice(Wrapper):
         return Choose(decision.variables["probability"], axis=1)
 
     def period_moves(self, decision: Decision, inputs: Inputs) -> tuple[Move, ...]:
-        return *saving_moves(decision.savings, decision.crossing, self.grid), Merge(), Switch(self.next_status)
+        assert decision.crossing is not None
+        if self.by_status:
+            return *saving_moves(decision.savings, decision.crossing, self.grid), Merge(), Switch(self.next_status)
+        return Merge(), *saving_moves(decision.savings[0], decision.crossing[:, 0], self.grid), Switch(self.next_status)
 
     def cash_per_unit(self, decision: Decision, inputs: Inputs, axis: int) -> Array:
         options = self._options(self.household)

@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 from jaxhet.core.parameters import without_gradient
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.households.carried import CarriedProblem
+from jaxhet.households.choice_solver import ChoiceProblem
+from jaxhet.households.discrete_choice import DiscreteChoice
 from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.households.policy import PolicyProblem
 from jaxhet.numerics.interpolation import Interpolation
@@ -21,6 +23,8 @@ def policy_problem(
     household: Household, inputs: Inputs, interpolation: Interpolation, growth: Float[Array, " states"] | None
 ) -> PolicyProblem | CarriedProblem:
     """The household's fixed point. If `growth` is given, savings above the grid rise at that slope."""
+    if isinstance(household, DiscreteChoice):
+        return ChoiceProblem(household, inputs, interpolation, growth)
     if household.carried_shape is not None:
         return CarriedProblem(household, inputs, interpolation, growth)
     if isinstance(household, OneAssetHousehold) and (growth is not None or household.iid_states > 1):

@@ -12,7 +12,7 @@ from jaxhet.households import ConsumptionSaving, DiscreteChoice
 
 
 class Participation(Economy):
-    """A firm makes `Y_t = productivity K_{t-1}^alpha L_t^(1 - alpha)`, and a `tax` on wages pays each date's benefits."""
+    """A firm makes `Y_t = productivity K_{t-1}^alpha L_t^(1 - alpha)`, and a `tax` on wages pays the benefits."""
 
     household: DiscreteChoice
     benefit: float = eqx.field(kw_only=True)

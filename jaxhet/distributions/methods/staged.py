@@ -13,6 +13,7 @@ from jaxhet.chains import Chain
 from jaxhet.distributions.methods.base import Motion
 from jaxhet.households.base import Household
 from jaxhet.households.moves import Choose, Draw, Masses, Move, pushed
+from jaxhet.numerics.fixed_point import FixedPoint, solve_fixed_point
 from jaxhet.numerics.linear.krylov import Operator, PlainSteps
 
 _PLAIN_STEPS = 15
@@ -42,6 +43,11 @@ class StagedMotion(Motion):
 
     def pull(self, values: Masses, distribution: Masses | None = None) -> Masses:
         return jax.linear_transpose(dataclasses.replace(self, births=None).push, values)(values)[0]
+
+    def solve(self, start: Masses, warm: Bool[Array, ""] | bool) -> FixedPoint:
+        """Flows across jumps are zero, and matter only to derivatives."""
+        moves = tuple(move for move in self.moves if not isinstance(move, Cross))
+        return solve_fixed_point(dataclasses.replace(self, moves=moves), start, warm)
 
     def spread(self, shape: tuple[int, ...]) -> Masses:
         rows = jnp.expand_dims(self.row_mass, _others(shape, self.axis))
