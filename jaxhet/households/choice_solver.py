@@ -26,7 +26,9 @@ class _Sweeps(NamedTuple):
 
     def jacobian(self, x: Array) -> Array:
         expected = (self.mixing @ (self.scale * x.reshape(self.scale.shape))).ravel()
-        low, high = (expected.at[self.index + k].get(mode="promise_in_bounds", wrap_negative_indices=False) for k in (0, 1))
+        low, high = (
+            expected.at[self.index + k].get(mode="promise_in_bounds", wrap_negative_indices=False) for k in (0, 1)
+        )
         (marginal, value), options = low + self.share * (high - low), range(self.weights.shape[2])
         parts = self.weights[0] * marginal + self.weights[1] * value, self.weights[2] * value
         return jnp.stack([sum(part[:, option] for option in options) for part in parts])

@@ -7,11 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxhet.chains import Chain
 from jaxhet.distributions.methods.base import Motion
 from jaxhet.households.base import Household
+from jaxhet.households.crossing import Cross
 from jaxhet.households.moves import Choose, Draw, Masses, Move, pushed
 from jaxhet.numerics.fixed_point import FixedPoint, solve_fixed_point
 from jaxhet.numerics.linear.krylov import Operator, PlainSteps
