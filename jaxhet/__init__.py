@@ -66,7 +66,9 @@ if typing.TYPE_CHECKING:
         variance_decomposition,
     )
     from jaxhet.households import (
+        Adjustment,
         ConsumptionSaving,
+        ConvexCost,
         Decision,
         DiscreteChoice,
         EpsteinZin,
@@ -76,6 +78,8 @@ if typing.TYPE_CHECKING:
         Mortality,
         OneAssetHousehold,
         PermanentIncome,
+        RandomAdjustment,
+        TwoAsset,
         Types,
         crra_utility,
     )
@@ -83,12 +87,14 @@ if typing.TYPE_CHECKING:
 
 __all__ = [
     "DEGM",
+    "Adjustment",
     "Aiyagari",
     "CalibrationWarning",
     "Chain",
     "Check",
     "CheckpointError",
     "ConsumptionSaving",
+    "ConvexCost",
     "Decision",
     "DecisionRule",
     "DiscreteChoice",
@@ -115,6 +121,7 @@ __all__ = [
     "Population",
     "Posterior",
     "ProductChain",
+    "RandomAdjustment",
     "Shock",
     "Smoothed",
     "SolveError",
@@ -122,6 +129,7 @@ __all__ = [
     "Sweep",
     "Tail",
     "Transition",
+    "TwoAsset",
     "Types",
     "autocovariances",
     "calibrate",

@@ -8,10 +8,13 @@ from jaxhet.households.epstein_zin import EpsteinZin
 from jaxhet.households.labor_supply import LaborSupply
 from jaxhet.households.life_cycle import LifeCycle
 from jaxhet.households.permanent_income import PermanentIncome
+from jaxhet.households.two_assets import Adjustment, ConvexCost, RandomAdjustment, TwoAsset
 from jaxhet.households.types import Types
 
 __all__ = [
+    "Adjustment",
     "ConsumptionSaving",
+    "ConvexCost",
     "Decision",
     "DiscreteChoice",
     "EpsteinZin",
@@ -21,6 +24,8 @@ __all__ = [
     "Mortality",
     "OneAssetHousehold",
     "PermanentIncome",
+    "RandomAdjustment",
+    "TwoAsset",
     "Types",
     "crra_utility",
 ]

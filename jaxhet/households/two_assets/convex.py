@@ -1,0 +1,234 @@
+"""A smooth, convex cost of changing illiquid wealth (Auclert, Bardóczy, Rognlie and Straub 2021)."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, Int
+
+from jaxhet.core.parameters import users_own, without_gradient
+from jaxhet.core.status import Check, SolveError, Status
+from jaxhet.households.two_assets.budget import Budget, Cube, Nodes, place_among, within_limit
+from jaxhet.households.two_assets.friction import Carried, Friction, Trade, expected_slopes, packed
+from jaxhet.numerics.pointwise import last_passing, pick_along, read_at, unit_root
+
+_HIGHEST_MULTIPLIER = 300.0
+_AT_KINK = 12
+
+
+class Adjustment(Friction):
+    """A cost `Psi(a', R a)`, in goods, of choosing illiquid wealth `a'`. A subclass has its parameters and `cost`.
+
+    The budget is `c + b' + a' + Psi = (1 + r) b + R a + income`. The cost must be convex and have a continuous slope;
+    jaxhet takes its derivatives. With `W` the discounted expected value, the choices satisfy `u'(c) = (1 + k) W_b` and
+    `W_a = (1 + dPsi/da') u'(c)`, where `k > 0` only at the liquid limit. `multipliers` is the grid of `k`, from zero.
+    By default it reaches 300, on as many nodes as the liquid grid. Beyond its top the policy is extended linearly.
+    """
+
+    multipliers: Float[Array, " multipliers"] | None = eqx.field(default=None, kw_only=True)
+
+    @abc.abstractmethod
+    def cost(self, chosen: Array, held: Array) -> Array:
+        """The cost of moving from `held`, which includes this period's return, to `chosen`; entry by entry."""
+
+    def _slope(self, chosen: Array, held: Array) -> Array:
+        chosen, held = jnp.broadcast_arrays(chosen, held)
+        return jax.jvp(lambda x: self.cost(x, held), (chosen,), (jnp.ones_like(chosen),))[1]
+
+    def _cost_and_relief(self, chosen: Array, held: Array) -> tuple[Array, Array]:
+        """The cost, and how much one more unit held lowers it."""
+        chosen, held = jnp.broadcast_arrays(chosen, held)
+        return jax.jvp(lambda x: self.cost(chosen, x), (held,), (-jnp.ones_like(held),))
+
+    def _multipliers(self, grid: Nodes) -> Float[Array, " multipliers"]:
+        if self.multipliers is None:
+            spaced = np.linspace(0, 1, max(grid.size, 20)) ** 2.5
+            return jnp.asarray(np.expm1(np.log1p(_HIGHEST_MULTIPLIER) * spaced), grid.dtype)
+        if self.multipliers.ndim != 1 or self.multipliers.size < 2:
+            raise SolveError(f"multipliers must be a grid of at least 2 nodes; got shape {self.multipliers.shape}.")
+        return self.multipliers
+
+    def step(self, budget: Budget, later: Carried, expect: Callable[[Cube], Cube]) -> Trade:
+        """For each liquid choice and each `a`, find `a'`; the Euler equation then gives the `b` that leads there."""
+        savings, liquid, illiquid = self._columns(budget, *expected_slopes(later, expect))
+        nodes, liquid, ratio = _beyond_top(budget.illiquid, liquid, illiquid / liquid)
+        cell, share, chosen = self._best(nodes, ratio, budget.held)
+        withdrawn = budget.held - chosen - self.cost(*jnp.broadcast_arrays(chosen, budget.held))
+        place = place_among(budget.knots(read_at(liquid, cell, share, 0), withdrawn, savings), budget.grid)
+        chosen = read_at(chosen, *place, -1)
+        saved = within_limit(read_at(savings[None, None], *place, -1), budget.grid)
+        return self._trade(budget, saved, jnp.where(chosen < nodes[0], nodes[0], chosen))
+
+    def last(self, budget: Budget) -> Trade:
+        """Withdrawals stop where one more unit would cost as much as it brings."""
+        nothing = jnp.zeros_like(budget.brought)
+        nodes, _, ratio = _beyond_top(budget.illiquid, nothing + 1, nothing)
+        chosen = self._best(nodes, ratio, budget.held)[2]
+        saved = within_limit(budget.least, budget.grid)
+        return self._trade(budget, *(jnp.broadcast_to(x, budget.shape) for x in (saved, chosen)))
+
+    def _columns(self, budget: Budget, liquid: Cube, illiquid: Cube) -> tuple[Nodes, Cube, Cube]:
+        """Liquid choices in the order of wealth, each with what it makes a unit of either asset worth.
+
+        The limit comes once for each multiplier, and under a kinked rate zero comes several times too.
+        """
+        savings, raised = budget.grid, 1 + self._multipliers(budget.grid)[:0:-1]
+        if budget.household._kinked:
+            below, place = jnp.sum(savings < 0, dtype=jnp.int32) - 1, jnp.arange(savings.size + _AT_KINK, dtype="int32")
+            cell = jnp.where(place <= below, place, jnp.maximum(place - _AT_KINK, below))
+            share = jnp.where(cell == below, (place - below) / (_AT_KINK + 1), 0).astype(savings.dtype)
+            upper = jnp.minimum(cell + 1, savings.size - 1)
+            savings, liquid, illiquid = (
+                x[..., cell] + share * (x[..., upper] - x[..., cell]) for x in (savings, liquid, illiquid)
+            )
+
+        def extended(x: Array, factor: Array) -> Array:
+            return jnp.concatenate([x[..., :1] * factor, x], axis=-1)
+
+        ones = jnp.ones_like(raised)
+        return extended(savings, ones), extended(liquid, raised), extended(illiquid, ones)
+
+    def _best(self, nodes: Nodes, ratio: Cube, held: Array) -> tuple[Int[Array, "..."], Cube, Cube]:
+        """Where `ratio`, which is linear between the `nodes`, falls to `1 + dPsi/da'`: the cell, the share, and `a'`."""
+        chosen = nodes[None, :, None]
+        table, levels = without_gradient((1 + self._slope(chosen, held)[..., 0], ratio))
+        shape = (held.shape[0], *ratio.shape[1:])
+
+        def gap(node: Array) -> Cube:
+            return pick_along(levels, node, 0) - pick_along(table[:, :, None], node, 1)
+
+        cell = last_passing(lambda node: gap(node) >= 0, shape, nodes.size - 1)
+        left, right = gap(cell), gap(cell + 1)
+        interior = (left >= 0) & (right < 0)
+        guess = jnp.where(interior, left / (left - right), jnp.where(left < 0, 0, 1))
+        line = table[:, :1] + (table[:, -1:] - table[:, :1]) * (nodes - nodes[0]) / (nodes[-1] - nodes[0])
+        quadratic = jnp.all(
+            jnp.abs(table - line)
+            <= 64 * jnp.finfo(table.dtype).eps * (1 + jnp.abs(table[:, -1:]) + jnp.abs(table[:, :1]))
+        )
+        ends = [pick_along(x, cell + k, 0) for x in (ratio, nodes[:, None, None]) for k in (0, 1)]
+        share = unit_root(_optimality, (self, held, *ends), guess, interior, quadratic)
+        return cell, share, ends[2] + share * (ends[3] - ends[2])
+
+    def _trade(self, budget: Budget, saved: Cube, chosen: Cube) -> Trade:
+        cost, relief = self._cost_and_relief(chosen, budget.held)
+        marginal_value, variables = budget.choose(saved, budget.held - chosen - cost)
+        carried = packed(marginal_value, budget.gross_return * (1 + relief) * marginal_value / budget.unit)
+        adjusting = (chosen != budget.held).astype(chosen.dtype)
+        return Trade(saved, chosen, cost, adjusting, marginal_value, variables, carried)
+
+    def lasting_return(self, budget: Budget) -> Float[Array, " illiquid"]:
+        chosen, held = budget.illiquid, budget.held.ravel()
+        price = 1 + self._slope(chosen, held)
+        return jnp.where(price > 0, budget.gross_return * (1 + self._cost_and_relief(chosen, held)[1]) / price, jnp.inf)
+
+    def checks(self, budget: Budget) -> tuple[Check, ...]:
+        multipliers = self._multipliers(budget.grid)
+        rising = (multipliers[0] == 0) & jnp.all(jnp.diff(multipliers) > 0)
+        grid = Check(rising, Status.INVALID_INPUT, "multipliers must start at 0 and increase strictly.")
+        return (grid, *self._shape_checks(budget)) if users_own(self, "cost") else (grid,)
+
+    def _shape_checks(self, budget: Budget) -> tuple[Check, ...]:
+        """On the nodes, that the cost is convex; and where nothing is traded, that it has no jump or kink."""
+        name, nodes, eps = type(self).__name__, budget.illiquid, jnp.finfo(budget.grid.dtype).eps
+        chosen, held = jnp.broadcast_arrays(nodes, budget.held[..., 0])
+        cost, slope = self.cost(chosen, held), self._slope(chosen, held)
+        if jnp.shape(cost) != chosen.shape:
+            raise SolveError(f"{name}.cost must work entry by entry, and return the shape of its arguments.")
+        rises = jnp.diff(slope) > -(eps**0.5) * jnp.abs(slope[:, 1:])
+        convex = jnp.all(rises) & jnp.all(slope[:, -1] > slope[:, 0])
+        middle = self.cost(*((x[1:] + x[:-1]) / 2 for x in (chosen[:, 1:], held[:, 1:])))
+        diagonal = self.cost(*((x[1:, 1:] + x[:-1, :-1]) / 2 for x in (chosen, held)))
+        for inner, low, high in ((middle, cost[1:, 1:], cost[:-1, 1:]), (diagonal, cost[1:, 1:], cost[:-1, :-1])):
+            convex &= jnp.all(2 * inner <= low + high + eps**0.5 * (1 + jnp.abs(low + high)))
+
+        def jump(centre: Array, held: Array, width: float) -> Array:
+            up, down = centre + width * (1 + jnp.abs(centre)), centre - width * (1 + jnp.abs(centre))
+            level = self.cost(up, held) + self.cost(down, held) - 2 * self.cost(centre, held)
+            return jnp.abs(self._slope(up, held) - self._slope(down, held)) + jnp.abs(level)
+
+        centres, holdings = jnp.concatenate([held[1:, 0], nodes[1:]]), jnp.tile(held[1:, 0], 2)
+        narrow, wide = jump(centres, holdings, 100 * eps), jump(centres, holdings, eps**0.5)
+        undefined = (
+            f"{name}.cost or its slope is not finite somewhere on the illiquid grid. Look for a division by held."
+        )
+        kinked = (
+            f"{name}.cost has a kink or a jump where nothing is traded, so the first-order condition misses those who "
+            "stay put. Smooth it, as with sqrt(x**2 + 1e-4) for abs(x), or use FixedCost."
+        )
+        concave = (
+            f"{name}.cost is not convex in chosen and held together, or is linear, so the first-order condition need "
+            "not give the best choice. Use a strictly convex cost, or FixedCost."
+        )
+        return (
+            Check(jnp.isfinite(cost + slope), Status.INVALID_INPUT, undefined),
+            Check(~((narrow > 0.5 * wide) & (narrow > eps**0.5)), Status.INVALID_INPUT, kinked),
+            Check(convex, Status.NOT_CONCAVE, concave),
+        )
+
+
+class ConvexCost(Adjustment):
+    """`Psi = chi1 / chi2 |x|^chi2 (R a + chi0)`, where `x = (a' - R a) / (R a + chi0)` is the relative change.
+
+    `chi1` scales the cost, `chi2 > 1` bends it, and `chi0 > 0` keeps it finite for those who hold nothing.
+    """
+
+    chi0: float
+    chi1: float
+    chi2: float = 2.0
+
+    def cost(self, chosen: Array, held: Array) -> Array:
+        scale = held + self.chi0
+        squared = ((chosen - held) / scale) ** 2
+        # Below chi2 = 2 the second derivative is infinite at zero, so the power is taken a hair above it.
+        bend = _power(squared + jnp.finfo(squared.dtype).eps ** 1.5, jnp.asarray(self.chi2) / 2 - 1)
+        return self.chi1 / self.chi2 * scale * squared * bend
+
+    def checks(self, budget: Budget) -> tuple[Check, ...]:
+        if any(jnp.ndim(x) for x in (self.chi0, self.chi1, self.chi2)):
+            raise SolveError("chi0, chi1 and chi2 must each be one number.")
+        sensible = (self.chi0 + budget.held[0] > 0) & (self.chi1 > 0) & (self.chi2 > 1)
+        message = (
+            "ConvexCost needs chi0 > 0, chi1 > 0 and chi2 > 1. For trade without a cost, use "
+            "RandomAdjustment(probability=1.0)."
+        )
+        return (Check(sensible, Status.INVALID_INPUT, message), *super().checks(budget))
+
+
+def _optimality(share: Cube, parameters: tuple[Any, ...]) -> Cube:
+    adjustment, held, left, right, low, high = parameters
+    return left + share * (right - left) - 1 - adjustment._slope(low + share * (high - low), held)
+
+
+def _beyond_top(nodes: Nodes, liquid: Cube, ratio: Cube) -> tuple[Nodes, Cube, Cube]:
+    """One more node, a tenth above the top, so that a top which binds shows itself. No choice exceeds it."""
+    reach = 0.1 * (nodes[-1] - nodes[0])
+    fall = jnp.maximum(liquid[-2:-1] / liquid[-1:] - 1, 0) * reach / (nodes[-1] - nodes[-2])
+    return (
+        jnp.append(nodes, nodes[-1] + reach),
+        jnp.concatenate([liquid, liquid[-1:] / (1 + fall)]),
+        jnp.concatenate([ratio, ratio[-1:]]),
+    )
+
+
+@jax.custom_jvp
+def _power(base: Array, exponent: Array) -> Array:
+    """`base ** exponent`, which costs nothing when the cost is quadratic."""
+    return jax.lax.cond(exponent == 0, jnp.ones_like, lambda x: jnp.exp(exponent * jnp.log(x)), base)
+
+
+def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    (base, exponent), (base_change, exponent_change) = primals, tangents
+    value = _power(base, exponent)
+    parts = [] if isinstance(base_change, SymbolicZero) else [exponent * value / base * base_change]
+    parts += [] if isinstance(exponent_change, SymbolicZero) else [value * jnp.log(base) * exponent_change]
+    return value, functools.reduce(jnp.add, parts) if parts else jnp.zeros_like(value)
+
+
+_power.defjvp(_power_jvp, symbolic_zeros=True)

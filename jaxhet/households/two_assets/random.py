@@ -1,0 +1,107 @@
+"""Illiquid wealth that can be traded only now and then (Bayer, Luetticke, Pham-Dao and Tjaden 2019)."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhet.core.status import Check, SolveError, Status
+from jaxhet.households.two_assets.budget import Budget, Cube, place_among, within_limit
+from jaxhet.households.two_assets.friction import (
+    Carried,
+    Friction,
+    Trade,
+    expected_slopes,
+    keeper_check,
+    packed,
+    payout,
+)
+from jaxhet.numerics.interpolation import clamp
+from jaxhet.numerics.pointwise import pick_along, read_at
+
+Curve = Float[Array, "1 states points"]
+
+
+class RandomAdjustment(Friction):
+    """With `probability`, drawn before it chooses, a household trades freely: `c + b' + a' = (1 + r) b + R a + income`.
+
+    Otherwise `a' = a` and the return is paid out: `c + b' = (1 + r) b + r_illiquid a + income`.
+    """
+
+    probability: float
+    branches: ClassVar[bool] = True
+
+    def step(self, budget: Budget, later: Carried, expect: Callable[[Cube], Cube]) -> Trade:
+        liquid, illiquid = expected_slopes(later, expect)
+        cell, share = place_among(budget.knots(liquid, payout(budget)), budget.grid)
+        share = jnp.where(share < 0, 0, share)
+        kept = within_limit(read_at(budget.grid[None, None], cell, share, -1), budget.grid)
+        # Above the liquid top the marginal value is extended as a reciprocal, which stays positive.
+        fall = jnp.maximum(liquid[..., -2:-1] / liquid[..., -1:] - 1, 0) * jnp.where(share > 1, share - 1, 0)
+        locked = budget.discounts((1.0,))[..., -1:] * read_at(illiquid, cell, clamp(share, 0.0, 1.0), -1) / (1 + fall)
+        return self._trade(budget, kept, *_adjusters(budget, liquid, illiquid / liquid), locked)
+
+    def last(self, budget: Budget) -> Trade:
+        least = jnp.broadcast_to(within_limit(budget.least, budget.grid), budget.shape)
+        return self._trade(budget, least, least, jnp.broadcast_to(budget.illiquid[0], budget.shape), 0 * least)
+
+    def _trade(self, budget: Budget, kept: Cube, saved: Cube, chosen: Cube, locked: Cube) -> Trade:
+        """`locked` is the discounted marginal value of the illiquid wealth that a keeper takes on."""
+        keeper, adjuster = budget.choose(kept, payout(budget)), budget.choose(saved, budget.held - chosen)
+        marginal_value, variables = jax.tree.map(lambda *x: jnp.stack(x), keeper, adjuster)
+        chance, gross_return = self.probability, budget.gross_return
+        keeping = (gross_return - 1) * keeper[0] / budget.unit + locked
+        illiquid = (1 - chance) * keeping + chance * gross_return * adjuster[0] / budget.unit
+        carried = packed((1 - chance) * keeper[0] + chance * adjuster[0], illiquid)
+        nothing = jnp.zeros_like(marginal_value)
+        adjusting = nothing.at[1].set(1)
+        variables["probability"] = jnp.where(adjusting > 0, chance, 1 - chance)
+        chosen = jnp.stack([jnp.broadcast_to(budget.brought, budget.shape), chosen])
+        return Trade(jnp.stack([kept, saved]), chosen, nothing, adjusting, marginal_value, variables, carried)
+
+    def checks(self, budget: Budget) -> tuple[Check, ...]:
+        if jnp.ndim(self.probability):
+            raise SolveError("The probability of adjusting must be one number.")
+        message = "The probability of adjusting must lie in (0, 1]; got {chance:g}."
+        valid = (self.probability > 0) & (self.probability <= 1)
+        return Check(valid, Status.INVALID_INPUT, message, chance=self.probability), keeper_check(budget)
+
+
+def _adjusters(budget: Budget, liquid: Cube, ratio: Cube) -> tuple[Cube, Cube]:
+    """Both choices depend on total resources alone, so the Euler equation is inverted along one curve."""
+    saved, chosen, expected = _portfolios(budget, liquid, ratio)
+    nodes = jnp.broadcast_to(budget.grid[0], saved.shape[-1:])
+    needed = budget.cash(budget.knots(expected, nodes - saved - chosen, nodes))
+    resources = jnp.moveaxis(budget.cash(budget.grid) + budget.held, 0, 1).reshape(1, budget.shape[1], -1)
+    cell, share = place_among(needed, resources)
+    share = jnp.where(resources <= needed[..., :1], 0, share)
+    saved, chosen = (
+        jnp.moveaxis(read_at(x, cell, share, -1).reshape(budget.shape[1], budget.shape[0], -1), 1, 0)
+        for x in (saved, chosen)
+    )
+    return within_limit(saved, budget.grid), chosen
+
+
+def _portfolios(budget: Budget, liquid: Cube, ratio: Cube) -> tuple[Curve, Curve, Curve]:
+    """The best portfolios from poorest to richest, and the expected marginal value of a unit saved at each.
+
+    First come those with no illiquid wealth, padded to the number of liquid nodes. Then each illiquid node has the
+    liquid savings that make the two assets equally valuable; or the limit, if even there the illiquid one is better.
+    """
+    grid, cells = budget.grid, budget.grid.size - 1
+    enough = ratio[..., 1:] > 1
+    cell = jnp.where(jnp.any(enough, axis=-1), jnp.argmax(enough, axis=-1), cells - 1).astype(jnp.int32)[..., None]
+    left, right = pick_along(ratio, cell, -1), pick_along(ratio, cell + 1, -1)
+    # Those who never want the illiquid asset pass the liquid top by a cell, so that it is seen to bind.
+    crosses = (left < 1) & (2 * right - left > 1)
+    share = jnp.where(crosses, (1 - left) / jnp.where(crosses, right - left, 1), jnp.where(left < 1, 2, 0))
+    low, high = pick_along(liquid, cell, -1), pick_along(liquid, cell + 1, -1)
+    expected = low * (high / low) ** share * jnp.where(left < 1, 1, left)
+    saved, expected = (x[..., 0].T[None] for x in (read_at(grid[None, None], cell, share, -1), expected))
+    before = jnp.arange(cells + 1) < (cell + jax.lax.stop_gradient(share))[:1]
+    first = jnp.broadcast_to(budget.illiquid[0], grid.shape)
+    saved = jnp.concatenate([jnp.where(before, grid, saved[..., :1]), saved], axis=-1)
+    expected = jnp.concatenate([jnp.where(before, liquid[:1], expected[..., :1]), expected], axis=-1)
+    return saved, jnp.broadcast_to(jnp.concatenate([first, budget.illiquid]), saved.shape), expected
