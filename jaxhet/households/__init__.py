@@ -8,7 +8,8 @@ from jaxhet.households.epstein_zin import EpsteinZin
 from jaxhet.households.labor_supply import LaborSupply
 from jaxhet.households.life_cycle import LifeCycle
 from jaxhet.households.permanent_income import PermanentIncome
-from jaxhet.households.two_assets import Adjustment, ConvexCost, RandomAdjustment, TwoAsset
+from jaxhet.households.risky_share import RiskyShare
+from jaxhet.households.two_assets import Adjustment, ConvexCost, FixedCost, RandomAdjustment, TwoAsset
 from jaxhet.households.types import Types
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "Decision",
     "DiscreteChoice",
     "EpsteinZin",
+    "FixedCost",
     "Household",
     "LaborSupply",
     "LifeCycle",
@@ -25,6 +27,7 @@ __all__ = [
     "OneAssetHousehold",
     "PermanentIncome",
     "RandomAdjustment",
+    "RiskyShare",
     "TwoAsset",
     "Types",
     "crra_utility",

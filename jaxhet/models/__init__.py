@@ -9,6 +9,7 @@ from jaxhet.models.participation import participation
 from jaxhet.models.permanent_income import buffer_stock, perpetual_youth
 from jaxhet.models.sticky_wages import sticky_wage_hank
 from jaxhet.models.textbook import aiyagari, huggett
+from jaxhet.models.two_asset_hank import two_asset_hank
 
 __all__ = [
     "aiyagari",
@@ -25,4 +26,5 @@ __all__ = [
     "return_risk",
     "sticky_wage_hank",
     "stochastic_beta",
+    "two_asset_hank",
 ]

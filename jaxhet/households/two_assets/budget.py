@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxhet.core.parameters import without_gradient
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households.base import Inputs, OverStates
 from jaxhet.households.egm import OneAssetHousehold
@@ -38,6 +39,9 @@ class Budget:
             raise SolveError(f'TwoAsset needs "consumption" among the outcomes of {type(household).__name__}.')
         self.unit = household._budget_slopes(self.least, inputs)[0]
 
+    def without_gradient(self) -> "Budget":
+        return Budget(*without_gradient((self.household, self.inputs, self.illiquid, self.gross_return)))
+
     @property
     def brought(self) -> Float[Array, "illiquid 1 1"]:
         return self.illiquid[:, None, None]
@@ -54,9 +58,7 @@ class Budget:
     def each(self, function: Callable[..., Any], transfer: Array, *arrays: Array, nodes: Nodes | None = None) -> Any:
         """`function(household, *arrays, inputs)` along the first axis; on other liquid `nodes`, if given."""
         household = self.household if nodes is None else on_grid(self.household, nodes)
-        return jax.vmap(lambda *x: _by_type(household, function, self.inputs, *x))(
-            *jnp.broadcast_arrays(transfer, *arrays)
-        )
+        return with_transfers(household, function, self.inputs, transfer, *arrays)
 
     def knots(self, expected: Cube, transfer: Array, nodes: Nodes | None = None) -> Cube:
         """The liquid wealth from which each node is saved, given the `expected` marginal value of doing so."""
@@ -112,6 +114,13 @@ class Budget:
             ),
             Check(~differs(discounts, discounts[:1, :, -1:]), Status.INVALID_INPUT, other),
         )
+
+
+def with_transfers(
+    household: OneAssetHousehold, function: Callable[..., Any], inputs: Inputs, transfer: Array, *arrays: Array
+) -> Any:
+    """`function(household, *arrays, inputs)` along the first axis, with `transfer` added to the inputs."""
+    return jax.vmap(lambda *x: _by_type(household, function, inputs, *x))(*jnp.broadcast_arrays(transfer, *arrays))
 
 
 def _by_type(

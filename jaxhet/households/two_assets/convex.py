@@ -95,7 +95,7 @@ class Adjustment(Friction):
         return extended(savings, ones), extended(liquid, raised), extended(illiquid, ones)
 
     def _best(self, nodes: Nodes, ratio: Cube, held: Array) -> tuple[Int[Array, "..."], Cube, Cube]:
-        """Where `ratio`, which is linear between the `nodes`, falls to `1 + dPsi/da'`: the cell, the share, and `a'`."""
+        """Where `ratio`, linear between the `nodes`, falls to `1 + dPsi/da'`: the cell, the share, and `a'`."""
         chosen = nodes[None, :, None]
         table, levels = without_gradient((1 + self._slope(chosen, held)[..., 0], ratio))
         shape = (held.shape[0], *ratio.shape[1:])

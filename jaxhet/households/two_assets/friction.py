@@ -11,8 +11,10 @@ from jaxhet.core.parameters import Parameterized
 from jaxhet.core.status import Check, Status
 from jaxhet.households.two_assets.budget import Budget, Cube
 from jaxhet.households.wrapper import Adjusted
+from jaxhet.numerics.interpolation import clamp
+from jaxhet.numerics.pointwise import read_at
 
-Carried = Float[Array, "2 illiquid states nodes"]
+Carried = Float[Array, "carries illiquid states nodes"]
 
 
 class Trade(NamedTuple):
@@ -34,6 +36,8 @@ class Friction(Parameterized):
 
     branches: ClassVar[bool] = False
     """Whether households split into keepers and adjusters, by the variable `"probability"`."""
+    carries: ClassVar[int] = 2
+    """How many arrays the period before needs: the two marginal values, and perhaps the value."""
 
     @abc.abstractmethod
     def step(self, budget: Budget, later: Carried, expect: Callable[[Cube], Cube]) -> Trade:
@@ -69,6 +73,15 @@ def expected_slopes(later: Carried, expect: Callable[[Cube], Cube]) -> tuple[Cub
 def payout(budget: Budget) -> Float[Array, "illiquid 1 1"]:
     """What a keeper's illiquid wealth adds to its budget."""
     return budget.held - budget.brought
+
+
+def locked_value(budget: Budget, liquid: Cube, illiquid: Cube, cell: Array, share: Cube) -> Cube:
+    """The discounted marginal value of a keeper's illiquid wealth, at liquid savings `share` of the way through `cell`.
+
+    Above the liquid top it is extended as a reciprocal, which stays positive.
+    """
+    fall = jnp.maximum(liquid[..., -2:-1] / liquid[..., -1:] - 1, 0) * jnp.where(share > 1, share - 1, 0)
+    return budget.discounts((1.0,))[..., -1:] * read_at(illiquid, cell, clamp(share, 0.0, 1.0), -1) / (1 + fall)
 
 
 def keeper_check(budget: Budget) -> Check:

@@ -69,7 +69,7 @@ class TwoAsset(Wrapper):
     @property
     def carried_shape(self) -> tuple[int, ...]:
         states, nodes, illiquid = self.shape
-        return (2, illiquid, states, nodes + self.household._kinked)
+        return (self.adjustment.carries, illiquid, states, nodes + self.household._kinked)
 
     @property
     def _users_own(self) -> bool:

@@ -15,10 +15,10 @@ from jaxhet.households.two_assets.friction import (
     Trade,
     expected_slopes,
     keeper_check,
+    locked_value,
     packed,
     payout,
 )
-from jaxhet.numerics.interpolation import clamp
 from jaxhet.numerics.pointwise import pick_along, read_at
 
 Curve = Float[Array, "1 states points"]
@@ -38,9 +38,7 @@ class RandomAdjustment(Friction):
         cell, share = place_among(budget.knots(liquid, payout(budget)), budget.grid)
         share = jnp.where(share < 0, 0, share)
         kept = within_limit(read_at(budget.grid[None, None], cell, share, -1), budget.grid)
-        # Above the liquid top the marginal value is extended as a reciprocal, which stays positive.
-        fall = jnp.maximum(liquid[..., -2:-1] / liquid[..., -1:] - 1, 0) * jnp.where(share > 1, share - 1, 0)
-        locked = budget.discounts((1.0,))[..., -1:] * read_at(illiquid, cell, clamp(share, 0.0, 1.0), -1) / (1 + fall)
+        locked = locked_value(budget, liquid, illiquid, cell, share)
         return self._trade(budget, kept, *_adjusters(budget, liquid, illiquid / liquid), locked)
 
     def last(self, budget: Budget) -> Trade:

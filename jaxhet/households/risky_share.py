@@ -1,0 +1,228 @@
+"""A choice of how much of savings to put in a risky asset."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhet.chains import MarkovChain
+from jaxhet.core.parameters import without_gradient
+from jaxhet.core.status import Check, SolveError, Status
+from jaxhet.households import valued
+from jaxhet.households.base import AssetChoice, Decision, Future, Inputs, OverStates
+from jaxhet.households.egm import OneAssetHousehold
+from jaxhet.households.moves import Choose, Merge, Move, Save
+from jaxhet.households.types import Types
+from jaxhet.households.wrapper import Wrapper
+from jaxhet.numerics.interpolation import Interpolation, locate, share_of_cell
+from jaxhet.numerics.pointwise import read_at, unit_root
+from jaxhet.numerics.powers import raised
+
+ByReturn = Float[Array, "returns states nodes"]
+
+
+class RiskyShare(Wrapper):
+    """`household`, which also picks the share `s` in `[0, 1]` of its savings that earns `(1 + r) x` and not `1 + r`.
+
+    `x` is a state of `relative_returns`, drawn afresh each period and independently of income. So savings `a'` bring
+    in the assets `a' (1 + s (x - 1))`, and the household's own budget is unchanged. The share solves
+    `E[(x - 1) V_a] = 0`, or is at a corner. At zero savings it is the limit from above. The grid starts at zero.
+
+    The variables `"risky_share"` and `"risky_savings"` (`s a'`) join the household's.
+    """
+
+    household: OneAssetHousehold
+    relative_returns: MarkovChain
+
+    def __init__(self, household: OneAssetHousehold, *, relative_returns: MarkovChain) -> None:
+        if not isinstance(relative_returns, MarkovChain):
+            raise TypeError(
+                "relative_returns must be a MarkovChain with equal rows, such as equiprobable(...).levels()."
+            )
+        self.household, self.relative_returns = household, relative_returns
+
+    def __check_init__(self) -> None:
+        inner = self.household
+        if not isinstance(inner, OneAssetHousehold):
+            return
+        if not inner.concave or inner._kinked:
+            raise SolveError(
+                f"RiskyShare needs a concave problem without debt, which {type(inner).__name__} does not have. Take "
+                "out the floor, the means test or the borrowing_spread."
+            )
+        if inner.carries_value and isinstance(inner, Types):
+            raise SolveError("RiskyShare cannot take Types with recursive preferences. Solve each type by itself.")
+
+    @property
+    def carried_shape(self) -> tuple[int, ...]:
+        return (1 + self.household.carries_value, *self.shape)
+
+    @property
+    def _chances(self) -> Float[Array, "returns 1 1"]:
+        return self.relative_returns.transition[0][:, None, None]
+
+    @property
+    def _excess(self) -> Float[Array, "returns 1 1"]:
+        return self.relative_returns.states[:, None, None] - 1
+
+    def lottery_only(self) -> str:
+        return "a risky return sends each level of savings to several levels of assets"
+
+    def resource_gap(self) -> str:
+        return "households earn risky returns, which do not add up to r times their assets"
+
+    def _no_life_cycle(self) -> str | None:
+        return self.household._no_life_cycle()
+
+    def backward_step(
+        self, later: Array, inputs: Inputs, interpolation: Interpolation, future: Future | None = None
+    ) -> Decision:
+        inner, grid, future = self.household, self.grid, future or Future(self.chain)
+        if inner.carries_value:
+            marginal_value, value = inner.expectations(*valued.unpacked(later), future.expect)
+        else:
+            marginal_value, value = future.expect(jnp.exp(later[0])), None
+        outlook = _Outlook(self, raised(marginal_value, -1 / _curvature(inner)), value, grid)
+        share = _best_share(outlook._replace(savings=grid.at[0].set(1e-3 * grid[1])))
+        expected = outlook.expected(share, 1 + share * self._excess)
+        if inner.carries_value:
+            decision = inner._decided(valued.concave_plan(inner, expected, inputs, interpolation, None))
+        else:
+            decision = inner.backward(expected[0], inputs, interpolation)
+        cell = locate(grid, decision.savings)
+        along = jnp.minimum(share_of_cell(grid, decision.savings, cell), 1)
+        return self._decided(decision, read_at(share, cell, along, -1))
+
+    def last_period(self, inputs: Inputs) -> Decision:
+        decision = self.household.last_period(inputs)
+        return self._decided(decision, jnp.zeros_like(decision.savings))
+
+    def _decided(self, decision: Decision, share: OverStates) -> Decision:
+        carried = jnp.log(decision.marginal_value)[None] if decision.carried is None else decision.carried
+        variables = {**decision.variables, "risky_share": share, "risky_savings": share * decision.savings}
+        return dataclasses.replace(decision, variables=variables, carried=carried, cell=None)
+
+    def _after_returns(self, decision: Decision) -> ByReturn:
+        return decision.savings + self._excess * decision.variables["risky_savings"]
+
+    def period_moves(self, decision: Decision, inputs: Inputs) -> tuple[Move, ...]:
+        return Choose(self._chances), Save.of([self._after_returns(decision)], [self.grid]), Merge()
+
+    def asset_choices(self, decision: Decision) -> Mapping[str, AssetChoice]:
+        return {"grid": AssetChoice(self.grid, self._after_returns(decision), -1, self._chances)}
+
+    def next_assets(self, decision: Decision) -> Array:
+        return jnp.sum(self._chances * self._after_returns(decision), axis=0)
+
+    def cash_per_unit(self, decision: Decision, inputs: Inputs, axis: int) -> Array:
+        return self.household._budget_slopes(decision.savings, inputs)[0]
+
+    def budget_checks(self, decision: Decision, inputs: Inputs) -> tuple[Check, ...]:
+        return self.household.budget_checks(decision, inputs)
+
+    def checks(self, inputs: Inputs) -> tuple[Check, ...]:
+        rows, lowest = self.relative_returns.transition, jnp.min(self.relative_returns.states)
+        iid = jnp.abs(rows - rows[0]) < 1e3 * jnp.finfo(rows.dtype).eps
+        persistent = (
+            "relative_returns must be independent over time, with the same probabilities in every row. For a "
+            "persistent return on all savings, use ConsumptionSaving(returns=...)."
+        )
+        ruinous = (
+            "relative_returns are gross returns over 1 + r, and must be positive; the lowest is {lowest:g}. If the "
+            "chain is in logs, pass chain.levels()."
+        )
+        start = "RiskyShare needs a grid that starts at 0, since a share of debt means nothing; it starts at {low:g}."
+        return (
+            Check(iid, Status.INVALID_INPUT, persistent),
+            Check(lowest > 0, Status.INVALID_INPUT, ruinous, lowest=lowest),
+            Check(self.grid[0] == 0, Status.INVALID_INPUT, start, low=self.grid[0]),
+            *self.household.checks(inputs),
+        )
+
+    def stationarity_checks(self, inputs: Inputs) -> tuple[Check, ...]:
+        """The household's own; and, where its limiting growth is known, that log wealth of the rich drifts down."""
+        checks, (fixed, inputs) = self.household.stationarity_checks(inputs), without_gradient((self, inputs))
+        growth = fixed._growth_of_rich(inputs)
+        if growth is None or self.mortality(inputs) is not None:
+            return checks
+        drift = fixed.chain.stationary @ jnp.sum(fixed._chances * jnp.log(growth), axis=0)[:, 0]
+        message = (
+            "No stationary distribution exists: with its risky returns, the log wealth of a rich household grows by "
+            "{drift:.3g} a period on average. Lower beta, r or the mean of relative_returns."
+        )
+        return (*checks, Check(drift < 0, Status.NO_STATIONARY_DISTRIBUTION, message, drift=drift))
+
+    def _growth_of_rich(self, inputs: Inputs) -> Float[Array, "returns states 1"] | None:
+        """Next period's assets over today's, as those grow without bound. None unless risk aversion is one `gamma`.
+
+        The rich hold the share of Merton and Samuelson, and save as if they earned its certainty equivalent.
+        """
+        inner, gamma = self.household, getattr(self.household, "gamma", None)
+        if not isinstance(gamma, Array) or gamma.ndim or getattr(inner, "_return_risk", None) is not None:
+            return None
+        problem = (self._chances, self._excess, gamma)
+        ends = (_merton(jnp.full((1, 1), end, gamma.dtype), problem) for end in (0, 1))
+        portfolio = 1 + unit_root(_merton, problem, *_bracket(*ends)) * self._excess
+        # At gamma = 1 the equivalent cancels out of the growth.
+        power = jnp.where(jnp.abs(1 - gamma) < 1e-6, 1e-6, 1 - gamma)
+        equivalent = jnp.sum(self._chances * portfolio**power) ** (1 / power)
+        growth = inner.limiting_growth({**inputs, "r": (1 + inputs.get("r", 0.0)) * equivalent - 1})
+        if growth is None:
+            return None
+        return jnp.broadcast_to(jnp.reshape(growth, (-1, 1)), (self.chain.size, 1)) * portfolio / equivalent
+
+
+class _Outlook(NamedTuple):
+    """Next period after its return and before its income, as a function of assets; and the savings that face it."""
+
+    investor: RiskyShare
+    straightened: OverStates
+    """The expected marginal value to the power `-1 / curvature`, which is nearly linear."""
+    value: OverStates | None
+    savings: Float[Array, " nodes"]
+
+    def expected(self, share: OverStates, weight: Array) -> tuple[OverStates, OverStates]:
+        """The expectation over returns of `weight` times the marginal value, and that of the value if it is carried."""
+        inner, grid, chances = self.investor.household, self.investor.grid, self.investor._chances
+        assets = self.savings * (1 + share * self.investor._excess)
+        cell = locate(grid, assets.ravel())
+        place = cell.reshape(assets.shape), share_of_cell(grid, assets.ravel(), cell).reshape(assets.shape)
+        weighted = weight * raised(read_at(self.straightened[None], *place, -1), -_curvature(inner))
+        if self.value is None:
+            return (mean := jnp.sum(chances * weighted, axis=0)), mean
+        pair = (x.reshape(len(chances), -1) for x in (weighted, read_at(self.value[None], *place, -1)))
+        found = inner.expectations(*pair, lambda x: jnp.sum(chances[..., 0] * x, axis=0, keepdims=True))
+        return found[0].reshape(share.shape), found[1].reshape(share.shape)
+
+
+def _premium(share: OverStates, outlook: _Outlook) -> OverStates:
+    """The mean excess return, weighted by marginal value. It is zero at the best share."""
+    excess = outlook.investor._excess
+    return outlook.expected(share, 1 + excess)[0] / outlook.expected(share, jnp.ones_like(excess))[0] - 1
+
+
+def _best_share(outlook: _Outlook) -> OverStates:
+    fixed, none = without_gradient(outlook), jnp.zeros(outlook.straightened.shape, outlook.savings.dtype)
+    return unit_root(_premium, outlook, *_bracket(_premium(none, fixed), _premium(none + 1, fixed)))
+
+
+def _bracket(at_none: Array, at_all: Array) -> tuple[Array, Array]:
+    """A first guess at the share, and whether it lies between the corners. Without a premium it is zero."""
+    wanted = at_none > 16 * jnp.finfo(at_none.dtype).eps
+    interior = wanted & (at_all < 0)
+    return jnp.where(interior, at_none / (at_none - at_all), wanted), interior
+
+
+def _merton(share: Array, problem: tuple[Array, Array, Array]) -> Array:
+    chances, excess, gamma = problem
+    return jnp.sum(chances * excess * (1 + share * excess) ** -gamma, axis=0)
+
+
+def _curvature(household: OneAssetHousehold) -> Float[Array, ""]:
+    """The power at which marginal value falls with consumption. If it is unknown, any power converges with the grid."""
+    if isinstance(household, Types):
+        return jnp.max(jnp.stack([_curvature(one) for one in household.households]))
+    found = getattr(household, "_curvature", getattr(household, "gamma", None))
+    return jnp.max(found) if isinstance(found, Array) else jnp.asarray(2, household.grid.dtype)
