@@ -19,6 +19,7 @@ from jaxhet import models
 from jaxhet.core.limits import LIMITS, check_size
 from jaxhet.core.tracing import entry_names
 from jaxhet.distributions import DEGM, Lottery, Method
+from jaxhet.distributions.stationary import checked_method
 from jaxhet.economies import Economy, Equilibrium, equilibrium
 from jaxhet.files.readers import read_life_table
 from jaxhet.files.text import FileError, find_name, match_name, parse_number, read_text, shorten
@@ -118,7 +119,7 @@ class Model:
         return equilibrium(economy, method=self._method_for(economy))
 
     def _method_for(self, economy: Economy) -> Method:
-        method = getattr(economy, "method", None) or DEGM()
+        method = checked_method(getattr(economy, "method", None), getattr(economy, "household", None))
         if self.method is not None and not isinstance(method, METHODS[self.method]):
             method = METHODS[self.method](tail=method.tail)
         return method if self.tail is None else dataclasses.replace(method, tail=self.tail)

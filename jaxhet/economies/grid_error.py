@@ -32,7 +32,8 @@ def grid_error(
     The model is solved again by `DEGM()`, with every cell cut into at least four and about 1,500 cells in all, and
     the error is the distance between the two answers. An equilibrium finds its prices again, at the same parameters.
     The top of the grid stays where it is, since the solver checks that by itself. A Pareto tail keeps its lotteries,
-    and its top is raised sixteenfold.
+    and its top is raised sixteenfold. A household that needs `Lottery()` keeps that too. With two assets, every cell of
+    both grids and of the multipliers is cut in four, which makes sixteen times the states.
     """
     if moments is not None and not (isinstance(moments, Mapping) and all(map(callable, moments.values()))):
         raise TypeError('moments must be a dict of functions, such as {"gini": lambda p: moments.gini(p, "assets")}.')
@@ -56,8 +57,10 @@ def on_finer_grid(solved: Solved) -> Solved:
     people = _people_of(solved)
     raise_on_failure(solved.checks)
     pareto = people.method.tail == "pareto"
-    method: Method = Lottery(tail="pareto") if pareto else DEGM(tail=people.method.tail)
-    fine = _subdivided(_extended(people.grid) if pareto else people.grid)
+    lottery = pareto or people.household.lottery_only() is not None
+    method: Method = (Lottery if lottery else DEGM)(tail=people.method.tail)
+    cells = 0 if "illiquid" in people.policy else _FINE_CELLS
+    fine = _subdivided(_extended(people.grid) if pareto else people.grid, cells)
     model = _with_grid(solved.economy if isinstance(solved, Equilibrium) else solved.household, people.grid, fine)
     household = model.household if isinstance(solved, Equilibrium) else model
     remedy = "Keep the grid in a field, and compute from it whatever else runs over the nodes."
@@ -92,9 +95,9 @@ def _people_of(solved: Any) -> Population | Generations:
     return people
 
 
-def _subdivided(grid: Float[Array, " nodes"]) -> Float[Array, " fine"]:
+def _subdivided(grid: Float[Array, " nodes"], cells: int = 0) -> Float[Array, " fine"]:
     """Every node is kept, since a household may have a kink at one."""
-    parts = min(max(_FINE_CELLS // (grid.size - 1), 4), 32)
+    parts = min(max(cells // (grid.size - 1), 4), 32)
     shares = (np.arange(parts) / parts).astype(grid.dtype)
     return jnp.append((grid[:-1, None] + jnp.diff(grid)[:, None] * shares).ravel(), grid[-1])
 
@@ -106,10 +109,17 @@ def _extended(grid: Float[Array, " nodes"]) -> Float[Array, " longer"]:
 
 
 def _with_grid(model: Any, old: Array, new: Array) -> Any:
-    """`model` with `new` in the field that holds `old`, and in any other of its size named `grid`, as types have."""
+    """`model` with `new` in the field that holds `old`, and in any other of its size named `grid`, as types have.
+
+    The further grids of a second asset are cut in four.
+    """
 
     def replaced(path: tuple, leaf: Any) -> Any:
+        if getattr(path[-1], "name", None) in ("illiquid_grid", "multipliers") and two_assets:
+            return _subdivided(leaf)
         named = getattr(path[-1], "name", None) == "grid" and jnp.shape(leaf) == old.shape
         return new if named or leaf is old else leaf
 
+    parts = jax.tree_util.tree_leaves_with_path(model)
+    two_assets = any(getattr(path[-1], "name", None) == "illiquid_grid" for path, _ in parts)
     return jax.tree_util.tree_map_with_path(replaced, model)

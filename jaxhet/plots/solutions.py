@@ -40,15 +40,20 @@ _UNITS = {
 def policies(population: Population, variable: str = "consumption", *, ax: Axes | None = None) -> Axes:
     """`variable` against assets, over the range that holds the mass, for up to seven exogenous states.
 
-    Of a life cycle it draws the middle age; pass `population.cohort(age)` for another.
+    Of a life cycle it draws the middle age; pass `population.cohort(age)` for another. With two assets it is drawn
+    against liquid wealth, at the median illiquid wealth. Of a discrete choice it draws the most common status. Where
+    households split between options, or into keepers and adjusters, a line is the mean over them.
     """
     ax = _axes(ax, population)
     if hasattr(population, "cohort"):
         age = population.ages // 2  # type: ignore[attr-defined]
         ax.set_title(f"At age {age}, counting from 0", fontsize="medium")
         population = population.cohort(age)  # type: ignore[attr-defined]
-    variable, wealth = _known(population, variable), _known(population, "assets")
-    assets, values = (np.asarray(population.policy[name]) for name in (wealth, variable))
+    variable = _known(population, variable)
+    wealth = "liquid" if "illiquid" in population.policy else _known(population, "assets")
+    (assets, _), (values, held) = (_by_state_and_node(population, name) for name in (wealth, variable))
+    if held:
+        ax.set_title("; ".join(filter(None, [ax.get_title(), held])), fontsize="medium")
     low, high = _range(population, wealth)
     states = np.unique(np.linspace(0, len(values) - 1, _MOST_LINES).round().astype(int))
     for state, color in zip(states, _ordered_colors(states.size), strict=True):
@@ -60,11 +65,28 @@ def policies(population: Population, variable: str = "consumption", *, ax: Axes 
     return ax
 
 
+def _by_state_and_node(population: Population, variable: str) -> tuple[np.ndarray, str]:
+    """`variable` with a row for each exogenous state, and words for what is held fixed."""
+    values, household = np.asarray(population.policy[variable]), population.household
+    if values.ndim == 2:
+        return values, ""
+    if (branching := household.branching(population.decision)) is not None:
+        values = np.sum(np.asarray(branching.probability) * values, axis=branching.axis)
+    mass = np.asarray(population.distribution)
+    if household.state_axis:
+        status = int(np.argmax(mass.sum(axis=(1, 2))))
+        return values[status], f"In status {status}" if len(mass) > 1 else ""
+    if values.ndim == 2:
+        return values, ""
+    node = int(np.searchsorted(np.cumsum(mass.sum(axis=(0, 1))), mass.sum() / 2))
+    return values[..., node], f"At illiquid wealth {np.asarray(population.policy['illiquid'])[..., node].max():.3g}"
+
+
 def density(population: Population, variable: str = "assets", *, bins: int = 50, ax: Axes | None = None) -> Axes:
     """A histogram of `variable`. Mass at one point, such as the borrowing limit, is spread over its bin."""
     ax, variable = _axes(ax, population), _known(population, variable)
     edges = np.linspace(*_range(population, variable), bins + 1)
-    if variable == _known(population, "assets"):
+    if variable in (_known(population, "assets"), "liquid", "illiquid"):
         # Under lotteries all mass lies on nodes, so a bin must end between two of them or its height is an accident.
         grid = np.unique(population.policy[variable])
         middles = (grid[:-1] + grid[1:]) / 2
@@ -137,7 +159,7 @@ def tail(population: Population, variable: str = "assets", *, rarest: float = 1e
             anchor = np.argmin(np.abs(np.log(above / 1e-4)))
             line = levels[anchor] * (above / above[anchor]) ** (-1 / exponent)
             ax.loglog(line, above, color="C1", linestyle="--", label=f"Pareto, exponent {exponent:.3g}")
-    if variable == "assets" and levels[-1] >= people.grid[-1]:
+    if variable == "assets" and "illiquid" not in people.policy and levels[-1] >= people.grid[-1]:
         ax.axvline(float(people.grid[-1]), color="gray", linestyle=":", label="Top of the grid")
     ax.set(xlabel=_label(variable), ylabel="Share of households above")
     if len(ax.lines) > 1:
