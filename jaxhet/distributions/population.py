@@ -29,7 +29,7 @@ from jaxhet.distributions.invariant import distribution_checks, existence_checks
 from jaxhet.distributions.jumps import derivative_checks
 from jaxhet.distributions.methods import tail_quadrature
 from jaxhet.distributions.methods.base import Method, Motion
-from jaxhet.distributions.methods.pareto import Tail, limiting_growth, tail_of
+from jaxhet.distributions.methods.pareto import Tail, theory_of
 from jaxhet.distributions.methods.staged import by_state
 from jaxhet.distributions.permanent_income import NORMALIZED, Policy, normalized
 from jaxhet.distributions.tops import Top, top_of, worst
@@ -296,7 +296,7 @@ def _tail_stands(status: Array) -> Bool[Array, ""]:
 @eqx.filter_jit
 def _theoretical_tail(people: Population) -> Tail:
     flows = Flows.of(people.household, people.inputs, people.power)
-    return nan_unless(_tail_stands(people.status), tail_of(flows, limiting_growth(people.household, people.inputs)))
+    return nan_unless(_tail_stands(people.status), theory_of(people.household, people.inputs, flows))
 
 
 @eqx.filter_jit

@@ -13,7 +13,7 @@ from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.invariant import solve_or_reuse
-from jaxhet.distributions.methods.pareto import inhabited_matrix, limiting_growth
+from jaxhet.distributions.methods.pareto import inhabited_matrix, limiting_growth, portfolio_of
 from jaxhet.distributions.methods.tail_quadrature import apc_errors
 from jaxhet.distributions.stationary import input_checks, named_inputs
 from jaxhet.households.base import Household, Inputs
@@ -45,13 +45,20 @@ def rate_bounds(household: Household, inputs: Mapping[str, ArrayLike] | None = N
     return require(bounds, Check(found, Status.NOT_BRACKETED, message))
 
 
-def _growth_at(r: Scalar, household: Household, inputs: Inputs) -> tuple[Flows, Float[Array, " states"]]:
+def _growth_at(
+    r: Scalar, household: Household, inputs: Inputs, best: bool = False
+) -> tuple[Flows, Float[Array, " states"]]:
+    """With a risky share, at the portfolio's mean return, or at its `best`."""
     inputs = Named("input", {**inputs, "r": r})
-    return Flows.of(household, inputs), limiting_growth(household, inputs)
+    growth = limiting_growth(household, inputs)
+    if (portfolio := portfolio_of(household)) is not None:
+        chances, returns = portfolio
+        growth *= jnp.max(jnp.where(chances > 0, returns, 0)) if best else chances @ returns
+    return Flows.of(household, inputs), growth
 
 
 def _fastest_growth(r: Scalar, problem: tuple[Household, Inputs]) -> Scalar:
-    flows, growth = _growth_at(r, *problem)
+    flows, growth = _growth_at(r, *problem, best=True)
     return jnp.max(jnp.where(flows.survivors.stationary > 0, growth, 0)) - 1
 
 

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhet.chains import MarkovChain
-from jaxhet.core.parameters import without_gradient
+from jaxhet.core.parameters import users_own, without_gradient
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households import valued
 from jaxhet.households.base import AssetChoice, Decision, Future, Inputs, OverStates
+from jaxhet.households.consumption_saving import ConsumptionSaving, crra_utility
 from jaxhet.households.egm import OneAssetHousehold
+from jaxhet.households.labor_supply import LaborSupply
 from jaxhet.households.moves import Choose, Merge, Move, Save
 from jaxhet.households.types import Types
 from jaxhet.households.wrapper import Wrapper
@@ -88,9 +90,13 @@ class RiskyShare(Wrapper):
         share = _best_share(outlook._replace(savings=grid.at[0].set(1e-3 * grid[1])))
         expected = outlook.expected(share, 1 + share * self._excess)
         if inner.carries_value:
-            decision = inner._decided(valued.concave_plan(inner, expected, inputs, interpolation, None))
+            decision = inner._decided(valued.concave_plan(inner, expected, inputs, interpolation, future.growth))
         else:
             decision = inner.backward(expected[0], inputs, interpolation)
+            if future.growth is not None and (knots := decision.endogenous_assets) is not None:
+                past = grid - knots[:, -1:]
+                savings = jnp.where(past > 0, grid[-1] + future.growth[:, None] * past, decision.savings)
+                decision = Decision(savings, *inner._choose(savings, inputs), knots)
         cell = locate(grid, decision.savings)
         along = jnp.minimum(share_of_cell(grid, decision.savings, cell), 1)
         return self._decided(decision, read_at(share, cell, along, -1))
@@ -144,34 +150,49 @@ class RiskyShare(Wrapper):
     def stationarity_checks(self, inputs: Inputs) -> tuple[Check, ...]:
         """The household's own; and, where its limiting growth is known, that log wealth of the rich drifts down."""
         checks, (fixed, inputs) = self.household.stationarity_checks(inputs), without_gradient((self, inputs))
-        growth = fixed._growth_of_rich(inputs)
+        growth = fixed.limiting_growth(inputs)
         if growth is None or self.mortality(inputs) is not None:
             return checks
-        drift = fixed.chain.stationary @ jnp.sum(fixed._chances * jnp.log(growth), axis=0)[:, 0]
+        chances, returns = fixed.limiting_portfolio()
+        drift = jnp.sum(fixed.chain.stationary * jnp.log(growth).ravel()) + chances @ jnp.log(returns)
         message = (
             "No stationary distribution exists: with its risky returns, the log wealth of a rich household grows by "
             "{drift:.3g} a period on average. Lower beta, r or the mean of relative_returns."
         )
         return (*checks, Check(drift < 0, Status.NO_STATIONARY_DISTRIBUTION, message, drift=drift))
 
-    def _growth_of_rich(self, inputs: Inputs) -> Float[Array, "returns states 1"] | None:
-        """Next period's assets over today's, as those grow without bound. None unless risk aversion is one `gamma`.
+    @property
+    def may_have_fat_tail(self) -> bool:
+        """The theory of the rich is known for jaxhet's own households, if their safe return is `1 + r`."""
+        inner = self.household
+        known = isinstance(inner, ConsumptionSaving | LaborSupply) and not users_own(inner)
+        return known and getattr(inner, "_return_risk", None) is None
 
-        The rich hold the share of Merton and Samuelson, and save as if they earned its certainty equivalent.
-        """
-        inner, gamma = self.household, getattr(self.household, "gamma", None)
-        if not isinstance(gamma, Array) or gamma.ndim or getattr(inner, "_return_risk", None) is not None:
-            return None
+    @property
+    def limiting_share(self) -> Float[Array, ""]:
+        """The share of the very rich (Merton 1969; Samuelson 1969): `E[(x - 1) (1 + s (x - 1))^-gamma] = 0`."""
+        gamma = getattr(self.household, "gamma", None)
+        if not isinstance(gamma, Array) or gamma.ndim:
+            raise SolveError(f"The limiting share needs one number `gamma` in {type(self.household).__name__}.")
         problem = (self._chances, self._excess, gamma)
-        ends = (_merton(jnp.full((1, 1), end, gamma.dtype), problem) for end in (0, 1))
-        portfolio = 1 + unit_root(_merton, problem, *_bracket(*ends)) * self._excess
-        # At gamma = 1 the equivalent cancels out of the growth.
-        power = jnp.where(jnp.abs(1 - gamma) < 1e-6, 1e-6, 1 - gamma)
-        equivalent = jnp.sum(self._chances * portfolio**power) ** (1 / power)
-        growth = inner.limiting_growth({**inputs, "r": (1 + inputs.get("r", 0.0)) * equivalent - 1})
-        if growth is None:
+        ends = (_merton(jnp.full((1, 1), end, gamma.dtype), without_gradient(problem)) for end in (0, 1))
+        return unit_root(_merton, problem, *_bracket(*ends))[0, 0]
+
+    def limiting_portfolio(self) -> tuple[Float[Array, " returns"], Float[Array, " returns"]]:
+        """The probability of each return, and the assets that a unit of the very rich's savings then becomes."""
+        return self._chances.ravel(), 1 + self.limiting_share * self._excess.ravel()
+
+    def limiting_growth(self, inputs: Inputs) -> Float[Array, "..."] | None:
+        """The rich save the share of their cash that they would at the certainty equivalent of their portfolio."""
+        if not self.may_have_fat_tail:
             return None
-        return jnp.broadcast_to(jnp.reshape(growth, (-1, 1)), (self.chain.size, 1)) * portfolio / equivalent
+        (chances, returns), gamma = self.limiting_portfolio(), getattr(self.household, "gamma")  # noqa: B009
+        utility = chances @ crra_utility(returns, gamma)
+        bent = (1 - gamma) * utility
+        flat = jnp.abs(bent) < 1e-8
+        equivalent = jnp.exp(utility * jnp.where(flat, 1 - bent / 2, jnp.log1p(bent) / jnp.where(flat, 1, bent)))
+        growth = self.household.limiting_growth({**inputs, "r": (1 + inputs["r"]) * equivalent - 1})
+        return None if growth is None else growth / equivalent
 
 
 class _Outlook(NamedTuple):

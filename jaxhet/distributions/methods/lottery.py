@@ -9,11 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxhet.chains import Chain
-from jaxhet.core.status import SolveError
 from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.methods.base import Cells, Grid, Method, Motion
 from jaxhet.distributions.methods.pareto import emphasis, limiting_growth, tail_of, top_row
-from jaxhet.distributions.methods.staged import StagedMotion, as_newborns
+from jaxhet.distributions.methods.staged import StagedMotion, as_newborns, with_pareto_tail
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.households.moves import Choose, Move
 from jaxhet.numerics.interpolation import Interpolation, clamp, pick, share_of_cell
@@ -94,7 +93,8 @@ class Lottery(Method):
         grid, flows = household.grid, Flows.of(household, inputs, power)
         if household.lists_moves:
             moves = household.period_moves(decision, inputs)
-            return self._staged(household, household.branching(decision), moves, flows)
+            staged = self._staged(household, household.branching(decision), moves, flows)
+            return with_pareto_tail(staged, household, decision, inputs) if self.tail == "pareto" else staged
         cell = decision._savings_cell(grid)
         share_up = clamp(share_of_cell(grid, decision.savings, cell), 0.0, 1.0)
         births = self.births(flows, grid)
@@ -112,8 +112,6 @@ class Lottery(Method):
     def _staged(
         self, household: Household, branching: Choose | None, moves: tuple[Move, ...], flows: Flows
     ) -> StagedMotion:
-        if self.tail == "pareto":
-            raise SolveError(f"{type(household).__name__} has no Pareto tail. Use Lottery(), on a long enough grid.")
         births = self.births(flows, household.grid)
         births = None if births is None else as_newborns(births, household)
         return StagedMotion(

@@ -1,5 +1,7 @@
 """The Pareto tail of assets, and how it enters a lottery (Gouin-Bonenfant and Toda 2023)."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,17 +10,21 @@ from jaxtyping import Array, Bool, Float
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.distributions.demography import ByRow, Flows, by_row
 from jaxhet.households.base import Household, Inputs, OverStates
+from jaxhet.households.risky_share import RiskyShare
 from jaxhet.numerics.interpolation import clamp, locate, share_of_cell
 from jaxhet.numerics.spectral_radius import critical_power
 
 Scalar = Float[Array, ""]
+Portfolio = tuple[Float[Array, " returns"], Float[Array, " returns"]]
+"""The probabilities of iid returns on the savings of the very rich, and the assets that a unit of savings becomes."""
 
 
 class Tail(eqx.Module):
     """`P(assets > a)` falls as `a^-exponent`, where `rad(diag(growth^exponent) survival P) = 1`.
 
     The exponent is infinite for a thin tail, at most one if mean assets are infinite, and zero if there is no
-    stationary distribution. Where permanent types differ, it is the smallest of theirs.
+    stationary distribution. Where permanent types differ, it is the smallest of theirs. With a risky share, the radius
+    is multiplied by the mean of the portfolio's relative return to the power `exponent`.
     """
 
     exponent: Scalar
@@ -91,12 +97,37 @@ def inhabited_matrix(flows: Flows) -> Float[Array, "states states"]:
     return jnp.where(flows.survivors.stationary[:, None] > 0, flows.chain.transition, 0)
 
 
+def portfolio_of(household: Household) -> Portfolio | None:
+    return household.limiting_portfolio() if isinstance(household, RiskyShare) else None
+
+
+def theory_of(household: Household, inputs: Inputs, flows: Flows) -> Tail:
+    """The household's tail."""
+    return tail_of(flows, limiting_growth(household, inputs), portfolio_of(household))
+
+
+def _tail_with_returns(flows: Flows, growth: ByRow, portfolio: Portfolio) -> Tail:
+    """Each pair of a state and a return is a state of its own."""
+    chances, returns = portfolio
+    log_growth = jnp.log(growth[:, None] * returns)
+    matrix = jnp.kron(inhabited_matrix(flows), jnp.broadcast_to(chances, (chances.size, chances.size)))
+    exponent, types = critical_power(matrix, log_growth.ravel())
+    stays = _stays(exponent, log_growth) @ chances * (1 if flows.death is None else 1 - flows.death)
+    return Tail(exponent, growth, jnp.sum(types.reshape(log_growth.shape), axis=1), 1 - stays)
+
+
+def _stays(exponent: Scalar, log_growth: Array) -> Array:
+    thin, falls = jnp.isinf(exponent), log_growth < 0
+    return jnp.exp(jnp.where(thin, 0, exponent) * jnp.where(falls, log_growth, 0)) * ~(thin & falls)
+
+
 @jax.jit
-def tail_of(flows: Flows, growth: ByRow) -> Tail:
+def tail_of(flows: Flows, growth: ByRow, portfolio: Portfolio | None = None) -> Tail:
+    if portfolio is not None:
+        return _tail_with_returns(flows, growth, portfolio)
     log_growth = jnp.log(growth)
     exponent, types = critical_power(inhabited_matrix(flows), log_growth)
-    thin = jnp.isinf(exponent)
-    stays = jnp.exp(jnp.where(thin, 0, exponent) * jnp.where(log_growth < 0, log_growth, 0)) * ~(thin & (growth < 1))
+    stays = _stays(exponent, log_growth)
     return Tail(exponent, growth, types, 1 - stays * (1 if flows.death is None else 1 - flows.death))
 
 
@@ -130,6 +161,17 @@ def top_row(tail: Tail, grid: Float[Array, " nodes"], savings: ByRow) -> OverSta
     rows = jnp.arange(states)[:, None]
     landed = jnp.zeros((states, nodes, 2), grid.dtype).at[rows, cell].add(jnp.stack([weights - up, up], axis=-1))
     return (landed[..., 0] + jnp.pad(landed[:, :-1, 1], ((0, 0), (1, 0)))).at[:, -1].add(rest)
+
+
+def top_row_with_returns(
+    tail: Tail, grid: Float[Array, " nodes"], chances: Array, returns: Array, assets: Float[Array, "returns states"]
+) -> OverStates:
+    """`top_row`, averaged over the returns. `assets` are what the top node's savings become after each."""
+
+    def one(factor: Scalar, assets: ByRow) -> OverStates:
+        return top_row(dataclasses.replace(tail, growth=factor * tail.growth), grid, assets)
+
+    return jnp.tensordot(chances, jax.vmap(one)(returns, assets), 1)
 
 
 def emphasis(tail: Tail, flows: Flows, grid: Float[Array, " nodes"], savings: OverStates) -> Float[Array, " nodes"]:

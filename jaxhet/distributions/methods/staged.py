@@ -8,13 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhet.chains import Chain
+from jaxhet.core.status import SolveError
 from jaxhet.distributions.methods.base import Motion
 from jaxhet.households.base import Household
 from jaxhet.households.crossing import Cross
 from jaxhet.households.moves import Choose, Draw, Masses, Move, pushed
 from jaxhet.numerics.fixed_point import FixedPoint, solve_fixed_point
+from jaxhet.distributions.methods.pareto import theory_of, top_row_with_returns
+from jaxhet.households.base import Decision, Household, Inputs
+from jaxhet.households.moves import Choose, Draw, Masses, Move, Place, draw_column, drawn, pushed
+from jaxhet.households.risky_share import RiskyShare
 from jaxhet.numerics.linear.krylov import Operator, PlainSteps
 
 _PLAIN_STEPS = 15
@@ -63,7 +69,33 @@ class StagedMotion(Motion):
         return PlainSteps(_PLAIN_STEPS)
 
     def clean(self, x: Masses) -> Masses:
-        return jnp.maximum(x, 0)
+        """A tail too small to resolve stays inhabited, so that a moment which it makes infinite is still refused."""
+        return jnp.maximum(x, 0 if self.tail is None else jnp.finfo(x.dtype).tiny ** 0.5 * (self.row_mass[:, None] > 0))
+
+
+class _FromTail(Move):
+    """The `moves`, but for the top node, which stands for a Pareto tail and whose mass goes to its row of `rows`."""
+
+    moves: tuple[Move, ...]
+    rows: Float[Array, "states nodes"]
+
+    def push(self, mass: Masses) -> Masses:
+        nodes = mass.shape[1]
+        return pushed(self.moves, mass * (np.arange(nodes) < nodes - 1)) + mass[:, -1:] * self.rows
+
+    def draw(self, key: PRNGKeyArray, place: Place, shape: tuple[int, ...]) -> Place:
+        (state, node), (key, other) = jnp.divmod(place, shape[1]), jax.random.split(key)
+        landed = draw_column(self.rows, state, jax.random.uniform(other, place.shape, self.rows.dtype))
+        return jnp.where(node == shape[1] - 1, state * shape[1] + landed, drawn(self.moves, key, place, self.rows))
+
+
+def with_pareto_tail(motion: StagedMotion, household: Household, decision: Decision, inputs: Inputs) -> StagedMotion:
+    """`motion`, with its top node standing for the tail that theory gives."""
+    if not isinstance(household, RiskyShare) or motion.flows is None:
+        raise SolveError(f"{type(household).__name__} has no Pareto tail. Use Lottery(), on a long enough grid.")
+    tail, assets = theory_of(household, inputs, motion.flows), household._after_returns(decision)[..., -1]
+    rows = top_row_with_returns(tail, household.grid, *household.limiting_portfolio(), assets)
+    return dataclasses.replace(motion, moves=(_FromTail(motion.moves, rows),), tail=tail)
 
 
 def _others(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:

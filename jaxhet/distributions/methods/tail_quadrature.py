@@ -5,6 +5,8 @@ so any function of them can be integrated, and a thin tail collapses on the top 
 or a log this gives the closed forms (3.20) to (4.8) of Gouin-Bonenfant and Toda (2023), to rounding.
 """
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,7 @@ from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.households.consumption_saving import crra_utility
 from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.households.regrid import on_grid
+from jaxhet.households.risky_share import RiskyShare
 
 AtDepths = Float[Array, "states depths"]
 
@@ -40,6 +43,13 @@ def decision_at(
 ) -> Decision:
     """The decision at `assets` above the grid, where savings rise at their limiting slope."""
     grid = household.grid
+    if isinstance(household, RiskyShare):
+        inner = dataclasses.replace(decision, carried=decision.carried if household.household.carries_value else None)
+        far = decision_at(household.household, inputs, inner, growth, assets)
+        more = far.savings - decision.savings[:, -1:]
+        risky = decision.variables["risky_savings"][:, -1:] + household.limiting_share * more
+        own = {"risky_savings": risky, "risky_share": risky / far.savings}
+        return dataclasses.replace(far, variables={**far.variables, **own})
     savings = decision.savings[:, -1:] + growth[:, None] * (assets - grid[-1])
     if not isinstance(household, OneAssetHousehold):
         rest = jax.tree.map(lambda x: continued(x, grid, assets), (decision.marginal_value, decision.variables))

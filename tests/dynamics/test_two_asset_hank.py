@@ -1,0 +1,63 @@
+"""The two-asset HANK against its reference values."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+from cases import central_difference
+from richer import RICHER
+
+import jaxhet as jh
+from jaxhet.cli import main
+
+pytestmark = pytest.mark.slow
+CASE = RICHER["two_asset_hank"]
+DECAY = np.arange(500)
+MONETARY = {"rstar": 0.0125 - 0.0025 * 0.61**DECAY}
+PRODUCTIVITY = {"productivity": CASE["calibration"]["productivity"] * (1 + 0.01 * 0.8**DECAY)}
+
+
+@pytest.fixture(scope="module")
+def solved():
+    return jh.equilibrium(jh.models.two_asset_hank(**CASE["calibration"]))
+
+
+def test_the_steady_state(solved):
+    for name, value in CASE["steady_state"].items():
+        assert solved.values[name] == pytest.approx(value, rel=1e-6, abs=1e-7 * (name == "pi"))
+
+
+def test_it_is_calibrated_on_twice_the_nodes():
+    economy = jh.models.two_asset_hank(nodes=50, illiquid_nodes=70, multiplier_nodes=50)
+    free = ["household.household.beta", "household.adjustment.chi1", "disutility"]
+    found = jh.equilibrium(economy, free=free, targets={"pi": 0.0, "B": 1.04, "N": 1.0}).economy.household
+    expected = CASE["evidence"]["twice_the_nodes"]
+    assert [found.household.beta, found.adjustment.chi1] == pytest.approx(
+        [expected["beta"], expected["chi1"]], rel=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("shock", "kind", "paths"),
+    [("monetary", "linear", MONETARY), ("monetary", "nonlinear", MONETARY), ("productivity", "linear", PRODUCTIVITY)],
+)
+def test_responses(solved, shock, kind, paths):
+    path = jh.transition(solved, paths, linear=kind == "linear")
+    for name, values in CASE[f"{shock}_shock"][kind].items():
+        found = (path.values[name] - solved.values[name])[np.array(CASE["dates"])]
+        np.testing.assert_allclose(found, values, atol=1e-3 * np.max(np.abs(values)))
+    assert np.max(np.abs(path.values["goods_market"])) < 1e-9
+
+
+def test_a_reverse_gradient_through_the_equilibrium():
+    @jax.jit
+    def liquid(chi1):
+        return jh.moments.mean(jh.equilibrium(jh.models.two_asset_hank(chi1=chi1)).population, "liquid")
+
+    assert jax.grad(liquid)(6.0) == pytest.approx(central_difference(liquid, 6.0, 1e-5), rel=1e-4)
+
+
+def test_it_runs_from_the_command_line(capsys):
+    assert main(["solve", "two_asset_hank", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["values"]["B"] == pytest.approx(1.04, rel=1e-6)

@@ -1,0 +1,255 @@
+"""Two assets: reference values, budgets, other inner households, and what is refused."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import Taxed, central_difference
+from richer import RICHER
+
+import jaxhet as jh
+from jaxhet import Status
+from jaxhet.core.parameters import with_parameters
+
+m, geometric = jh.moments, jh.grids.geometric
+PRICES = {"r": 0.015, "r_illiquid": 0.03, "w": 1.0}
+CONVEX = jh.ConvexCost(chi0=0.25, chi1=2.0, chi2=2.0, multipliers=geometric(0.0, 2.0, 20))
+RANDOM, FIXED = jh.RandomAdjustment(probability=0.2), jh.FixedCost(cost=0.1, taste_scale=0.02)
+NAMES = {"A": "illiquid_savings", "B": "liquid_savings", "C": "consumption", "CHI": "adjustment_cost"}
+slow = pytest.mark.slow
+
+
+def reference(case, adjustment, **changes):
+    c = RICHER[case]["calibration"] | changes
+    income = jh.rouwenhorst(c["n_e"], persistence=c["rho_e"], sd=c["sd_log_e"]).levels()
+    grid = geometric(0.0, c["b_max"], c["n_b"])
+    saver = jh.ConsumptionSaving(beta=c["beta"], gamma=c["gamma"], income=income, grid=grid)
+    household = jh.TwoAsset(saver, illiquid_grid=geometric(0.0, c["a_max"], c["n_a"]), adjustment=adjustment)
+    return household, {name: c[name] for name in PRICES}
+
+
+def small(adjustment=CONVEX, kind=jh.ConsumptionSaving, **own):
+    income = jh.rouwenhorst(3, persistence=0.88, sd=0.6).levels()
+    saver = kind(**{"beta": 0.94, "gamma": 2.0, "income": income, "grid": geometric(0.0, 30.0, 20)} | own)
+    return around(saver, adjustment)
+
+
+def around(saver, adjustment):
+    return jh.TwoAsset(saver, illiquid_grid=geometric(0.0, 100.0, 24), adjustment=adjustment)
+
+
+def assert_budget(people, prices=PRICES):
+    p = people.policy
+    uses = p["consumption"] + p["savings"] + p["adjustment_cost"] + p.get("intermediation", 0)
+    sources = (1 + prices["r"]) * p["liquid"] + (1 + prices["r_illiquid"]) * p["illiquid"] + p["earnings"]
+    np.testing.assert_allclose(uses, sources, rtol=0, atol=1e-9)
+    for asset in ("liquid", "illiquid"):
+        assert m.mean(people, asset) == pytest.approx(m.mean(people, f"{asset}_savings"), abs=1e-7)
+
+
+class Own(jh.OneAssetHousehold):
+    beta: float
+    gamma: float
+    income: jh.MarkovChain
+    grid: jax.Array
+    glow: float = 0.0
+
+    def cash(self, inputs):
+        return inputs["w"] * self.income.states[:, None] + inputs.get("transfer", 0.0)
+
+    def endogenous_assets(self, expected_marginal_value, inputs):
+        consumption = (self.beta * expected_marginal_value + self.glow / (1 + self.grid)) ** (-1 / self.gamma)
+        return (consumption + self.grid - self.cash(inputs)) / (1 + inputs["r"])
+
+    def outcomes(self, savings, inputs):
+        c = (1 + inputs["r"]) * self.grid + self.cash(inputs) - savings
+        return {"consumption": c, "utility": 1 - 1 / c, "marginal_value": (1 + inputs["r"]) * c**-self.gamma}
+
+
+class Scaled(jh.Adjustment):
+    chi: float
+    linear: float = 0.0
+
+    def cost(self, chosen, held):
+        return self.chi / 2 * (chosen - held) ** 2 / (held + 0.25) + self.linear * jnp.abs(chosen - held)
+
+
+def test_a_convex_cost_matches_the_reference():
+    case = RICHER["convex_cost"]
+    people = jh.stationary(*reference("convex_cost", CONVEX))
+    for short, name in NAMES.items():
+        assert m.mean(people, name) == pytest.approx(case["results"][short], rel=1e-6)
+    assert m.mass_at_limit(people) == pytest.approx(case["results"]["mass_at_b_0"], rel=1e-6)
+    for point in case["policy"]:
+        at = point["i_e"], point["i_b"], point["i_a"]
+        found = [people.policy[name][at] for name in ("consumption", "liquid_savings", "illiquid_savings")]
+        np.testing.assert_allclose(found, [point["c"], point["b_next"], point["a_next"]], atol=1e-6)
+    assert_budget(people)
+
+
+@pytest.mark.parametrize(
+    ("changes", "prices", "status", "words"),
+    [
+        ({"household.grid": geometric(0.0, 1.0, 30)}, {}, Status.GRID_TOP_BINDS, "top of the liquid grid"),
+        ({"illiquid_grid": geometric(0.0, 8.0, 40)}, {}, Status.GRID_TOP_BINDS, "top of the illiquid grid"),
+        ({}, {"r_illiquid": 0.06}, Status.NO_STATIONARY_DISTRIBUTION, r"beta \(1 \+ r_illiquid\)"),
+        ({}, {"r": 0.06}, Status.NO_STATIONARY_DISTRIBUTION, r"beta \(1 \+ r\)"),
+        ({"adjustment.chi1": 40.0}, {}, Status.NO_STATIONARY_DISTRIBUTION, "costs so much"),
+        ({"adjustment.chi2": 1.0}, {}, Status.INVALID_INPUT, "chi2 > 1"),
+        ({"adjustment.chi0": 0.0}, {}, Status.INVALID_INPUT, "chi0 > 0"),
+        ({"adjustment.multipliers": geometric(0.1, 2.0, 20)}, {}, Status.INVALID_INPUT, "start at 0"),
+        ({"illiquid_grid": geometric(1.0, 100.0, 40)}, {}, Status.INVALID_INPUT, "start at 0"),
+        ({}, {"r_illiquid": -1.5}, Status.INVALID_INPUT, "above -1"),
+    ],
+)
+def test_failures_name_their_cause(changes, prices, status, words):
+    household, given = reference("convex_cost", CONVEX)
+    with pytest.raises(jh.SolveError, match=words) as failure:
+        jh.stationary(with_parameters(household, changes), given | prices)
+    assert failure.value.status == status
+
+
+def test_what_cannot_be_solved_is_refused_at_once():
+    with pytest.raises(jh.SolveError, match="CDF of one asset"):
+        jh.stationary(small(), PRICES, method=jh.DEGM())
+    with pytest.raises(jh.SolveError, match="not concave"):
+        small(floor=0.1)
+    with pytest.raises(jh.SolveError, match="add over time"):
+        small(kind=jh.EpsteinZin, eis=1.5)
+    with pytest.raises(TypeError, match="adjustment must be"):
+        small(0.1)
+    with pytest.raises(jh.SolveError, match="r_illiquid"):
+        jh.stationary(small(), {"r": 0.01, "w": 1.0})
+
+
+def test_random_adjustment_matches_the_reference():
+    household, prices = reference("random_adjustment", RANDOM)
+    people = jh.stationary(household, prices)
+    for short, value in RICHER["random_adjustment"]["converged"].items():
+        assert m.mean(people, NAMES[short]) == pytest.approx(value, rel=0.01)
+    assert people.mass.shape == (2, 3, 60, 80)
+    assert m.mean(people, "adjusting") == pytest.approx(0.2)
+    assert_budget(people, prices)
+
+
+@slow
+def test_random_adjustment_has_the_reference_derivatives():
+    household, prices = reference("random_adjustment", RANDOM)
+    slopes = jax.jacfwd(lambda r: dict(jh.stationary(household, prices | {"r_illiquid": r}).totals()))(0.04)
+    for short in "AB":
+        expected = RICHER["random_adjustment"]["derivatives"][f"d{short}_dr_illiquid"]
+        assert slopes[NAMES[short]] == pytest.approx(expected, rel=0.03)
+
+
+@slow
+def test_a_fixed_cost_matches_the_reference():
+    case, (household, prices) = RICHER["fixed_cost"], reference("fixed_cost", FIXED)
+    people = jh.stationary(household, prices)
+    for short, value in case["converged"].items():
+        tolerance = case["tolerance"]["any_scheme"][f"{short}_rel"]
+        assert m.mean(people, NAMES.get(short, "adjusting")) == pytest.approx(value, rel=tolerance)
+    assert_budget(people, prices)
+
+
+@slow
+def test_jacobians_match_the_reference():
+    expected = dict(RICHER["convex_cost"]["jacobians"])
+    dates = tuple(np.array(expected.pop("entries_t_s")).T)
+    found = jh.jacobians(jh.stationary(*reference("convex_cost", CONVEX)), horizon=int(np.max(dates)) + 1)
+    for name, values in expected.items():
+        outcome, _, source = name.partition("_")
+        np.testing.assert_allclose(found[NAMES[outcome]][source][dates], values, atol=1e-4 * np.max(np.abs(values)))
+
+
+@slow
+@pytest.mark.parametrize("chi2", [1.6, 2.0, 2.5])
+def test_reverse_gradients_match_differences(chi2):
+    @jax.jit
+    def wealth(x):
+        household = small(jh.ConvexCost(chi0=0.25, chi1=2.0, chi2=chi2 * x), beta=0.93 + 0.01 * x)
+        return m.mean(jh.stationary(household, PRICES), "illiquid")
+
+    assert jax.grad(wealth)(1.0) == pytest.approx(central_difference(wealth, 1.0, 1e-6), rel=1e-5)
+
+
+@slow
+@pytest.mark.parametrize("adjustment", [CONVEX, RANDOM, FIXED], ids=["convex", "random", "fixed"])
+def test_your_own_household_is_solved_like_ours(adjustment):
+    own = Scaled(2.0, multipliers=CONVEX.multipliers) if adjustment is CONVEX else adjustment
+    ours, yours = jh.stationary(small(adjustment), PRICES), jh.stationary(small(own, Own), PRICES)
+    np.testing.assert_allclose(yours.mass, ours.mass, atol=1e-8)
+
+
+@slow
+def test_your_own_code_is_checked():
+    for household, inputs, words in [
+        (small(Scaled(2.0), Own, glow=0.1), PRICES, "warm glow"),
+        (small(Scaled(2.0, 0.05), Own), PRICES, "kink"),
+        (small(Scaled(-2.0), Own), PRICES, "not convex"),
+        (small(RANDOM, Taxed), PRICES | {"tax": 0.1}, "must add the input"),
+    ]:
+        with pytest.raises(jh.SolveError, match=words):
+            jh.stationary(household, inputs)
+
+
+@slow
+@pytest.mark.parametrize("adjustment", [CONVEX, RANDOM, FIXED], ids=["convex", "random", "fixed"])
+def test_dearer_debt_leaves_an_atom_at_zero(adjustment):
+    grid = np.concatenate([np.linspace(-1, 0, 8)[:-1], geometric(0.0, 30.0, 20)])
+    people = jh.stationary(small(adjustment, grid=grid, borrowing_spread=0.08), PRICES)
+    assert m.mean(people, lambda p: p["liquid_savings"] == 0) > 0.05
+    assert m.mean(people, "intermediation") > 0
+    assert_budget(people)
+
+
+@slow
+@pytest.mark.parametrize("adjustment", [jh.ConvexCost(0.25, 2.0), RANDOM], ids=["convex", "random"])
+def test_hours_types_and_death(adjustment):
+    assert_budget(jh.stationary(small(adjustment, jh.LaborSupply, frisch=0.5, disutility=1.0), PRICES))
+    members = [small(adjustment, beta=beta) for beta in (0.92, 0.94)]
+    types = jh.stationary(around(jh.Types([one.household for one in members]), adjustment), PRICES)
+    apart = [m.mean(jh.stationary(one, PRICES), "illiquid") for one in members]
+    assert m.mean(types, "illiquid") == pytest.approx(np.mean(apart), rel=1e-8)
+    totals = jh.stationary(small(adjustment, death=0.02), PRICES).totals()
+    income = 1 + PRICES["r"] * totals["liquid_savings"] + PRICES["r_illiquid"] * totals["illiquid_savings"]
+    assert totals["consumption"] + totals["adjustment_cost"] == pytest.approx(income, abs=1e-7)
+
+
+@slow
+def test_free_trade_gives_the_one_asset_household():
+    free = dataclasses.replace(small(jh.RandomAdjustment(probability=1.0)), illiquid_grid=geometric(0.0, 100.0, 100))
+    single = dataclasses.replace(free.household, grid=free.illiquid_grid)
+    expected = m.mean(jh.stationary(single, {"r": 0.03, "w": 1.0}, method=jh.Lottery()), "assets")
+    assert m.mean(jh.stationary(free, PRICES), "illiquid") == pytest.approx(expected, rel=1e-8)
+
+
+@slow
+@pytest.mark.parametrize("adjustment", [CONVEX, RANDOM], ids=["convex", "random"])
+def test_moments_paths_and_plots(adjustment):
+    from jaxhet import plots
+
+    people = jh.stationary(small(adjustment), PRICES | {"transfer": 0.0})
+    assert 0 < m.mpc(people, asset="illiquid") < m.mpc(people) < 1
+    panel = m.simulate(people, agents=20_000, horizon=3, key=0)
+    assert m.mean(panel, "illiquid") == pytest.approx(m.mean(people, "illiquid"), rel=0.03)
+    assert m.autocorrelation(panel, "liquid") == pytest.approx(m.autocorrelation(people, "liquid"), abs=0.02)
+    rates = 1e-6 * 0.8 ** np.arange(60)
+    path = jh.transition(people, {"r_illiquid": 0.03 + rates})
+    linear = jh.jacobians(people, ["r_illiquid"], horizon=60)["consumption"]["r_illiquid"] @ rates
+    change = path.values["consumption"] - m.mean(people, "consumption")
+    np.testing.assert_allclose(change, linear, atol=1e-3 * np.max(np.abs(linear)))
+    assert 1e-3 < jh.grid_error(people)["mean_assets"] < 0.3 * m.mean(people, "assets")
+    assert "illiquid wealth" in plots.overview(people).axes[0].get_title()
+
+
+@slow
+@pytest.mark.parametrize("adjustment", [CONVEX, RANDOM, FIXED], ids=["convex", "random", "fixed"])
+def test_a_life_cycle(adjustment):
+    life = jh.LifeCycle(small(adjustment), survival=[1.0] * 29 + [0.0], earnings_profile=[1.0] * 22 + [0.3] * 8)
+    everyone = jh.stationary(life, PRICES)
+    assert m.mean(everyone.cohort(0), "assets") == 0
+    saved = m.mean(everyone.cohort(20), "illiquid_savings")
+    assert saved > 0.5
+    assert m.mean(everyone.cohort(21), "illiquid") == pytest.approx(saved, rel=1e-6)
