@@ -4,8 +4,9 @@ import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhet.chains import MarkovChain
 from jaxhet.core.parameters import users_own, without_gradient
@@ -112,6 +113,9 @@ class RiskyShare(Wrapper):
 
     def _after_returns(self, decision: Decision) -> ByReturn:
         return decision.savings + self._excess * decision.variables["risky_savings"]
+
+    def _drawn_excess(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        return jax.random.choice(key, self._excess.ravel(), shape, p=self._chances.ravel())
 
     def period_moves(self, decision: Decision, inputs: Inputs) -> tuple[Move, ...]:
         return Choose(self._chances), Save.of([self._after_returns(decision)], [self.grid]), Merge()

@@ -18,6 +18,10 @@ MONETARY = {"rstar": 0.0125 - 0.0025 * 0.61**DECAY}
 PRODUCTIVITY = {"productivity": CASE["calibration"]["productivity"] * (1 + 0.01 * 0.8**DECAY)}
 
 
+def near(expected, **tolerance):
+    return pytest.approx(np.asarray(expected).tolist(), **tolerance)
+
+
 @pytest.fixture(scope="module")
 def solved():
     return jh.equilibrium(jh.models.two_asset_hank(**CASE["calibration"]))
@@ -25,7 +29,7 @@ def solved():
 
 def test_the_steady_state(solved):
     for name, value in CASE["steady_state"].items():
-        assert solved.values[name] == pytest.approx(value, rel=1e-6, abs=1e-7 * (name == "pi"))
+        assert solved.values[name] == near(value, rel=1e-6, abs=1e-7 * (name == "pi"))
 
 
 def test_it_is_calibrated_on_twice_the_nodes():
@@ -33,9 +37,7 @@ def test_it_is_calibrated_on_twice_the_nodes():
     free = ["household.household.beta", "household.adjustment.chi1", "disutility"]
     found = jh.equilibrium(economy, free=free, targets={"pi": 0.0, "B": 1.04, "N": 1.0}).economy.household
     expected = CASE["evidence"]["twice_the_nodes"]
-    assert [found.household.beta, found.adjustment.chi1] == pytest.approx(
-        [expected["beta"], expected["chi1"]], rel=1e-6
-    )
+    assert [found.household.beta, found.adjustment.chi1] == near([expected["beta"], expected["chi1"]], rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -55,9 +57,9 @@ def test_a_reverse_gradient_through_the_equilibrium():
     def liquid(chi1):
         return jh.moments.mean(jh.equilibrium(jh.models.two_asset_hank(chi1=chi1)).population, "liquid")
 
-    assert jax.grad(liquid)(6.0) == pytest.approx(central_difference(liquid, 6.0, 1e-5), rel=1e-4)
+    assert jax.grad(liquid)(6.0) == near(central_difference(liquid, 6.0, 1e-5), rel=1e-4)
 
 
 def test_it_runs_from_the_command_line(capsys):
     assert main(["solve", "two_asset_hank", "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["values"]["B"] == pytest.approx(1.04, rel=1e-6)
+    assert json.loads(capsys.readouterr().out)["values"]["B"] == near(1.04, rel=1e-6)

@@ -14,6 +14,10 @@ CHANCES, RETURNS = np.array([0.25, 0.5, 0.25]), np.array([0.76, 1.02, 1.28])
 slow = pytest.mark.slow
 
 
+def near(expected, **tolerance):
+    return pytest.approx(np.asarray(expected).tolist(), **tolerance)
+
+
 def investor(kind=jh.ConsumptionSaving, returns=RETURNS, rows=(CHANCES,) * 3, low=0.0, top=200.0, nodes=300, **own):
     income = jh.rouwenhorst(3, persistence=0.9, sd=0.4).levels()
     saver = kind(**{"beta": 0.92, "gamma": 5.0, "income": income, "grid": jh.grids.geometric(low, top, nodes)} | own)
@@ -23,9 +27,9 @@ def investor(kind=jh.ConsumptionSaving, returns=RETURNS, rows=(CHANCES,) * 3, lo
 def test_it_matches_the_reference():
     totals = jh.stationary(investor(), PRICES).totals()
     for short, name in (("A", "savings"), ("C", "consumption"), ("risky", "risky_savings")):
-        assert totals[name] == pytest.approx(CASE["converged"][short], rel=0.005)
-    assert totals["assets"] == pytest.approx(totals["savings"] + 0.02 * totals["risky_savings"], abs=1e-9)
-    assert totals["consumption"] + totals["savings"] == pytest.approx(1 + 1.02 * totals["assets"], abs=1e-9)
+        assert totals[name] == near(CASE["converged"][short], rel=0.005)
+    assert totals["assets"] == near(totals["savings"] + 0.02 * totals["risky_savings"], abs=1e-9)
+    assert totals["consumption"] + totals["savings"] == near(1 + 1.02 * totals["assets"], abs=1e-9)
     assert np.all(jh.stationary(investor(returns=RETURNS - 0.03), PRICES).policy["risky_share"] == 0)
 
 
@@ -50,7 +54,7 @@ def test_without_income_the_share_is_that_of_merton_and_samuelson():
     life = jh.LifeCycle(investor(), survival=[1.0] * 9 + [0.0], newborn_assets=5.0)
     shares = jh.stationary(life, {"r": 0.02, "w": 0.0}).cohort(3).policy["risky_share"]
     np.testing.assert_allclose(shares, CASE["limiting_share"], atol=1e-7)
-    assert investor().limiting_share == pytest.approx(CASE["limiting_share"], abs=1e-10)
+    assert investor().limiting_share == near(CASE["limiting_share"], abs=1e-10)
 
 
 @slow
@@ -69,7 +73,7 @@ def test_gradients_and_jacobians():
     def risky(x):
         return m.mean(jh.stationary(investor(nodes=60, gamma=5 * x, returns=RETURNS * x**0.1), PRICES), "risky_savings")
 
-    assert jax.grad(risky)(1.0) == pytest.approx(central_difference(risky, 1.0, 1e-6), rel=1e-5)
+    assert jax.grad(risky)(1.0) == near(central_difference(risky, 1.0, 1e-6), rel=1e-5)
     people, rates = jh.stationary(investor(nodes=60), PRICES), 1e-6 * 0.8 ** np.arange(60)
     linear = jh.jacobians(people, ["r"], horizon=60)["risky_savings"]["r"] @ rates
     change = jh.transition(people, {"r": 0.02 + rates}).values["risky_savings"] - m.mean(people, "risky_savings")
@@ -79,15 +83,15 @@ def test_gradients_and_jacobians():
 
 @slow
 def test_a_pareto_tail_stands_for_a_very_long_grid():
-    own = {"beta": 0.94, "gamma": 2.0, "returns": RETURNS + 0.03}
+    own = {"beta": 0.92, "gamma": 2.0, "returns": RETURNS + 0.03}
     people = jh.stationary(investor(top=1e4, nodes=400, **own), PRICES, method=jh.Lottery(tail="pareto"))
     returns = 1.02 * (1 + people.household.limiting_share * (own["returns"] - 1))
-    growth = (0.94 * CHANCES @ (1 / returns)) ** 0.5 * returns
-    assert CHANCES @ growth**people.tail.exponent == pytest.approx(1, abs=1e-9)
+    growth = (0.92 * CHANCES @ (1 / returns)) ** 0.5 * returns
+    assert CHANCES @ growth**people.tail.exponent == near(1, abs=1e-9)
     assert 1 < people.tail.exponent < 2
     long = jh.stationary(investor(top=1e12, nodes=1100, **own), PRICES)
     for name in ("assets", "risky_savings", "consumption"):
-        assert m.mean(people, name) == pytest.approx(m.mean(long, name), rel=0.01)
-    assert m.top_share(people, "assets", 0.01) == pytest.approx(m.top_share(long, "assets", 0.01), rel=0.01)
+        assert m.mean(people, name) == near(m.mean(long, name), rel=0.01)
+    assert m.top_share(people, "assets", 0.01) == near(m.top_share(long, "assets", 0.01), rel=0.01)
     with pytest.raises(jh.SolveError, match="infinite"):
         m.variance(people, "assets")

@@ -33,6 +33,8 @@ class FixedCost(Friction):
     extreme-value shock of scale `s = taste_scale`, so `V = s log(exp(v_keep / s) + exp(v_adjust / s))`, and a household
     adjusts with probability `exp((v_adjust - V) / s)`. With `s = 0` it takes the better one. `V` is reported as
     `"value"`. A household of your own needs a field `beta` and the outcome `"utility"`.
+
+    Levels, moments and paths at given prices can be computed. Jacobians are refused, and gradients of moments are NaN.
     """
 
     cost: float
@@ -55,7 +57,7 @@ class FixedCost(Friction):
 
     def _trade(self, budget: Budget, kept: Plan, adjusters: Adjusters, locked: Cube) -> Trade:
         """Where the cost cannot be paid, adjusters are given the keepers' plan, and no mass."""
-        assert kept.crossing is not None and kept.jumps is not None
+        assert kept.jumps is not None
         able = adjusters.able
         saved = jnp.where(able, adjusters.liquid, jax.lax.stop_gradient(kept.savings))
         chosen, cost = jnp.where(able, adjusters.illiquid, budget.brought), jnp.where(able, self.cost, 0)
@@ -78,7 +80,6 @@ class FixedCost(Friction):
             marginal_value=marginal_value,
             variables=variables,
             carried=jnp.concatenate([slopes, jnp.arcsinh(value)[None]]),
-            crossing=jnp.stack([kept.crossing, jnp.zeros_like(kept.crossing)], axis=1),
             jumps=jnp.stack([kept.jumps, adjusters.jumps]).astype(value.dtype),
         )
 
@@ -89,6 +90,14 @@ class FixedCost(Friction):
         chance = jnp.where(shocks, jax.nn.sigmoid(gain / scale), gain > 0)
         option = jnp.where(shocks, scale * jax.nn.softplus(gain / scale), jnp.where(gain > 0, gain, 0))
         return jnp.where(able, chance, 0), keeping + jnp.where(able, option, 0)
+
+    def derivative_checks(self) -> tuple[Check, ...]:
+        message = (
+            "Under a FixedCost portfolios jump, and a derivative on the grid misses the households who cross a jump. "
+            "Use differences over a few percent of the parameter, or a nonlinear transition at given prices; or use "
+            "RandomAdjustment or ConvexCost, whose derivatives are exact."
+        )
+        return (Check(False, Status.NOT_DIFFERENTIABLE, message),)
 
     def checks(self, budget: Budget) -> tuple[Check, ...]:
         if jnp.ndim(self.cost) or jnp.ndim(self.taste_scale):

@@ -27,7 +27,6 @@ class Trade(NamedTuple):
     marginal_value: Array
     variables: dict[str, Array]
     carried: Carried
-    crossing: Array | None = None
     jumps: Array | None = None
 
 

@@ -4,14 +4,13 @@ from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.core.parameters import as_float, users_own, without_gradient
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households.base import AssetChoice, Decision, Future, Inputs
-from jaxhet.households.crossing import Cross, saved_by_crossing
 from jaxhet.households.egm import OneAssetHousehold
-from jaxhet.households.moves import Choose, Masses, Merge, Move, Place, Save
+from jaxhet.households.moves import Choose, Merge, Move, Save
 from jaxhet.households.two_assets.budget import Budget
 from jaxhet.households.two_assets.friction import Friction, Trade
 from jaxhet.households.types import Types
@@ -115,22 +114,15 @@ class TwoAsset(Wrapper):
             "adjusting": trade.adjusting,
         }
         savings, variables = trade.liquid + trade.illiquid, {**trade.variables, **own}
-        return Decision(
-            savings, trade.marginal_value, variables, carried=carried, jumps=trade.jumps, crossing=trade.crossing
-        )
+        return Decision(savings, trade.marginal_value, variables, carried=carried, jumps=trade.jumps)
 
     def branching(self, decision: Decision) -> Choose | None:
         return Choose(decision.variables["probability"]) if self.adjustment.branches else None
 
     def period_moves(self, decision: Decision, inputs: Inputs) -> tuple[Move, ...]:
         liquid, illiquid = decision.variables["liquid_savings"], decision.variables["illiquid_savings"]
-        crossing = []
-        if decision.crossing is not None:
-            flows = jnp.swapaxes(decision.crossing, -1, -2)
-            liquid -= jnp.swapaxes(saved_by_crossing(jnp.swapaxes(liquid, -1, -2), flows), -1, -2)
-            crossing = [_AlongLiquid(Cross(flows))]
         saving = Save.of([liquid, illiquid], [self.grid, self.illiquid_grid])
-        return (*crossing, saving, Merge()) if self.adjustment.branches else (saving,)
+        return (saving, Merge()) if self.adjustment.branches else (saving,)
 
     def asset_choices(self, decision: Decision) -> Mapping[str, AssetChoice]:
         return {
@@ -184,18 +176,6 @@ class TwoAsset(Wrapper):
             Check(jnp.any(falls), status, patient, product=beta * budget.gross_return),
             Check(falls[-1], status, costly, level=jnp.max(jnp.where(falls, self.illiquid_grid, 0))),
         )
-
-
-class _AlongLiquid(Move):
-    """A move over the last axis that changes derivatives only, made over the liquid nodes."""
-
-    move: Cross
-
-    def push(self, mass: Masses) -> Masses:
-        return jnp.swapaxes(self.move.push(jnp.swapaxes(mass, -1, -2)), -1, -2)
-
-    def draw(self, key: PRNGKeyArray, place: Place, shape: tuple[int, ...]) -> Place:
-        return place
 
 
 def _has_annuities(household: OneAssetHousehold) -> bool:

@@ -19,9 +19,18 @@ from jaxhet.core.tracing import fresh
 from jaxhet.distributions.permanent_income import INCOME, NORMALIZED, Variable
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.timeline import member
+from jaxhet.households.risky_share import RiskyShare
 from jaxhet.moments.simulation.panels import Estimate, Panel, over_batches
 from jaxhet.moments.sources.histogram import Field, read_from
-from jaxhet.moments.sources.kernels import Kernel, LotteryKernel, Place, draw_column, draw_state, survival_of
+from jaxhet.moments.sources.kernels import (
+    Kernel,
+    LotteryKernel,
+    Place,
+    StagedKernel,
+    draw_column,
+    draw_state,
+    survival_of,
+)
 from jaxhet.moments.sources.panel_process import ByAgent
 from jaxhet.moments.sources.process import People, Process, Section, over_dates, process_of
 from jaxhet.moments.statistics.groups import Where, conditional, weights_of
@@ -187,10 +196,13 @@ def _move(key: PRNGKeyArray, agents: _Agents, kernel: Kernel, now: Any) -> _Agen
     if agents.share_up is None:
         agents = agents._replace(place=kernel.draw(key, agents.place))
     else:
-        assert isinstance(kernel, LotteryKernel)
+        assert isinstance(kernel, LotteryKernel | StagedKernel)
         uniform = jax.random.uniform(key, agents.place.shape, now.grid.dtype)
         state = draw_state(kernel.motion.survivors().chain, agents.place // now.grid.size, uniform)
         savings = agents.read(now.decision.savings)
+        if isinstance(now.household, RiskyShare):
+            luck = now.household._drawn_excess(jax.random.fold_in(key, 1), savings.shape)
+            savings += luck * agents.read(now.decision.variables["risky_savings"])
         savings = jnp.clip(savings, now.grid[0], now.grid[-1] if now.method.tail == "truncate" else None)
         agents = _Agents(*_between_nodes(now.grid, state, savings), agents.income, agents.alive)
     if agents.income is None:

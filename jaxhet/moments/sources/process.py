@@ -19,6 +19,7 @@ from jaxhet.distributions.methods.lottery import Lottery
 from jaxhet.distributions.permanent_income import Policy, Variable
 from jaxhet.distributions.population import Population, refuse_batch
 from jaxhet.distributions.timeline import Dated, member
+from jaxhet.households.risky_share import RiskyShare
 from jaxhet.moments.sources.histogram import Field, Histogram
 from jaxhet.moments.sources.kernels import AgingKernel, Kernel, kernel_between
 
@@ -166,7 +167,8 @@ def _pooled(everyone: Generations) -> tuple[Histogram, Kernel]:
 
 def plain(section: Any) -> Any:
     """A cross-section with more axes than states and nodes as a bare histogram, which is all that moments need."""
-    return Histogram(section.mass, section.policy) if getattr(section, "_staged", False) else section
+    staged = getattr(section, "_staged", False) and not isinstance(section.household, RiskyShare)  # it may have a tail
+    return Histogram(section.mass, section.policy) if staged else section
 
 
 def dated_or_same(people: People) -> People:

@@ -106,6 +106,7 @@ def mass_at_limit(population: People, *, where: Where = None) -> Scalar:
     if isinstance(section, Population):
         return jnp.sum(section.distribution[:, 0])
     if isinstance(section, Generations):
-        return section.household.shares @ jnp.sum(section._timeline.distribution[..., 0], axis=1)
-    assets = section.policy["assets"]
+        lowest = jnp.take(section._timeline.distribution, 0, axis=2 + section._timeline.household.state_axis)
+        return section.household.shares @ jnp.sum(lowest.reshape(len(lowest), -1), axis=1)
+    assets = section.policy["liquid" if {"liquid", "illiquid"} <= set(section.policy) else "assets"]
     return jnp.sum(section.mass * (assets == jnp.min(assets)))
