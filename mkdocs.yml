@@ -51,6 +51,7 @@ nav:
       - economies.md
       - methods.md
       - life-cycle.md
+      - two-assets.md
       - discrete-choice.md
       - pareto-tails.md
       - permanent-income.md
