@@ -230,7 +230,8 @@ def _premium(share: OverStates, outlook: _Outlook) -> OverStates:
 
 def _best_share(outlook: _Outlook) -> OverStates:
     fixed, none = without_gradient(outlook), jnp.zeros(outlook.straightened.shape, outlook.savings.dtype)
-    return unit_root(_premium, outlook, *_bracket(_premium(none, fixed), _premium(none + 1, fixed)))
+    guess, interior = _bracket(_premium(none, fixed), _premium(none + 1, fixed))
+    return unit_root(_premium, outlook, guess, interior)
 
 
 def _bracket(at_none: Array, at_all: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """The two-asset HANK economy of Auclert, Bardóczy, Rognlie and Straub (2021)."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
@@ -194,8 +195,9 @@ def two_asset_hank(
     ["household.household.beta", "household.adjustment.chi1", "disutility"], targets={"pi": 0, "B": 1.04, "N": 1})`.
     """
     income = rouwenhorst(states, persistence=persistence, sd=sd).levels()
+    member: dict[str, Any] = {"beta": beta, "gamma": gamma, "income": income, "grid": grids.geometric(0.0, top, nodes)}
     household = TwoAsset(
-        UnionMember(beta=beta, gamma=gamma, income=income, grid=grids.geometric(0.0, top, nodes)),
+        UnionMember(**member),
         illiquid_grid=grids.geometric(0.0, illiquid_top, illiquid_nodes),
         adjustment=ConvexCost(chi0, chi1, chi2, multipliers=grids.geometric(0.0, multiplier_top, multiplier_nodes)),
     )

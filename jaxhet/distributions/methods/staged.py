@@ -7,20 +7,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxhet.chains import Chain
 from jaxhet.core.status import SolveError
 from jaxhet.distributions.methods.base import Motion
-from jaxhet.households.base import Household
-from jaxhet.households.crossing import Cross
-from jaxhet.households.moves import Choose, Draw, Masses, Move, pushed
-from jaxhet.numerics.fixed_point import FixedPoint, solve_fixed_point
 from jaxhet.distributions.methods.pareto import theory_of, top_row_with_returns
 from jaxhet.households.base import Decision, Household, Inputs
+from jaxhet.households.crossing import Cross
 from jaxhet.households.moves import Choose, Draw, Masses, Move, Place, draw_column, drawn, pushed
 from jaxhet.households.risky_share import RiskyShare
+from jaxhet.numerics.fixed_point import FixedPoint, solve_fixed_point
 from jaxhet.numerics.linear.krylov import Operator, PlainSteps
 
 _PLAIN_STEPS = 15

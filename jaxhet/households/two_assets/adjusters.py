@@ -120,8 +120,8 @@ def _search(
     def worth(segment: Array) -> Array:
         return _tried(budget, cost, future, ladder, node, segment.reshape(shape)).worth.reshape(segment.shape)
 
-    rows = (x.reshape(-1, x.shape[-1]) for x in (future.resources, jnp.broadcast_to(ladder, shape)))
-    segment = best_segments(*rows, worth).reshape(shape)
+    knots, rungs = (x.reshape(-1, x.shape[-1]) for x in (future.resources, jnp.broadcast_to(ladder, shape)))
+    segment = best_segments(knots, rungs, worth).reshape(shape)
     tried = _tried(budget, cost, future, ladder, node, segment)
     # Above the liquid top a linear extension overstates the value, and would win falsely.
     valid = jnp.isfinite(tried.worth + tried.gain) & ((tried.saved <= budget.grid[-1]) | (node == count - 1))

@@ -136,7 +136,7 @@ class Adjustment(Friction):
 
     def _shape_checks(self, budget: Budget) -> tuple[Check, ...]:
         """On the nodes, that the cost is convex; and where nothing is traded, that it has no jump or kink."""
-        name, nodes, eps = type(self).__name__, budget.illiquid, jnp.finfo(budget.grid.dtype).eps
+        name, nodes, eps = type(self).__name__, budget.illiquid, float(jnp.finfo(budget.grid.dtype).eps)
         chosen, held = jnp.broadcast_arrays(nodes, budget.held[..., 0])
         cost, slope = self.cost(chosen, held), self._slope(chosen, held)
         if jnp.shape(cost) != chosen.shape:
