@@ -217,8 +217,8 @@ class _Outlook(NamedTuple):
         weighted = weight * raised(read_at(self.straightened[None], *place, -1), -_curvature(inner))
         if self.value is None:
             return (mean := jnp.sum(chances * weighted, axis=0)), mean
-        pair = (x.reshape(len(chances), -1) for x in (weighted, read_at(self.value[None], *place, -1)))
-        found = inner.expectations(*pair, lambda x: jnp.sum(chances[..., 0] * x, axis=0, keepdims=True))
+        weighted, value = (x.reshape(len(chances), -1) for x in (weighted, read_at(self.value[None], *place, -1)))
+        found = inner.expectations(weighted, value, lambda x: jnp.sum(chances[..., 0] * x, axis=0, keepdims=True))
         return found[0].reshape(share.shape), found[1].reshape(share.shape)
 
 

@@ -115,7 +115,13 @@ class Lottery(Method):
         births = self.births(flows, household.grid)
         births = None if births is None else as_newborns(births, household)
         return StagedMotion(
-            branching, moves, flows.chain, flows.row_mass, household.state_axis, flows=flows, births=births
+            branching=branching,
+            moves=moves,
+            chain=flows.chain,
+            row_mass=flows.row_mass,
+            axis=household.state_axis,
+            flows=flows,
+            births=births,
         )
 
     def from_masses(self, mass: OverStates) -> OverStates:

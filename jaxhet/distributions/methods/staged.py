@@ -10,17 +10,20 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxhet.chains import Chain
+from jaxhet.core.parameters import without_gradient
 from jaxhet.core.status import SolveError
+from jaxhet.distributions.methods.aggregation import Aggregation
 from jaxhet.distributions.methods.base import Motion
 from jaxhet.distributions.methods.pareto import theory_of, top_row_with_returns
 from jaxhet.households.base import Decision, Household, Inputs
 from jaxhet.households.crossing import Cross
-from jaxhet.households.moves import Choose, Draw, Masses, Move, Place, draw_column, drawn, pushed
+from jaxhet.households.moves import Choose, Draw, Masses, Move, Place, Save, draw_column, drawn, pushed
 from jaxhet.households.risky_share import RiskyShare
 from jaxhet.numerics.fixed_point import FixedPoint, solve_fixed_point
 from jaxhet.numerics.linear.krylov import Operator, PlainSteps
 
 _PLAIN_STEPS = 15
+_SETTLING = 30
 
 
 class StagedMotion(Motion):
@@ -57,13 +60,20 @@ class StagedMotion(Motion):
         rows = jnp.expand_dims(self.row_mass, _others(shape, self.axis))
         return jnp.broadcast_to(rows * (self.row_mass.size / np.prod(shape).item()), shape)
 
-    def step(self, x: Masses) -> tuple[Masses, None]:
+    def step(self, x: Masses) -> tuple[Masses, Masses]:
         moved, others = self.push(x), _others(x.shape, self.axis)
         missing = jnp.expand_dims(self.row_mass - by_state(moved, self.axis), others)
-        return moved + jnp.pad(missing, [(0, x.shape[k] - 1 if k in others else 0) for k in range(x.ndim)]), None
+        return moved + jnp.pad(missing, [(0, x.shape[k] - 1 if k in others else 0) for k in range(x.ndim)]), x
 
-    def stencil(self, reused: None, jacobian: Operator) -> PlainSteps:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return PlainSteps(_PLAIN_STEPS)
+    def stencil(self, reused: Masses, jacobian: Operator) -> PlainSteps | Aggregation:  # pyright: ignore[reportIncompatibleMethodOverride]
+        saving = self.moves[0]
+        if not (isinstance(saving, Save) and len(saving.shares) == 2 and reused.ndim == 3):
+            return PlainSteps(_PLAIN_STEPS)
+        # Where there is next to no mass, a few periods show how liquid wealth would be spread.
+        motion, mass = without_gradient((self, jnp.abs(reused) + 1e-4 / reused.size))
+        mass = jax.lax.fori_loop(0, _SETTLING, lambda _, x: motion.push(x), mass) + 1e-8 / mass.size
+        saving = without_gradient(saving)
+        return Aggregation.of(mass, motion.branching, saving, motion.chain.transition)
 
     def clean(self, x: Masses) -> Masses:
         """A tail too small to resolve stays inhabited, so that a moment which it makes infinite is still refused."""

@@ -200,7 +200,8 @@ def _move(key: PRNGKeyArray, agents: _Agents, kernel: Kernel, now: Any) -> _Agen
         uniform = jax.random.uniform(key, agents.place.shape, now.grid.dtype)
         state = draw_state(kernel.motion.survivors().chain, agents.place // now.grid.size, uniform)
         savings = agents.read(now.decision.savings)
-        if isinstance(investor := now.household, RiskyShare):
+        investor = now.household
+        if isinstance(investor, RiskyShare):
             luck = investor._drawn_excess(jax.random.fold_in(key, 1), savings.shape)
             savings += luck * agents.read(now.decision.variables["risky_savings"])
         savings = jnp.clip(savings, now.grid[0], now.grid[-1] if now.method.tail == "truncate" else None)
