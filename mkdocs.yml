@@ -53,11 +53,13 @@ nav:
       - life-cycle.md
       - two-assets.md
       - discrete-choice.md
+      - limits-and-risk.md
       - pareto-tails.md
       - permanent-income.md
   - Use it:
       - moments.md
       - dynamics.md
+      - life-cycle-dynamics.md
       - perturbation.md
       - calibration.md
       - estimation.md

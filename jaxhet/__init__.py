@@ -71,6 +71,7 @@ if typing.TYPE_CHECKING:
         ConvexCost,
         Decision,
         DiscreteChoice,
+        Dynasty,
         EpsteinZin,
         FixedCost,
         Household,
@@ -83,6 +84,7 @@ if typing.TYPE_CHECKING:
         RiskyShare,
         TwoAsset,
         Types,
+        WarmGlow,
         crra_utility,
     )
     from jaxhet.numerics.cache import setup
@@ -100,6 +102,7 @@ __all__ = [
     "Decision",
     "DecisionRule",
     "DiscreteChoice",
+    "Dynasty",
     "Economy",
     "EpsteinZin",
     "Equilibrium",
@@ -135,6 +138,7 @@ __all__ = [
     "Transition",
     "TwoAsset",
     "Types",
+    "WarmGlow",
     "autocovariances",
     "calibrate",
     "crra_utility",

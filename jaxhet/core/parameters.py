@@ -1,6 +1,7 @@
 """Parameters as array leaves of a pytree, named by their path."""
 
 import dataclasses
+import inspect
 import numbers
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -73,7 +74,9 @@ class Parameterized(eqx.Module):
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if not field.metadata.get("static") and _holds_numbers(value, str(field.type)):
-                object.__setattr__(self, field.name, as_float(value))
+                value = as_float(value)
+            # Defaults are stored too: Equinox gives a module with exactly five unset fields an unstable structure.
+            object.__setattr__(self, field.name, value)
 
 
 def with_fields(module: Tree, **fields: Any) -> Tree:
@@ -107,6 +110,13 @@ def users_own(module: Any, *methods: str) -> bool:
     """Whether a user wrote any of these methods of `module`; with none named, its class."""
     parts = [getattr(type(module), method) for method in methods] or [type(module)]
     return any(not getattr(part, "__module__", "").startswith("jaxhet.") for part in parts)
+
+
+def built_in(module: Any, owner: type, name: str) -> Any:
+    """An optional field of the class `owner`. If a subclass declares that name, it has its own meaning: None."""
+    subclasses = type(module).__mro__[: type(module).__mro__.index(owner)]
+    taken = any(name in inspect.get_annotations(cls) or name in vars(cls) for cls in subclasses)
+    return None if taken else getattr(module, name)
 
 
 def _holds_numbers(value: Any, annotation: str) -> bool:

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from jaxhet.chains import Chain
 from jaxhet.core.status import Check, Status
 from jaxhet.households.base import Household, Inputs, death_check
+from jaxhet.households.lifetimes import living
 
 ByRow = Float[Array, " states"]
 
@@ -40,6 +41,20 @@ class ScaledChain(Chain):
         return self.chain.stationary * self.factor / self.chain.expect(self.factor)
 
 
+class ThinnedChain(ScaledChain):
+    """A chain in which whoever leaves state `i` counts `factor[i]` times."""
+
+    def expect(self, values: Float[Array, "states ..."]) -> Float[Array, "states ..."]:
+        return self._scaled(self.chain.expect(values))
+
+    def push(self, mass: Float[Array, "states ..."]) -> Float[Array, "states ..."]:
+        return self.chain.push(self._scaled(mass))
+
+    @property
+    def transition(self) -> Float[Array, "states states"]:
+        return self.factor[:, None] * self.chain.transition
+
+
 class Flows(eqx.Module):
     """`mass' = chain.push(mass after saving) + births`, for the measure that weights households by `P^power`.
 
@@ -55,6 +70,8 @@ class Flows(eqx.Module):
     death: ByRow | None
     newborn_assets: ByRow | None
     iid_states: int = eqx.field(static=True)
+    selective: bool = eqx.field(static=True, default=False)
+    """Whether death depends on a state that can change, so that the living are not spread as the chain is."""
 
     @classmethod
     def of(cls, household: Household, inputs: Inputs, power: Array | float | None = None) -> "Flows":
@@ -68,21 +85,27 @@ class Flows(eqx.Module):
         if mortality is not None:
             death, newborn_assets = (by_row(household, x) for x in mortality)
             retention = (1 - death) * (1 if retention is None else retention)
-        return cls(chain, retention, death, newborn_assets, household.iid_states)
+        return cls(chain, retention, death, newborn_assets, household.iid_states, household._dies_by_state)
 
     @property
     def chain(self) -> Chain:
-        return self.survivors if self.retention is None else ScaledChain(self.survivors, self.retention)
+        if self.retention is None:
+            return self.survivors
+        return (ThinnedChain if self.selective else ScaledChain)(self.survivors, self.retention)
 
     @property
     def births(self) -> ByRow | None:
-        return None if self.death is None else self.death * self.survivors.stationary
+        if self.death is None:
+            return None
+        return living(self.survivors, self.death)[1] if self.selective else self.death * self.survivors.stationary
 
     @property
     def row_mass(self) -> ByRow:
         """The stationary mass in each state."""
         if self.death is None or self.retention is None:
             return self.survivors.stationary
+        if self.selective:
+            return living(self.survivors, self.death)[0]
         dies = self.death > 0
         return self.survivors.stationary * jnp.where(dies, self.death / jnp.where(dies, 1 - self.retention, 1), 1)
 
@@ -94,11 +117,15 @@ class Flows(eqx.Module):
         if self.death is not None and self.newborn_assets is not None:
             assets = self.newborn_assets
             off_grid = "Newborns' assets, {low:g} to {high:g}, must lie on the grid. Extend it, or set newborn_assets."
-            on_grid = (self.death == 0) | ((assets >= grid[0]) & (assets <= grid[-1]))
+            on_grid = ((self.births if self.selective else self.death) == 0) | (
+                (assets >= grid[0]) & (assets <= grid[-1])
+            )
             checks += [
                 death_check(self.death),
                 Check(on_grid, Status.INVALID_INPUT, off_grid, low=jnp.min(assets), high=jnp.max(assets)),
             ]
+        if self.selective:
+            return tuple(checks)
         shares, retention = self.survivors.stationary, self.retention
         settled = jnp.abs(self.survivors.push(shares) - shares) < slack
         constant = jnp.abs(self.survivors.expect(retention**2) - retention**2) < slack * retention**2

@@ -36,6 +36,9 @@ def stray(people: "Population", consumption: OverStates) -> Bool[Array, " states
 
 def within_first_cell(people: "Population", consumption: OverStates) -> OverStates:
     """`consumption`, with that of the households whom a `stray` node stands for."""
+    if people.household._has_limit:  # then the node may lie anywhere on the grid
+        inside = _SHARE_OF_CELL * jnp.roll(consumption, -1, axis=1).at[:, -1].set(0)
+        consumption = jnp.where(consumption < 1e-6 * inside, inside, consumption)
     typical = jnp.where(stray(people, consumption), _SHARE_OF_CELL * consumption[:, 1], consumption[:, 0])
     return consumption.at[:, 0].set(typical)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -13,21 +13,22 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Named, finite_checks, without_gradient
 from jaxhet.core.status import Check, Checked, SolveError, Status, at_failure, is_concrete, nan_unless, status_of
+from jaxhet.distributions.ageing import Ageing, OverAges, Succession, newborns, selection
 from jaxhet.distributions.diagnostics import summary
-from jaxhet.distributions.invariant import top_check
+from jaxhet.distributions.invariant import solve_or_reuse, top_check
 from jaxhet.distributions.jumps import derivative_checks, trusted
 from jaxhet.distributions.methods.base import Method
-from jaxhet.distributions.methods.staged import as_newborns
 from jaxhet.distributions.permanent_income import Policy
 from jaxhet.distributions.population import Population, refuse_batch
 from jaxhet.distributions.stationary import Solution, assumption_checks, input_checks, settle
 from jaxhet.distributions.timeline import Dated
 from jaxhet.distributions.tops import Top, worst
 from jaxhet.households.base import Decision, Inputs, OverStates
+from jaxhet.households.income_risk import takes_transition
 from jaxhet.households.life_cycle import LifeCycle
+from jaxhet.numerics.fixed_point import differentiable
 
 Scalar = Float[Array, ""]
-OverAges = Float[Array, "ages states nodes"]
 
 
 class Generations(Checked):
@@ -38,10 +39,58 @@ class Generations(Checked):
     _timeline: Population
     """The population of each age, stacked. Each has a mass of one."""
     checks: tuple[Check, ...] = ()
+    _stationary: bool = eqx.field(static=True, default=True, kw_only=True)
+
+    @classmethod
+    def _of(
+        cls, life: LifeCycle, inputs: Inputs, method: Method, decision: Decision, coefficients: OverAges
+    ) -> "Generations":
+        """One date of a path."""
+
+        def one(age: Int[Array, ""], decision: Decision, coefficients: OverStates) -> Population:
+            return Population(life._at(age), life._inputs_at(age, inputs), method, decision, coefficients=coefficients)
+
+        timeline = eqx.filter_vmap(one)(jnp.arange(life.ages), decision, coefficients)
+        return cls(household=life, inputs=inputs, _timeline=timeline, _stationary=False)
 
     def cohort(self, age: ArrayLike) -> Dated:
         """Those alive at `age`, counting from 0. Longitudinal moments follow them, conditional on survival."""
-        return Dated(self._timeline, age, checks=self.checks, survival=self.household.survival)
+        if not self._stationary:
+            raise SolveError(
+                "This is one date alone, so its cohorts cannot be followed. Use a path's population(t).cohort(h), "
+                'or where=lambda p: p["age"] == h.'
+            )
+        return Dated(self._timeline, age, checks=self.checks, survival=self.household._survival)
+
+    @property
+    def decision(self) -> Decision:
+        """Each age's, stacked."""
+        return self._timeline.decision
+
+    @property
+    def coefficients(self) -> OverAges:
+        """Each age's `Population.coefficients`, with a mass of one."""
+        return self._timeline.coefficients
+
+    @property
+    def distribution(self) -> OverAges:
+        """Each age's `Population.distribution`, with a mass of one."""
+        return self._timeline.distribution
+
+    @property
+    def law_of_motion(self) -> Ageing:
+        """It pushes `coefficients` from this date to the next."""
+        return Ageing.of(self.household, self._timeline)
+
+    def _holding(self, coefficients: OverAges) -> "Generations":
+        return dataclasses.replace(self, _timeline=self._timeline._holding(coefficients))
+
+    def _by_state(self, values: float) -> Float[Array, "ages states"]:
+        return eqx.filter_vmap(lambda people: people._by_state(values))(self._timeline)
+
+    def _checked(self, checks: Callable[[Population], tuple[Check, ...]]) -> tuple[Check, ...]:
+        """The `checks` of every age."""
+        return tuple(at_failure(check, "age") for check in eqx.filter_vmap(checks)(self._timeline))
 
     @property
     def ages(self) -> int:
@@ -89,7 +138,7 @@ class Generations(Checked):
         timeline = dataclasses.replace(timeline, decision=decision, coefficients=distribution)
         return dataclasses.replace(self, _timeline=timeline, checks=checks)
 
-    def _tops(self) -> Mapping[str, Top]:
+    def _tops(self, lasting: Decision | None = None) -> Mapping[str, Top]:
         """What the top of each grid cuts off.
 
         A unit of wealth taken at the top would have lasted as long as the policy's slope there and survival allow.
@@ -104,7 +153,11 @@ class Generations(Checked):
         def earlier(lasts: Scalar, age: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
             return 1 + age[0] * age[1] * lasts, age[1] * lasts
 
-        lasts = jax.lax.scan(earlier, jnp.zeros_like(grid[0]), (slopes, self.household.survival), reverse=True)[1]
+        survival = self.household._mean_survival()
+        lasts = jax.lax.scan(earlier, jnp.zeros_like(grid[0]), (slopes, survival), reverse=True)[1]
+        if (dynasty := self.household.dynasty) is not None:  # the heirs would have kept it
+            kept = dynasty.inherited * self.household._deaths_per_birth().max(axis=1) @ jnp.cumprod(slopes)
+            lasts = (lasts + dynasty.inherited * (1 + slopes[0] * lasts[0])) / jnp.maximum(1 - kept, 1e-3)
         lost = jnp.abs(jnp.sum(jnp.where(excess > 0, mass * excess, 0), axis=(1, 2)) @ lasts)
         size = jnp.sum(mass * jnp.abs(grid))
         return {
@@ -159,29 +212,37 @@ def _settle(
     warm: Bool[Array, ""] | bool = False,
     solved: bool = False,
 ) -> tuple[Any, Solution]:
-    """Nothing is iterated, so there is no warm start, and derivatives pass straight through the two scans."""
+    """Only a dynasty's newborns are a fixed point. Otherwise derivatives pass straight through the two scans."""
     if method.tail == "pareto":
         raise SolveError("Finite lives leave no Pareto tail. Use Lottery() or DEGM(), on a grid that is long enough.")
     if life.household.mortality(inputs) is not None:
         raise SolveError("In a LifeCycle, survival says who dies. Leave death out of the household.")
+    takes_transition(life, inputs)  # which refuses it
     check_size("states x nodes x ages", math.prod(life.shape) * life.ages)
     ages = jnp.arange(life.ages)
 
     def choose(later: Array, age: Int[Array, ""]) -> tuple[Array, Decision]:
-        decision = life._at(age).backward_step(later, inputs, method.policy_interpolation)
+        decision = life._at(age).backward_step(later, life._inputs_at(age, inputs), method.policy_interpolation)
         return decision.continuation, decision
 
-    def grow_older(coefficients: OverStates, now: tuple[Int[Array, ""], Decision]) -> tuple[OverStates, Population]:
-        people = Population(life._at(now[0]), inputs, method, now[1], coefficients=coefficients)
-        return people.law_of_motion.push(coefficients), people
+    def grow_older(coefficients: OverStates, now: tuple[Any, ...]) -> tuple[OverStates, Population]:
+        age, decision, tilt = now
+        people = Population(life._at(age), life._inputs_at(age, inputs), method, decision, coefficients=coefficients)
+        return people.law_of_motion.push(coefficients if tilt is None else tilt * coefficients), people
 
-    shares, assets = life._newborns()
     decisions = jax.lax.scan(choose, life._after_death(inputs), ages, reverse=True)[1]
-    newborns = as_newborns(shares[:, None] * method.atoms(assets, life.grid), life.household)
-    timeline = _scan_modules(grow_older, newborns, (ages, decisions))
+    born, solution, converged = newborns(life, method), Solution.blank(life, method), ()
+    if life.dynasty is not None:
+        ageing = Generations._of(life, inputs, method, decisions, decisions.savings).law_of_motion
+        problem, ready = Succession(ageing, jnp.sum(born, axis=1)), jnp.all(jnp.isfinite(decisions.savings))
+        found = solve_or_reuse(problem, born, ready, start and start.distribution, warm, solved)
+        born, solution = differentiable(problem, problem.clean(found.value)), solution._replace(distribution=found)
+        message = "The heirs' distribution did not converge: its residual is {residual:.1e}. Lower the share inherited."
+        converged = (Check(found.converged, Status.DISTRIBUTION_NOT_CONVERGED, message, residual=found.residual),)
+    timeline = _scan_modules(grow_older, born, (ages, decisions, selection(life)))
     everyone = Generations(household=life, inputs=inputs, _timeline=timeline)
-    checks = _checks(without_gradient(everyone), budget=solved or start is None)
-    return dataclasses.replace(trusted(everyone), checks=checks), Solution.blank(life, method)
+    checks = _checks(without_gradient(everyone), solved or start is None, converged)
+    return dataclasses.replace(trusted(everyone), checks=checks), solution
 
 
 def _scan_modules(step: Any, first: OverStates, inputs: Any) -> Any:
@@ -197,7 +258,7 @@ def _scan_modules(step: Any, first: OverStates, inputs: Any) -> Any:
     return eqx.combine(jax.lax.scan(arrays_only, first, inputs)[1], static[-1])
 
 
-def _checks(everyone: Generations, budget: bool) -> tuple[Check, ...]:
+def _checks(everyone: Generations, budget: bool, converged: tuple[Check, ...]) -> tuple[Check, ...]:
     life, inputs = everyone.household, everyone.inputs
 
     def of_age(people: Population) -> tuple[Check, ...]:
@@ -209,10 +270,10 @@ def _checks(everyone: Generations, budget: bool) -> tuple[Check, ...]:
         )
         valid = (lowest >= 0) & jnp.isfinite(decision.savings) & (decision.marginal_value > 0)
         policy = Check(valid, Status.NO_OPTIMAL_POLICY, invalid, lowest=lowest)
-        checks = input_checks(people.household, inputs)
-        return *checks, *assumption_checks(people, budget), policy
+        checks = input_checks(people.household, people.inputs)
+        return *checks, *assumption_checks(people, budget), *people._repayment_checks(), policy
 
-    by_age = (at_failure(check, "age") for check in eqx.filter_vmap(of_age)(everyone._timeline))
+    by_age = (*everyone._checked(of_age), *converged)
     checks = (*finite_checks(life), *finite_checks(inputs, "The input "), *life.checks(), *by_age)
     return (
         checks

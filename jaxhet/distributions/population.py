@@ -1,7 +1,7 @@
 """A population at one date: who holds what, and what they choose."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -34,6 +34,7 @@ from jaxhet.distributions.methods.staged import by_state
 from jaxhet.distributions.permanent_income import NORMALIZED, Policy, normalized
 from jaxhet.distributions.tops import Top, top_of, worst
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
+from jaxhet.households.limits import repayment_checks
 
 Scalar = Float[Array, ""]
 
@@ -128,6 +129,18 @@ class Population(Checked):
     def _by_state(self, values: Array | float) -> Float[Array, " states"]:
         """Each exogenous state's part of the mean of `values`."""
         return by_state(self.mass * values, self.household.state_axis - len(self.household.shape) + self.mass.ndim)
+
+    def _holding(self, coefficients: OverStates) -> "Population":
+        """The same choices, with other households on the states."""
+        return dataclasses.replace(self, coefficients=coefficients)
+
+    def _checked(self, checks: Callable[["Population"], tuple[Check, ...]]) -> tuple[Check, ...]:
+        """Its `checks`, where a life cycle has them for each age."""
+        return checks(self)
+
+    def _repayment_checks(self) -> tuple[Check, ...]:
+        household: Any = self.household
+        return repayment_checks(household, self.decision, self.mass, self.inputs) if household._has_limit else ()
 
     @property
     def _held(self) -> Array:

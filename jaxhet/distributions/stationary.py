@@ -33,6 +33,9 @@ from jaxhet.distributions.methods.pareto import limiting_growth
 from jaxhet.distributions.population import Population
 from jaxhet.households.assumptions import concavity_checks
 from jaxhet.households.base import Decision, Household, Inputs
+from jaxhet.households.egm import OneAssetHousehold
+from jaxhet.households.income_risk import TRANSITION, takes_transition, transition_checks, with_transition
+from jaxhet.households.limits import natural_limit_check
 from jaxhet.households.long_grid import policy_problem
 from jaxhet.numerics.fixed_point import FixedPoint, differentiable
 
@@ -122,7 +125,14 @@ def _settle(
     warm: Bool[Array, ""] | bool = False,
     solved: bool = False,
 ) -> tuple[Population, Solution]:
-    checks = (*input_checks(household, inputs), *household.stationarity_checks(inputs))
+    checks = ()
+    if takes_transition(household, inputs):
+        checks, household = transition_checks(household, inputs, stationary=True), with_transition(household, inputs)
+    checks += (*input_checks(household, inputs), *household.stationarity_checks(inputs))
+    if isinstance(household, OneAssetHousehold) and household._has_limit:
+        checks += (natural_limit_check(*without_gradient((household, inputs))),)
+    if household._dies_by_state and method.tail == "pareto":
+        raise SolveError("With death by state there is no Pareto tail here. Use a grid that is long enough.")
 
     growth = limiting_growth(household, inputs) if method.tail == "pareto" else None
     problem = policy_problem(household, inputs, method.policy_interpolation, growth)
@@ -147,6 +157,7 @@ def _settle(
         assumption_checks(without_gradient(people), budget=solved or start is None) if household._users_own else ()
     )
     checks += exists + assumed + _policy_checks(without_gradient(decision), policy)
+    checks += without_gradient(people)._repayment_checks()
     checks += distribution_checks(household, method, found, without_gradient(people)._tops)
     return dataclasses.replace(trusted(people), checks=checks), Solution(policy, found)
 
@@ -192,7 +203,7 @@ def refuse_unread(household: Household, inputs: Inputs, excused: tuple[str, ...]
     later = household.carried_shape or household.shape
     jax.eval_shape(lambda: (household.backward_step(jnp.ones(later), watched, "linear"), household.mortality(watched)))
     for name in inputs:
-        if name not in watched.asked and name not in excused:
+        if name not in watched.asked and name not in (*excused, TRANSITION):
             raise SolveError(
                 unknown_name("input", name, watched.asked) + f" {type(household).__name__} never reads it."
             )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxhet.core.status import Check, Checked, SolveError, Status, is_concrete, nan_unless
+from jaxhet.core.status import Check, Checked, SolveError, Status, is_concrete, nan_unless, raise_on_failure
 from jaxhet.distributions.population import Population
 
 
@@ -23,10 +23,12 @@ class Dated(Checked):
     """The populations of all dates, stacked: every array has a first axis of dates."""
     date: Int[Array, ""]
     checks: tuple[Check, ...]
-    _survival: Float[Array, " dates"] | None
+    _survival: Float[Array, "dates ..."] | None
     """For a cohort, the chance of living from each age to the next. It ends in zero."""
     _final: Population | None
     """For a transition, the stationary population that follows the last date."""
+    _first: Int[Array, ""] | None
+    """For a cohort on a path, its age when the path starts, before which nothing is known."""
 
     def __init__(
         self,
@@ -34,9 +36,11 @@ class Dated(Checked):
         date: ArrayLike,
         *,
         checks: tuple[Check, ...] = (),
-        survival: Float[Array, " dates"] | None = None,
+        survival: Float[Array, "dates ..."] | None = None,
         final: Population | None = None,
+        first: Int[Array, ""] | None = None,
     ) -> None:
+        self._first = first
         self._timeline, self.checks, self._survival, self._final = timeline, checks, survival, final
         if isinstance(date, bool) or not jnp.issubdtype(jnp.result_type(date), jnp.integer) or jnp.ndim(date):
             raise SolveError(f"Give one {self._unit} as a whole number, counting from 0; got {date!r}.")
@@ -64,6 +68,14 @@ class Dated(Checked):
 
     def _within_timeline(self, first: int, last: int) -> tuple[Check, ...]:
         """That the dates from `first` to `last`, counted from this one, all exist. Unless it is traced, this raises."""
+        if self._first is not None and first < 0:
+            early = "This moment reaches back before date 0 of the path. Shorten the lag, or start from a later date."
+            known = Check(self.date + first >= self._first, Status.INVALID_INPUT, early)
+            raise_on_failure([known])
+            return known, *self._within_ends(first, last)
+        return self._within_ends(first, last)
+
+    def _within_ends(self, first: int, last: int) -> tuple[Check, ...]:
         message = (
             f"From {self._unit} {{date}} this moment needs {self._unit}s {{first}} to {{last}}, but they count from 0 "
             f"to the last {self._unit}, {self._length - 1}. Shorten the horizon or the lag."

@@ -21,15 +21,20 @@ from jaxhet.core.parameters import (
 )
 from jaxhet.core.status import Check, SolveError, Status, status_of, unknown_name
 from jaxhet.distributions import Population
+from jaxhet.distributions.ageing import Stay
 from jaxhet.distributions.demography import ByRow, Flows
 from jaxhet.distributions.life_cycle import Generations
 from jaxhet.distributions.population import refuse_batch
+from jaxhet.dynamics.first_draw import FirstDraw, before_draw, refuse_unsuited
 from jaxhet.economies import Equilibrium, FixedPrices
 from jaxhet.economies.economy import Values, named
 from jaxhet.economies.identities import Accounts, identities_of
-from jaxhet.households.base import Decision, OverStates
+from jaxhet.households.base import Decision, Future, Inputs, OverStates
+from jaxhet.households.income_risk import takes_transition, with_transition
+from jaxhet.households.life_cycle import LifeCycle
 
-Outputs = Mapping[str, Callable[[Population], ArrayLike]]
+People = Population | Generations
+Outputs = Mapping[str, Callable[[Any], ArrayLike]]
 """Functions of one date's population, by name."""
 
 # Parameters that say what the states are, or how they were first filled, cannot change from one period to the next.
@@ -52,27 +57,49 @@ class Steady(eqx.Module):
 
     economy: Any
     unknowns: Values
-    people: Population | None
+    people: People | None
     status: Array
     aliases: tuple[tuple[str, str], ...] = eqx.field(static=True)
     """Short names of parameters, where the household stands alone."""
+    draws_first: bool = eqx.field(static=True, default=False)
+    """Whether income risk is an input: see `first_draw`."""
 
     @classmethod
-    def of(cls, solved: Equilibrium | Population) -> "Steady":
+    def of(cls, solved: Equilibrium | People) -> "Steady":
         if isinstance(solved, Equilibrium):
             economy, unknowns, people = solved.economy, solved.unknowns, solved.population
         elif isinstance(solved, Population | Generations):
             economy, unknowns, people = FixedPrices(solved.household, solved.inputs), Named("unknown", {}), solved
         else:
             raise TypeError(f"Expected the result of equilibrium() or stationary(); got {type(solved).__name__}.")
-        aliases = ()
+        aliases, draws_first = (), False
         if people is not None:
             _refuse_unsupported(people)
             # Checks are dropped because their messages are static: another message would mean another compilation.
-            people = dataclasses.replace(people, checks=(), residuals={}, _solved_tail=None)
+            people = unchecked(people)
+            people = dataclasses.replace(people, _solved_tail=None) if isinstance(people, Population) else people
+            if isinstance(people, Population) and (draws_first := takes_transition(people.household, people.inputs)):
+                refuse_unsuited(people)
+                people = dataclasses.replace(people, decision=before_draw(people.decision, people.household))
         if isinstance(economy, FixedPrices):
             aliases = tuple((name.split(".", 1)[1], name) for name in named_parameters(economy) if "." in name)
-        return cls(economy, unknowns, people, status_of(solved.checks), aliases)
+            if isinstance(people, Generations):
+                inner = "household.household."
+                aliases = (
+                    *((path.removeprefix(inner), path) for _, path in aliases if path.startswith(inner)),
+                    *aliases,
+                )
+        return cls(economy, unknowns, people, status_of(solved.checks), aliases, draws_first)
+
+    @property
+    def distribution(self) -> OverStates:
+        """The state that one date passes to the next, at rest."""
+        people: Any = self.people
+        return FirstDraw.of(people).saving.push(people.coefficients) if self.draws_first else people.coefficients
+
+    def motion(self, people: Any) -> Any:
+        """Its `push` moves that state on from the date of `people`."""
+        return FirstDraw.of(people) if self.draws_first else people.law_of_motion
 
     @property
     def check(self) -> Check:
@@ -90,7 +117,37 @@ class Steady(eqx.Module):
                 f"{name!r} cannot vary over time. To change a grid, or the types of newborns, once and for all, solve "
                 "the new steady state and use transition(solved, final=new)."
             )
+        if self.draws_first and known[name].startswith("household.") and known[name].endswith(".transition"):
+            raise SolveError(f'With the input "transition", {name!r} cannot vary over time. Move that input instead.')
+        profiled = self.people.household.profiles if isinstance(self.people, Generations) else ()
+        if (own := known[name].removeprefix("household.household.")) in profiled:
+            raise SolveError(
+                f"{name!r} has an age profile, which replaces it. Move 'household.profiles.{own}' instead."
+            )
         return known[name]
+
+    @property
+    def selective(self) -> bool:
+        """Whether deaths shape the population: by age, or by a state that can change."""
+        return isinstance(self.people, Generations) or (
+            self.people is not None and self.people.household._dies_by_state
+        )
+
+    def refuse_new_composition(self, paths: Iterable[str]) -> None:
+        """Births are those of the steady state, so whatever would change the number of deaths must stand still."""
+        if self.people is None or not self.selective:
+            return
+        known, inputs, by_age = named_parameters(self.economy), self.people.inputs, isinstance(self.people, Generations)
+
+        def composition(parameters: Values) -> Array:
+            household = with_parameters(self.economy, parameters).household
+            return household.shares if by_age else row_mass_of(household, inputs)
+
+        if moving := _used(composition, {path: known[path] for path in paths}):
+            raise SolveError(
+                f"{min(moving)!r} cannot vary over time: it would change how many die and are born, which a path takes "
+                "as fixed here. Compare steady states instead."
+            )
 
     def parameter(self, name: str) -> Array:
         return get_parameter(self.economy, self.path_of(name))
@@ -111,6 +168,8 @@ class Steady(eqx.Module):
                     f"Adding to every entry of {name!r} would not leave probabilities. Give the household a "
                     "parameter from which its property `chain` builds the matrix, and shock that."
                 )
+            if name.split(".")[-1] == "newborn_shares":
+                raise SolveError(f"Adding to every entry of {name!r} would not leave shares. Give transition a path.")
             if name.split(".")[-2:] == ["permanent", "states"]:
                 raise SolveError(
                     f"Adding to every entry of {name!r} would not leave its mean at one. Shock growth instead, or give "
@@ -123,7 +182,7 @@ class Steady(eqx.Module):
         reads, if those parameters or a `displaced` start can move them. Nothing else need be carried through time."""
         known = named_parameters(self.economy)
         parameters, means = {path: known[path] for path in moving}, {}
-        if self.people is not None and (displaced or _used(self._moved_means, parameters)):
+        if self.people is not None and (displaced or self.draws_first or _used(self._moved_means, parameters)):
             means = self.means(self.economy, self.row_mass)
         if not parameters and not means:
             return (), ()
@@ -135,11 +194,16 @@ class Steady(eqx.Module):
                 decision = self.decide(economy, people.decision.continuation, now, now)
                 people = self.population(economy, decision, people.coefficients, now, now)
             arguments = (economy, now, now, now, totals_of(self.people))
-            households = people and (people.decision, Flows.of(people.household, people.inputs).row_mass)
+            households = people and (people.decision, row_mass_of(people.household, people.inputs))
             return households, conditions_of(*arguments), values_of(*arguments), identities_of(*arguments)
 
         given = {("lag", name): x for name, x in parameters.items()} | {("mean", name): x for name, x in means.items()}
         used = _used(period, given)
+        if self.draws_first and any(kind == "mean" for kind, _ in used):
+            raise SolveError(
+                'With the input "transition", mean_efficiency() does not follow the states. Read totals["earnings"], '
+                "or make labour an unknown."
+            )
         return tuple(name for name in parameters if ("lag", name) in used), tuple(
             n for n in means if ("mean", n) in used
         )
@@ -147,11 +211,15 @@ class Steady(eqx.Module):
     @property
     def row_mass(self) -> ByRow:
         assert self.people is not None
-        return Flows.of(self.people.household, self.people.inputs).row_mass
+        return row_mass_of(self.people.household, self.people.inputs)
 
     def means(self, economy: Any, row_mass: ByRow) -> dict[str, Array]:
         """What a household's `mean_efficiency` and `mean_permanent_income` are, given the mass in each state."""
         household = economy.household
+        if isinstance(household, LifeCycle):
+            return (
+                {} if household.household._efficiency() is None else {"efficiency": household._efficiency_of(row_mass)}
+            )
         means = {} if household.income_growth() is None else {"permanent_income": jnp.sum(row_mass)}
         return (
             means if (efficiency := household._efficiency()) is None else {**means, "efficiency": row_mass @ efficiency}
@@ -160,6 +228,8 @@ class Steady(eqx.Module):
     def next_row_mass(self, economy: Any, row_mass: ByRow) -> ByRow:
         """The exogenous states move whatever households choose, so their path is known before any market clears."""
         assert self.people is not None
+        if isinstance(economy.household, LifeCycle):
+            return economy.household._next_row_mass(row_mass)
         flows = Flows.of(economy.household, self.people.inputs)
         return flows.chain.push(row_mass) + (0 if flows.births is None else flows.births)
 
@@ -181,15 +251,25 @@ class Steady(eqx.Module):
         """Households' decision at `t`, given `Decision.continuation` of `t + 1`."""
         assert self.people is not None
         household, inputs = economy.household, named("input", economy.inputs(past, now))
-        return household.backward_step(later, inputs, self.people.method.policy_interpolation)
+        if self.draws_first:
+            household, future = with_transition(household, inputs), Future(Stay(household.chain.size))
+            decision = household.backward_step(later, inputs, self.people.method.policy_interpolation, future)
+            return before_draw(decision, household)
+        step = household._step if isinstance(household, LifeCycle) else household.backward_step
+        return step(later, inputs, self.people.method.policy_interpolation)
 
-    def population(
-        self, economy: Any, decision: Decision, distribution: OverStates, past: Values, now: Values
-    ) -> Population:
+    def population(self, economy: Any, decision: Decision, distribution: OverStates, past: Values, now: Values) -> Any:
+        """Households at `t`: a `Population`, or the `Generations` of a life cycle."""
         assert self.people is not None
         inputs = named("input", economy.inputs(past, now))
+        if isinstance(self.people, Generations):
+            return Generations._of(economy.household, inputs, self.people.method, decision, distribution)
+        household = economy.household
+        if self.draws_first:
+            household = with_transition(household, inputs)
+            distribution = household.chain.push(distribution)
         return dataclasses.replace(
-            self.people, household=economy.household, inputs=inputs, decision=decision, coefficients=distribution
+            self.people, household=household, inputs=inputs, decision=decision, coefficients=distribution
         )
 
 
@@ -205,16 +285,28 @@ def _used(function: Callable[[Any], Any], given: Mapping[Any, Array]) -> set[Any
     return {key for key, variable in zip(given, program.invars, strict=True) if variable in needed}
 
 
-def _refuse_unsupported(people: Population | Generations) -> None:
+def row_mass_of(household: Any, inputs: Inputs) -> ByRow:
+    """The stationary mass in each exogenous state; in a life cycle, within each age."""
+    return household._row_mass() if isinstance(household, LifeCycle) else Flows.of(household, inputs).row_mass
+
+
+def unchecked(people: People) -> People:
+    """The numbers of one date alone."""
     if isinstance(people, Generations):
-        raise SolveError("Aggregate dynamics need a household with an infinite horizon, not a life cycle.")
+        return Generations(
+            household=people.household, inputs=people.inputs, _timeline=people._timeline, _stationary=False
+        )
+    return dataclasses.replace(people, checks=(), residuals={})
+
+
+def _refuse_unsupported(people: People) -> None:
     refuse_stationary_only(people)
-    refuse_batch(people.coefficients, len(people.household.shape))
-    if not people.residuals:
+    refuse_batch(people.coefficients, len(people.household.shape) + isinstance(people, Generations))
+    if not (people._stationary if isinstance(people, Generations) else people.residuals):
         raise SolveError("Expected a stationary population; this is one date of a path. Pass it as initial= instead.")
 
 
-def refuse_stationary_only(people: Population) -> None:
+def refuse_stationary_only(people: People) -> None:
     if reason := people.household.stationary_only():
         raise SolveError(reason)
     if people.method.tail == "pareto":
@@ -224,7 +316,7 @@ def refuse_stationary_only(people: Population) -> None:
         )
 
 
-def totals_of(people: Population | None) -> Values:
+def totals_of(people: People | None) -> Values:
     return Named("variable", {}) if people is None else people.totals()
 
 
@@ -249,7 +341,7 @@ def response_checks(
     return accounts.checks_away(steady.economy, unflat(audited[:, :-1], accounts.gaps), leak, where, share)
 
 
-def outputs_of(outputs: Outputs, people: Population | None, taken: Iterable[str] = ()) -> Values:
+def outputs_of(outputs: Outputs, people: People | None, taken: Iterable[str] = ()) -> Values:
     """The user's own functions of the population."""
     if outputs and people is None:
         raise SolveError("outputs are functions of the population, and this economy has none. Use its report().")

@@ -4,7 +4,6 @@ An identity may miss zero by rounding and the solvers' tolerances, and by the we
 loses between two dates: at the top of the grid, in a Pareto tail, or by interpolation. That leak is measured.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -45,12 +44,17 @@ def proven(economy: Economy) -> bool:
     return not presumed(economy) and not users_own(economy, "identities")
 
 
-def wealth_held(people: Population) -> ByState:
+def wealth_held(people: Population | Generations) -> ByState:
+    """Each exogenous state's part of mean assets; in a life cycle, each age's and state's."""
+    if isinstance(people, Generations):
+        return jnp.ravel(people.household.shares[:, None] * eqx.filter_vmap(wealth_held)(people._timeline))
     return people._by_state(people._held)
 
 
-def wealth_due(people: Population) -> ByState:
+def wealth_due(people: Population | Generations) -> ByState:
     """What `wealth_held` should be at the next date: the survivors' savings, and the newborns' assets."""
+    if isinstance(people, Generations):
+        return _due_by_age(people)
     flows = Flows.of(people.household, people.inputs)
     saved = flows.chain.push(people._by_state(people.household.next_assets(people.decision)))
     if flows.births is None or flows.newborn_assets is None:
@@ -58,22 +62,29 @@ def wealth_due(people: Population) -> ByState:
     return saved + flows.births * flows.newborn_assets
 
 
-def leak_of(people: Population, following: Float[Array, "states nodes"]) -> Float[Array, ""]:
+def _due_by_age(everyone: Generations) -> ByState:
+    life, timeline = everyone.household, everyone._timeline
+    saved = eqx.filter_vmap(lambda people: people._by_state(people.household.next_assets(people.decision)))(timeline)
+    kept = saved if (tilt := life._selection()) is None else tilt * saved
+    older = eqx.filter_vmap(lambda people, x: people.household.chain.push(x))(timeline, kept)
+    if life.dynasty is None:
+        born = jnp.multiply(*life._newborns())
+    else:
+        born = life.dynasty.inherited * jnp.sum(life._deaths_per_birth() * saved, axis=0) @ life._heirs_states()
+    return jnp.ravel(life.shares[:, None] * jnp.concatenate([born[None], older[:-1]]))
+
+
+def leak_of(people: Population | Generations, following: Float[Array, "states nodes"]) -> Float[Array, ""]:
     """The wealth that the method makes in moving `people` to the `following` distribution."""
-    return jnp.sum(wealth_held(dataclasses.replace(people, coefficients=following)) - wealth_due(people))
+    return jnp.sum(wealth_held(people._holding(following)) - wealth_due(people))
 
 
 def stationary_leak(people: Population | Generations | None) -> Float[Array, ""]:
     """The wealth that the method makes or loses each period."""
     if people is None:
         return jnp.zeros(())
-    if isinstance(people, Generations):
-        held, due = eqx.filter_vmap(lambda age: (wealth_held(age), wealth_due(age)))(people._timeline)
-        born = jnp.dot(*people.household._newborns())
-        misses = jnp.append(jnp.abs(jnp.sum(held[0]) - born), jnp.sum(jnp.abs(held[1:] - due[:-1]), axis=1))
-        return people.household.shares @ misses
     leak = wealth_held(people) - wealth_due(people)
-    if people.method.tail == "pareto":
+    if isinstance(people, Population) and people.method.tail == "pareto":
         tail, flows = people.tail, Flows.of(people.household, people.inputs)
         above = people.mass[:, -1] * people.grid[-1] * tail._inverse_exponent / (1 - tail._inverse_exponent)
         leak += above - flows.chain.push(tail.growth * above)

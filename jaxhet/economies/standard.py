@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxhet.core.parameters import users_own
 from jaxhet.core.status import Check, SolveError, Status, unknown_name
 from jaxhet.distributions import Method
 from jaxhet.economies.economy import Economy, Values, named
+from jaxhet.households import LifeCycle
+from jaxhet.households.income_risk import TRANSITION, takes_transition
 
 Scalar = Float[Array, ""]
 
@@ -38,21 +41,26 @@ def _rate_to_stay_below(household: Any) -> Scalar:
 
 def _trend(household: Any) -> Scalar | float:
     """The growth factor by which the household's levels are deflated."""
+    if isinstance(household, LifeCycle):
+        return household._growth
     trend = household.income_trend() if hasattr(household, "income_trend") else None
     return 1.0 if trend is None else trend
 
 
 def _uses(
-    output: ArrayLike, investment: ArrayLike, r: ArrayLike, totals: Values, **others: ArrayLike
+    output: ArrayLike, investment: ArrayLike, r: ArrayLike, stock: ArrayLike, totals: Values, **others: ArrayLike
 ) -> dict[str, ArrayLike]:
-    """Consumption, any government's, `others`, and what is left of output."""
+    """Consumption, any government's, `others`, and what is left of output.
+
+    The part of the `stock` of assets that the living do not bring in is last period's estates, less what newborns got.
+    """
     if "consumption" not in totals:
         return {}
     uses: dict[str, ArrayLike] = {"C": totals["consumption"], **others}
     if "intermediation" in totals:
         uses["intermediation"] = totals["intermediation"]
     if "net_estates" in totals:
-        uses["G"] = (1 + r) * totals["net_estates"]
+        uses["G"] = (1 + r) * (stock - totals["assets"] - totals.get("annuity", 0.0))
     return {**uses, "goods_market": jnp.asarray(output) - sum(uses.values()) - investment}
 
 
@@ -80,8 +88,9 @@ class Aiyagari(Economy):
     Values: `K`, `L`, `Y`, `C`, `I`, `r`, `w`, and `goods_market = Y - C - I`. That is an identity, unless
     `gap="external"` admits a household with risky returns. If `labor` is given, firms may pay other wages than
     households earn: the difference is one more use of output, `unpaid_wages`.
-    Under `LifeCycle` a government takes the estates, endows newborns and consumes the rest, `G`. If permanent income
-    has a trend, quantities at `t` are deflated by `trend^t`, so `K_{t-1} / trend` produces at `t`.
+    Under `LifeCycle` a government takes the estates of `t - 1` with their interest, endows newborns and consumes the
+    rest, `G`. If permanent income has a trend, or the population grows, quantities at `t` are deflated by `trend^t`,
+    so `K_{t-1} / trend` produces at `t`.
     """
 
     household: Any
@@ -136,10 +145,15 @@ class Aiyagari(Economy):
     def report(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
         output, investment = self._output(past, now), now["K"] - (1 - self.delta) * self._installed(past)
         values = {"L": self._labor(now), "Y": output, "I": investment, **self.inputs(past, now)}
+        if TRANSITION in values and self.labor is None and "L" not in now and takes_transition(self.household, values):
+            raise SolveError(
+                'With the input "transition", labour is not the mean efficiency of the household\'s own chain. Make '
+                '"L" an unknown, with the condition totals["earnings"] - w L.'
+            )
         unpaid = {}
         if self.labor is not None and "earnings" in totals:
             unpaid["unpaid_wages"] = values["w"] * self.labor - totals["earnings"]
-        return values | _uses(output, investment, values["r"], totals, **unpaid)
+        return values | _uses(output, investment, values["r"], self._installed(past), totals, **unpaid)
 
     def identities(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
         return _goods_market(self.report(past, now, future, totals), self.gap)
@@ -176,6 +190,10 @@ class Huggett(Economy):
     def _supply(self) -> ArrayLike:
         return 0.0 if self.bonds is None else self.bonds
 
+    def _owed(self) -> Scalar:
+        before = self.previous_period
+        return jnp.asarray(before._supply()) / jnp.asarray(_trend(before.household))
+
     def guess(self) -> dict[str, ArrayLike]:
         highest = _rate_to_stay_below(self.household)
         return {"r": highest - jnp.maximum(jnp.abs(highest), 0.01) / 2}
@@ -185,10 +203,10 @@ class Huggett(Economy):
         return {"r": (-1.0, jnp.inf if highest is None else highest)}
 
     def inputs(self, past: Values, now: Values) -> dict[str, ArrayLike]:
-        prices, before = {"r": past["r"], "w": self.endowment}, self.previous_period
+        prices = {"r": past["r"], "w": self.endowment}
         if self.bonds is None:
             return prices
-        owed = before._supply() / jnp.asarray(_trend(before.household))
+        owed = self._owed()
         tax = past["r"] * owed + (owed - self.bonds)
         # Under permanent income a transfer is per unit of it, and so is spread over its mean.
         scaled = hasattr(self.household, "mean_permanent_income")
@@ -199,7 +217,7 @@ class Huggett(Economy):
 
     def report(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
         output = totals["earnings"] if "earnings" in totals else self.endowment * self.household.mean_efficiency()
-        return {"Y": output, **_uses(output, 0.0, past["r"], totals)}
+        return {"Y": output, **_uses(output, 0.0, past["r"], self._owed(), totals)}
 
     def identities(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
         return _goods_market(self.report(past, now, future, totals), self.gap)
@@ -210,7 +228,12 @@ class Huggett(Economy):
             "of bonds, {bonds:g}. Start the grid below zero, or give bonds=."
         )
         limit, bonds = self.household.grid[0], self._supply()
-        return (Check(~(limit >= bonds), Status.INVALID_INPUT, message, limit=limit, bonds=bonds),)
+        checks = (Check(~(limit >= bonds), Status.INVALID_INPUT, message, limit=limit, bonds=bonds),)
+        if not getattr(self.household, "_has_limit", False) or users_own(self.household, "lowest_savings"):
+            return checks
+        least = jnp.min(self.household._least(self.inputs(*[named("unknown", self.guess())] * 2)))
+        message = "Nobody can borrow: the borrowing limit, {limit:g}, must be below the supply of bonds, {bonds:g}."
+        return *checks, Check(~(least >= bonds), Status.INVALID_INPUT, message, limit=least, bonds=bonds)
 
 
 class FixedPrices(Economy):

@@ -1,6 +1,7 @@
 """The backward step, and the standard households."""
 
 from jaxhet.households.base import Decision, Household, Mortality
+from jaxhet.households.bequests import Dynasty, WarmGlow
 from jaxhet.households.consumption_saving import ConsumptionSaving, crra_utility
 from jaxhet.households.discrete_choice import DiscreteChoice
 from jaxhet.households.egm import OneAssetHousehold
@@ -18,6 +19,7 @@ __all__ = [
     "ConvexCost",
     "Decision",
     "DiscreteChoice",
+    "Dynasty",
     "EpsteinZin",
     "FixedCost",
     "Household",
@@ -30,5 +32,6 @@ __all__ = [
     "RiskyShare",
     "TwoAsset",
     "Types",
+    "WarmGlow",
     "crra_utility",
 ]

@@ -180,6 +180,20 @@ class Household(Parameterized):
         """Why `DEGM()` cannot move this household's distribution, if it cannot. `Lottery()` is then the default."""
         return None
 
+    @property
+    def _has_limit(self) -> bool:
+        """Whether it has a borrowing limit apart from `grid[0]`."""
+        return False
+
+    def _least(self, inputs: Inputs) -> Array:
+        """The least that it may save: a number, or a column over the states."""
+        return self.grid[0]
+
+    @property
+    def _dies_by_state(self) -> bool:
+        """Whether the chance of death may depend on a state that can change."""
+        return False
+
     def _no_life_cycle(self) -> str | None:
         """Why survival cannot simply discount this household's future, if it cannot."""
         return None

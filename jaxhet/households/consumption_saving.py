@@ -1,6 +1,5 @@
 """The standard incomplete-markets household."""
 
-import inspect
 import math
 from collections.abc import Mapping
 
@@ -11,10 +10,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains import Chain, MarkovChain, ProductChain, product
 from jaxhet.chains.long_run import reachable
-from jaxhet.core.parameters import as_float
+from jaxhet.core.parameters import as_float, built_in
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households.base import Inputs, Mortality, OverStates, death_check, efficiency
 from jaxhet.households.egm import OneAssetHousehold
+from jaxhet.households.lifetimes import living, mortal
 from jaxhet.households.limiting_mpc import limiting_mpc
 from jaxhet.numerics.powers import raised
 
@@ -68,7 +68,11 @@ class ConsumptionSaving(OneAssetHousehold):
 
     With `death`, a household dies with that probability after saving, and a newborn brings in `newborn_assets` (zero
     by default). `beta` is before survival. With `annuities`, survivors share the estates: `R` is divided by
-    `1 - death`, of the period before. Without them, estates leave the economy.
+    `1 - death`, of the period before. Without them, estates leave the economy. `death` may have an entry for each state
+    of `income`, and then needs `annuities=False`.
+
+    `limit` replaces `grid[0]` as the least that may be saved. It is a number on the grid's range, or one for each state
+    of `income`. Whoever brings in less repays at once.
 
     Debt costs `R + borrowing_spread`. The grid then needs a node at zero, where an atom stays, and the spread on debt
     is reported as `"intermediation"`. A `floor` tops cash up to `floor + grid[0]`, by the amount `"support"`, which
@@ -81,11 +85,12 @@ class ConsumptionSaving(OneAssetHousehold):
     grid: Float[Array, " nodes"]
     returns: Float[Array, "..."] | MarkovChain | None
     gross_returns: Float[Array, "..."] | MarkovChain | None
-    death: Float[Array, ""] | None
+    death: Float[Array, "..."] | None
     newborn_assets: Float[Array, ""] | None
     annuities: bool = eqx.field(static=True)
     borrowing_spread: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
     floor: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
+    limit: Float[Array, "..."] | None = eqx.field(default=None, kw_only=True)
 
     def __init__(
         self,
@@ -101,6 +106,7 @@ class ConsumptionSaving(OneAssetHousehold):
         annuities: bool = True,
         borrowing_spread: ArrayLike | None = None,
         floor: ArrayLike | None = None,
+        limit: ArrayLike | None = None,
     ) -> None:
         if not isinstance(income, MarkovChain | ProductChain):
             raise TypeError("income must be a MarkovChain, such as rouwenhorst(...).levels(), or a product of them.")
@@ -126,8 +132,21 @@ class ConsumptionSaving(OneAssetHousehold):
         self.annuities = annuities
         if self.death is None and self.newborn_assets is not None:
             raise SolveError("newborn_assets needs death=, the probability of dying each period.")
-        if any(x is not None and x.ndim for x in (self.death, self.newborn_assets)):
-            raise SolveError("death and newborn_assets must each be one number. Use Types, or LifeCycle for ages.")
+        if self.newborn_assets is not None and self.newborn_assets.ndim:
+            raise SolveError("newborn_assets must be one number. Use Types, or LifeCycle for ages.")
+        for name, value in (("death", self.death), ("limit", None if limit is None else as_float(limit))):
+            if value is not None and value.shape not in ((), (income.size,)):
+                raise SolveError(
+                    f"{name} has shape {value.shape}. Give one number, or one for each of the {income.size} income "
+                    "states. For ages, use LifeCycle."
+                )
+        if self._dies_by_state and annuities:
+            raise SolveError(
+                "With death by state, an annuity's return would depend on last period's state, which households do not "
+                "keep. Pass annuities=False."
+            )
+        if limit is not None:
+            self.limit = as_float(limit)
         for name, value in (("borrowing_spread", borrowing_spread), ("floor", floor)):
             if value is not None:
                 setattr(self, name, as_float(value))
@@ -136,8 +155,19 @@ class ConsumptionSaving(OneAssetHousehold):
 
     def _built_in(self, name: str) -> Array | None:
         """One of this class's optional fields. If a subclass declares a field of that name, it has its own meaning."""
-        subclasses = type(self).__mro__[: type(self).__mro__.index(ConsumptionSaving)]
-        return None if any(name in inspect.get_annotations(cls) for cls in subclasses) else getattr(self, name)
+        return built_in(self, ConsumptionSaving, name)
+
+    @property
+    def _has_limit(self) -> bool:
+        return self._built_in("limit") is not None or super()._has_limit
+
+    def lowest_savings(self, inputs: Inputs) -> ByState | None:
+        limit = self._built_in("limit")
+        return None if limit is None else self._by_state(limit, 0)
+
+    @property
+    def _dies_by_state(self) -> bool:
+        return self.death is not None and self.death.ndim > self.gamma.ndim
 
     @property
     def concave(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -172,7 +202,7 @@ class ConsumptionSaving(OneAssetHousehold):
     def discount_factor(self) -> ByState:
         """`beta` times the probability of survival."""
         beta = self._by_state(self.beta, 2)
-        return beta if self.death is None else beta * (1 - self.death)
+        return beta if self.death is None else beta * (1 - self._by_state(self.death, 0))
 
     def _survivors_return(self, inputs: Inputs) -> ByState:
         if self.gross_returns is not None:
@@ -260,7 +290,14 @@ class ConsumptionSaving(OneAssetHousehold):
     def mortality(self, inputs: Inputs) -> Mortality | None:
         if self.death is None:
             return None
-        return Mortality(self.death, 0 * self.death if self.newborn_assets is None else self.newborn_assets)
+        death = self._by_state(self.death, 0)
+        return Mortality(death, 0 * death if self.newborn_assets is None else self.newborn_assets)
+
+    def mean_efficiency(self) -> Float[Array, ""]:
+        if not self._dies_by_state or self._dated_mean("efficiency") is not None:
+            return super().mean_efficiency()
+        assert self.death is not None
+        return living(self.income, self.death)[0] @ efficiency(self.income)
 
     def _discounting(self, inputs: Inputs) -> Float[Array, "states states"]:
         return self.discount_factor() * self.chain.transition * raised(self._survivors_return(inputs), 1 - self.gamma).T
@@ -291,7 +328,8 @@ class ConsumptionSaving(OneAssetHousehold):
         patience = self._highest_geometric_mean(self.discount_factor() * self.gross_return(inputs))
         if self.death is None:
             return (impatience_check(patience),)
-        return impatience_check(jnp.where(self.death > 0, 0, patience)), self._policy_check(patience, inputs)
+        dies = jnp.all(mortal(self.income, self.death)) if self._dies_by_state else self.death > 0
+        return impatience_check(jnp.where(dies, 0, patience)), self._policy_check(patience, inputs)
 
     def _policy_check(self, marginal_value_growth: Array, inputs: Inputs) -> Check:
         """A best plan exists if the rich consume a share of their wealth, or if postponing does not pay for ever."""
@@ -303,7 +341,7 @@ class ConsumptionSaving(OneAssetHousehold):
 
     def highest_rate(self) -> Float[Array, ""] | None:
         """Beyond it, survival times the growth of the rich's wealth, `(beta R)^(1 / gamma)`, is above one."""
-        if self._return_risk is not None:
+        if self._return_risk is not None or self._dies_by_state:
             return None
         highest = 1 / self._highest_geometric_mean(self.discount_factor())
         return highest - 1 if self.death is None else highest * (1 - self.death) ** (self.annuities - self.gamma) - 1

@@ -78,10 +78,15 @@ def _padded(x: Array, before: int, after: int) -> Array:
     return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(before, after)])
 
 
+def _constant(value: float, like: Array, flag: Bool[Array, ""]) -> Array:
+    """Under `vmap`, a function and its derivative rule must be batched alike, so this reads both arguments."""
+    return jnp.where(flag | ~flag, value, jax.lax.stop_gradient(like))
+
+
 @jax.custom_jvp
 def change_in(x: Array, first_order: Bool[Array, ""]) -> Array:
     """Zero, with the derivative of `x`. Where it is right to `first_order` only, higher derivatives are NaN."""
-    return jnp.zeros_like(x)
+    return _constant(0, x, first_order)
 
 
 @change_in.defjvp
@@ -91,9 +96,9 @@ def _change_in_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) 
 
 @jax.custom_jvp
 def _one_without_derivative(x: Array, lacking: Bool[Array, ""]) -> Array:
-    return jnp.ones_like(x)
+    return _constant(1, x, lacking)
 
 
 @_one_without_derivative.defjvp
 def _one_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return jnp.ones_like(primals[0]), tangents[0] * jnp.where(primals[1], jnp.nan, 0).astype(primals[0].dtype)
+    return _constant(1, *primals), tangents[0] * jnp.where(primals[1], jnp.nan, 0).astype(primals[0].dtype)

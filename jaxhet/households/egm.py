@@ -6,11 +6,11 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.core.parameters import users_own
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households import valued
+from jaxhet.households import limits, valued
 from jaxhet.households.assumptions import one_budget_checks
 from jaxhet.households.base import DESTITUTE, Decision, Future, Household, Inputs, OverStates
 from jaxhet.households.regrid import on_grid
@@ -26,7 +26,8 @@ class OneAssetHousehold(Household):
     """A household with one asset, solved by the endogenous grid method (Carroll 2006).
 
     A subclass has the fields `income` and `grid`, and writes `endogenous_assets` and `outcomes`. The library
-    interpolates between the two, imposes the borrowing limit `grid[0]` and finds the fixed point.
+    interpolates between the two, imposes the borrowing limit `grid[0]` and finds the fixed point. For a limit apart
+    from the grid, write `lowest_savings` too.
 
     If the problem is not concave, set `concave = False` in the class. The solver then carries the value too, and picks
     the best solution of the Euler equation. That needs a field `beta` and the outcome `"utility"`, or a method
@@ -52,7 +53,31 @@ class OneAssetHousehold(Household):
         cell = locate(endogenous, self.grid)
         unconstrained = interpolate(endogenous, self.grid, self.grid, interpolation, index=cell)
         savings = jnp.where(self.grid < endogenous[:, :1], self.grid[0], unconstrained)
-        return Decision(savings, *self._choose(savings, inputs), endogenous, cell)
+        if self._has_limit:
+            limit = self._least(inputs)
+            savings, cell = jnp.where(savings <= limit, limit, savings), jnp.maximum(cell, locate(self.grid, limit))
+        return Decision(savings, *self._afford(savings, inputs), endogenous, cell)
+
+    def lowest_savings(self, inputs: Inputs) -> ArrayLike | None:
+        """The borrowing limit, if it is not `grid[0]`: a number on the grid's range, or one for each state.
+
+        Whoever brings in less repays at once. It needs `Lottery()`, and `"consumption"` among the outcomes.
+        """
+        return None
+
+    @property
+    def _has_limit(self) -> bool:
+        return users_own(self, "lowest_savings")
+
+    def _least(self, inputs: Inputs) -> Array:
+        if not self._has_limit:
+            return self.grid[0]
+        limit = self.lowest_savings(inputs)
+        return limits.as_limit(self, self.grid[0] if limit is None else limit)
+
+    def _afford(self, savings: OverStates, inputs: Inputs) -> tuple[OverStates, dict[str, OverStates]]:
+        """`_choose`, for savings that some nodes below a borrowing limit may be unable to pay for."""
+        return limits.outcomes_within(self, savings, inputs) if self._has_limit else self._choose(savings, inputs)
 
     def expectations(
         self, marginal_value: OverStates, value: OverStates, expect: Callable[[Array], Array]
@@ -87,6 +112,8 @@ class OneAssetHousehold(Household):
     def lottery_only(self) -> str | None:
         if not self.concave:
             return "the problem is not concave, so savings may jump"
+        if self._has_limit:
+            return "a borrowing limit apart from the grid leaves an atom inside the grid"
         return "a kinked rate leaves an atom at zero, inside the grid" if self._kinked else None
 
     def backward_step(
@@ -111,6 +138,7 @@ class OneAssetHousehold(Household):
         )
 
     def _on_solving_grid(self) -> Self:
+        limits.refuse_limit(self, "A household with a borrowing spread, a floor or a value of its own to carry")
         return on_grid(self, valued.with_zero_twice(self.grid)) if self._kinked else self
 
     def _from_solving_grid(self, arrays: Any) -> Any:
@@ -145,8 +173,8 @@ class OneAssetHousehold(Household):
     def last_period(self, inputs: Inputs) -> Decision:
         if self.carried_shape is not None:
             return self._decided(valued.last_plan(self._on_solving_grid(), inputs))
-        savings = jnp.broadcast_to(self.grid[0], self.shape)
-        return Decision(savings, *self._choose(savings, inputs))
+        savings = jnp.broadcast_to(self._least(inputs), self.shape)
+        return Decision(savings, *self._afford(savings, inputs))
 
     def _choose(self, savings: OverStates, inputs: Inputs) -> tuple[OverStates, dict[str, OverStates]]:
         """The marginal value and the other outcomes of `savings`, each over all states."""
@@ -175,6 +203,8 @@ class OneAssetHousehold(Household):
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
         """A household at the limit must be able to stay there. Consumption from standing still is zero at the
         natural limit, which is found by extending it from the two lowest nodes."""
+        if self._has_limit:
+            return (limits.on_grid_check(self, inputs),)
         consumption = self._choose(jnp.broadcast_to(self.grid, self.shape), inputs)[1].get("consumption")
         if consumption is None:
             return ()

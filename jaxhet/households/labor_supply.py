@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhet.chains import MarkovChain
+from jaxhet.core.parameters import built_in
 from jaxhet.core.status import Check, Status
 from jaxhet.households.base import Inputs, OverStates
 from jaxhet.households.consumption_saving import crra_utility, impatience_check, preference_checks, without_overflow
@@ -20,6 +21,7 @@ class LaborSupply(OneAssetHousehold):
 
     The budget is `c + a' = (1 + r) a + w e n + transfer + skill_transfer e`. Inputs are `r`, `w` and, optionally, the
     two lump sums. Besides consumption and earnings it reports `"hours"` (`n`) and `"effective_labor"` (`e n`).
+    `limit`, one number or one for each state, replaces `grid[0]` as the least that may be saved.
     """
 
     _: KW_ONLY
@@ -29,6 +31,14 @@ class LaborSupply(OneAssetHousehold):
     disutility: float
     income: MarkovChain
     grid: Float[Array, " nodes"]
+    limit: Float[Array, "..."] | float | None = None
+
+    @property
+    def _has_limit(self) -> bool:
+        return built_in(self, LaborSupply, "limit") is not None or super()._has_limit
+
+    def lowest_savings(self, inputs: Inputs) -> Array | None:
+        return built_in(self, LaborSupply, "limit")
 
     def _wage(self, inputs: Inputs) -> Float[Array, "states 1"]:
         return inputs["w"] * self.income.states[:, None]

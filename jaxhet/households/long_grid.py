@@ -40,7 +40,7 @@ class _LongGridProblem(PolicyProblem):
         """Savings with the slope of the rich, from the consumption that mean income allows at the limit."""
         household, inputs, growth = without_gradient((self.household, self.inputs, self.growth))
         growth, grid = household.limiting_growth(inputs) if growth is None else growth, household.grid
-        if growth is None:
+        if growth is None or household._has_limit:
             return super().start()
         income = household.last_period(inputs).variables.get("consumption", jnp.zeros(household.shape))[:, :1]
         windfall = income - household.chain.stationary @ income
@@ -55,7 +55,7 @@ class _LongGridProblem(PolicyProblem):
             return decision
         past = grid - decision.endogenous_assets[:, -1:]
         savings = jnp.where(past > 0, grid[-1] + self.growth[:, None] * past, decision.savings)
-        marginal_value, variables = self.household._choose(savings, self.inputs)
+        marginal_value, variables = self.household._afford(savings, self.inputs)
         if self.household._own_step:  # whose outcomes need not be those of `outcomes`
             marginal_value = jnp.where(past > 0, marginal_value, decision.marginal_value)
             variables = {name: jnp.where(past > 0, variables.get(name, x), x) for name, x in decision.variables.items()}

@@ -47,6 +47,8 @@ class PermanentIncome(ConsumptionSaving):
         mortality = {"death": death, "newborn_assets": newborn_assets, "annuities": annuities}
         income = MarkovChain([1.0], [[1.0]]) if income is None else income
         super().__init__(beta=beta, gamma=gamma, income=income, grid=grid, returns=returns, **mortality)
+        if self._dies_by_state:
+            raise SolveError("With permanent income, death must be one number. Use Types.")
         if not isinstance(permanent, MarkovChain) or not isinstance(transitory, MarkovChain):
             raise TypeError("transitory and permanent must be iid chains, such as gauss_hermite(5, sd=0.1).levels().")
         self.transitory, self.permanent, self.growth = transitory, permanent, as_float(growth)

@@ -57,15 +57,17 @@ def euler_errors(
     The Euler equation is inverted at the midpoints, with next period's choices read from the interpolated policy.
     Savings that the policy then misses are consumed instead. Households at the limit have no Euler equation: zero.
     """
-    grid, knots = household.grid, decision.endogenous_assets
+    grid, knots, least = household.grid, decision.endogenous_assets, household._least(inputs)
     assert knots is not None
 
     def policy(assets: Array) -> OverStates:
-        return jnp.where(assets < knots[:, :1], grid[0], interpolate(knots, grid, assets, interpolation))
+        savings = jnp.where(assets < knots[:, :1], grid[0], interpolate(knots, grid, assets, interpolation))
+        return jnp.maximum(savings, least) if household._has_limit else savings
 
     middle = jnp.append((grid[1:] + grid[:-1]) / 2, grid[-1])
     shifted = on_grid(household, middle)
-    marginal_value, _ = shifted._choose(policy(middle), inputs)
+    marginal_value, _ = shifted._afford(policy(middle), inputs)
     assets = shifted.endogenous_assets(household.chain.expect(marginal_value), inputs)
     missed = jnp.take_along_axis(policy(assets) - middle, decision._savings_cell(grid), axis=1)
-    return jnp.where(decision.savings > grid[0], jnp.abs(missed / decision.variables["consumption"]), 0)
+    free = (decision.savings > least) & (middle[decision._savings_cell(grid)] > least)
+    return jnp.where(free, jnp.abs(missed / decision.variables["consumption"]), 0)

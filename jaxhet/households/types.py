@@ -132,6 +132,17 @@ class Types(OneAssetHousehold):
     def _kinked(self) -> bool:
         return any(household._kinked for household in self.households)
 
+    @property
+    def _has_limit(self) -> bool:
+        return any(household._has_limit for household in self.households) or super()._has_limit
+
+    def lowest_savings(self, inputs: Inputs) -> Array | None:
+        return self._stacked(household._least(inputs) for household in self.households)
+
+    @property
+    def _dies_by_state(self) -> bool:
+        return any(household._dies_by_state for household in self.households)
+
     def _no_life_cycle(self) -> str | None:
         return next((reason for household in self.households if (reason := household._no_life_cycle())), None)
 

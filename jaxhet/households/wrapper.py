@@ -10,6 +10,7 @@ from jaxhet.chains import Chain
 from jaxhet.core.status import Check, SolveError
 from jaxhet.households.base import Decision, Household, Inputs, Mortality, OverStates
 from jaxhet.households.egm import OneAssetHousehold
+from jaxhet.households.limits import refuse_limit
 from jaxhet.numerics.interpolation import Interpolation
 
 
@@ -27,6 +28,7 @@ class Wrapper(Household):
             )
         if inner.income_growth() is not None:
             raise SolveError(f"{name} cannot take permanent shocks. Put a persistent chain in income instead.")
+        refuse_limit(inner, name)
         if inner._own_step:
             raise SolveError(
                 f"{name} needs a household that is given by endogenous_assets and outcomes, but "
@@ -64,6 +66,10 @@ class Wrapper(Household):
     def mean_efficiency(self) -> Float[Array, ""]:
         dated = self._dated_mean("efficiency")
         return self.household.mean_efficiency() if dated is None else dated
+
+    @property
+    def _dies_by_state(self) -> bool:
+        return self.household._dies_by_state
 
     def _efficiency(self) -> Float[Array, " states"] | None:
         return self.household._efficiency()

@@ -4,13 +4,16 @@ A variable is a name in `population.policy`, an array over `(states, nodes)`, or
 restricts a moment to a group, which is fixed at the population's own date and then followed.
 """
 
+from jaxhet.moments.cohort_gains import cohort_gains
 from jaxhet.moments.longitudinal.discounted_sums import discounted_sum
 from jaxhet.moments.longitudinal.mobility import autocorrelation, follow, profile, transitions
 from jaxhet.moments.longitudinal.mpc import mpc, mpcs
 from jaxhet.moments.longitudinal.path_means import path_mean
+from jaxhet.moments.longitudinal.rank_correlation import rank_correlation
 from jaxhet.moments.simulation.panels import Estimate, Panel
 from jaxhet.moments.simulation.simulate import simulate, simulated_moment
 from jaxhet.moments.simulation.time_averages import time_average
+from jaxhet.moments.sources.family import family
 from jaxhet.moments.sources.from_matrix import from_generator, from_matrix
 from jaxhet.moments.sources.from_policy import from_policy
 from jaxhet.moments.sources.leads_lags import change, growth, lag, lead, log
@@ -37,9 +40,11 @@ __all__ = [
     "autocorrelation",
     "cdf",
     "change",
+    "cohort_gains",
     "correlation",
     "covariance",
     "discounted_sum",
+    "family",
     "follow",
     "from_generator",
     "from_matrix",
@@ -62,6 +67,7 @@ __all__ = [
     "profile",
     "quantile",
     "rank_band",
+    "rank_correlation",
     "regression",
     "sd",
     "share",

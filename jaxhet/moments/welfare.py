@@ -15,6 +15,7 @@ from jaxhet.distributions.population import Population
 from jaxhet.households import ConsumptionSaving, EpsteinZin, crra_utility
 from jaxhet.households.base import OverStates
 from jaxhet.households.consumption_saving import without_overflow
+from jaxhet.households.limits import unaffordable
 from jaxhet.households.wrapper import Wrapper
 from jaxhet.moments.sources.kernels import survival_of
 from jaxhet.moments.statistics.integrals import mean_of
@@ -46,7 +47,7 @@ def welfare(population: Population) -> Float[Array, ""]:
         return _carried_welfare(population)
     values, horizon, unit, unresolved = _checked_value(population, rescaled=True)
     household, power = population.household, 1 - _crra_household(population).gamma
-    shares, growth = household.chain.stationary, household.income_growth()
+    shares, growth = _shares(population), household.income_growth()
     if growth is None:
         measure, from_income = population, 0.0
     else:
@@ -60,6 +61,11 @@ def welfare(population: Population) -> Float[Array, ""]:
     utility = mean_of(measure, values) / (shares @ horizon) + from_income
     level, check = _equivalent(utility, power, measure.mass, unresolved, shares @ horizon)
     return require(unit * level, check)
+
+
+def _shares(population: Population) -> Float[Array, " states"]:
+    household = population.household
+    return population._by_state(1.0) if household._dies_by_state else household.chain.stationary
 
 
 def _carried_value(population: Population) -> Array | None:
@@ -82,7 +88,7 @@ def _carried_welfare(population: Population) -> Float[Array, ""]:
         utility = mean(population, lambda policy: crra_utility(policy["value"] / unit, gamma))
     else:
         horizon = geometric_sum(saver.discount_factor() * saver.chain.transition)
-        utility = mean(population, "value") / (saver.chain.stationary @ horizon)
+        utility = mean(population, "value") / (_shares(population) @ horizon)
     message = "No constant consumption gives this mean value, since utility is bounded. Compare the means of the value."
     reached = Check(~((1 - gamma) * utility <= -1), Status.UNDEFINED_MOMENT, message)
     return require(unit * jnp.exp(utility * _log1p_ratio((1 - gamma) * utility)), reached)
@@ -132,7 +138,12 @@ class _Value(NamedTuple):
 def _checked_value(population: Population, rescaled: bool) -> _Value:
     found = _value(_crra_household(population), population, rescaled)
     message = "The discounted length of a life is infinite, since beta times survival is not below 1 on average."
-    return require(found, Check(~(found.horizon <= 0), Status.INFINITE_MOMENT, message))
+    checks = [Check(~(found.horizon <= 0), Status.INFINITE_MOMENT, message)]
+    if (household := _crra_household(population))._has_limit:
+        short = unaffordable(household, population.inputs)[0][:, (household.grid.size - 1) // 2]
+        wasted = "From half of the grid's nodes the borrowing limit cannot be reached. Start the grid higher."
+        checks.append(Check(~short, Status.UNDEFINED_MOMENT, wasted))
+    return require(found, *checks)
 
 
 @fresh

@@ -60,6 +60,7 @@ SMALL = {"nodes": 60, "states": 3, "return_states": 3, "shock_nodes": 2}
 CASES = [f"{economy} of {household}" for economy in ECONOMIES for household in HOUSEHOLDS] + jh.models.__all__
 # Room for a nudge: stable dynamics, and a top that nobody reaches.
 ROOMY = {"huggett": {"limit": -1.0}, "investment_risk": {"top": 3000.0}}
+FIXED = ("grid", "shares", "initial", "survival", "population_growth")
 QUICK = ["Aiyagari of PermanentIncome"]
 
 
@@ -87,6 +88,8 @@ def nudge(name, value):
         return 0.02 * (np.eye(1, len(value)) - value) * (not name.endswith("permanent.transition"))
     if name.endswith("next_status"):
         return 0.02 * (0.5 - value)
+    if name.endswith("newborn_shares"):
+        return 0.02 * (np.eye(1, len(value))[0] - value)
     if name.endswith("permanent.states"):
         return 0.2 * (value - 1)
     if name.endswith(("beta", "growth", "trend", "beta.states")):
@@ -97,6 +100,10 @@ def nudge(name, value):
 def survivors_savings(people):
     """What the next date's mean assets must be, written out."""
     household, mass = people.household, np.asarray(people.mass)
+    if isinstance(household, jh.LifeCycle):
+        saved = np.sum(mass * np.minimum(people.decision.savings, people.grid[-1]), axis=(1, 2)) @ household.survival
+        born = 0.0 if household.newborn_assets is None else household.shares[0] * household.newborn_assets
+        return saved / (1 + (household.population_growth or 0)) + born
     mortality, trend, growth = household.mortality(people.inputs), household.income_trend(), household.income_growth()
     death, newborn = (0.0, 0.0) if mortality is None else mortality
     born = np.sum(household.chain.stationary[:, None] * death * newborn / (1 if trend is None else growth * trend))
@@ -106,13 +113,15 @@ def survivors_savings(people):
 
 def cut_at_top(people):
     """The savings that the top of the grid takes away. Firms count on them, so they are missed a date later."""
+    if isinstance(people, jh.Generations):
+        return 0.0 * people.grid[0]
     trend = people.household.income_trend()
     return (people.mass * (people.decision.savings - people.grid[-1]).clip(0)).sum() / (1 if trend is None else trend)
 
 
 def accounts_of(solved, path):
     """The largest gaps in the goods market and between assets and savings, as shares of their levels."""
-    before = [solved.population, *(path.population(t).population for t in range(6))]
+    before = [solved.population, *(getattr(x, "population", x) for x in map(path.population, range(6)))]
     assets = np.abs(path.values["assets"][:7] - np.array([survivors_savings(people) for people in before]))
     closed = "goods_market" in solved.values and getattr(solved.economy, "gap", None) is None
     goods = 0.0
@@ -127,15 +136,18 @@ def accounts_of(solved, path):
 def test_every_parameter_keeps_the_accounts_or_is_refused_by_name(case):
     jax.clear_caches()
     economy, method = build(case), jh.Lottery(tail="truncate")
-    if isinstance(economy.household, jh.LifeCycle) or economy.household.stationary_only():
-        with pytest.raises(jh.SolveError, match=r"not a life cycle|steady state only"):
+    if economy.household.stationary_only():
+        with pytest.raises(jh.SolveError, match="steady state only"):
             jax.eval_shape(lambda: jh.transition(jh.equilibrium(economy, method=method)))
         return
     solved = jh.equilibrium(economy, method=method)
     levels = {name: np.asarray(x) for name, x in named_parameters(economy).items()}
-    for name in [name for name in levels if name.endswith(("grid", "shares", "initial"))]:
+    for name in [name for name in levels if name.split(".")[-1] in FIXED]:
         with pytest.raises(jh.SolveError, match=f"'{name}' cannot vary"):
             jh.transition(solved, {name: np.stack([levels.pop(name)] * HORIZON)})
+    if case == "cyclical_unemployment":
+        with pytest.raises(jh.SolveError, match="cannot vary"):
+            jh.transition(solved, {"household.income.transition": [levels.pop("household.income.transition")]})
     if case == "stochastic_beta":  # an efficiency of exactly zero marks those who produce at home
         del levels["household.income.states"]
     # One compiled program serves every parameter: each has a path, and all but one stand still.
@@ -152,6 +164,7 @@ def test_every_parameter_keeps_the_accounts_or_is_refused_by_name(case):
         with pytest.raises(jh.SolveError, match=f"every entry of '{name}'"):
             jh.jacobians(solved, [name], horizon=HORIZON)
         del levels[name]
+    levels.pop("household.newborn_shares", None)
     found = jh.jacobians(solved, list(levels), horizon=HORIZON)
     for name, value in levels.items():
         step = 1e-7

@@ -15,7 +15,7 @@ from jaxhet.core.display import progress_bar, table
 from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Named, as_float, as_key, whole_number
 from jaxhet.core.status import Check, SolveError, Status, is_concrete, raise_on_failure, require, unknown_name
-from jaxhet.distributions import DEGM, Lottery, Method, Population
+from jaxhet.distributions import DEGM, Generations, Lottery, Method, Population
 from jaxhet.distributions.methods.quintic_lottery import SmoothLottery
 from jaxhet.dynamics.period import Steady, flat, response_checks, unflat
 from jaxhet.dynamics.perturbation import pruning
@@ -121,6 +121,11 @@ class DecisionRule(eqx.Module):
         """
         if self._system.steady.people is None:
             raise SolveError("This economy has no households.")
+        if self._system.steady.draws_first:
+            raise SolveError(
+                'With the input "transition", the mean distribution is known only before the draw. Use outputs= and '
+                "ergodic_mean."
+            )
         return _population_at(self._system, self._means.second + self._means.third)
 
     def _column(self, shock: str) -> int:
@@ -207,10 +212,15 @@ def perturb(
     if not 0 < tolerance < 1:
         raise SolveError(f"tolerance must lie between 0 and 1; got {tolerance!r}.")
     raise_on_failure(solved.checks)
+    if isinstance(solved.population, Generations):
+        raise SolveError(
+            "perturb cannot take a LifeCycle, which has a distribution for every age. Use jacobians, transition and "
+            "the likelihood, which work in sequence space."
+        )
     if solved.population is not None:
         check_size("states x nodes in a perturbation", math.prod(solved.population.household.shape))
     Steady.of(solved).shifted(shocks, jnp.zeros(len(shocks)))  # a bad name should fail before any long work
-    if (people := Steady.of(solved).people) is not None and people.decision.carried is not None:
+    if (people := Steady.of(solved).people) is not None and people.household.carried_shape is not None:
         raise SolveError(
             f"perturb cannot take this {type(people.household).__name__}, which carries more than a marginal value "
             "between periods. Use jacobians, transition and the likelihood, which work in sequence space."

@@ -80,8 +80,8 @@ class StateSpace(eqx.Module):
         parts = jnp.split(deviations, np.cumsum(self.sizes)[:-1])
         shocks, past, past_shocks, distribution, values, audited, marginal_value = parts
         if people is not None:
-            distribution = people.coefficients + distribution.reshape(people.coefficients.shape)
-            marginal_value = people.decision.marginal_value * (1 + marginal_value.reshape(people.household.shape))
+            distribution = steady.distribution + distribution.reshape(people.coefficients.shape)
+            marginal_value = people.decision.continuation * (1 + marginal_value.reshape(people.household.shape))
         past, values = unflat(flat(steady.unknowns) + past, steady.unknowns), flat(self.at_rest) + values
         values = unflat(values, self.at_rest, "value")
         return Point(shocks, past, past_shocks, distribution, values, audited, marginal_value)
@@ -114,11 +114,11 @@ class StateSpace(eqx.Module):
             # No shock changes the total mass of a closed set of states. Removing deviations in it removes unit roots.
             drift = self.conserved @ jnp.sum(people.mass - rest.mass, axis=1)
             removed = rest.method.from_masses(drift[:, None] * np.eye(1, rest.grid.size))
-            moved = people.law_of_motion.push(today.distribution)
+            moved = self.steady.motion(people).push(today.distribution)
             leak = leak_of(people, moved) if self.audited.size else leak
             households = [
                 later.distribution - moved + removed,
-                (today.later_marginal_value - both.decision.marginal_value[0]) / rest.decision.marginal_value,
+                (today.later_marginal_value - both.decision.continuation[0]) / rest.decision.continuation,
             ]
         now = self.unknowns(today)
         arguments = (self.economy(today), today.past, now, self.unknowns(later), totals_of(people))
@@ -137,7 +137,7 @@ class StateSpace(eqx.Module):
 
 
 def _at_rest(steady: Steady, outputs: Outputs) -> tuple[Values, Float[Array, "states states"] | None]:
-    people = steady.people
+    people: Any = steady.people
     values = values_of(steady.economy, steady.unknowns, steady.unknowns, steady.unknowns, totals_of(people))
     mixing = None if people is None else people.law_of_motion.chain.transition
     return Named("value", {**values, **outputs_of(outputs, people, values)}), mixing

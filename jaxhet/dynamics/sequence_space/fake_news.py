@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhet.distributions import Population
-from jaxhet.distributions.methods.base import Motion
+from jaxhet.distributions.life_cycle import Generations
+from jaxhet.dynamics.period import People, Steady
 from jaxhet.households.base import OverStates
 
-Step = Callable[[Float[Array, " drivers"], OverStates, OverStates], Population]
+Step = Callable[[Float[Array, " drivers"], OverStates, OverStates], People]
 """One date's population, from the drivers' deviations, the next marginal value, and the distribution."""
-Measure = Callable[[Population], Float[Array, " outcomes"]]
+Measure = Callable[[People], Float[Array, " outcomes"]]
 
 # Expectations are used this many dates at a time: fresh memory for them all would cost as much as computing them.
 _BLOCK = 150
@@ -29,24 +29,31 @@ _recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 
 
 def fake_news_jacobians(
-    step: Step, steady: Population, measure: Measure, drivers: int, horizon: int
+    step: Step, steady: Steady, measure: Measure, drivers: int, horizon: int
 ) -> Float[Array, "outcomes drivers t s"]:
     """`d outcome_t / d driver_s` at the steady state, for a change at `s` that is announced at date 0.
 
     Every derivative is an exact JVP or its transpose. `horizon` is at least 2.
+
+    In a life cycle the state is that of all ages. News matters only to those who can live to see it, and its effects
+    die with them, so the fake-news matrix is zero beyond the length of a life (Bardóczy and Velásquez-Giraldo 2025).
     """
-    at_rest = shift, later, distribution = jnp.zeros(drivers), steady.decision.continuation, steady.coefficients
+    whole, rest = horizon, steady.people
+    assert rest is not None
+    if isinstance(rest, Generations) and rest.household.dynasty is None:
+        horizon = min(horizon, rest.ages + 1)
+    at_rest = shift, later, distribution = jnp.zeros(drivers), rest.decision.continuation, steady.distribution
     of_shift, of_later, of_distribution = jax.jacrev(lambda *x: measure(step(*x)), argnums=(0, 1, 2))(*at_rest)
 
     def today(shift: Array) -> tuple[OverStates, OverStates]:
         people = step(shift, later, distribution)
-        return people.decision.continuation, people.law_of_motion.push(distribution)
+        return people.decision.continuation, steady.motion(people).push(distribution)
 
     first_news, moved_today = jax.vmap(lambda unit: jax.jvp(today, (shift,), (unit,))[1])(jnp.eye(drivers))
 
-    def foreseeing(later: OverStates) -> tuple[OverStates, Motion]:
+    def foreseeing(later: OverStates) -> tuple[OverStates, Any]:
         people = step(shift, later, distribution)
-        return people.decision.continuation, people.law_of_motion
+        return people.decision.continuation, steady.motion(people)
 
     # The parts of the law of motion that news does not reach have no tangent.
     reached = eqx.filter_eval_shape(lambda: eqx.filter_jvp(foreseeing, (later,), (later,))[1][1])
@@ -75,7 +82,8 @@ def fake_news_jacobians(
     def jacobians_of(outcome: tuple[Array, OverStates]) -> Float[Array, "drivers t s"]:
         first_row, weights = outcome
         later_rows = jax.lax.scan(block_of_rows, weights, length=blocks)[1].reshape(-1, drivers, horizon)
-        return _sum_diagonals(jnp.concatenate([first_row[None], later_rows[: horizon - 1]]))
+        fake_news, zeros = jnp.concatenate([first_row[None], later_rows[: horizon - 1]]), (0, whole - horizon)
+        return _sum_diagonals(jnp.pad(fake_news, (zeros, (0, 0), zeros)) if whole > horizon else fake_news)
 
     return jax.lax.map(jacobians_of, (_joined(of_shift, direct.T), of_distribution))
 

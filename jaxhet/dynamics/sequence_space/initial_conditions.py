@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -19,18 +20,22 @@ from jaxhet.core.parameters import (
     with_parameters,
     without_gradient,
 )
-from jaxhet.core.status import Check, SolveError, Status, unknown_name
-from jaxhet.distributions import DEGM, Population
+from jaxhet.core.status import Check, SolveError, Status, at_failure, unknown_name
+from jaxhet.distributions import DEGM, Generations, Population
 from jaxhet.distributions.demography import Flows, by_row
 from jaxhet.distributions.methods.base import onto_nodes
-from jaxhet.dynamics.period import Steady, conditions_of, flat, refuse_stationary_only, unflat
+from jaxhet.dynamics.period import People, Steady, conditions_of, flat, refuse_stationary_only, unflat
 from jaxhet.economies.economy import Values
 from jaxhet.households.base import Household, OverStates
 from jaxhet.numerics.interpolation import clamp
 
 
-def starting_distribution(initial: Population | ArrayLike, final: Population) -> tuple[OverStates, tuple[Check, ...]]:
+def starting_distribution(initial: People | ArrayLike, final: People) -> tuple[OverStates, tuple[Check, ...]]:
     """`initial`, a population or masses on the nodes, on the grid of `final` and in the form that its method keeps."""
+    if isinstance(final, Generations):
+        return _start_of_each_age(initial, final)
+    if isinstance(initial, Generations):
+        raise SolveError("The initial population is that of a LifeCycle, but the final one is not.")
     if final._staged:
         return _staged_start(initial, final)
     (states, nodes), grid = final.decision.savings.shape, final.grid
@@ -62,6 +67,24 @@ def starting_distribution(initial: Population | ArrayLike, final: Population) ->
     return method.from_masses(mass), tuple(checks)
 
 
+def _start_of_each_age(initial: People | ArrayLike, final: Generations) -> tuple[Array, tuple[Check, ...]]:
+    shares, shape = final.household.shares, (final.ages, *final.household.shape)
+    if isinstance(initial, Generations) and initial.ages == final.ages:
+        ages, before = initial._timeline, initial.household.shares
+    elif isinstance(initial, Population | Generations) or jnp.shape(initial) != shape:
+        raise SolveError(f"A life cycle starts from a population of the same ages, or from masses of shape {shape}.")
+    else:
+        before = jnp.sum(as_float(initial).reshape(final.ages, -1), axis=1)
+        ages = as_float(initial) / jnp.expand_dims(before, range(1, len(shape)))
+    message = (
+        "The shares of the ages differ between the start and the final steady state, but a path takes them as fixed. "
+        "Give both the same survival and population_growth."
+    )
+    same = Check(jnp.abs(before / shares - 1) < 1e-9, Status.INVALID_INPUT, message)
+    coefficients, checks = eqx.filter_vmap(starting_distribution)(ages, final._timeline)
+    return coefficients, (same, *(at_failure(check, "age") if check.passed.ndim else check for check in checks))
+
+
 def _staged_start(initial: Population | ArrayLike, final: Population) -> tuple[Array, tuple[Check, ...]]:
     """Masses before any discrete choice. They are not moved between grids."""
     mass, shape = initial.coefficients if isinstance(initial, Population) else as_float(initial), final.household.shape
@@ -85,7 +108,7 @@ def _centred_cdf(mass: OverStates, grid: Float[Array, " nodes"]) -> OverStates:
     return jnp.cumsum(mass, axis=1) - above * mass
 
 
-def with_inherited_tail(timeline: Population | None, initial: Population | Array | None) -> Population | None:
+def with_inherited_tail(timeline: Any, initial: People | Array | None) -> Any:
     """Wealth grows by a bounded factor each period, so every date keeps the tail of `initial`."""
     if timeline is None or not isinstance(initial, Population) or not initial.household.may_have_fat_tail:
         return timeline
@@ -94,7 +117,7 @@ def with_inherited_tail(timeline: Population | None, initial: Population | Array
 
 
 def starting_point(
-    steady: Steady, lags: Sequence[str], people: Population | None, earlier: Any, given: Mapping[str, Array]
+    steady: Steady, lags: Sequence[str], people: People | None, earlier: Any, given: Mapping[str, Array]
 ) -> tuple[Values, Values, tuple[Check, ...]]:
     """The unknowns, and the parameters named in `lags`, at date -1, if households start as `people`.
 
@@ -126,6 +149,12 @@ def starting_point(
     free |= {path: x for path, x in own.items() if not path.startswith("household.") and path not in {*given, *fixed}}
     if not free:
         return Named("unknown", fixed), lagged, ()
+
+    if steady.selective or isinstance(people, Generations) or isinstance(steady.people, Generations):
+        raise SolveError(
+            "The dead took part of last period's savings with them, so this distribution does not say what "
+            f"{' and '.join(free)} were at date -1. Give them as past=, or pass a whole equilibrium as initial=."
+        )
 
     def split(moved: Array) -> tuple[Values, Values]:
         found = unflat(moved, free)

@@ -14,9 +14,11 @@ from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Named, Watched, whole_number, without_gradient
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.core.tracing import fresh
-from jaxhet.distributions import Population
+from jaxhet.distributions import Generations, Population
+from jaxhet.distributions.jumps import derivative_checks
 from jaxhet.dynamics.period import (
     Outputs,
+    People,
     Setting,
     Steady,
     conditions_of,
@@ -33,18 +35,21 @@ from jaxhet.economies import Equilibrium
 from jaxhet.economies.economy import Values, named
 from jaxhet.economies.identities import Accounts, identities_of, leak_of, proven
 from jaxhet.households.base import OverStates
+from jaxhet.households.income_risk import TRANSITION
 
 Jacobians = Mapping[str, Mapping[str, Float[Array, "t s"]]]
 
 _LEAK = "the method's leak"
+_BY_AGE = " by age"
 
 
 def jacobians(
-    solved: Population | Equilibrium,
+    solved: Population | Generations | Equilibrium,
     inputs: Sequence[str] | None = None,
     *,
     horizon: int = 300,
     outputs: Sequence[str] | Mapping[str, Callable[[Population], ArrayLike]] | None = None,
+    by_age: bool = False,
 ) -> Jacobians:
     """`result[outcome][input][t, s]`: the change in an aggregate at `t` per unit of an input at `s`, known from date 0.
 
@@ -54,18 +59,43 @@ def jacobians(
 
     `outputs` picks some outcomes by name, which is faster, or adds functions of the population:
     `{"gini": lambda people: moments.gini(people, "assets")}`.
+
+    For a life cycle, `by_age=True` gives `[age, t, s]`, per head of those who are that age at `t`. Outcomes are then
+    the households' variables, or functions of one age's population.
     """
     steady = Steady.of(solved)
-    if inputs is None and not isinstance(solved, Population):
+    if inputs is None and isinstance(solved, Equilibrium):
         raise SolveError('Name the parameters that move, as in jacobians(solved, inputs=["productivity"]).')
-    names = _names(solved.inputs if inputs is None else inputs)  # pyright: ignore[reportAttributeAccessIssue]
+    if inputs is None:
+        inputs = [x for x in solved.inputs if x != TRANSITION or not steady.draws_first]  # pyright: ignore
+    names = _names(inputs)
     own, wanted = (dict(outputs), None) if isinstance(outputs, Mapping) else ({}, outputs and _names(outputs))
     if not names or (wanted is not None and not wanted):
         raise SolveError("Name at least one input and one output.")
-    if wanted is None and isinstance(solved, Population):
-        wanted = (*(name for name in solved.policy if name != "marginal_value"), *own)
+    if by_age and not isinstance(steady.people, Generations):
+        raise SolveError("by_age=True needs a LifeCycle.")
+    if wanted is None and steady.people is not None and (by_age or not isinstance(solved, Equilibrium)):
+        wanted = (*(name for name in steady.people.policy if name != "marginal_value"), *own)
+    if by_age and wanted is not None:
+        own = {name + _BY_AGE: _ByAge(own.get(name, name)) for name in wanted}
+        wanted = tuple(own)
     result, checks = _jacobians(steady, names, wanted, own, whole_number("horizon", horizon, least=1))
+    if by_age:
+        result = jax.tree.map(lambda x: jnp.moveaxis(x, 2, 0), result)
+        result = Named("output", {name.removesuffix(_BY_AGE): block for name, block in result.items()})
     return require(result, *solved.checks, *checks)
+
+
+class _ByAge(eqx.Module):
+    """A variable's mean, or a function of the population, at each age."""
+
+    outcome: str | Callable[[Population], ArrayLike]
+
+    def __call__(self, everyone: Generations) -> Float[Array, " ages"]:
+        def at_age(people: Population) -> ArrayLike:
+            return people.totals()[self.outcome] if isinstance(self.outcome, str) else self.outcome(people)
+
+        return jnp.asarray(eqx.filter_vmap(at_age)(everyone._timeline))
 
 
 def _names(names: Sequence[str] | Mapping[str, Array]) -> tuple[str, ...]:
@@ -94,6 +124,7 @@ def _jacobians(
     partials = partial_jacobians(steady, parameters, tuple(like), outputs, horizon, accounts is not None)
     unknowns, checks = flat(steady.unknowns).size, (steady.check,)
     checks += () if steady.people is None else steady.people.household.derivative_checks()
+    checks += derivative_checks(steady.people) if isinstance(steady.people, Generations) else ()
     first, rest = slice(unknowns), slice(unknowns, None)
     gaps, total = jnp.split(partials.block(slice(None), rest).of_parameters(paths), [unknowns])
     if unknowns:
@@ -141,6 +172,7 @@ def partial_jacobians(
     check_size("states x nodes x dates", horizon * (1 if steady.people is None else steady.people.coefficients.size))
     rest, count = flat(steady.unknowns), flat(steady.unknowns).size
     paths = [steady.path_of(name) for name in parameters]
+    steady.refuse_new_composition(paths)
     lags, means = steady.reads(dict.fromkeys(paths))
     lagged = [k for k, path in enumerate(paths) if path in lags]
     # Means over the exogenous states move like further parameters, and are then traced back to their causes.
@@ -182,15 +214,15 @@ def partial_jacobians(
     if read and entries.size and steady.people is not None:
         setting, fewer = fewest_drivers(lambda shift: arguments(zero.at[dates, entries].set(shift))[:3], entries.size)
 
-        def step(shift: Array, later: OverStates, distribution: OverStates) -> Population:
+        def step(shift: Array, later: OverStates, distribution: OverStates) -> People:
             economy, past, now = setting(shift)
             return steady.population(economy, steady.decide(economy, later, past, now), distribution, past, now)
 
-        def outcomes(people: Population) -> Array:
+        def outcomes(people: People) -> Array:
             found = {**people.totals(), **outputs_of(outputs, people)}
             return flat({name: found[name] for name in read})
 
-        households = fake_news_jacobians(step, steady.people, outcomes, len(fewer), horizon + 1)[:, :, :-1]
+        households = fake_news_jacobians(step, steady, outcomes, len(fewer), horizon + 1)[:, :, :-1]
         slopes = jnp.zeros((2, len(fewer), zero.shape[1])).at[dates, :, entries].set(fewer.T)
     causes = _jacobians_of_means(steady, parameters, means, horizon) if means else None
     return Partials(direct.transpose(1, 0, 2), through_totals, households, slopes, causes)

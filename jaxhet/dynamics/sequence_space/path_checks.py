@@ -7,17 +7,18 @@ from jaxtyping import Array
 
 from jaxhet.core.parameters import Named, escape, named_parameters
 from jaxhet.core.status import Check, Status, at_failure
-from jaxhet.distributions import Population
+from jaxhet.distributions import Generations, Population
 from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.invariant import TOP_TOLERANCE
 from jaxhet.distributions.stationary import assumption_checks
 from jaxhet.distributions.timeline import member
-from jaxhet.dynamics.period import Steady, unflat
+from jaxhet.dynamics.period import People, Steady, unflat
 from jaxhet.dynamics.sequence_space.jacobians import Markets
 from jaxhet.dynamics.sequence_space.perfect_foresight import Experiment, Path, cleared, remaining_error
 from jaxhet.economies.economy import Values
 from jaxhet.economies.identities import Accounts, identities_of, wealth_due, wealth_held
 from jaxhet.households.base import DESTITUTE
+from jaxhet.households.income_risk import transition_checks
 
 
 def given_checks(steady: Steady, paths: Values, past: Values) -> tuple[Check, ...]:
@@ -47,7 +48,7 @@ def given_checks(steady: Steady, paths: Values, past: Values) -> tuple[Check, ..
 
 def same_types_checks(start: Steady, end: Steady) -> tuple[Check, ...]:
     """Households who neither die nor change type can never come to have other shares, and so neither can prices."""
-    if end.people is None or not end.unknowns:
+    if not isinstance(end.people, Population) or not end.unknowns:
         return ()
     before, death = named_parameters(start.economy), Flows.of(end.people.household, end.people.inputs).death
     mortal = False if death is None else jnp.all(death > 0)
@@ -61,6 +62,17 @@ def same_types_checks(start: Steady, end: Steady) -> tuple[Check, ...]:
         for path, x in named_parameters(end.economy).items()
         if path.split(".")[-1] in ("shares", "initial") and path in before and x.shape == before[path].shape
     )
+
+
+def same_states_checks(first: People, end: Steady) -> tuple[Check, ...]:
+    """If survival depends on the state, other shares of the states would mean other numbers of deaths and births."""
+    if not (first.household._by_state if isinstance(first, Generations) else first.household._dies_by_state):
+        return ()
+    message = (
+        "Survival depends on the state, so a path must start with the shares of the states that its final steady state "
+        "has. Give both the same chain and the same mortality."
+    )
+    return (Check(jnp.abs(first._by_state(1.0) - end.row_mass) < 1e-9, Status.INVALID_INPUT, message),)
 
 
 def nonlinear_checks(experiment: Experiment, markets: Markets | None, path: Path) -> tuple[Check, ...]:
@@ -97,12 +109,19 @@ def nonlinear_checks(experiment: Experiment, markets: Markets | None, path: Path
     return tuple(checks)
 
 
-def _household_checks(experiment: Experiment, timeline: Population) -> list[Check]:
+def _household_checks(experiment: Experiment, timeline: People) -> list[Check]:
     """That the household's parameters and inputs make sense, and that the method's assumptions hold."""
 
-    def sensible(people: Population) -> list[Check]:
-        checks = people.household.checks(people.inputs)
-        return [check for check in checks if check.status == Status.INVALID_INPUT and check.message != DESTITUTE]
+    def own(people: Population) -> tuple[Check, ...]:
+        checks = tuple(people.household.checks(people.inputs))
+        checks += transition_checks(people.household, people.inputs) if experiment.steady.draws_first else ()
+        return tuple(check for check in checks if check.status == Status.INVALID_INPUT and check.message != DESTITUTE)
+
+    def sensible(people: People) -> tuple[Check, ...]:
+        return *(people.household.checks() if isinstance(people, Generations) else ()), *people._checked(own)
+
+    def concave(people: People) -> tuple[Check, ...]:
+        return people._checked(lambda one: assumption_checks(one, budget=False))
 
     checks, priced = [], jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in timeline.inputs.values()], bool))
     for check in eqx.filter_vmap(sensible)(timeline):
@@ -114,15 +133,15 @@ def _household_checks(experiment: Experiment, timeline: Population) -> list[Chec
         dates = jnp.stack([jnp.argmax(jnp.max(jnp.abs(x - x[-1]).reshape(len(x), -1), axis=1)) for x in moving])
 
         def budget(date: Array) -> tuple[Check, ...]:
-            people = member(timeline, date)
-            return people.household.budget_checks(people.decision, people.inputs)
+            return member(timeline, date)._checked(lambda one: one.household.budget_checks(one.decision, one.inputs))
 
         checks += [at_failure(check, "date", labels=dates) for check in jax.vmap(budget)(dates)]
-    concave = eqx.filter_vmap(lambda people: assumption_checks(people, budget=False))(timeline)
-    return checks + [at_failure(check, "date") for check in concave]
+    repaid = eqx.filter_vmap(lambda people: people._checked(Population._repayment_checks))(timeline)
+    checks += [at_failure(check, "date", latest=False) for check in repaid]
+    return checks + [at_failure(check, "date") for check in eqx.filter_vmap(concave)(timeline)]
 
 
-def _wealth_along(timeline: Population, linear: bool) -> tuple[Array, Array]:
+def _wealth_along(timeline: People, linear: bool) -> tuple[Array, Array]:
     """`wealth_held` and `wealth_due` at each date. On a linear path they are taken to first order, around its end."""
     numbers, rest = eqx.partition(timeline, eqx.is_inexact_array)
 
@@ -154,7 +173,8 @@ def identity_checks(
         held, due = _wealth_along(timeline, linear)
         leak += jnp.max(jnp.sum(jnp.abs(held[1:] - due[:-1]), axis=1))
         if start is not None and start.people is not None and from_start:
-            leak += jnp.sum(jnp.abs(held[0] - wealth_due(start.people)))
+            missed = held[0] - wealth_due(start.people)
+            leak += jnp.abs(jnp.sum(missed)) if steady.draws_first else jnp.sum(jnp.abs(missed))
     # A slip of timing leaves only a small share of a small response, so a path gets less room than a steady state.
     room = jax.tree.map(lambda rounding, gap: 0.05 * rounding + 10 * jnp.abs(gap), accounts.rounding, accounts.gaps)
     strict = accounts._replace(rounding=jax.tree.map(jnp.minimum, room, accounts.rounding))

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhet.core.parameters import without_gradient
-from jaxhet.distributions import Population
-from jaxhet.dynamics.period import Setting, Steady, conditions_of, flat, totals_of, unflat
+from jaxhet.dynamics.period import People, Setting, Steady, conditions_of, flat, totals_of, unflat
 from jaxhet.dynamics.sequence_space.jacobians import Markets
 from jaxhet.economies.economy import Values
 from jaxhet.households.base import Decision, OverStates
+from jaxhet.households.income_risk import TRANSITION, with_transition
 from jaxhet.numerics.compiling import member_by_member
 from jaxhet.numerics.implicit import LinearSolver, implicit
 from jaxhet.numerics.linear.krylov import Operator, Preconditioner, solve_linear
@@ -67,16 +67,32 @@ class Experiment(eqx.Module):
     def within_horizon(self, dated: Any) -> Any:
         return jax.tree.map(lambda x: x[: self.horizon], dated)
 
-    def population(self, date: tuple, decision: Decision, distribution: OverStates) -> Population:
+    def population(self, date: tuple, decision: Decision, distribution: OverStates) -> People:
         setting, past, now, _ = date
         return self.steady.population(self.steady.economy_at(setting), decision, distribution, past, now)
 
-    def timeline(self, path: Path) -> Population | None:
+    def timeline(self, path: Path) -> Any:
         """The populations of all dates, stacked."""
         if self.steady.people is None:
             return None
-        dates = self.within_horizon(self.dates(path.unknowns))
-        return eqx.filter_vmap(self.population)(dates, path.decision, path.distribution)
+        steady, dates = self.steady, self.dates(path.unknowns)
+        timeline = eqx.filter_vmap(self.population)(self.within_horizon(dates), path.decision, path.distribution)
+        if not steady.draws_first:
+            return timeline
+
+        # Each date's population leads on by the matrix of the next.
+        def matrix(setting: Setting, past: Values, now: Values, _: Values) -> Array:
+            return jnp.asarray(steady.economy_at(setting).inputs(past, now)[TRANSITION], float)
+
+        following = {TRANSITION: jax.vmap(matrix, axis_size=self.horizon + 1)(*dates)[1:]}
+        household, decision = with_transition(timeline.household, following), timeline.decision
+        return dataclasses.replace(timeline, household=household, decision=dataclasses.replace(decision, carried=None))
+
+    def afterwards(self) -> People:
+        """The final steady state's population, in the form of one date of `timeline`."""
+        people, date = self.steady.people, jax.tree.map(lambda x: x[-1], self.dates(self.at_rest))
+        assert people is not None
+        return self.population(date, people.decision, people.coefficients)
 
     def _decide(self, later: OverStates, date: tuple) -> Decision:
         setting, past, now, _ = date
@@ -84,7 +100,7 @@ class Experiment(eqx.Module):
 
     def _move(self, distribution: OverStates, date: tuple, decision: Decision) -> tuple[OverStates, Values]:
         people = self.population(date, decision, distribution)
-        return people.law_of_motion.push(distribution), people.totals()
+        return self.steady.motion(people).push(distribution), people.totals()
 
     def along(self, unknowns: Unknowns) -> Path:
         """The path on which the unknowns take these values, whether or not markets clear."""
@@ -101,7 +117,7 @@ class Experiment(eqx.Module):
         households: Any = (totals_of(None), None, None)
         if people is not None:
             rest = jax.tree.map(lambda x: x[0], self.unchanged().dates(self.at_rest))
-            cell = people.decision.cell
+            cell, calm = people.decision.cell, self.steady.distribution
 
             def decide(later: OverStates, date: tuple) -> Decision:
                 return dataclasses.replace(self._decide(later, date), cell=None)
@@ -110,11 +126,11 @@ class Experiment(eqx.Module):
                 return self._move(distribution, date, dataclasses.replace(decision, cell=cell))
 
             decision, decide_linearly = jax.linearize(decide, people.decision.continuation, rest)
-            (_, totals), move_linearly = jax.linearize(move, people.coefficients, rest, decision)
+            (_, totals), move_linearly = jax.linearize(move, calm, rest, decision)
             dates = jax.tree.map(jnp.subtract, self.dates(unknowns), rest)
-            ends = (jnp.zeros_like(decision.continuation), self.distribution - people.coefficients)
+            ends = (jnp.zeros_like(decision.continuation), self.distribution - calm)
             changes = _two_passes(decide_linearly, move_linearly, dates, *ends, self.horizon)
-            households = jax.tree.map(jnp.add, (totals, decision, people.coefficients), changes)
+            households = jax.tree.map(jnp.add, (totals, decision, calm), changes)
         return Path(unknowns, self.linearly_each_date(conditions_of, unknowns, households[0]), *households)
 
     def linearly_each_date(self, function: Any, unknowns: Unknowns, totals: Values) -> Any:
@@ -137,7 +153,7 @@ class Experiment(eqx.Module):
         """The experiment in which nothing happens."""
         steady = self.steady
         levels = jax.tree.map(lambda calm, x: jnp.broadcast_to(calm, x.shape), self.calm, self.settings)
-        distribution = None if steady.people is None else steady.people.coefficients
+        distribution = None if steady.people is None else steady.distribution
         return dataclasses.replace(self, settings=levels, distribution=distribution, past=steady.unknowns)
 
 

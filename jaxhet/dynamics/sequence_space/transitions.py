@@ -24,9 +24,10 @@ from jaxhet.core.status import (
     status_of,
 )
 from jaxhet.core.tracing import fresh
-from jaxhet.distributions import Population
+from jaxhet.distributions import Generations, Population
+from jaxhet.distributions.cohorts import DatedGenerations, History
 from jaxhet.distributions.timeline import Dated, member
-from jaxhet.dynamics.period import Setting, Steady, values_of
+from jaxhet.dynamics.period import People, Setting, Steady, unchecked, values_of
 from jaxhet.dynamics.sequence_space.initial_conditions import (
     starting_distribution,
     starting_point,
@@ -38,6 +39,7 @@ from jaxhet.dynamics.sequence_space.path_checks import (
     horizon_checks,
     identity_checks,
     nonlinear_checks,
+    same_states_checks,
     same_types_checks,
 )
 from jaxhet.dynamics.sequence_space.perfect_foresight import (
@@ -56,21 +58,26 @@ class Transition(Checked):
 
     values: Values
     """In levels: the unknowns, what the economy reports, and the mean of each of the households' variables."""
-    _timeline: Population | None
+    _timeline: People | None
     """The populations of all dates, stacked. None in an economy without households."""
     residual: Float[Array, ""]
     """The largest error left in the conditions."""
     checks: tuple[Check, ...]
-    _final: Population | None = None
+    _final: Any = None
     """The stationary population that follows the last date."""
 
     @property
     def horizon(self) -> int:
         return len(next(iter(self.values.values())))
 
-    def population(self, date: int | Int[Array, ""]) -> Dated:
-        """Households at one date, for any moment. Longitudinal ones follow them through the later dates."""
-        return Dated(self._populations(), date, checks=self.checks, final=self._final)
+    def population(self, date: int | Int[Array, ""]) -> Any:
+        """Households at one date, for any moment. Longitudinal ones follow them through the later dates.
+
+        In a life cycle they are `Generations`, whose `cohort(h)` is those aged `h` at that date.
+        """
+        if isinstance(timeline := self._populations(), Generations):
+            return DatedGenerations.on(History(timeline, self._final), date, self.checks)
+        return Dated(timeline, date, checks=self.checks, final=self._final)
 
     def each_date(self, moment: Callable[[Population], Any]) -> Any:
         """A cross-sectional `moment(population)` at every date, stacked."""
@@ -92,7 +99,7 @@ class Transition(Checked):
         """Each date's `Population.distribution`: masses under `Lottery`, CDFs under `DEGM`."""
         return self._populations().distribution
 
-    def _populations(self) -> Population:
+    def _populations(self) -> People:
         if self._timeline is None:
             raise SolveError("This economy has no households.")
         return self._timeline
@@ -109,12 +116,12 @@ class Transition(Checked):
 
 
 def transition(
-    solved: Equilibrium | Population,
+    solved: Equilibrium | Population | Generations,
     paths: Mapping[str, ArrayLike | Sequence[Chain]] | None = None,
     *,
     linear: bool = False,
-    initial: Population | Dated | Equilibrium | ArrayLike | None = None,
-    final: Equilibrium | Population | None = None,
+    initial: Population | Generations | Dated | Equilibrium | ArrayLike | None = None,
+    final: Equilibrium | Population | Generations | None = None,
     past: Mapping[str, ArrayLike] | None = None,
     horizon: int | None = None,
     horizon_tolerance: float = 1e-2,
@@ -139,7 +146,7 @@ def transition(
     `status` says why.
     """
     if paths is not None and not isinstance(paths, Mapping):
-        hint = " Pass a new steady state as final=." if isinstance(paths, Equilibrium | Population) else ""
+        hint = " Pass a new steady state as final=." if isinstance(paths, Equilibrium | People) else ""
         raise TypeError('paths must be a dict by the name of the parameter, such as {"productivity": levels}.' + hint)
     start, end = Steady.of(solved), None if final is None else Steady.of(final)
     if isinstance(initial, Equilibrium):
@@ -149,8 +156,8 @@ def transition(
         raise SolveError("A transition must start and end in steady states of one kind of economy.")
     if isinstance(initial, Dated):
         initial = initial.population
-    if isinstance(initial, Population):
-        initial = dataclasses.replace(initial, checks=(), residuals={})
+    if isinstance(initial, People):
+        initial = unchecked(initial)
     elif initial is not None:
         initial = jnp.asarray(initial)
     chains = {f"{name}." for name in paths or {}}
@@ -164,13 +171,14 @@ def transition(
     tolerance = jnp.asarray(horizon_tolerance, float)
     result = _transition(start, end, paths, initial, past, tolerance, horizon, linear, final is not None)
     checks = (*solved.checks, *(() if final is None else final.checks), *result.checks)
-    result = dataclasses.replace(result, checks=checks, _final=_households(solved if final is None else final))
+    afterwards = result._final or _households(solved if final is None else final)
+    result = dataclasses.replace(result, checks=checks, _final=afterwards)
     if throw:
         raise_on_failure(result.checks)
     return result
 
 
-def _households(solved: Equilibrium | Population) -> Population | None:
+def _households(solved: Equilibrium | People) -> Population | None:
     people = solved.population if isinstance(solved, Equilibrium) else solved
     return dataclasses.replace(people, checks=()) if isinstance(people, Population) else None
 
@@ -199,7 +207,7 @@ def _transition(
     start: Steady,
     end: Steady | None,
     paths: Values,
-    initial: Population | Array | None,
+    initial: People | Array | None,
     past: Values,
     horizon_tolerance: Array,
     horizon: int,
@@ -211,18 +219,25 @@ def _transition(
     distribution = first = None
     if steady.people is not None and start.people is not None:
         check_size("states x nodes x dates", horizon * steady.people.coefficients.size)
-        distribution = steady.people.coefficients
+        if start.draws_first != steady.draws_first or (steady.draws_first and initial is not None):
+            raise SolveError(
+                'With the input "transition", a path starts from the savings of a steady state that has that input '
+                "too. Pass that steady state, and not a distribution."
+            )
+        distribution = steady.distribution
         if initial is not None or end is not None:
-            distribution, fits = starting_distribution(start.people if initial is None else initial, steady.people)
-            checks += fits
-            first = dataclasses.replace(steady.people, coefficients=distribution)
+            given = start.people._holding(start.distribution) if initial is None else initial
+            distribution, fits = starting_distribution(given, steady.people)
+            first = steady.people._holding(distribution)
+            checks += (*fits, *same_states_checks(first, steady))
     elif initial is not None:
         raise SolveError("This economy has no households to distribute. Give its starting point as past=.")
     extended = {name: _extended(path, steady.parameter(name), horizon) for name, path in paths.items()}
     moving = {steady.path_of(name): path for name, path in extended.items()}
+    steady.refuse_new_composition(moving)
     anything = end is not None or initial is not None or not set(past) <= set(steady.unknowns)
     lags, means = steady.reads(named_parameters(steady.economy) if anything else moving, first is not None)
-    earlier = initial.household._previous if isinstance(initial, Population) else None
+    earlier = initial.household._previous if isinstance(initial, People) else None
     past, lagged, consistent = starting_point(start, lags, None if initial is None else first, earlier, past)
     checks += (*consistent, *given_checks(steady, extended, past))
     checks += () if end is None or initial is not None else same_types_checks(start, end)
@@ -248,7 +263,12 @@ def _transition(
     values, spoiled = nan_unless(status_of(checks) == Status.OK, (values, path))
     residual = jnp.max(jnp.abs(without_gradient(path.conditions)), initial=0)
     timeline = with_inherited_tail(experiment.timeline(spoiled), start.people if initial is None else initial)
-    return Transition(values=values, _timeline=timeline, residual=residual, checks=checks)
+    final = (
+        nan_unless(status_of(checks) == Status.OK, experiment.afterwards())
+        if isinstance(timeline, Generations)
+        else None
+    )
+    return Transition(values=values, _timeline=timeline, residual=residual, checks=checks, _final=final)
 
 
 def _extended(path: Array, final: Array, dates: int) -> Array:
@@ -260,7 +280,7 @@ def _settings(
     paths: Values,
     lagged: Values,
     means: tuple[str, ...],
-    first: Population | None,
+    first: People | None,
     horizon: int,
     linear: bool,
 ) -> tuple[Setting, Setting]:

@@ -22,7 +22,16 @@ from jaxhet.distributions.permanent_income import Variable
 from jaxhet.distributions.timeline import Dated
 from jaxhet.moments.sources.histogram import Field, Scalar
 from jaxhet.moments.sources.kernels import AgingKernel, Kernel
-from jaxhet.moments.sources.process import Changing, People, Process, Steady, dated_or_same, over_dates, process_of
+from jaxhet.moments.sources.process import (
+    Changing,
+    Overlapping,
+    People,
+    Process,
+    Steady,
+    dated_or_same,
+    over_dates,
+    process_of,
+)
 from jaxhet.moments.statistics.groups import Where, not_empty, weights_of
 from jaxhet.moments.statistics.integrals import is_finite
 from jaxhet.moments.statistics.joint import kernels, reader
@@ -99,7 +108,10 @@ def _natural_end(process: Process) -> int | None:
     """The most dates that a life can have left, if lives are finite."""
     if isinstance(process, Changing) and process.dated._survival is not None:
         return process.remaining() + 1
+    if isinstance(process, Overlapping):
+        return process.remaining() + 1
     if isinstance(process, Steady) and isinstance(process.step, AgingKernel):
+        process.spans(0, 1)
         return len(process.section.mass)
     return None
 

@@ -88,7 +88,7 @@ def _response(people: Population, later: Field | None, size: Scalar | None, asse
     if size is not None:
         outcome = consumption if later is None else later
         return (interpolate(grid, outcome, grid + size / gross_return, "linear") - outcome) / size
-    constrained = savings <= grid[0]
+    constrained = savings <= people.household._least(people.inputs)
     if isinstance(people.method, FineLottery):
         # A node stands for a stretch of households. A difference across the kink gives the share who are past it.
         constrained &= grid == grid[0]

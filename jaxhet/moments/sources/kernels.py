@@ -105,6 +105,8 @@ class AgingKernel(Kernel):
     """Stacked, one for each age."""
     states: int = eqx.field(static=True)
     """How many there are at each age."""
+    renewed: Field | None = None
+    """On a path, the whole population of the next date."""
 
     def pull(self, values: Field) -> Field:
         older = jnp.concatenate([values[1:], values[-1:]])
@@ -115,7 +117,7 @@ class AgingKernel(Kernel):
         return jnp.concatenate([jnp.zeros_like(moved[:1]), moved[:-1]]).at[-1].add(moved[-1])
 
     def renew(self, mass: Field) -> Field:
-        return mass
+        return mass if self.renewed is None else self.renewed
 
     def draw(self, key: PRNGKeyArray, place: Place) -> Place:
         if not isinstance(self.kernels, LotteryKernel):

@@ -10,9 +10,10 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxhet.core.status import Check, SolveError
+from jaxhet.core.status import Check, SolveError, Status, raise_on_failure
+from jaxhet.distributions.cohorts import DatedGenerations, History
 from jaxhet.distributions.life_cycle import Generations
 from jaxhet.distributions.methods.fine_grid import between_nodes, fine_size, refined
 from jaxhet.distributions.methods.lottery import Lottery
@@ -141,6 +142,41 @@ class Changing(Process):
         return self.dated._remaining()
 
 
+class Overlapping(Process):
+    """All ages pooled, along a transition. A sum to the end of life goes on under the final steady state's policies."""
+
+    history: History
+    date: Int[Array, ""]
+
+    def at(self, date: ArrayLike) -> Section:
+        return _pooled_at(self.history, self.date + date)[0]
+
+    def kernel(self, date: ArrayLike) -> Kernel:
+        return _pooled_at(self.history, self.date + date)[1]
+
+    def spans(self, first: int, last: int) -> tuple[Check, ...]:
+        message = (
+            "From date {date} this moment needs dates {first} to {last}, but they count from 0 to the last date, "
+            f"{self.history.horizon - 1}. Shorten the horizon or the lag."
+        )
+        ends = {"date": self.date, "first": self.date + first, "last": self.date + last}
+        exist = Check(
+            (ends["first"] >= 0) & (ends["last"] < self.history.horizon), Status.INVALID_INPUT, message, **ends
+        )
+        raise_on_failure([exist])
+        return (exist,)
+
+    def remaining(self) -> int:
+        return self.history.final.ages - 1
+
+
+@eqx.filter_jit
+def _pooled_at(history: History, date: Array) -> tuple[Histogram, Kernel]:
+    following = history.at(date + 1)
+    section, kernel = _pooled(history.at(date), following)
+    return section, dataclasses.replace(kernel, renewed=_pooled(following)[0].mass)
+
+
 @eqx.filter_jit
 def _section_at(dated: Dated, date: Array) -> Population:
     """Past either end this reads that end, which is harmless where it is multiplied by a survival of zero."""
@@ -153,15 +189,17 @@ _refined = eqx.filter_jit(refined)
 
 
 @eqx.filter_jit
-def _pooled(everyone: Generations) -> tuple[Histogram, Kernel]:
+def _pooled(everyone: Generations, following: Generations | None = None) -> tuple[Histogram, Kernel]:
     life, smooth = everyone.household, not isinstance(everyone.method, Lottery)
 
     def one_age(people: Population, age: Array) -> tuple[Any, ...]:
-        people, older = refined(people), member(everyone._timeline, age + 1)
+        people, older = refined(people), member((following or everyone)._timeline, age + 1)
         return life.shares[age] * people.mass, people._typical_policy, kernel_between(people, older)
 
     mass, policy, kernels = eqx.filter_vmap(one_age)(everyone._timeline, jnp.arange(life.ages))
-    survival = jnp.expand_dims(life.survival, range(1, mass.ndim))
+    states = mass.ndim - len(life.shape) + life.household.state_axis
+    others = [k for k in range(1, mass.ndim) if k != states or not life._by_state]
+    survival = jnp.expand_dims(life.survival, others)
     return Histogram(mass, policy, smooth), AgingKernel(kernels, mass[0].size, survival=survival)
 
 
@@ -197,9 +235,12 @@ def process_of(people: People) -> Process:
     if not isinstance(source.method, Lottery):
         coarse = member(source.household, 0).grid if isinstance(people, Dated) else people.grid
     if isinstance(people, Dated):
-        return Changing(Dated(people._timeline, people.date, survival=people._survival), coarse_grid=coarse)
+        dated = Dated(people._timeline, people.date, survival=people._survival, first=people._first)
+        return Changing(dated, coarse_grid=coarse)
+    if isinstance(people, DatedGenerations):
+        return Overlapping(people._history, people.date, coarse_grid=coarse)
     if isinstance(people, Generations):
-        return Steady(*_pooled(people), coarse_grid=coarse)
+        return (Steady if people._stationary else Alone)(*_pooled(people), coarse_grid=coarse)
     section = people.by_head() if coarse is None else _refined(people.by_head())
     return (Steady if people.residuals else Alone)(section, coarse_grid=coarse)
 

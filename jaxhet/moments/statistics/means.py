@@ -1,14 +1,18 @@
 """Moments that are means of something: of one date, or of leads, lags and changes."""
 
+from typing import Any
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from jaxhet.core.status import require
 from jaxhet.distributions.life_cycle import Generations
 from jaxhet.distributions.population import Population
+from jaxhet.distributions.timeline import Dated
 from jaxhet.moments.sources.histogram import Scalar
 from jaxhet.moments.sources.leads_lags import Quantity, spans_dates
-from jaxhet.moments.sources.process import People, process_of
+from jaxhet.moments.sources.process import People, dated_or_same, process_of
 from jaxhet.moments.statistics.groups import Where, cross_section, weights_of
 from jaxhet.moments.statistics.integrals import by_head, central_moment, mean_of
 from jaxhet.moments.statistics.joint import is_constant, joint_moments, varies
@@ -100,8 +104,21 @@ def share(population: People, variable: Quantity, where: Where) -> Scalar:
     return held / mean(population, variable, where=1.0)
 
 
+def _choose_limit(people: Any) -> jax.Array:
+    return (people.decision.savings <= people.household._least(people.inputs)).astype(people.grid.dtype)
+
+
 def mass_at_limit(population: People, *, where: Where = None) -> Scalar:
-    """The share who bring in `grid[0]`. Under lotteries that includes part of those in the first cell."""
+    """The share who bring in `grid[0]`. Under lotteries that includes part of those in the first cell.
+
+    Under a borrowing limit apart from the grid, it is the share who choose that limit.
+    """
+    whole = dated_or_same(population)
+    if isinstance(whole, Population | Dated | Generations):
+        people = whole._timeline if isinstance(whole, Generations) else whole
+        if people.household._has_limit:
+            choose = _choose_limit if people is whole else eqx.filter_vmap(_choose_limit)
+            return mean(whole, choose(people), where=where)
     section = by_head(cross_section(population, where)[0])
     if isinstance(section, Population):
         return jnp.sum(section.distribution[:, 0])

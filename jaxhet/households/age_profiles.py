@@ -1,0 +1,113 @@
+"""What a life cycle is given by age and by state, put in the shapes that it needs."""
+
+import numbers
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxhet.chains.markov import dated_parameters
+from jaxhet.core.parameters import as_float, get_parameter
+from jaxhet.core.status import SolveError
+from jaxhet.households.base import Household, Inputs
+from jaxhet.households.types import Types
+from jaxhet.households.wrapper import Wrapper
+
+
+class InputsAtAge(Mapping[str, Array]):
+    """`inputs` at one age. They are read only when asked for, so that one which the household ignores is noticed."""
+
+    def __init__(self, inputs: Inputs, age: ArrayLike, ages: int, household: Household) -> None:
+        self.inputs, self.age, self.ages, self.household = inputs, age, ages, household
+
+    def __getitem__(self, name: str) -> Array:
+        value, household = self.inputs[name], self.household
+        shape, own = jnp.shape(value), household._users_own
+        if shape == (self.ages,) and own and self.ages == household.chain.size > 1:
+            raise SolveError(
+                f"There are as many ages as states, so the input {name!r} could run over either. Give it the shape "
+                f"{(self.ages, 1, 1)} for ages, or {(self.ages, 1)} for states."
+            )
+        if len(shape) in (1, 3) and shape[0] == self.ages:
+            return value[self.age].reshape(()) if value.size == self.ages else value[self.age]
+        if len(shape) == 1 and not own and shape[0] not in (1, household.grid.size):
+            raise SolveError(
+                f"The input {name!r} has {shape[0]} entries, but survival has {self.ages} ages. Give one number, or "
+                "one for each age."
+            )
+        return value
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.inputs)
+
+    def __len__(self) -> int:
+        return len(self.inputs)
+
+
+def efficiency_by_state(household: Household) -> Float[Array, " states"]:
+    if isinstance(household, Wrapper):
+        return efficiency_by_state(household.household)
+    if isinstance(household, Types):
+        return jnp.concatenate([efficiency_by_state(one) for one in household.households])
+    by_state = household._efficiency()
+    if by_state is None:
+        raise SolveError(f"The states of {type(household).__name__} are not those of a chain `income`. Pass labor=.")
+    return by_state
+
+
+def by_age(name: str, values: Any, ages: int, shape: tuple[int, ...]) -> Float[Array, "ages ..."]:
+    values = as_float(values)
+    if values.shape not in ((ages,), (ages, *shape)):
+        each = f" Each entry is a number or has the shape {shape}." if shape else ""
+        raise SolveError(
+            f"{name} has shape {values.shape}, but survival has {ages} ages. Give one entry for each age.{each}"
+        )
+    return values
+
+
+def parameter_profiles(household: Household, profiles: Mapping[str, Any], ages: int) -> dict[str, Array]:
+    """Each profile under the path of one array."""
+    arrays = dated_parameters(profiles, "profile")
+    for path in arrays:
+        if path.split(".")[-1] == "grid":
+            raise SolveError("The grid is the same at every age, so it cannot have a profile.")
+    return {
+        path: by_age(f"The profile of {path!r}", values, ages, get_parameter(household, path).shape)
+        for path, values in arrays.items()
+    }
+
+
+def _states_of_types(household: Household) -> list[int]:
+    if isinstance(household, Wrapper):
+        return _states_of_types(household.household)
+    if not isinstance(household, Types):
+        return [household.chain.size]
+    return [size for one in household.households for size in _states_of_types(one)]
+
+
+def newborn_shares(state: int | ArrayLike | None, household: Household) -> Float[Array, " states"] | None:
+    """Shares of all the states, or of those within a type."""
+    if state is None:
+        return None
+    sizes = _states_of_types(household)
+    states, each = min(sizes), " of each type" if len(sizes) > 1 else ""
+    if isinstance(state, numbers.Integral) and not 0 <= int(state) < states:
+        raise SolveError(
+            f"newborn_state is {state}, but the {states} exogenous states{each} count from 0 to {states - 1}."
+        )
+    if not isinstance(state, list | tuple) and jnp.ndim(state) == 0 and jnp.result_type(state).kind in "iu":
+        return as_float(jnp.arange(states) == state)
+    shares = as_float(state)
+    if shares.shape != (sum(sizes),) and {shares.shape} != {(size,) for size in sizes}:
+        raise SolveError(f"newborn_state must be the index of a state, or a share for each of the {sum(sizes)} states.")
+    return shares
+
+
+def over_types(household: Household, shares: Float[Array, " some"]) -> Float[Array, " states"]:
+    """Shares within a type as shares of all the states."""
+    if isinstance(household, Wrapper):
+        return over_types(household.household, shares)
+    if not isinstance(household, Types) or shares.size == household.chain.size:
+        return jnp.pad(shares, (0, household.chain.size - shares.size))
+    return jnp.concatenate([household.shares[k] * over_types(h, shares) for k, h in enumerate(household.households)])

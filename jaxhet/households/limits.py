@@ -1,0 +1,108 @@
+"""A borrowing limit apart from the grid.
+
+The grid then has nodes below the limit. Whoever starts there repays at once. From some of them that is impossible,
+which is a failure only if anyone is there. Their marginal value is vast, so that those who can keep away from them do.
+"""
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxhet.core.parameters import as_float, without_gradient
+from jaxhet.core.status import Check, SolveError, Status
+from jaxhet.households.base import Decision, Inputs, OverStates
+
+if TYPE_CHECKING:
+    from jaxhet.households.egm import OneAssetHousehold
+
+_NOBODY = 1e-10
+
+
+def as_limit(household: "OneAssetHousehold", limit: ArrayLike) -> Float[Array, "#states 1"]:
+    """One number, or one for each state, as a column."""
+    limit, states = as_float(limit), household.chain.size
+    if limit.shape not in ((), (1, 1), (states,), (states, 1)):
+        raise SolveError(
+            f"The borrowing limit has shape {limit.shape}. Give one number, or one for each of the {states} states."
+        )
+    return limit.reshape(-1, 1).astype(household.grid.dtype)
+
+
+def refuse_limit(household: "OneAssetHousehold", taker: str) -> None:
+    if household._has_limit:
+        raise SolveError(f"{taker} cannot take a borrowing limit apart from the grid. Start the grid at the limit.")
+
+
+def _consumption(household: "OneAssetHousehold", savings: OverStates, inputs: Inputs) -> tuple[OverStates, OverStates]:
+    """What `savings` leave to consume, which may be negative; and the size of its rounding error, generously."""
+    household, savings = without_gradient((household, savings))
+    variables = household._choose(savings, inputs)[1]
+    if "consumption" not in variables:
+        raise SolveError(f'With a borrowing limit, {type(household).__name__}.outcomes must return "consumption".')
+    slack = jnp.finfo(savings.dtype).eps ** 0.6 * (jnp.abs(savings) + jnp.abs(household.grid))
+    return jax.lax.stop_gradient(variables["consumption"]), slack
+
+
+def outcomes_within(
+    household: "OneAssetHousehold", savings: OverStates, inputs: Inputs
+) -> tuple[OverStates, dict[str, OverStates]]:
+    """The marginal value and the outcomes of `savings`. Where those cannot be afforded, finite ones stand in."""
+    consumption, slack = _consumption(household, savings, inputs)
+    marginal_value, variables = household._choose(savings + 2 * jnp.minimum(consumption, 0), inputs)
+    hopeless = consumption < slack
+    highest = jnp.max(jnp.where(hopeless, 0, jax.lax.stop_gradient(marginal_value)), axis=1, keepdims=True)
+    vast = jnp.maximum(float(jnp.finfo(savings.dtype).max) ** 0.2, 2 * highest)
+    return jnp.where(hopeless, vast, marginal_value), variables
+
+
+def unaffordable(household: "OneAssetHousehold", inputs: Inputs) -> tuple[Bool[Array, "states nodes"], OverStates]:
+    """Where even saving the limit leaves less than nothing; and what it leaves."""
+    consumption, slack = _consumption(household, jnp.broadcast_to(household._least(inputs), household.shape), inputs)
+    return consumption < -slack, consumption
+
+
+def on_grid_check(household: "OneAssetHousehold", inputs: Inputs) -> Check:
+    limit, grid = household._least(inputs).ravel(), household.grid
+    inside = (limit >= grid[0] - 1e-12 * jnp.abs(grid[0])) & (limit < grid[-1])
+    message = "The borrowing limit, {limit:g}, must lie on the grid, from {low:g} to below {high:g}. Extend the grid."
+    return Check(inside, Status.INVALID_INPUT, message, limit=limit[jnp.argmin(inside)], low=grid[0], high=grid[-1])
+
+
+def natural_limit_check(household: "OneAssetHousehold", inputs: Inputs) -> Check:
+    """That a household at its limit can stay there."""
+    limit = jnp.broadcast_to(household._least(inputs), (household.chain.size, 1))[:, 0]
+    staying = jax.vmap(lambda x, row: jnp.interp(x, household.grid, row))(limit, unaffordable(household, inputs)[1])
+    state = jnp.argmin(staying)
+    message = (
+        "The borrowing limit, {limit:g}, is below the natural limit: in state {state} a household could not pay the "
+        "interest. Tighten the limit."
+    )
+    return Check(~(staying < -1e-12), Status.BELOW_NATURAL_LIMIT, message, limit=limit[state], state=state)
+
+
+def repayment_checks(
+    household: "OneAssetHousehold", decision: Decision, mass: OverStates, inputs: Inputs
+) -> tuple[Check, ...]:
+    """That everyone can repay down to the limit, and does."""
+    limit, (short, consumption) = (
+        jnp.broadcast_to(household._least(inputs), mass.shape),
+        unaffordable(household, inputs),
+    )
+    caught = jnp.where(short, mass, 0)
+    state, node = jnp.unravel_index(jnp.argmax(caught), mass.shape)
+    message = (
+        "A mass of {mass:.2g} cannot repay down to the borrowing limit, {limit:g}. Most are in state {state} with "
+        "assets of {assets:g}, and would consume {consumption:.3g}. Tighten the limit more slowly or raise their "
+        "income; if they are only at the node just below the limit, put a node at the limit."
+    )
+    who = {"state": state, "assets": household.grid[node], "consumption": consumption[state, node]}
+    total, rounding = jnp.sum(caught), 100 * jnp.finfo(mass.dtype).eps
+    repaid = Check(
+        ~(total > _NOBODY + rounding), Status.BELOW_NATURAL_LIMIT, message, mass=total, limit=limit[state, node], **who
+    )
+    if not household._own_step:
+        return (repaid,)
+    ignored = "The household's own step saves less than its borrowing limit. Impose the limit there."
+    return repaid, Check(~(decision.savings < limit - 1e-9), Status.INVALID_INPUT, ignored)
