@@ -1,0 +1,50 @@
+"""Krusell and Smith (1998), as in Den Haan, Judd and Juillard (2010), with Den Haan's test."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxhet as jh
+from jaxhet.replication.global_solution import krusell_smith_algorithm
+
+PRODUCTIVITY, UNEMPLOYMENT, HOURS = np.array([0.99, 1.01]), np.array([0.10, 0.04]), 1 / 0.9
+# Rows and columns run over: bad and unemployed, bad and employed, good and unemployed, good and employed.
+JOINT = np.array(
+    [
+        [0.525, 0.35, 0.03125, 0.09375],
+        [0.35 / 9, 7.525 / 9, 0.01875 / 9, 1.10625 / 9],
+        [0.09375, 0.03125, 0.875 / 3, 1.75 / 3],
+        [0.00875 / 0.96, 0.11125 / 0.96, 0.07 / 2.88, 2.45 / 2.88],
+    ]
+)
+
+
+def inputs(capital: jax.Array, state: jax.Array) -> dict[str, jax.Array]:
+    unemployment = jnp.asarray(UNEMPLOYMENT)[state]
+    labor = HOURS * (1 - unemployment)
+    output = jnp.asarray(PRODUCTIVITY)[state] * capital**0.36 * labor**0.64
+    wage = 0.64 * output / labor
+    pay, benefit = (1 - 0.15 * unemployment / labor) * HOURS * wage, 0.15 * wage
+    return {"r": 0.36 * output / capital - 0.025, "w": pay - benefit, "transfer": benefit}
+
+
+def results() -> tuple[list, dict]:
+    history = np.cumsum(np.random.default_rng(0).random(11_000) < 0.125) % 2
+    solved = jh.equilibrium(jh.models.cyclical_unemployment(nodes=400), method=jh.Lottery())
+    found = krusell_smith_algorithm(solved.population, inputs, JOINT.reshape(2, 2, 2, 2), history, burn_in=1000)
+    states, capital = history[1000:-1], found.capital
+    alone = [capital[0]]  # Den Haan's test: the law of motion runs on its own, and never sees the distribution.
+    for state in states[:-1]:
+        alone.append(np.exp(np.polyval(found.law[state], np.log(alone[-1]))))
+    errors, one_step = 100 * np.abs(np.array(alone) / capital - 1), np.log(capital[1:])
+    missed = one_step - np.sum(found.law[states[:-1]] * np.vander(np.log(capital[:-1]), 2), axis=1)
+    laws = [f"log K' = {law[1]:.4f} + {law[0]:.4f} log K" for law in found.law]
+    table = [
+        ["Figure", "Here"],
+        *([f"Law of motion, {name} state", law] for name, law in zip(("bad", "good"), laws, strict=True)),
+        ["R squared, one step ahead", f"{1 - missed.var() / one_step.var():.7f}"],
+        ["Den Haan's error in capital: mean, largest", f"{errors.mean():.2f}%, {errors.max():.2f}%"],
+        ["Capital: mean, s.d.", f"{capital.mean():.2f}, {capital.std():.2f}"],
+    ]
+    lines = {"Sum over households": (range(400), capital[:400]), "Law of motion alone": (range(400), alone[:400])}
+    return table, {("Capital", "Quarter"): lines}
