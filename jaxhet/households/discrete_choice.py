@@ -87,7 +87,7 @@ class DiscreteChoice(Wrapper):
         self.by_status = tuple(name for name, x in given.items() if _has_statuses(name, x, costs.shape, entries[name]))
 
     def __check_init__(self) -> None:
-        if reason := self.household._no_life_cycle():
+        if isinstance(self.household, OneAssetHousehold) and (reason := self.household._no_life_cycle()):
             raise SolveError(f"DiscreteChoice cannot take {type(self.household).__name__}: {reason}.")
 
     @property
@@ -182,8 +182,7 @@ class DiscreteChoice(Wrapper):
             found = household.checks(own)
             return [c for c in found if c.status != Status.BELOW_NATURAL_LIMIT and c.message != DESTITUTE]
 
-        last = last_plan(options, inputs)
-        affordable = last.affordable
+        affordable = last_plan(options, inputs).affordable
         assert affordable is not None
         has_option = jnp.any(
             self.allowed[:, :, None, None] & affordable.reshape(-1, len(rows), *self.shape[1:]), axis=1
@@ -196,7 +195,7 @@ class DiscreteChoice(Wrapper):
             jnp.abs(jnp.sum(rows, axis=1, keepdims=True) - 1) < 1e4 * jnp.finfo(rows.dtype).eps
         )
         return (
-            resolution_check(last),
+            resolution_check(options, inputs),
             Check(self.taste_scale >= 0, Status.INVALID_INPUT, "taste_scale cannot be negative."),
             Check(
                 probabilities, Status.INVALID_INPUT, "Each row of next_status must be probabilities that sum to one."

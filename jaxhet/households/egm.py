@@ -217,7 +217,7 @@ class OneAssetHousehold(Household):
             "household could not pay the interest. Start the grid above the natural limit."
         )
         return (
-            *([] if self.concave else [valued.resolution_check(valued.last_plan(self, inputs))]),
+            *([] if self.concave else [valued.resolution_check(self, inputs)]),
             Check(repayable, Status.BELOW_NATURAL_LIMIT, too_low, limit=self.grid[0], natural=natural),
             Check(lowest >= 0, Status.INVALID_INPUT, DESTITUTE, limit=self.grid[0], lowest=jnp.min(lowest)),
         )

@@ -148,10 +148,12 @@ def with_zero_once(tree: Any, grid: Grid) -> Any:
     return jax.tree.map(lambda x: jnp.where(grid < 0, x[..., :-1], x[..., 1:]), tree)
 
 
-def resolution_check(last: Plan) -> Check:
-    """That rounding leaves enough of the differences in utility to rank choices by, judged at the first node."""
-    consumption = last.variables.get("consumption", jnp.ones_like(last.value))[:, 0]
-    gain, level = last.marginal_value[:, 0] * consumption, jnp.abs(last.value[:, 0])
+def resolution_check(saver: Saver, inputs: "Inputs") -> Check:
+    """That rounding leaves enough of the gain from doubling consumption to rank choices by, at the first node."""
+    last = last_plan(saver, inputs)
+    consumption = last.variables.get("consumption", jnp.ones_like(last.value))
+    doubled = saver._worth(last.savings - consumption, jnp.zeros_like(consumption), inputs)
+    consumption, gain, level = (x[:, 0] for x in (consumption, doubled - last.value, jnp.abs(last.value)))
     least = jnp.finfo(level.dtype).eps ** 0.45
     message = (
         "In these units utility hardly changes with consumption, so rounding would decide between choices. Measure "

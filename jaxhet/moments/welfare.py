@@ -18,8 +18,8 @@ from jaxhet.households.consumption_saving import without_overflow
 from jaxhet.households.limits import unaffordable
 from jaxhet.households.wrapper import Wrapper
 from jaxhet.moments.sources.kernels import survival_of
+from jaxhet.moments.sources.process import plain
 from jaxhet.moments.statistics.integrals import mean_of
-from jaxhet.moments.statistics.means import mean
 from jaxhet.numerics.interpolation import locate
 from jaxhet.numerics.spectral_radius import geometric_sum
 
@@ -82,16 +82,23 @@ def _carried_welfare(population: Population) -> Float[Array, ""]:
             "welfare knows the utility of ConsumptionSaving and EpsteinZin, in a stationary population. For another "
             'household, or a date of a transition, take the mean of its variable "value".'
         )
-    gamma, unit = saver.gamma, 1.0
+    gamma, mass, values = saver.gamma, population.mass, population.policy["value"]
+    bottomless = population.policy["marginal_value"][..., :1] > 1e3 * population.policy["marginal_value"][..., 1:2]
     if isinstance(saver, EpsteinZin):
-        unit = jax.lax.stop_gradient(mean(population, "value"))
-        utility = mean(population, lambda policy: crra_utility(policy["value"] / unit, gamma))
+        unit, horizon = jax.lax.stop_gradient(mean_of(plain(population), "value")), jnp.ones_like(gamma)
+        utilities = crra_utility(values / unit, gamma)
     else:
-        horizon = geometric_sum(saver.discount_factor() * saver.chain.transition)
-        utility = mean(population, "value") / (_shares(population) @ horizon)
+        unit, utilities = 1.0, values
+        horizon = _shares(population) @ geometric_sum(saver.discount_factor() * saver.chain.transition)
+    # Nobody is at a first node that leaves nothing to consume, but the grid gives it a trace of mass.
+    node, stray_mass = jnp.arange(values.shape[-1]), bottomless & (jnp.abs(mass[..., :1]) < 1e-4)
+    utilities = jnp.where(stray_mass & (node == 0), utilities[..., 1:2], utilities)
+    unresolved = jnp.where(bottomless & (node < 2), utilities[..., 2:3] - utilities, 0)
+    utility = mean_of(plain(population), utilities) / horizon
     message = "No constant consumption gives this mean value, since utility is bounded. Compare the means of the value."
     reached = Check(~((1 - gamma) * utility <= -1), Status.UNDEFINED_MOMENT, message)
-    return require(unit * jnp.exp(utility * _log1p_ratio((1 - gamma) * utility)), reached)
+    level, resolved = _equivalent(utility, 1 - gamma, mass, unresolved, horizon)
+    return require(unit * level, reached, resolved)
 
 
 @jax.jit

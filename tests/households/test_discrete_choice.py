@@ -162,6 +162,13 @@ def test_markets_clear_with_a_choice_of_work(taste_scale):
 
 
 @pytest.mark.slow
+def test_a_floor_above_the_benefit_replaces_it_at_the_limit():
+    people = jh.stationary(participation(nodes=100, floor=0.3), {**WAGES, "transfer": 0.05})
+    assert_allclose(people.policy["consumption"][:, 0, :, 0], 0.3)
+    assert_allclose(people.policy["support"][:, 0, :, 0], 0.25)
+
+
+@pytest.mark.slow
 def test_a_batch_reports_each_member():
     def work(taste_scale):
         found = jh.stationary(participation(taste_scale, 100), WAGES)
@@ -197,5 +204,7 @@ def test_what_cannot_take_a_choice_says_why(people):
         jh.perturb(
             jh.equilibrium(jh.FixedPrices(participation(), WAGES)), {"prices.w": jh.Shock(persistence=0.5, sd=0.01)}
         )
+    with pytest.raises(TypeError, match="LifeCycle goes around DiscreteChoice"):
+        jh.DiscreteChoice(jh.LifeCycle(participation(), survival=[1, 0]), taste_scale=0.3, costs=[[0, 1]])
     with pytest.raises(jh.SolveError, match="each of the 2 options"):
         jh.DiscreteChoice(people.household.household, taste_scale=0.3, costs=[[0, 1]], input_profiles={"w": [1, 1, 1]})

@@ -146,6 +146,14 @@ def test_epstein_zin_nests_expected_utility(gamma):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("method", [jh.Lottery(), jh.DEGM()])
+def test_welfare_is_not_swamped_by_a_node_with_nothing_to_consume(method):
+    options = {"beta": 0.95, "gamma": 2.0, "income": two_incomes(0.0), "grid": jh.grids.geometric(0.0, 80.0, 300)}
+    households = jh.EpsteinZin(eis=0.5, **options), jh.ConsumptionSaving(**options)
+    assert_allclose(*(m.welfare(jh.stationary(one, PRICES, method=method)) for one in households), rtol=2e-3)
+
+
+@pytest.mark.slow
 def test_epstein_zin_is_smooth_at_unit_elasticities():
     def assets(x):
         return m.mean(jh.stationary(recursive(x[0], x[1]), PRICES, method=jh.Lottery()), "assets")
