@@ -31,10 +31,11 @@ from jaxhet.economies import Equilibrium
 from jaxhet.economies.grid_error import on_finer_grid
 from jaxhet.files.text import FileError, find_name, fold, match_name, parse_number
 from jaxhet.files.writing import atomic_write
+from jaxhet.replication import gallery
 from jaxhet.sweeps.chunks import derivative_name
 from jaxhet.sweeps.origins import Described
 
-REPLICATIONS = ("degm", "longitudinal-moments", "pareto-tails", "permanent-income")
+REPLICATIONS = ("degm", "longitudinal-moments", "pareto-tails", "permanent-income", "gallery", *gallery.ENTRIES)
 
 
 class Exit(enum.IntEnum):
@@ -260,10 +261,12 @@ def replicate(options: argparse.Namespace) -> Exit:
     """Print a paper's tables and draw its figures, published beside computed."""
     name = match_name("replication", options.name, REPLICATIONS)
     importlib.import_module("jaxhet.plots")  # says how to install matplotlib, before the long work and not after it
-    module = importlib.import_module(f"jaxhet.replication.{name.replace('-', '_')}")
     out = options.out or pathlib.Path("runs", name)
     out.mkdir(parents=True, exist_ok=True)
-    module.run(out)
+    if name in gallery.ENTRIES:
+        gallery.run(out, (name,))
+    else:
+        importlib.import_module(f"jaxhet.replication.{name.replace('-', '_')}").run(out)
     return Exit.OK
 
 

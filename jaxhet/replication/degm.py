@@ -19,6 +19,7 @@ from jaxhet.households import Decision, Household
 from jaxhet.households.base import Inputs, OverStates
 from jaxhet.numerics.compiling import unoptimised
 from jaxhet.numerics.interpolation import Interpolation, interpolate
+from jaxhet.replication.global_solution import ergodic_moments
 from jaxhet.replication.report import figure, print_table
 
 _NODES = (50, 100, 250)
@@ -176,10 +177,8 @@ def _table_3(rules: dict[tuple[str, int], DecisionRule]) -> None:
             pairs = zip(published[column], [f"{steady[name]:.2f}", *ours], strict=True)
             rows.append([f"{method}: {name}", *(text for pair in pairs for text in pair)])
     header = ["", *(f"{what}, {source}" for what in ("steady", "order 2", "order 3") for source in ("paper", "here"))]
-    note = (
-        "The published means do not replicate. A global solution gives -0.014 for capital and about -0.02 for the "
-        "Gini, as here."
-    )
+    found = ", ".join(f"{name} {mean:.3f} ({sd:.2f})" for name, (mean, sd) in ergodic_moments().items())
+    note = f"The published means do not replicate. A global solution by the Krusell-Smith algorithm gives {found}."
     print_table("Table 3: ergodic mean (s.d.), percent from the steady state, 100 nodes", header, rows, note)
 
 

@@ -53,7 +53,10 @@ def fake_news_jacobians(
 
     def foreseeing(later: OverStates) -> tuple[OverStates, Any]:
         people = step(shift, later, distribution)
-        return people.decision.continuation, steady.motion(people)
+        motion = steady.motion(people)
+        return people.decision.continuation, _Moved(
+            steady.motion(rest), motion.push(distribution)
+        ) if rest._staged else motion
 
     # The parts of the law of motion that news does not reach have no tangent.
     reached = eqx.filter_eval_shape(lambda: eqx.filter_jvp(foreseeing, (later,), (later,))[1][1])
@@ -86,6 +89,16 @@ def fake_news_jacobians(
         return _sum_diagonals(jnp.pad(fake_news, (zeros, (0, 0), zeros)) if whole > horizon else fake_news)
 
     return jax.lax.map(jacobians_of, (_joined(of_shift, direct.T), of_distribution))
+
+
+class _Moved(eqx.Module):
+    """A law of motion whose choices outnumber its states. To first order, what they do to the steady state says all."""
+
+    at_rest: Any
+    moved: Array
+
+    def push(self, distribution: Array) -> Array:
+        return self.at_rest.push(distribution) + self.moved
 
 
 def _flat(tree: Any) -> Float[Array, " entries"]:
