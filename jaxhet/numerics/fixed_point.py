@@ -100,7 +100,9 @@ def solve_fixed_point(
         rejected = jnp.isinf(residual) | (surprise > _REJECTED_SURPRISE) & (residual > acceptable)
         least = jnp.minimum(residual, best.residual)
         stalls = jnp.where(residual < 0.7 * best.residual, 0, state.stalls + 1)
-        done = (least <= target) | (least <= acceptable) & (stalls >= 2) | rejected & fresh
+        # A warm start may pass as it is, but a search for prices must see the answer to even a tiny change.
+        responded = (best.newton_steps > 0) | jnp.logical_not(warm)
+        done = (least <= target) & responded | (least <= acceptable) & (stalls >= 2) | rejected & fresh
         damping = jnp.where(fresh, state.damping, _next_damping(state, surprise))
         damping = jnp.where(residual <= acceptable, 0, damping)
         renew = state.coarse_age >= _COARSE_LIFE

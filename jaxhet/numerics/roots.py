@@ -114,6 +114,12 @@ class _Line(NamedTuple):
     def no_sign_change(self) -> Flag:
         return jnp.isnan(self.negative + self.positive)
 
+    def levelling_off(self) -> Flag:
+        """Whether the function steepens, yet gains ever less and is far from zero. At a pole its gains would grow."""
+        gains = jnp.abs(jnp.diff(self.values))
+        slopes, small = gains / jnp.abs(jnp.diff(self.points)), gains[0] < 0.05 * jnp.abs(self.values[0])
+        return self.no_sign_change() & small & (gains[0] < gains[1]) & (slopes[0] > 1.5 * slopes[1])
+
     def steepness(self) -> Vector:
         """The slope through the last points, per relative change in `x`."""
         slopes = jnp.abs((self.values[0] - self.values[1:]) / (self.points[0] - self.points[1:]))
@@ -175,6 +181,9 @@ class _System(NamedTuple):
     def no_sign_change(self) -> Flag:
         return jnp.asarray(False)
 
+    def levelling_off(self) -> Flag:
+        return jnp.asarray(False)
+
     def steepness(self) -> Vector:
         return jnp.abs(self.jacobian) @ self.box.scale(self.point)
 
@@ -205,7 +214,8 @@ def find_root(
     The function returns NaN where it has no value, and passes anything on to its next call. It has converged when
     each residual is what a relative change of about 1e-11 in `x` would cause; 1e-8 is accepted if noise forbids.
     Beside a pole the slope magnifies all noise, so there a residual is accepted that 1e-10 in `x` would cause, up to
-    1e-5 of the function's size. Only a few failures are borne that `costly(carried)` says took long.
+    1e-5 of the function's size. Only a few trials are borne that `costly(carried)` says took long, and that failed or
+    found the function levelling off short of zero.
     """
     box = _Box(guess, low, high)
     target = max(1e-11, 10 * float(jnp.finfo(guess.dtype).eps))
@@ -229,10 +239,9 @@ def find_root(
         stalls = jnp.where(now < 0.5 * before, 0, search.stalls + 1)
         least, lost = jnp.minimum(now, before), jnp.isnan(first_size[0])
         steep = (least <= min(1e3 * acceptable, 1e-3)) & jnp.all(jnp.abs(best[1]) <= 10 * target * strategy.steepness())
-        accepted, setbacks = (
-            search.accepted | steep | (least <= acceptable),
-            search.setbacks + (~valid & costly(carried)),
-        )
+        accepted = search.accepted | steep | (least <= acceptable)
+        setback = jnp.where(valid, _MOST_SETBACKS * strategy.levelling_off(), 1).astype(jnp.int32)
+        setbacks = search.setbacks + setback * costly(carried)
         done = (least <= target) | (accepted & (stalls > guess.size + 1))
         done |= setbacks > jnp.where(lost, 2 * guess.size, _MOST_SETBACKS * guess.size)
         done |= jnp.where(lost, search.evaluations >= 20 * guess.size, stuck)
