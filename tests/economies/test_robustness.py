@@ -60,8 +60,20 @@ def test_equilibria_beside_the_rate_of_time_preference(method):
     names = ("beta", "delta", "alpha", "gamma", "persistence", "sd")
     for values in ((0.99474, 0.00628, 0.2615, 0.74, 0.0, 0.11), (0.99558, 0.00593, 0.447, 1.37, 0.88, 0.1)):
         assert check(dict(zip(names, values, strict=True), limit=0.0, top=2e4), method) == jh.Status.OK
-    # Slow diffusion, and a search that reaches the root from one side.
-    assert [check(calibration(seed), method) for seed in (42, 94, 617)] == 3 * [jh.Status.OK]
+    # Slow diffusion, a search that reaches the root from one side, and a step too small to unsettle a warm start.
+    assert [check(calibration(seed), method) for seed in (42, 94, 617, 326)] == 4 * [jh.Status.OK]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [{"nodes": 500}, {"states": 15}])
+def test_lotteries_on_large_grids_solve_slow_diffusion(size):
+    assert [check(calibration(seed) | size, jh.Lottery) for seed in (42, 94, 617, 326)] == 4 * [jh.Status.OK]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_households_too_patient_for_any_equilibrium_are_not_blamed_on_their_policy(method):
+    """At any rate that they could settle at, depreciation exceeds output."""
+    assert jh.equilibrium(jh.models.aiyagari(beta=1.06), method=method(), throw=False).status == jh.Status.NOT_BRACKETED
 
 
 @pytest.mark.parametrize("method", METHODS)

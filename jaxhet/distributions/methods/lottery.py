@@ -18,12 +18,11 @@ from jaxhet.households.moves import Choose, Move
 from jaxhet.numerics.interpolation import Interpolation, clamp, pick, share_of_cell
 from jaxhet.numerics.linear.krylov import Operator
 from jaxhet.numerics.linear.two_grid import Stencil
-from jaxhet.numerics.linear.woodbury import banded
+from jaxhet.numerics.linear.woodbury import banded, banded_if_stalled
 
-# Magnified masses need the banded solver, which is slow for more persistent states than this.
-_BANDED_STATES = 9
-# Up to this size that solver is as quick as the two-grid one, and does not stall where wealth diffuses very slowly.
-_FEW_STATES, _FEW_NODES = 11, 300
+# The banded solver, which magnified masses need, is slow for more persistent states than this. On so few nodes it is
+# as quick as the two-grid one.
+_BANDED_STATES, _FEW_NODES = 11, 300
 
 
 class LotteryMotion(Motion):
@@ -67,8 +66,9 @@ class LotteryMotion(Motion):
     def stencil(self, reused: None, jacobian: Operator) -> Stencil:
         weight, (states, nodes) = jnp.ones_like(self.share_up), self.cell.shape
         stencil = Stencil(self.cell, self.share_up, weight, self.chain.transition, anchored=True, transposed=True)
-        lumped = self._lumped(stencil)
-        return banded(stencil, 1) if lumped is stencil and states <= _FEW_STATES and nodes <= _FEW_NODES else lumped
+        if (lumped := self._lumped(stencil)) is not stencil:
+            return lumped
+        return banded(stencil, 1) if states <= _BANDED_STATES and nodes <= _FEW_NODES else banded_if_stalled(stencil)
 
     def clean(self, x: OverStates) -> OverStates:
         """A tail too small to resolve stays inhabited, so that a moment which it makes infinite is still refused."""
