@@ -31,7 +31,7 @@ class FixedCost(Friction):
 
     Otherwise `a' = a` and the return is paid out: `c + b' = (1 + r) b + r_illiquid a + income`. Each option has an
     extreme-value shock of scale `s = taste_scale`, so `V = s log(exp(v_keep / s) + exp(v_adjust / s))`, and a household
-    adjusts with probability `exp((v_adjust - V) / s)`. With `s = 0` it takes the better one. `V` is reported as
+    adjusts with probability `exp((v_adjust - V) / s)`. `s` must be positive. `V` is reported as
     `"value"`. A household of your own needs a field `beta` and the outcome `"utility"`.
 
     Levels, moments and paths at given prices can be computed. Jacobians are refused, and gradients of moments are NaN.
@@ -85,11 +85,9 @@ class FixedCost(Friction):
 
     def _logit(self, keeping: Cube, adjusting: Cube, able: Bool[Array, "..."]) -> tuple[Cube, Cube]:
         """The probability of adjusting, and the log-sum of the two values."""
-        gain, shocks = jnp.where(able, adjusting - keeping, 0), self.taste_scale > 0
-        scale = jnp.where(shocks, self.taste_scale, 1)
-        chance = jnp.where(shocks, jax.nn.sigmoid(gain / scale), gain > 0)
-        option = jnp.where(shocks, scale * jax.nn.softplus(gain / scale), jnp.where(gain > 0, gain, 0))
-        return jnp.where(able, chance, 0), keeping + jnp.where(able, option, 0)
+        gain = jnp.where(able, adjusting - keeping, 0) / self.taste_scale
+        option = self.taste_scale * jax.nn.softplus(gain)
+        return jnp.where(able, jax.nn.sigmoid(gain), 0), keeping + jnp.where(able, option, 0)
 
     def derivative_checks(self) -> tuple[Check, ...]:
         message = (
@@ -102,8 +100,15 @@ class FixedCost(Friction):
     def checks(self, budget: Budget) -> tuple[Check, ...]:
         if jnp.ndim(self.cost) or jnp.ndim(self.taste_scale):
             raise SolveError("cost and taste_scale must each be one number.")
-        sensible = (self.cost >= 0) & (self.taste_scale >= 0)
-        return Check(sensible, Status.INVALID_INPUT, "cost and taste_scale cannot be negative."), keeper_check(budget)
+        sharp = (
+            "taste_scale must be positive: without taste shocks, the choice on a grid flips back and forth and never "
+            "settles. Try about a fifth of the utility that the cost is worth."
+        )
+        return (
+            Check(self.cost >= 0, Status.INVALID_INPUT, "The fixed cost cannot be negative."),
+            Check(self.taste_scale > 0, Status.INVALID_INPUT, sharp),
+            keeper_check(budget),
+        )
 
 
 class _Keepers(eqx.Module):
