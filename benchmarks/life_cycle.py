@@ -4,6 +4,7 @@ There are 60 ages and 5 x 200 states, under lotteries. Times are warm, in float6
 runs. The reform runs in a new process, whose peak memory includes compilation. HARK is the package `econ-ark`.
 """
 
+import gc
 import resource
 import subprocess
 import sys
@@ -27,6 +28,7 @@ def reform():
     old, new = (jh.equilibrium(economy, method=jh.Lottery()) for economy in economies)
     paths = {"replacement": np.interp(np.arange(200), [4, 20], [0.6, 0.35])}
     for _ in range(2):
+        gc.collect()
         start = time.perf_counter()
         gap = np.max(np.abs(jh.transition(old, paths, final=new).values["goods_market"]))
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

@@ -1,5 +1,7 @@
 """A bond economy in which the borrowing limit tightens, after Guerrieri and Lorenzoni (2017)."""
 
+from collections.abc import Mapping
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
@@ -8,8 +10,9 @@ from jaxhet import grids
 from jaxhet.chains import MarkovChain, rouwenhorst
 from jaxhet.core.status import Check, Status
 from jaxhet.economies import Economy
-from jaxhet.economies.economy import Values
 from jaxhet.households import LaborSupply
+
+Values = Mapping[str, Array]
 
 
 class CreditMarket(Economy):
@@ -48,13 +51,14 @@ class CreditMarket(Economy):
 
     def checks(self) -> tuple[Check, ...]:
         message = "Nobody can borrow: the borrowing limit must be below the supply of bonds."
-        return (Check(~(jnp.min(self.household._least({})) >= self.bonds), Status.INVALID_INPUT, message),)
+        limit = self.household.grid[0] if self.household.limit is None else jnp.min(self.household.limit)
+        return (Check(~(limit >= self.bonds), Status.INVALID_INPUT, message),)
 
 
 def credit_crunch(
     *,
     limit: float = -3.0,
-    beta: float = 0.985,
+    beta: float = 0.977,
     gamma: float = 4.0,
     frisch: float = 1.0,
     disutility: float = 1.0,

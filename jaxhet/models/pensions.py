@@ -1,5 +1,7 @@
 """Overlapping generations with a pay-as-you-go pension, for reforms of it."""
 
+from collections.abc import Mapping
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -7,11 +9,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet import grids
 from jaxhet.chains import rouwenhorst
-from jaxhet.core.parameters import whole_number
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.economies import Economy
-from jaxhet.economies.economy import Values
 from jaxhet.households import ConsumptionSaving, LifeCycle, WarmGlow
+
+Values = Mapping[str, Array]
 
 
 class Pensions(Economy):
@@ -37,16 +39,20 @@ class Pensions(Economy):
     def bounds(self) -> dict[str, tuple[ArrayLike, ArrayLike]]:
         return {"K": (0.0, jnp.inf)}
 
+    def _growth(self) -> Array | float:
+        rate = self.household.population_growth
+        return 1.0 if rate is None else 1 + rate
+
     def _retired(self) -> Float[Array, " ages"]:
         return jnp.asarray(np.arange(self.household.ages) >= self.retirement_age, float)
 
     def _prices(self, past: Values) -> dict[str, Array]:
         life = self.household
-        labor, capital = life.mean_efficiency(), past["K"] / life._growth
+        labor, capital = life.mean_efficiency(), past["K"] / self._growth()
         output = self.productivity * capital**self.alpha * labor ** (1 - self.alpha)
         r, wage = self.alpha * output / capital - self.delta, (1 - self.alpha) * output / labor
         tax = self.replacement * life.shares @ self._retired() / labor
-        transfers = {"pension": self.replacement * wage, "transfer": (1 + r) * past["estates"] / life._growth}
+        transfers = {"pension": self.replacement * wage, "transfer": (1 + r) * past["estates"] / self._growth()}
         return {"Y": output, "L": labor, "r": r, "wage": wage, "tax": tax, **transfers}
 
     def inputs(self, past: Values, now: Values) -> dict[str, ArrayLike]:
@@ -59,7 +65,7 @@ class Pensions(Economy):
 
     def report(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
         prices, consumption = self._prices(past), totals["consumption"]
-        investment = now["K"] - (1 - self.delta) * past["K"] / self.household._growth
+        investment = now["K"] - (1 - self.delta) * past["K"] / self._growth()
         return {**prices, "C": consumption, "I": investment, "goods_market": prices["Y"] - consumption - investment}
 
     def identities(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
@@ -102,9 +108,9 @@ def pensions(
     The chance of dying after age `h` is `mortality exp(mortality_growth h)`. Until `retirement_age`, earnings are
     proportional to `exp(earnings_linear h + earnings_square h^2)`. `sd` is the unconditional s.d. of log income.
     """
-    age = np.arange(whole_number("ages", ages, least=2))
-    if whole_number("retirement_age", retirement_age, least=1) >= ages:
-        raise SolveError(f"retirement_age must be below the number of ages, {ages}; got {retirement_age}.")
+    if not (isinstance(ages, int) and isinstance(retirement_age, int) and 0 < retirement_age < ages <= 10_000):
+        raise SolveError(f"Give whole numbers with 0 < retirement_age < ages; got {retirement_age} and {ages}.")
+    age = np.arange(ages)
     income = rouwenhorst(states, persistence=persistence, sd=sd).levels()
     life = LifeCycle(
         ConsumptionSaving(beta=beta, gamma=gamma, income=income, grid=grids.geometric(0.0, top, nodes)),
