@@ -16,7 +16,9 @@ validation:
 
 markdown_extensions:
   - pymdownx.arithmatex: { generic: true }
+  - pymdownx.details
   - pymdownx.highlight
+  - pymdownx.snippets: { check_paths: true }
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
 
@@ -44,6 +46,8 @@ nav:
   - Overview: index.md
   - Start:
       - tutorial.md
+      - hank.md
+      - gallery.md
       - conventions.md
       - migrating.md
   - Build a model:
@@ -68,13 +72,17 @@ nav:
       - plots.md
       - command-line.md
   - Look up:
+      - glossary.md
+      - models.md
       - combinations.md
       - failures.md
       - papers.md
       - performance.md
       - architecture.md
+      - bibliography.md
   - API reference:
       - api/core.md
       - api/moments.md
       - api/models.md
       - api/plots.md
+      - api/types.md

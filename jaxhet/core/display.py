@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxhet.core.waiting import line_taken
+
 
 def printable(text: object) -> str:
     """`text` with its control characters written out, so that a terminal shows them instead of obeying them."""
@@ -55,6 +57,6 @@ def progress_bar(title: str, total: int | None, show: bool | None) -> Iterator[C
     if total is not None:
         columns += [progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn()]
     columns += [progress.TextColumn("{task.description}", markup=False), progress.TimeElapsedColumn()]
-    with progress.Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+    with line_taken(), progress.Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
         task = bar.add_task("compiling", total=total)
         yield lambda completed, note: bar.update(task, completed=completed, description=note)

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxhet.core.fingerprints import Fingerprint, digest_of, numbers_of
 from jaxhet.core.status import SolveError, Status, is_concrete, unknown_name
+from jaxhet.core.waiting import announced, watched
 
 Function = Callable[[dict[str, Array]], Any]
 Arguments = ParamSpec("Arguments")
@@ -28,12 +29,16 @@ def fresh(jitted: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """A jitted function that is traced again once users' code among its arguments reads something that has changed.
 
     The old trace may lie in any inner `jit`, loop or derivative rule, even the user's own, so all of JAX's are dropped.
+    On a terminal, a long call from plain Python says what it is doing.
     """
 
     @functools.wraps(jitted, updated=())
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         with _no_stale_traces((arguments, options)):
-            return jitted(*arguments, **options)
+            if not (watched() and is_concrete((arguments, options))):
+                return jitted(*arguments, **options)
+            with announced(getattr(jitted, "__name__", "").strip("_").replace("_", " ")):
+                return jax.block_until_ready(jitted(*arguments, **options))
 
     return call
 

@@ -15,7 +15,7 @@ from jaxhet.replication.report import figure, print_table
 TOPS = 10.0 ** np.arange(1, 7)
 NODES = (10, 100, 1000)
 BILLIONAIRES = 6e-6
-_FRACTIONS = np.array([BILLIONAIRES, 1e-4, 1e-2, 1e-1])
+_FRACTIONS = np.array([BILLIONAIRES, 1e-4, 1e-3, 1e-2])
 _LABELS = {"truncate": "Truncation", "pareto": "Pareto extrapolation"}
 _TABLE_3 = {
     "truncate": [

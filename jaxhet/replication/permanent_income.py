@@ -86,7 +86,7 @@ def run(out: pathlib.Path) -> None:
 
 def _figures(scheme: Scheme, policy: Policy, people: Population, out: pathlib.Path) -> None:
     shown = CASH < 150
-    with figure(out / "figure-1.png", "Figure 1. Cash on hand under the two measures, by the paper's scheme") as ax:
+    with figure(out / "figure-1.png", "Figure 1. Cash on hand under the two measures") as ax:
         for power, label in ((0, "Households"), (1, "Weighted by permanent income")):
             ax.plot(CASH[shown], (scheme.distribution(policy, power) / np.gradient(CASH))[shown], label=label)
         ax.set(xlabel="Cash on hand / permanent income", ylabel="Density")
