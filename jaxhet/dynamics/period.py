@@ -24,16 +24,15 @@ from jaxhet.distributions import Population
 from jaxhet.distributions.ageing import Stay
 from jaxhet.distributions.demography import ByRow, Flows
 from jaxhet.distributions.life_cycle import Generations
-from jaxhet.distributions.population import refuse_batch
 from jaxhet.dynamics.first_draw import FirstDraw, before_draw, refuse_unsuited
+from jaxhet.dynamics.people import People, refuse_unsupported, row_mass_of, unchecked
 from jaxhet.economies import Equilibrium, FixedPrices
 from jaxhet.economies.economy import Values, named
 from jaxhet.economies.identities import Accounts, identities_of
-from jaxhet.households.base import Decision, Future, Inputs, OverStates
+from jaxhet.households.base import Decision, Future, OverStates
 from jaxhet.households.income_risk import takes_transition, with_transition
 from jaxhet.households.life_cycle import LifeCycle
 
-People = Population | Generations
 Outputs = Mapping[str, Callable[[Any], ArrayLike]]
 """Functions of one date's population, by name."""
 
@@ -74,7 +73,7 @@ class Steady(eqx.Module):
             raise TypeError(f"Expected the result of equilibrium() or stationary(); got {type(solved).__name__}.")
         aliases, draws_first = (), False
         if people is not None:
-            _refuse_unsupported(people)
+            refuse_unsupported(people)
             # Checks are dropped because their messages are static: another message would mean another compilation.
             people = unchecked(people)
             people = dataclasses.replace(people, _solved_tail=None) if isinstance(people, Population) else people
@@ -283,37 +282,6 @@ def _used(function: Callable[[Any], Any], given: Mapping[Any, Array]) -> set[Any
         if not needed.isdisjoint(equation.outvars):
             needed.update(x for x in equation.invars if not isinstance(x, Literal))
     return {key for key, variable in zip(given, program.invars, strict=True) if variable in needed}
-
-
-def row_mass_of(household: Any, inputs: Inputs) -> ByRow:
-    """The stationary mass in each exogenous state; in a life cycle, within each age."""
-    return household._row_mass() if isinstance(household, LifeCycle) else Flows.of(household, inputs).row_mass
-
-
-def unchecked(people: People) -> People:
-    """The numbers of one date alone."""
-    if isinstance(people, Generations):
-        return Generations(
-            household=people.household, inputs=people.inputs, _timeline=people._timeline, _stationary=False
-        )
-    return dataclasses.replace(people, checks=(), residuals={})
-
-
-def _refuse_unsupported(people: People) -> None:
-    refuse_stationary_only(people)
-    refuse_batch(people.coefficients, len(people.household.shape) + isinstance(people, Generations))
-    if not (people._stationary if isinstance(people, Generations) else people.residuals):
-        raise SolveError("Expected a stationary population; this is one date of a path. Pass it as initial= instead.")
-
-
-def refuse_stationary_only(people: People) -> None:
-    if reason := people.household.stationary_only():
-        raise SolveError(reason)
-    if people.method.tail == "pareto":
-        raise SolveError(
-            'A Pareto tail describes a steady state only. For dynamics, solve with tail="truncate", or on a grid long '
-            "enough to need no tail with method=DEGM() or Lottery()."
-        )
 
 
 def totals_of(people: People | None) -> Values:

@@ -12,7 +12,7 @@ from jaxhet.core.parameters import users_own
 from jaxhet.core.status import Check, SolveError, Status, unknown_name
 from jaxhet.distributions import Method
 from jaxhet.economies.economy import Economy, Values, named
-from jaxhet.households import LifeCycle
+from jaxhet.households import LifeCycle, RiskyShare
 from jaxhet.households.income_risk import TRANSITION, takes_transition
 
 Scalar = Float[Array, ""]
@@ -23,6 +23,11 @@ def _refuse_gap(household: Any, gap: str | None) -> None:
         raise SolveError(unknown_name("gap", gap, ["external"]))
     if not hasattr(household, "resource_gap"):
         raise TypeError(f"Expected a household, such as ConsumptionSaving(...); got {type(household).__name__}.")
+    if isinstance(household, LifeCycle) and isinstance(household.household, RiskyShare):
+        raise SolveError(
+            "With a risky share, this economy cannot tell a life cycle's estates from its excess returns. Write an "
+            "Economy that says who pays those, or use FixedPrices."
+        )
     reason = household.resource_gap()
     if reason is not None and gap is None:
         raise SolveError(

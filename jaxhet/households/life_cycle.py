@@ -1,7 +1,6 @@
 """Finite lives: one household's problem, age by age."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -32,8 +31,7 @@ from jaxhet.households.age_profiles import (
 from jaxhet.households.at_age import AtAge, CarriedAtAge
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.households.bequests import Dynasty, WarmGlow
-from jaxhet.households.discrete_choice import DiscreteChoice
-from jaxhet.households.egm import OneAssetHousehold
+from jaxhet.households.unsuited import refuse_unsuited, refuse_unsuited_heirs
 from jaxhet.numerics.interpolation import Interpolation
 
 ByAge = Float[Array, " ages"]
@@ -91,7 +89,7 @@ class LifeCycle(Parameterized):
         bequest: WarmGlow | None = None,
         dynasty: Dynasty | None = None,
     ) -> None:
-        _refuse_unsuited(household, annuities)
+        refuse_unsuited(household, annuities)
         self.household, self.survival, self.annuities = household, as_float(survival), bool(annuities)
         shape, states = self.survival.shape, household.chain.size
         if not shape or shape[1:] not in ((), (states,)) or self.survival.size == 0:
@@ -119,7 +117,7 @@ class LifeCycle(Parameterized):
         if self.population_growth is not None and self.population_growth.ndim:
             raise SolveError("population_growth must be one number, such as 0.01.")
         self.bequest, self.dynasty, self._by_state = bequest, dynasty, len(shape) > 1
-        _refuse_unsuited_heirs(self)
+        refuse_unsuited_heirs(self)
 
     @property
     def ages(self) -> int:
@@ -317,45 +315,3 @@ class LifeCycle(Parameterized):
     def resource_gap(self) -> str | None:
         """Estates leave no gap: they are reported as `"net_estates"`, for the economy to account for."""
         return self.household.resource_gap()
-
-
-def _refuse_unsuited(household: Any, annuities: bool) -> None:
-    if not isinstance(household, OneAssetHousehold) and getattr(household, "carried_shape", None) is None:
-        raise TypeError(f"LifeCycle takes a one-asset household, or a wrapper of one; got {type(household).__name__}.")
-    if reason := household._no_life_cycle():
-        raise SolveError(f"LifeCycle cannot take {type(household).__name__}: {reason}.")
-    if household.income_growth() is not None:
-        raise SolveError("LifeCycle cannot take permanent shocks. Put a persistent chain in income instead.")
-    if annuities and (gap := household.resource_gap()):
-        raise SolveError(f"Annuities need a gross return of 1 + r, but {gap}. Leave annuities=False.")
-
-
-def _refuse_unsuited_heirs(life: LifeCycle) -> None:
-    household, bequest, dynasty = life.household, life.bequest, life.dynasty
-    name, states = type(household).__name__, household.chain.size
-    if not isinstance(bequest, WarmGlow | None) or not isinstance(dynasty, Dynasty | None):
-        raise TypeError("bequest must be a WarmGlow(strength=...), and dynasty a Dynasty(...).")
-    if life.annuities and (bequest is not None or dynasty is not None or life.survival.ndim > 1):
-        raise SolveError(
-            "With annuities the survivors of an age share its estates alike, so there can be no bequest, no dynasty "
-            "and no survival by state. Leave annuities=False."
-        )
-    if bequest is not None and household.carried_shape is not None:
-        recursive = isinstance(household, OneAssetHousehold) and users_own(household, "expectations")
-        if recursive or not isinstance(household, OneAssetHousehold | DiscreteChoice):
-            raise SolveError(f"A WarmGlow cannot be added to the value of {name}. Leave bequest out.")
-        if life.survival.ndim > 1:
-            raise SolveError(f"This {name} carries its value, so it takes a bequest or survival by state; not both.")
-    if dynasty is None:
-        return
-    if household.lists_moves:
-        raise SolveError(f"A Dynasty needs a household with one asset and a concave problem, which this {name} lacks.")
-    if life.population_growth is not None or life.newborn_assets is not None:
-        raise SolveError(
-            "In a Dynasty each death has one heir, who starts from the estate. Leave out population_growth and "
-            "newborn_assets."
-        )
-    if dynasty.transition is not None and dynasty.transition.shape != (states, states):
-        raise SolveError(
-            f"The Dynasty's transition needs the shape {(states, states)}; got {dynasty.transition.shape}."
-        )

@@ -148,6 +148,7 @@ def test_every_parameter_keeps_the_accounts_or_is_refused_by_name(case):
     if case == "cyclical_unemployment":
         with pytest.raises(jh.SolveError, match="cannot vary"):
             jh.transition(solved, {"household.income.transition": [levels.pop("household.income.transition")]})
+        del levels["household.income.states"]  # they only mark who has a job
     if case == "stochastic_beta":  # an efficiency of exactly zero marks those who produce at home
         del levels["household.income.states"]
     # One compiled program serves every parameter: each has a path, and all but one stand still.

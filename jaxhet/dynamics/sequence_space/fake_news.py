@@ -15,7 +15,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhet.distributions.life_cycle import Generations
-from jaxhet.dynamics.period import People, Steady
+from jaxhet.dynamics.people import People
+from jaxhet.dynamics.period import Steady
 from jaxhet.households.base import OverStates
 
 Step = Callable[[Float[Array, " drivers"], OverStates, OverStates], People]

@@ -24,7 +24,8 @@ from jaxhet.core.status import Check, SolveError, Status, at_failure, unknown_na
 from jaxhet.distributions import DEGM, Generations, Population
 from jaxhet.distributions.demography import Flows, by_row
 from jaxhet.distributions.methods.base import onto_nodes
-from jaxhet.dynamics.period import People, Steady, conditions_of, flat, refuse_stationary_only, unflat
+from jaxhet.dynamics.people import People, refuse_stationary_only
+from jaxhet.dynamics.period import Steady, conditions_of, flat, unflat
 from jaxhet.economies.economy import Values
 from jaxhet.households.base import Household, OverStates
 from jaxhet.numerics.interpolation import clamp

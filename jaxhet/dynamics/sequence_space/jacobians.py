@@ -16,9 +16,9 @@ from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Generations, Population
 from jaxhet.distributions.jumps import derivative_checks
+from jaxhet.dynamics.people import People
 from jaxhet.dynamics.period import (
     Outputs,
-    People,
     Setting,
     Steady,
     conditions_of,

@@ -12,7 +12,8 @@ from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.invariant import TOP_TOLERANCE
 from jaxhet.distributions.stationary import assumption_checks
 from jaxhet.distributions.timeline import member
-from jaxhet.dynamics.period import People, Steady, unflat
+from jaxhet.dynamics.people import People
+from jaxhet.dynamics.period import Steady, unflat
 from jaxhet.dynamics.sequence_space.jacobians import Markets
 from jaxhet.dynamics.sequence_space.perfect_foresight import Experiment, Path, cleared, remaining_error
 from jaxhet.economies.economy import Values

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhet.core.parameters import without_gradient
-from jaxhet.dynamics.period import People, Setting, Steady, conditions_of, flat, totals_of, unflat
+from jaxhet.dynamics.people import People
+from jaxhet.dynamics.period import Setting, Steady, conditions_of, flat, totals_of, unflat
 from jaxhet.dynamics.sequence_space.jacobians import Markets
 from jaxhet.economies.economy import Values
 from jaxhet.households.base import Decision, OverStates

@@ -27,7 +27,8 @@ from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Generations, Population
 from jaxhet.distributions.cohorts import DatedGenerations, History
 from jaxhet.distributions.timeline import Dated, member
-from jaxhet.dynamics.period import People, Setting, Steady, unchecked, values_of
+from jaxhet.dynamics.people import People, unchecked
+from jaxhet.dynamics.period import Setting, Steady, values_of
 from jaxhet.dynamics.sequence_space.initial_conditions import (
     starting_distribution,
     starting_point,
