@@ -95,3 +95,16 @@ def test_a_pareto_tail_stands_for_a_very_long_grid():
     assert m.top_share(people, "assets", 0.01) == near(m.top_share(long, "assets", 0.01), rel=0.01)
     with pytest.raises(jh.SolveError, match="infinite"):
         m.variance(people, "assets")
+    panel = m.simulate(people, agents=100_000, horizon=5, key=0)
+    assert m.autocorrelation(panel, "risky_share", horizon=5) == near(
+        m.autocorrelation(long, "risky_share", horizon=5), abs=0.02
+    )
+    bounds = jh.rate_bounds(people.household, {"w": 1.0})
+    assert bounds.fat_tail < 0.02 < bounds.infinite_mean
+
+
+@slow
+def test_an_equilibrium():
+    economy = jh.Aiyagari(investor(nodes=100, top=2000.0), alpha=0.36, delta=0.08, gap="external")
+    solved = jh.equilibrium(economy)
+    assert solved.values["K"] == near(m.mean(solved.population, "savings"), rel=0.03)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import Taxed, central_difference
-from richer import RICHER
+from richer import RICHER, WAGES, participation
 
 import jaxhet as jh
 from jaxhet import Status
@@ -257,3 +257,41 @@ def test_a_life_cycle(adjustment):
     saved = m.mean(everyone.cohort(20), "illiquid_savings")
     assert saved > 0.2
     assert m.mean(everyone.cohort(21), "illiquid") == near(saved, rel=1e-6)
+
+
+class Deposits(jh.Economy):
+    household: jh.TwoAsset
+    supply: float
+
+    def guess(self):
+        return {"r": 0.01}
+
+    def inputs(self, past, now):
+        return PRICES | {"r": past["r"]}
+
+    def conditions(self, past, now, future, totals):
+        return {"deposits": totals["liquid_savings"] - self.supply}
+
+
+@slow
+def test_a_fixed_cost_has_an_equilibrium_and_paths_but_no_derivatives():
+    solved = jh.equilibrium(Deposits(small(FIXED), 0.6))
+    people = solved.population
+    assert m.mean(people, "liquid") == near(0.6, rel=1e-6)
+    assert people.derivative_status == Status.NOT_DIFFERENTIABLE
+    assert 0 < m.mpc(people) < 1
+    path = jh.transition(people, {"w": 1 + 0.05 * 0.5 ** np.arange(20)})
+    assert path.values["consumption"][0] > m.mean(people, "consumption")
+    with pytest.raises(jh.SolveError, match="portfolios jump"):
+        jh.jacobians(people, ["r"], horizon=3)
+
+
+@slow
+def test_one_asset_with_stages_is_refined_and_drawn():
+    from jaxhet import plots
+
+    grid = np.concatenate([np.linspace(-1, 0, 8)[:-1], geometric(0.0, 60.0, 40)])
+    borrowers = jh.stationary(small(grid=grid, borrowing_spread=0.08).household, {"r": 0.02, "w": 1.0})
+    for people in (borrowers, jh.stationary(participation(nodes=60), WAGES)):
+        assert 0 < jh.grid_error(people)["mean_assets"] < 0.1 * m.mean(people, "assets")
+        assert plots.overview(people).axes[0].lines
