@@ -11,6 +11,8 @@ _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>'
 def on_page_content(content, **_):
     def drawn(found):
         tag, latex = found.groups()
-        return f"<{tag}>{convert(html.unescape(latex), display='block' if tag == 'div' else 'inline')}</{tag}>"
+        if tag == "span":
+            return convert(html.unescape(latex))
+        return f'<div style="margin: 1em 0; font-size: 110%">{convert(html.unescape(latex), display="block")}</div>'
 
     return _FORMULA.sub(drawn, content)

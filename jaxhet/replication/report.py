@@ -31,7 +31,7 @@ def figure(path: pathlib.Path, title: str, rows: int = 1, columns: int = 1) -> I
     canvas = Figure(figsize=(1.5 + 4.5 * columns, 0.6 + 3.6 * rows), layout="constrained")
     axes = np.ravel(canvas.subplots(rows, columns, squeeze=False))
     yield axes[0] if axes.size == 1 else axes
-    canvas.suptitle(title)
+    canvas.suptitle(title, wrap=True)
     path.parent.mkdir(parents=True, exist_ok=True)
     canvas.savefig(path, dpi=130)
     print(f"Saved {path}")

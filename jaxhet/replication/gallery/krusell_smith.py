@@ -1,4 +1,4 @@
-"""Krusell and Smith (1998), as in Den Haan, Judd and Juillard (2010), with Den Haan's test."""
+"""Krusell and Smith (1998), with Den Haan's test."""
 
 import jax
 import jax.numpy as jnp
