@@ -35,6 +35,7 @@ from jaxhet.households.assumptions import concavity_checks
 from jaxhet.households.base import Decision, Household, Inputs
 from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.households.income_risk import TRANSITION, takes_transition, transition_checks, with_transition
+from jaxhet.households.life_cycle import LifeCycle
 from jaxhet.households.limits import natural_limit_check
 from jaxhet.households.long_grid import policy_problem
 from jaxhet.numerics.fixed_point import FixedPoint, differentiable
@@ -56,7 +57,7 @@ class Solution(NamedTuple):
 
 
 def stationary(
-    household: Household,
+    household: Household | LifeCycle,
     inputs: Mapping[str, ArrayLike],
     *,
     method: Method | None = None,
@@ -94,7 +95,7 @@ def checked_method(method: Method | None, household: Any = None) -> Method:
 
 @fresh
 @eqx.filter_jit
-def _stationary(household: Household, inputs: Inputs, method: Method) -> Population:
+def _stationary(household: Any, inputs: Inputs, method: Method) -> Population:
     people, _ = settle(with_previous(household, None), inputs, method)
     refuse_unread(household, inputs)
     return people._spoiled(people.checks)

@@ -19,7 +19,7 @@ class _Sweeps(NamedTuple):
 
     scale: Float[Array, "2 statuses*states nodes"]
     mixing: Float[Array, "options*states statuses*states"]
-    index: Int[Array, "2 statuses options states nodes"]
+    place: Int[Array, "2 statuses options states nodes"]
     share: Float[Array, "statuses options states nodes"]
     weights: Float[Array, "3 statuses options states nodes"]
     """Of the marginal value in its own expectation and in that of the value; and of the value in its own."""
@@ -27,7 +27,7 @@ class _Sweeps(NamedTuple):
     def jacobian(self, x: Array) -> Array:
         expected = (self.mixing @ (self.scale * x.reshape(self.scale.shape))).ravel()
         low, high = (
-            expected.at[self.index + k].get(mode="promise_in_bounds", wrap_negative_indices=False) for k in (0, 1)
+            expected.at[self.place + k].get(mode="promise_in_bounds", wrap_negative_indices=False) for k in (0, 1)
         )
         (marginal, value), options = low + self.share * (high - low), range(self.weights.shape[2])
         parts = self.weights[0] * marginal + self.weights[1] * value, self.weights[2] * value

@@ -76,7 +76,8 @@ def best_plan(saver: Saver, expected: tuple[Rows, Rows], inputs: "Inputs") -> Pl
 
     def worth(segment: Int[Array, "rows nodes"]) -> Rows:
         own, own_inputs, own_knots, own_assets, own_later = without_gradient((saver, inputs, knots, assets, later))
-        return own._worth(*read_along(own_knots, own_assets, segment, own.grid, own_later), own_inputs)
+        savings, continuation = read_along(own_knots, own_assets, segment, own.grid, own_later)
+        return own._worth(savings, continuation, own_inputs)
 
     segment = best_segments(*jax.lax.stop_gradient((knots, assets)), worth)
     chosen, continuation = read_along(knots, assets, segment, grid, later)

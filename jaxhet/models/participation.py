@@ -42,10 +42,11 @@ class Participation(Economy):
 
     def conditions(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
         revenue = now["tax"] * self._firm(past, now)["wage"] * now["L"]
+        at_home, at_work = self.household.input_profiles["transfer"]
         return {
             "asset_market": totals["savings"] - now["K"],
             "labor_market": totals["effective_labor"] - now["L"],
-            "budget": revenue - self.benefit * (1 - totals["option"]),
+            "budget": revenue - self.benefit * (at_home + (at_work - at_home) * totals["option"]),
         }
 
     def report(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:

@@ -56,6 +56,7 @@ class SmoothLottery(Method):
 
     def motion(self, household: Household, decision: Decision, inputs: Inputs, power: Array | None = None) -> Motion:
         grid, plain = household.grid, Lottery().motion(household, decision, inputs, power)
+        assert isinstance(plain, LotteryMotion)
         savings = clamp(decision.savings, grid[0], grid[-1])
         flows = {"chain": plain.chain, "row_mass": plain.row_mass, "flows": plain.flows, "births": plain.births}
         return _SmoothMotion(grid=grid, savings=savings, plain=plain, **flows)

@@ -45,7 +45,7 @@ class BondMarket(jh.Economy):
 
 def bond_price(gamma: jax.Array, limit: jax.Array) -> jax.Array:
     endowment = jh.MarkovChain([0.1, 1.0], [[0.5, 0.5], [0.075, 0.925]])
-    household = BondHolder(0.99322, gamma, endowment, limit + jh.grids.geometric(0.0, 60.0, 300))
+    household = BondHolder(beta=0.99322, gamma=gamma, income=endowment, grid=limit + jh.grids.geometric(0.0, 60.0, 300))
     return jh.equilibrium(BondMarket(household)).values["q"]
 
 
