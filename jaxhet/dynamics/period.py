@@ -37,7 +37,7 @@ Outputs = Mapping[str, Callable[[Any], ArrayLike]]
 """Functions of one date's population, by name."""
 
 # Parameters that say what the states are, or how they were first filled, cannot change from one period to the next.
-_STRUCTURAL = ("grid", "shares", "initial")
+_STRUCTURAL = ("grid", "illiquid_grid", "shares", "initial")
 
 
 class Setting(NamedTuple):

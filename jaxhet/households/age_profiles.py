@@ -70,7 +70,7 @@ def parameter_profiles(household: Household, profiles: Mapping[str, Any], ages: 
     """Each profile under the path of one array."""
     arrays = dated_parameters(profiles, "profile")
     for path in arrays:
-        if path.split(".")[-1] == "grid":
+        if path.split(".")[-1] in ("grid", "illiquid_grid"):
             raise SolveError("The grid is the same at every age, so it cannot have a profile.")
     return {
         path: by_age(f"The profile of {path!r}", values, ages, get_parameter(household, path).shape)

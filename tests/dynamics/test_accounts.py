@@ -58,6 +58,9 @@ ECONOMIES = {
 }
 SMALL = {"nodes": 60, "states": 3, "return_states": 3, "shock_nodes": 2}
 CASES = [f"{economy} of {household}" for economy in ECONOMIES for household in HOUSEHOLDS] + jh.models.__all__
+# Their budgets have other terms, and their own files test them.
+APART = {"TwoAsset", "RiskyShare", "two_asset_hank"}
+CASES = [case for case in CASES if case not in APART]
 # Room for a nudge: stable dynamics, and a top that nobody reaches.
 ROOMY = {"huggett": {"limit": -1.0}, "investment_risk": {"top": 3000.0}}
 FIXED = ("grid", "shares", "initial", "survival", "population_growth")
@@ -78,7 +81,7 @@ def test_every_shipped_household_and_economy_has_a_case():
     classes = [
         x for x in (getattr(jh, name) for name in jh.__all__) if inspect.isclass(x) and not inspect.isabstract(x)
     ]
-    assert {x.__name__ for x in classes if issubclass(x, jh.Household | jh.LifeCycle)} <= set(HOUSEHOLDS)
+    assert {x.__name__ for x in classes if issubclass(x, jh.Household | jh.LifeCycle)} <= set(HOUSEHOLDS) | APART
     assert {x.__name__ for x in classes if issubclass(x, jh.Economy)} == set(ECONOMIES)
 
 

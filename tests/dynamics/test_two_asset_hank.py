@@ -10,6 +10,7 @@ from richer import RICHER
 
 import jaxhet as jh
 from jaxhet.cli import main
+from jaxhet.core.parameters import named_parameters
 
 pytestmark = pytest.mark.slow
 CASE = RICHER["two_asset_hank"]
@@ -63,3 +64,13 @@ def test_a_reverse_gradient_through_the_equilibrium():
 def test_it_runs_from_the_command_line(capsys):
     assert main(["solve", "two_asset_hank", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["values"]["B"] == near(1.04, rel=1e-6)
+
+
+def test_the_goods_market_clears_when_every_number_moves():
+    economy = jh.models.two_asset_hank(nodes=12, illiquid_nodes=20, multiplier_nodes=8)
+    solved, decay = jh.equilibrium(economy), np.append(0.6 ** np.arange(38), [0.0, 0.0])
+    paths = {name: x * (1 - 1e-3 * decay) for name, x in named_parameters(economy).items() if x.ndim == 0}
+    path = jh.transition(solved, paths, horizon_tolerance=np.inf)
+    assert np.max(np.abs(path.values["goods_market"])) < 1e-8
+    with pytest.raises(jh.SolveError, match="cannot vary"):
+        jh.transition(solved, {"household.illiquid_grid": np.stack([economy.household.illiquid_grid] * 40)})
