@@ -177,7 +177,7 @@ def test_every_parameter_keeps_the_accounts_or_is_refused_by_name(case):
         after, before = (path.values for path in paths)
         for outcome in {"assets", "savings", "goods_market"} & set(found):
             slope = (after[outcome] - before[outcome]) / step
-            scale = max(np.max(np.abs(after["savings"] - before["savings"])) / step, 1 + solved.population.grid[1])
+            scale = max(np.max(np.abs(after["savings"] - before["savings"])) / step, abs(1 + solved.population.grid[1]))
             assert_allclose(
                 found[outcome][name] @ DECAY, slope, rtol=0, atol=5e-3 * scale, err_msg=f"{outcome}, {name}"
             )

@@ -295,3 +295,15 @@ def test_one_asset_with_stages_is_refined_and_drawn():
     for people in (borrowers, jh.stationary(participation(nodes=60), WAGES)):
         assert 0 < jh.grid_error(people)["mean_assets"] < 0.1 * m.mean(people, "assets")
         assert plots.overview(people).axes[0].lines
+
+
+@slow
+def test_a_life_cycle_moves_as_its_jacobian_says():
+    survival = np.outer([1.0, 0.95, 0.9, 0.8, 0.0], [0.8, 0.9, 1.0])
+    life = jh.LifeCycle(small(RANDOM), survival=survival, earnings_profile=[2.0, 2.0, 1.5, 0.3, 0.3])
+    everyone, blip = jh.stationary(life, PRICES), 0.5 ** np.arange(10)
+    totals = everyone.totals()
+    assert totals["assets"] == near(totals["savings"] - totals["net_estates"], rel=1e-9)
+    found = jh.jacobians(everyone, ["w"], horizon=10, outputs=["savings"])["savings"]["w"] @ blip
+    path = jh.transition(everyone, {"w": 1 + 1e-7 * blip})
+    assert np.asarray((path.values["savings"] - totals["savings"]) / 1e-7) == near(found, abs=1e-4)
