@@ -208,7 +208,15 @@ class Population(Checked):
     def totals(self) -> Mapping[str, Scalar]:
         """The mean of each variable. With permanent income, those of the levels."""
         refuse_batch(self.coefficients, len(self.household.shape))
-        policy, mass = self.policy, self.mass
+        return self._totals(self.mass)
+
+    def _moved_on(self) -> tuple[OverStates, Mapping[str, Scalar]]:
+        """The next date's coefficients, and today's `totals`."""
+        following, mass = self.law_of_motion.push_and_weigh(self.coefficients, self.decision)
+        return following, self._totals(self.mass if mass is None else mass)
+
+    def _totals(self, mass: OverStates) -> Mapping[str, Scalar]:
+        policy = self.policy
         totals = {name: jnp.sum(mass * values) for name, values in policy.items()}
         if self.method.tail == "pareto":
             far = self._policy_at(self.tail, tail_quadrature.assets_at(self.tail, self.grid, tail_quadrature.FOR_MEANS))
@@ -231,7 +239,9 @@ class Population(Checked):
         household, decision = self.household, self.decision
         if self._staged:
             return {name: top_of(choice, self.mass) for name, choice in household.asset_choices(decision).items()}
-        cut = lost_at_top(household, self.inputs, decision, self.mass, self.power, lasting or decision)
+        # Along a path, allowing for the kink at the limit would cost as much as moving the distribution.
+        mass = self.mass if lasting is None else self.method.masses(self.coefficients, self.grid)
+        cut = lost_at_top(household, self.inputs, decision, mass, self.power, lasting or decision)
         return {"grid": Top(self.grid[-1], *cut)}
 
     def _top_of_grid(self) -> tuple[Scalar, Scalar]:

@@ -61,6 +61,10 @@ class Motion(FixedPointProblem):
     def push(self, distribution: OverStates) -> OverStates:
         """Next period's distribution."""
 
+    def push_and_weigh(self, distribution: OverStates, decision: Decision) -> tuple[OverStates, OverStates | None]:
+        """`push`, and the method's `masses` for `distribution` if they come cheaply with it."""
+        return self.push(distribution), None
+
     @abc.abstractmethod
     def pull(self, values: OverStates, distribution: OverStates) -> OverStates:
         """The transpose of `push`, linearised at `distribution`. Under lotteries: `E[values next period | state]`."""

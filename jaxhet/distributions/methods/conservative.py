@@ -63,6 +63,7 @@ def _less_curvature(weights: OverStates, amount: Float[Array, "states inner"], w
 
 
 class _Parts(NamedTuple):
+    mass: OverStates
     share_up: OverStates
     """How far through its cell each node's savings lie; zero if they are at the limit or above the top."""
     correction: OverCells
@@ -105,9 +106,9 @@ class Saving(eqx.Module):
     def cell(self) -> Index:
         return jnp.clip(self.half_cell >> 1, 0, self.grid.size - 2)
 
-    def _parts(self, mass: OverStates) -> _Parts:
+    def _parts(self, cell_means: OverStates) -> _Parts:
         grid, origin, cell, nodes = self.grid, self.origin, self.cell, self.grid.size
-        middle, span = _middles(grid, origin), jnp.diff(origin)
+        mass, middle, span = tent_masses(cell_means), _middles(grid, origin), jnp.diff(origin)
         on_grid = (self.half_cell >= 0) & (self.half_cell < 2 * nodes - 2)
         if self.given.shape == origin.shape:
             share = share_of_cell(grid, self.given, cell)
@@ -119,7 +120,7 @@ class Saving(eqx.Module):
         below = integral_below_chord(grid, mass, jnp.hstack([origin, origin[:, :-1] + middle * span]), self.source)
         first, second = below[:, nodes:] - below[:, : nodes - 1], below[:, 1:nodes] - below[:, nodes:]
         correction = first * ((2 / middle - 1) / (3 * span)) + second * ((2 / (1 - middle) - 1) / (3 * span))
-        return _Parts(jnp.where(on_grid, share, 0), correction)
+        return _Parts(mass, jnp.where(on_grid, share, 0), correction)
 
     def _at_limit(self, coefficients: Coefficients) -> Float[Array, "states 1"]:
         """The CDF where the limit stops binding, by the parabola with its cell's mean and end values."""
@@ -133,9 +134,16 @@ class Saving(eqx.Module):
         return jnp.where(share < -1e-9, 0, jnp.where(kink >= grid[-1], coefficients[:, -1:], inside))
 
     def __call__(self, coefficients: Coefficients) -> Coefficients:
-        cell_means = coefficients[:, 1:]
-        (states, nodes), mass = cell_means.shape, tent_masses(cell_means)
-        share_up, correction = self._parts(mass)
+        return self._saved(coefficients, self._parts(coefficients[:, 1:]))
+
+    def with_weights(self, coefficients: Coefficients, savings: OverStates) -> tuple[Coefficients, OverStates]:
+        """The step and the `weights`, which share most of their work. Inside a loop XLA would do it twice."""
+        parts = self._parts(coefficients[:, 1:])
+        return self._saved(coefficients, parts), self._weights(coefficients[:, 1:], savings, parts)
+
+    def _saved(self, coefficients: Coefficients, parts: _Parts) -> Coefficients:
+        cell_means, (mass, share_up, correction) = coefficients[:, 1:], parts
+        states, nodes = cell_means.shape
         target = (self.cell + (nodes - 1) * jnp.arange(states, dtype=jnp.int32)[:, None]).ravel()
         moved_up = jnp.zeros(correction.size, mass.dtype).at[target]
         moved_up = moved_up.add((share_up * mass).ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
@@ -150,11 +158,13 @@ class Saving(eqx.Module):
         Every budget then holds exactly. The two differ mostly at the kink where the limit stops binding, and the
         amendment is the least one, relative to the masses nearby, that leaves the total and mean assets alone.
         """
-        grid, mass, width = self.grid, tent_masses(cell_means), jnp.diff(self.grid)
+        return self._weights(cell_means, savings, self._parts(cell_means))
+
+    def _weights(self, cell_means: OverStates, savings: OverStates, parts: _Parts) -> OverStates:
+        grid, width, (mass, share_up, correction) = self.grid, jnp.diff(self.grid), parts
         weights = quadrature(grid, mass)
         if grid.size < 3:
             return weights
-        share_up, correction = self._parts(mass)
         above_limit = clamp(savings, grid[0], grid[-1]) - grid[0]
         landed = pick(grid - grid[0], jnp.maximum(self.half_cell >> 1, 0)) + share_up * pick(width, self.cell)
         excess = jnp.sum(weights * above_limit - mass * landed, axis=1) - correction @ width

@@ -77,6 +77,10 @@ class _ConservativeMotion(CdfMotion):
     def _after_saving(self, cdf: OverStates) -> OverStates:
         return self.saving(cdf)
 
+    def push_and_weigh(self, distribution: OverStates, decision: Decision) -> tuple[OverStates, OverStates]:
+        saved, weights = self.saving.with_weights(distribution, decision.savings)
+        return self.arrive(saved), weights
+
     def _origin(self, cdf: OverStates) -> tuple[Index, OverStates, Band]:
         """The atom's column comes first, so each cell's is one further on."""
         nodes = self.grid.size

@@ -169,17 +169,25 @@ def identity_checks(
     gaps = (experiment.linearly_each_date if linear else experiment.each_date)(
         identities_of, path.unknowns, path.totals
     )
-    leak, timeline = accounts.leak, experiment.timeline(path)
-    if timeline is not None:
+
+    def leak_along() -> Array:
+        if (timeline := experiment.timeline(path)) is None:
+            return accounts.leak
         held, due = _wealth_along(timeline, linear)
-        leak += jnp.max(jnp.sum(jnp.abs(held[1:] - due[:-1]), axis=1))
+        leak = accounts.leak + jnp.max(jnp.sum(jnp.abs(held[1:] - due[:-1]), axis=1))
         if start is not None and start.people is not None and from_start:
             missed = held[0] - wealth_due(start.people)
             leak += jnp.abs(jnp.sum(missed)) if steady.draws_first else jnp.sum(jnp.abs(missed))
+        return leak
+
     # A slip of timing leaves only a small share of a small response, so a path gets less room than a steady state.
     room = jax.tree.map(lambda rounding, gap: 0.05 * rounding + 10 * jnp.abs(gap), accounts.rounding, accounts.gaps)
     strict = accounts._replace(rounding=jax.tree.map(jnp.minimum, room, accounts.rounding))
-    checks = strict.checks_away(steady.economy, jax.tree.map(lambda x: x[:-1], gaps), leak, "at date {date}")
+    # The leak only excuses gaps, and is costly to measure.
+    gaps = jax.tree.map(lambda x: x[:-1], gaps)
+    doubtful = jnp.any(jnp.array([jnp.any(jnp.abs(gap) > strict.rounding[name]) for name, gap in gaps.items()]))
+    leak = jax.lax.cond(doubtful, leak_along, lambda: accounts.leak)
+    checks = strict.checks_away(steady.economy, gaps, leak, "at date {date}")
     first = None if start is None else Accounts.of(start.economy, start.unknowns, start.people)
     for name, check in zip(gaps, checks, strict=True):
         if first is not None and name in first.gaps:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhet.core.parameters import without_gradient
+from jaxhet.distributions import Population
 from jaxhet.dynamics.people import People
 from jaxhet.dynamics.period import Setting, Steady, conditions_of, flat, totals_of, unflat
 from jaxhet.dynamics.sequence_space.jacobians import Markets
@@ -101,6 +102,8 @@ class Experiment(eqx.Module):
 
     def _move(self, distribution: OverStates, date: tuple, decision: Decision) -> tuple[OverStates, Values]:
         people = self.population(date, decision, distribution)
+        if isinstance(people, Population) and not self.steady.draws_first:
+            return people._moved_on()
         return self.steady.motion(people).push(distribution), people.totals()
 
     def along(self, unknowns: Unknowns) -> Path:
