@@ -93,8 +93,9 @@ def interpolate(
     elif cdf:
         left, right = _damped_bends(knots, values)
     else:
-        slopes = _five_point_slopes(knots, _divided_differences(knots, values, 4))
-        left, right = _bends(knots, values, _limited(knots, values, slopes) if monotone else slopes)
+        differences = _divided_differences(knots, values, 4)
+        slopes = _five_point_slopes(knots, differences)
+        left, right = _bends(knots, values, _limited(knots, differences, slopes) if monotone else slopes)
     return low + share * rise + inside * (1 - inside) * ((1 - inside) * pick(left, index) - inside * pick(right, index))
 
 
@@ -168,15 +169,15 @@ def _five_point_slopes(knots: Array, differences: list[Array]) -> Array:
     return jnp.concatenate([first, inner, last], axis=-1)
 
 
-def _limited(knots: Array, values: Array, slopes: Array) -> Array:
+def _limited(knots: Array, differences: list[Array], slopes: Array) -> Array:
     """Slopes kept in `[0, 3 min(adjacent secants)]`, which makes the cubic monotone (Fritsch and Carlson 1980).
 
     The first slope is extrapolated from the second cell, and overshoots if a policy has a kink there. So it is drawn to
     its secant as far as the third node bends more than the second. The MPC of an atom in that cell depends on it.
     """
-    secant = jnp.diff(values) * (1 / _span(knots, 1))
+    secant, second = differences[:2]
     if secant.shape[-1] > 2:
-        bends = (jnp.diff(secant[..., :3]) / _span(knots[..., :4], 2) * _span(knots[..., :4], 3)) ** 2
+        bends = (second[..., :2] * _span(knots[..., :4], 3)) ** 2
         beyond = bends[..., 1:] / (bends[..., :1] + bends[..., 1:] + 1e-12)
         slopes += pad_ends((secant[..., :1] - slopes[..., :1]) * beyond**2, 0, secant.shape[-1])
     before, after = jnp.concatenate([secant[..., :1], secant], -1), jnp.concatenate([secant, secant[..., -1:]], -1)
