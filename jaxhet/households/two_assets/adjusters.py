@@ -94,10 +94,13 @@ def _tried(budget: Budget, cost: Array, future: _Future, resources: Rungs, node:
     saved, continuation = read_at(budget.grid[:, None, None], cell, share, 0), read_at(flat.value, index, share, 0)
     least = jnp.broadcast_to(budget.grid[0], resources.shape[-1:])
     transfer = resources - budget.illiquid[node] - cost - budget.cash(least)
-    marginal_utility = budget.choose(saved, transfer, least)[0] / budget.unit[:, :1]
+    marginal_value, outcomes = budget.choose(saved, transfer, least)
+    marginal_utility = marginal_value / budget.unit[:, :1]
+    # A user's utility may be finite, and even high, at a negative consumption.
+    worth = jnp.where(outcomes["consumption"] > 0, budget.worth(saved, continuation, transfer, least), -jnp.inf)
     wanted = budget.discounts((1.0,))[..., -1:] * pick_along(flat.liquid, index, 0) / marginal_utility
     gain = read_at(flat.ratio, index, jnp.minimum(share, 1), 0) * jnp.where(limited, wanted, 1) - 1
-    return _Tried(saved, continuation, budget.worth(saved, continuation, transfer, least), marginal_utility, gain)
+    return _Tried(saved, continuation, worth, marginal_utility, gain)
 
 
 def _between(tried: _Tried, width: Array) -> tuple[Rungs, Rungs]:
