@@ -12,7 +12,6 @@ from jaxhet.core.status import Check, Status
 from jaxhet.distributions import Method
 from jaxhet.economies import Economy
 from jaxhet.households import ConsumptionSaving, ConvexCost, TwoAsset
-from jaxhet.households.base import Inputs, OverStates
 
 Values = Mapping[str, Array]
 
@@ -20,7 +19,7 @@ Values = Mapping[str, Array]
 class UnionMember(ConsumptionSaving):
     """A household that also reports `e u'(c)`, by which its union values a higher wage."""
 
-    def outcomes(self, savings: OverStates, inputs: Inputs) -> dict[str, Array]:
+    def outcomes(self, savings: Array, inputs: Values) -> dict[str, Array]:
         found = super().outcomes(savings, inputs)
         marginal_utility = found["marginal_value"] / self._return_on(self.grid, inputs)
         return {**found, "effective_marginal_utility": self.earnings({"w": jnp.ones(())}) * marginal_utility}
