@@ -28,6 +28,7 @@ def five_moments(parameters):
     }
 
 
+@pytest.mark.slow
 def test_recovers_five_parameters_in_equilibrium_from_starts_ten_percent_away():
     targets = jh.calibrate(
         five_moments,

@@ -206,6 +206,7 @@ def test_reference_value(case, name):
     assert_allclose(found, entry["value"], rtol=tolerance.get("rel", 0), atol=tolerance.get("abs", 0))
 
 
+@pytest.mark.slow
 def test_default_grid_meets_the_closed_form_for_any_calibration():
     draw = np.random.default_rng(0).uniform
     for trial in range(6):
