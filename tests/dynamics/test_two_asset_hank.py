@@ -17,6 +17,9 @@ CASE = RICHER["two_asset_hank"]
 DECAY = np.arange(500)
 MONETARY = {"rstar": 0.0125 - 0.0025 * 0.61**DECAY}
 PRODUCTIVITY = {"productivity": CASE["calibration"]["productivity"] * (1 + 0.01 * 0.8**DECAY)}
+INEXACT = pytest.mark.xfail(
+    strict=True, reason="The reference, by differences, is 1.1e-3 of its peak from the exact B."
+)
 
 
 def near(expected, **tolerance):
@@ -37,13 +40,17 @@ def test_it_is_calibrated_on_twice_the_nodes():
     economy = jh.models.two_asset_hank(nodes=50, illiquid_nodes=70, multiplier_nodes=50)
     free = ["household.household.beta", "household.adjustment.chi1", "disutility"]
     found = jh.equilibrium(economy, free=free, targets={"pi": 0.0, "B": 1.04, "N": 1.0}).economy.household
-    expected = CASE["evidence"]["twice_the_nodes"]
+    expected = CASE["twice_the_nodes"]
     assert [found.household.beta, found.adjustment.chi1] == near([expected["beta"], expected["chi1"]], rel=1e-6)
 
 
 @pytest.mark.parametrize(
     ("shock", "kind", "paths"),
-    [("monetary", "linear", MONETARY), ("monetary", "nonlinear", MONETARY), ("productivity", "linear", PRODUCTIVITY)],
+    [
+        ("monetary", "linear", MONETARY),
+        ("monetary", "nonlinear", MONETARY),
+        pytest.param("productivity", "linear", PRODUCTIVITY, marks=INEXACT),
+    ],
 )
 def test_responses(solved, shock, kind, paths):
     path = jh.transition(solved, paths, linear=kind == "linear")
@@ -51,6 +58,18 @@ def test_responses(solved, shock, kind, paths):
         found = (path.values[name] - solved.values[name])[np.array(CASE["dates"])]
         np.testing.assert_allclose(found, values, atol=1e-3 * np.max(np.abs(values)))
     assert np.max(np.abs(path.values["goods_market"])) < 1e-9
+
+
+def test_the_linear_response_is_the_derivative_of_the_nonlinear_one(solved):
+    level, rise = (
+        CASE["calibration"]["productivity"],
+        PRODUCTIVITY["productivity"] - CASE["calibration"]["productivity"],
+    )
+    linear, dates = jh.transition(solved, PRODUCTIVITY, linear=True).values, np.array(CASE["dates"])
+    up, down = (jh.transition(solved, {"productivity": level + step * rise}).values for step in (1e-4, -1e-4))
+    for name in CASE["productivity_shock"]["linear"]:
+        found = (linear[name] - solved.values[name])[dates]
+        np.testing.assert_allclose(found, (up[name] - down[name])[dates] / 2e-4, atol=1e-6 * np.max(np.abs(found)))
 
 
 def test_a_reverse_gradient_through_the_equilibrium():
