@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxhet.households.moves import Masses, Move, Place, Save
+from jaxhet.numerics.interpolation import pad_ends
 
 Crossing = Float[Array, "2 *states"]
 """The chance of taking the plan of the next node, and of the node before."""
@@ -29,7 +30,7 @@ class Cross(Move):
 
     def push(self, mass: Masses) -> Masses:
         up, down = self.crossing * mass
-        return mass - up - down + _padded(up[..., :-1], 1, 0) + _padded(down[..., 1:], 0, 1)
+        return mass - up - down + pad_ends(up[..., :-1], 1, 0) + pad_ends(down[..., 1:], 0, 1)
 
     def draw(self, key: PRNGKeyArray, place: Place, shape: tuple[int, ...]) -> Place:
         return place
@@ -54,14 +55,14 @@ def crossing_of(
     moves = jumps & smooth & (rise > 1e-6 * width) & (slope > 0)
     gap = jnp.diff(fixed.value) - jnp.diff(grid) * _between(fixed.marginal_value)
     shifted = change_in(jnp.where(moves, gap, 0) / jnp.where(moves, slope * rise, 1), jumps)
-    stands_for = _padded(width, 1, 0) + _padded(width, 0, 1)
-    return jnp.stack([_padded(shifted[..., 1:], 1, 1), -_padded(shifted, 1, 0)]) / stands_for
+    stands_for = pad_ends(width, 1, 0) + pad_ends(width, 0, 1)
+    return jnp.stack([pad_ends(shifted[..., 1:], 1, 1), -pad_ends(shifted, 1, 0)]) / stands_for
 
 
 def saved_by_crossing(savings: Masses, crossing: Crossing) -> Masses:
     """The part of each node's mean savings that comes from taking other plans."""
     rise = jax.lax.stop_gradient(jnp.diff(savings))
-    return crossing[0] * _padded(rise, 0, 1) - crossing[1] * _padded(rise, 1, 0)
+    return crossing[0] * pad_ends(rise, 0, 1) - crossing[1] * pad_ends(rise, 1, 0)
 
 
 def saving_moves(savings: Masses, crossing: Crossing | None, grid: Float[Array, " nodes"]) -> tuple[Move, ...]:
@@ -72,10 +73,6 @@ def saving_moves(savings: Masses, crossing: Crossing | None, grid: Float[Array, 
 
 def _between(x: Array) -> Array:
     return (x[..., 1:] + x[..., :-1]) / 2
-
-
-def _padded(x: Array, before: int, after: int) -> Array:
-    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(before, after)])
 
 
 def _constant(value: float, like: Array, flag: Bool[Array, ""]) -> Array:

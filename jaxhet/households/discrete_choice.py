@@ -17,7 +17,7 @@ from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.households.moves import Choose, Merge, Move, Switch
 from jaxhet.households.valued import Plan, Rows, best_plan, last_plan, packed, resolution_check, unpacked, value_check
 from jaxhet.households.wrapper import Adjusted, Wrapper
-from jaxhet.numerics.interpolation import Interpolation
+from jaxhet.numerics.interpolation import Interpolation, pad_ends
 
 ByOption = Float[Array, "statuses options states nodes"]
 Result = TypeVar("Result")
@@ -326,8 +326,7 @@ def _with_switchers(probability: ByOption, worth: ByOption, open_to: Array, scal
     width = jax.lax.reduce_window(turn / 2, 0.0, jax.lax.max, (1, 1, 1, 10), (1, 1, 1, 1), [(0, 0)] * 3 + [(5, 5)])
     blurred = (width > jax.lax.stop_gradient(scale)) & (jnp.arange(worth.shape[-1]) > 0)
     wide = _logit(worth, open_to, jnp.where(blurred, width, 1))[0]
-    ends = [(0, 0)] * 3
-    beside = jnp.pad(flips, [*ends, (1, 0)]) | jnp.pad(flips, [*ends, (0, 1)])
+    beside = pad_ends(flips, 1, 0) | pad_ends(flips, 0, 1)
     return beside, jnp.where(blurred, fixed + change_in(wide, jnp.any(blurred)), probability)
 
 

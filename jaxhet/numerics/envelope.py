@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhet.numerics.interpolation import locate, pick
+from jaxhet.numerics.interpolation import locate, pad_ends, pick
 
 Knots = Float[Array, "rows knots"]
 AtNodes = Float[Array, "rows nodes"]
@@ -90,4 +90,4 @@ def beside_jumps(knots: Knots, segment: Segment) -> Bool[Array, "rows nodes"]:
     """The nodes whose neighbour's segment lies beyond a fold."""
     folds = jnp.pad(jnp.cumsum(falls(knots), axis=1, dtype=jnp.int32), ((0, 0), (1, 0)))
     jumps = jnp.diff(pick(folds, jnp.maximum(segment, 0))) != 0
-    return jnp.pad(jumps, ((0, 0), (1, 0))) | jnp.pad(jumps, ((0, 0), (0, 1)))
+    return pad_ends(jumps, 1, 0) | pad_ends(jumps, 0, 1)
