@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
+from jaxhet.core.parameters import unflat
 from jaxhet.core.status import unknown_name
 from jaxhet.core.tracing import entry_names
 
@@ -54,18 +55,13 @@ class Layout:
         return np.concatenate(parts)
 
     def split(self, array: Any) -> dict[str, Any]:
-        """A dict from the first axis of a NumPy or JAX array."""
-        parts, start = {}, 0
-        for name, shape in zip(self.names, self.shapes, strict=True):
-            parts[name] = array[start : start + math.prod(shape)].reshape(shape + array.shape[1:])[()]
-            start += math.prod(shape)
-        return parts
+        """A dict from the last axis of a NumPy or JAX array. NumPy's single entries become scalars."""
+        like = dict(zip(self.names, map(np.empty, self.shapes), strict=True))
+        return {name: part[()] for name, part in unflat(array, like).items()}
 
     def split_matrix(self, matrix: Matrix, columns: "Layout") -> dict[str, dict[str, Any]]:
         """`blocks[row name][column name]`, each of shape `row shape + column shape`."""
-        by_column = columns.split(matrix.T)
-        blocks = {name: self.split(np.moveaxis(block, -1, 0)) for name, block in by_column.items()}
-        return {row: {column: blocks[column][row] for column in columns.names} for row in self.names}
+        return {name: columns.split(np.moveaxis(rows, 0, -1)) for name, rows in self.split(matrix.T).items()}
 
     def describe(self, vector: Vector) -> str:
         return ", ".join(f"{label} = {value:.8g}" for label, value in zip(self.labels, vector, strict=True))

@@ -207,14 +207,14 @@ def _with_draws(
 ) -> Posterior:
     layout, pooled = density.layout, positions.reshape(-1, positions.shape[2])
     entries = np.asarray(jax.jit(jax.vmap(functools.partial(entries_at, density)))(pooled))
-    entries = entries.T.reshape(-1, *positions.shape[:2])
-    r_hat, effective = diagnose(entries)
+    entries = entries.reshape(*positions.shape[:2], -1)
+    r_hat, effective = diagnose(np.moveaxis(entries, -1, 0))
     doubts = poor_mixing(layout, r_hat, effective, len(positions))
     if count := int(np.sum(statistics["diverging"])):
         doubts.append(f"{count} of {len(pooled)} draws diverged. {_cause_of_divergence(density, evaluate, pooled)}")
     return dataclasses.replace(
         posterior,
-        draws={name: np.moveaxis(x, (-2, -1), (0, 1)) for name, x in layout.split(entries).items()},
+        draws=layout.split(entries),
         r_hat=layout.split(r_hat),
         effective_draws=layout.split(effective),
         statistics=statistics,
