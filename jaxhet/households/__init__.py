@@ -1,5 +1,6 @@
 """The backward step, and the standard households."""
 
+from jaxhet.households import staged_types  # noqa: F401  (it completes Types)
 from jaxhet.households.base import Decision, Household, Mortality
 from jaxhet.households.bequests import Dynasty, WarmGlow
 from jaxhet.households.consumption_saving import ConsumptionSaving, crra_utility

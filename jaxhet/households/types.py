@@ -4,21 +4,19 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, cast
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, ClassVar, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains import Chain
 from jaxhet.core.parameters import as_float, forwards, shares_check, users_own
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households.base import AssetChoice, Decision, Future, Household, Inputs, Mortality, OverStates
+from jaxhet.households.base import Decision, Household, Inputs, Mortality, OverStates
 from jaxhet.households.egm import OneAssetHousehold
-from jaxhet.households.moves import Choose, Masses, Move, Place, drawn, pushed
 from jaxhet.numerics.interpolation import Interpolation
 
 _UNLIKE = (
@@ -26,11 +24,12 @@ _UNLIKE = (
 )
 
 
-def _blocks(sizes: Sequence[int], x: Array, axis: int = 0) -> list[Array]:
+def blocks(sizes: Sequence[int], x: Array, axis: int = 0) -> list[Array]:
+    """Each type's part of `x`."""
     return jnp.split(x, list(itertools.accumulate(sizes[:-1])), axis)
 
 
-def _concatenated(parts: Sequence[Array], axis: int) -> Array:
+def concatenated(parts: Sequence[Array], axis: int) -> Array:
     """Along the states, which are on `axis` counted from the end."""
     if len({(*part.shape[:axis], *part.shape[axis + 1 :]) for part in parts}) > 1:
         raise SolveError(_UNLIKE)
@@ -48,7 +47,7 @@ class _SeparateChains(Chain):
         return sum(chain.size for chain in self.chains)
 
     def _pairs(self, x: Array) -> Iterator[tuple[Chain, Array]]:
-        return zip(self.chains, _blocks([chain.size for chain in self.chains], x), strict=True)
+        return zip(self.chains, blocks([chain.size for chain in self.chains], x), strict=True)
 
     def expect(self, values: Float[Array, "states ..."]) -> Float[Array, "states ..."]:
         return jnp.concatenate([chain.expect(block) for chain, block in self._pairs(values)])
@@ -65,14 +64,14 @@ class _SeparateChains(Chain):
         return jnp.concatenate([self.shares[k] * chain.stationary for k, chain in enumerate(self.chains)])
 
 
-def _joined(decisions: Sequence[Decision], axis: int = -2) -> Decision:
+def joined_decision(decisions: Sequence[Decision], axis: int = -2) -> Decision:
     """The types' decisions as blocks of rows, with what they all report."""
 
     def stacked(parts: Iterable[Array | None]) -> Any:
         pairs = list(zip(parts, decisions, strict=True))
         if any(part is None for part, _ in pairs):
             return None
-        return _concatenated([jnp.broadcast_arrays(part, one.savings)[0] for part, one in pairs], axis)  # pyright: ignore
+        return concatenated([jnp.broadcast_arrays(part, one.savings)[0] for part, one in pairs], axis)  # pyright: ignore
 
     shared = [name for name in decisions[0].variables if all(name in one.variables for one in decisions)]
     variables = {name: stacked(one.variables[name] for one in decisions) for name in shared}
@@ -87,7 +86,7 @@ def _has_stages(household: Any) -> bool:
     return household.lists_moves or household.carried_shape is not None
 
 
-@forwards("_first", "scaled_variables")
+@forwards("first_type", "scaled_variables")
 class Types(OneAssetHousehold):
     """A population of `households` that never change type, in the given `shares` (equal by default).
 
@@ -98,11 +97,13 @@ class Types(OneAssetHousehold):
 
     households: tuple[Any, ...]
     shares: Float[Array, " types"]
+    with_stages: ClassVar[type]
+    """`StagedTypes`. As a subclass it cannot be imported here, so its module sets this."""
 
     def __new__(cls, households: Any = (), *arguments: Any, **options: Any) -> Any:
         """Households with several stages are joined step by step, by `StagedTypes`."""
         staged = cls is Types and isinstance(households, Sequence) and any(map(_has_stages, households))
-        return super().__new__(cast(Any, StagedTypes if staged else cls))
+        return super().__new__(cast(Any, cls.with_stages if staged else cls))
 
     def __init__(self, households: Sequence[Household], *, shares: ArrayLike | None = None) -> None:
         self.households = tuple(households)
@@ -112,7 +113,7 @@ class Types(OneAssetHousehold):
         stages = {_has_stages(h) and (h.lists_moves, h.state_axis, len(h.shape)) for h in self.households}
         if len(stages) > 1:
             raise SolveError(_UNLIKE)
-        if any(stages) and not isinstance(self, StagedTypes):
+        if any(stages) and not isinstance(self, self.with_stages):
             raise TypeError("Households with several stages go in Types itself, as a list, and not in a subclass.")
         if not self.has_euler_equation and self.has_separate_limit:
             raise SolveError("A borrowing limit apart from the grid needs every type to be a OneAssetHousehold.")
@@ -129,7 +130,7 @@ class Types(OneAssetHousehold):
 
     @property
     def grid(self) -> Float[Array, " nodes"]:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self._first.grid
+        return self.first_type.grid
 
     @property
     def chain(self) -> Chain:
@@ -140,27 +141,27 @@ class Types(OneAssetHousehold):
         return math.gcd(*(household.iid_states for household in self.households))
 
     @property
-    def _first(self) -> Household:
+    def first_type(self) -> Household:
         return self.households[0]
 
     @property
-    def _sizes(self) -> tuple[int, ...]:
+    def type_sizes(self) -> tuple[int, ...]:
         return tuple(household.chain.size for household in self.households)
 
     @property
-    def _axis(self) -> int:
+    def states_from_end(self) -> int:
         """That of the states in a decision, counted from the end."""
         return self.state_axis - len(self.shape)
 
-    def _parts(self, decision: Decision) -> Iterator[tuple[Household, Decision]]:
+    def type_decisions(self, decision: Decision) -> Iterator[tuple[Household, Decision]]:
         """Each type, with its own rows of `decision`."""
-        decision, ends = dataclasses.replace(decision, carried=None), itertools.accumulate(self._sizes)
+        decision, ends = dataclasses.replace(decision, carried=None), itertools.accumulate(self.type_sizes)
         for household, end in zip(self.households, ends, strict=True):
             rows = functools.partial(jax.lax.slice_in_dim, start_index=end - household.chain.size, limit_index=end)
-            yield household, jax.tree.map(functools.partial(rows, axis=self._axis), decision)
+            yield household, jax.tree.map(functools.partial(rows, axis=self.states_from_end), decision)
 
     def _pairs(self, x: OverStates) -> Iterator[tuple[OneAssetHousehold, OverStates]]:
-        return zip(self.households, _blocks(self._sizes, x), strict=True)
+        return zip(self.households, blocks(self.type_sizes, x), strict=True)
 
     def endogenous_assets(self, expected_marginal_value: OverStates, inputs: Inputs) -> OverStates:
         pairs = self._pairs(expected_marginal_value)
@@ -168,7 +169,7 @@ class Types(OneAssetHousehold):
 
     def outcomes(self, savings: OverStates, inputs: Inputs) -> dict[str, Array]:
         parts = [Decision(own, *household.outcomes_at(own, inputs)) for household, own in self._pairs(savings)]
-        joined = _joined(parts)
+        joined = joined_decision(parts)
         return {**joined.variables, "marginal_value": joined.marginal_value}
 
     @property
@@ -219,7 +220,9 @@ class Types(OneAssetHousehold):
         return jnp.concatenate([household.assets_in_effect(inputs) for household in self.households])
 
     def value_of_saving(self, savings: OverStates, continuation: OverStates, inputs: Inputs) -> OverStates:
-        each = zip(self.households, _blocks(self._sizes, savings), _blocks(self._sizes, continuation), strict=True)
+        each = zip(
+            self.households, blocks(self.type_sizes, savings), blocks(self.type_sizes, continuation), strict=True
+        )
         return jnp.concatenate([household.value_of_saving(own, later, inputs) for household, own, later in each])
 
     @property
@@ -234,15 +237,21 @@ class Types(OneAssetHousehold):
         """One interpolation serves all types, unless one of them has a step of its own."""
         if not any(household.has_own_step for household in self.households):
             return super().backward(expected_marginal_value, inputs, interpolation)
-        return _joined([h.backward(block, inputs, interpolation) for h, block in self._pairs(expected_marginal_value)])
+        return joined_decision(
+            [h.backward(block, inputs, interpolation) for h, block in self._pairs(expected_marginal_value)]
+        )
 
     def last_period(self, inputs: Inputs) -> Decision:
         if not any(household.has_own_step for household in self.households):
             return super().last_period(inputs)
-        return _joined([household.last_period(inputs) for household in self.households])
+        return joined_decision([household.last_period(inputs) for household in self.households])
 
     def budget_checks(self, decision: Decision, inputs: Inputs) -> tuple[Check, ...]:
-        own = (check for household, part in self._parts(decision) for check in household.budget_checks(part, inputs))
+        own = (
+            check
+            for household, part in self.type_decisions(decision)
+            for check in household.budget_checks(part, inputs)
+        )
         return *super().budget_checks(decision, inputs), *own
 
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
@@ -310,98 +319,7 @@ class Types(OneAssetHousehold):
         return known and any(household.may_have_fat_tail for household in self.households)
 
     def income_trend(self) -> Float[Array, ""] | None:
-        return self._first.income_trend()
+        return self.first_type.income_trend()
 
     def income_growth(self) -> Float[Array, "states 1"] | None:
         return self.stacked_column(household.income_growth() for household in self.households)
-
-
-@forwards("_first", "state_axis", "lists_moves", "lottery_only")
-class StagedTypes(Types):
-    """`Types` of households such as `DiscreteChoice` or `TwoAsset`. Each takes its own step and its own moves."""
-
-    may_have_fat_tail = False  # pyright: ignore[reportAssignmentType, reportIncompatibleMethodOverride]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(sum(self._sizes) if k == self.state_axis else n for k, n in enumerate(self._first.shape))
-
-    @property
-    def carried_shape(self) -> tuple[int, ...] | None:
-        own = self._first.carried_shape
-        return own and (*own[:-2], sum(self._sizes), own[-1])
-
-    def _decision(self, parts: list[Decision]) -> Decision:
-        carried = self.carried_shape and _concatenated([part.continuation for part in parts], -2)
-        return dataclasses.replace(_joined(parts, self._axis), carried=carried)
-
-    def backward_step(
-        self, later: Array, inputs: Inputs, interpolation: Interpolation, future: Future | None = None
-    ) -> Decision:
-        chain, survival, _ = cast(Any, future or Future(self.chain))
-        survivals = _blocks(self._sizes, survival) if jnp.ndim(survival) else [survival] * len(self.households)
-        each = zip(self.households, _blocks(self._sizes, later, -2), map(Future, chain.chains, survivals), strict=True)
-        return self._decision([h.backward_step(own, inputs, interpolation, ahead) for h, own, ahead in each])
-
-    def last_period(self, inputs: Inputs) -> Decision:
-        return self._decision([household.last_period(inputs) for household in self.households])
-
-    def branching(self, decision: Decision) -> Choose | None:
-        parts: list[Any] = [household.branching(own) for household, own in self._parts(decision)]
-        return parts[0] and Choose(_concatenated([part.probability for part in parts], self._axis), parts[0].axis)
-
-    def period_moves(self, decision: Decision, inputs: Inputs) -> tuple[Move, ...]:
-        return (
-            _ByType(tuple(h.period_moves(own, inputs) for h, own in self._parts(decision)), self._sizes, self._axis),
-        )
-
-    def asset_choices(self, decision: Decision) -> Mapping[str, AssetChoice]:
-        parts, joined = [household.asset_choices(own) for household, own in self._parts(decision)], {}
-        for name, first in parts[0].items():
-            pairs = (jnp.broadcast_arrays(part[name].chosen, part[name].weight) for part in parts)
-            chosen, weight = (_concatenated(each, self._axis) for each in zip(*pairs, strict=True))
-            joined[name] = first._replace(chosen=chosen, weight=weight)
-        return joined
-
-    def _each(self, decision: Decision, read: Callable[[Household, Decision], Array]) -> Array:
-        return _concatenated(
-            [jnp.broadcast_to(read(h, x), x.savings.shape) for h, x in self._parts(decision)], self._axis
-        )
-
-    def next_assets(self, decision: Decision) -> Array:
-        return self._each(decision, lambda household, own: household.next_assets(own))
-
-    def cash_per_unit(self, decision: Decision, inputs: Inputs, axis: int) -> Array:
-        return self._each(decision, lambda household, own: household.cash_per_unit(own, inputs, axis))
-
-    def derivative_checks(self) -> tuple[Check, ...]:
-        return tuple(check for household in self.households for check in household.derivative_checks())
-
-    def checks(self, inputs: Inputs) -> tuple[Check, ...]:
-        grids = [[x.grid for x in h.asset_choices(h.last_period(inputs)).values()] for h in self.households]
-        same = (_concatenated([x[None] for x in each], -2) == each[0] for each in zip(*grids, strict=True))
-        message = "All types must use the same grids."
-        return *(Check(passed, Status.INVALID_INPUT, message) for passed in same), *super().checks(inputs)
-
-
-class _ByType(Move):
-    """Each type's block of `sizes` states, on `axis` counted from the end, takes its own `moves`."""
-
-    moves: tuple[tuple[Move, ...], ...]
-    sizes: tuple[int, ...] = eqx.field(static=True)
-    axis: int = eqx.field(static=True)
-
-    def push(self, mass: Masses) -> Masses:
-        return jnp.concatenate(list(map(pushed, self.moves, _blocks(self.sizes, mass, self.axis))), self.axis)
-
-    def draw(self, key: PRNGKeyArray, place: Place, shape: tuple[int, ...]) -> Place:
-        whole, start, found = math.prod(shape[self.axis :]), 0, place
-        front, within = jnp.divmod(place, whole)
-        for moves, like in zip(self.moves, _blocks(self.sizes, jnp.zeros(shape), self.axis), strict=True):
-            size = math.prod(like.shape[self.axis :])
-            landed = drawn(moves, key, front * size + jnp.clip(within - start, 0, size - 1), like)
-            found, start = (
-                jnp.where(within >= start, landed // size * whole + start + landed % size, found),
-                start + size,
-            )
-        return found

@@ -133,7 +133,7 @@ def _by_type(
     """Each type gets its own rows of the transfer."""
     if not isinstance(household, Types):
         return function(household, *arrays, Adjusted(inputs, additions={"transfer": transfer}))
-    ends = itertools.pairwise(itertools.accumulate((one.chain.size for one in household.households), initial=0))
+    ends = itertools.pairwise(itertools.accumulate(household.type_sizes, initial=0))
     parts = [
         _by_type(one, function, inputs, *(x[first:last] for x in (transfer, *arrays)))
         for one, (first, last) in zip(household.households, ends, strict=True)
