@@ -2,9 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,8 @@ from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, SolveError, Status, is_concrete, nan_unless, raise_on_failure, require, status_of
 from jaxhet.distributions.demography import ByRow, Flows, by_row
 from jaxhet.distributions.destitution import typical_decision
+from jaxhet.distributions.diagnostics import diagnostics_of
+from jaxhet.distributions.distribution_motion import DistributionMotion
 from jaxhet.distributions.households import Households
 from jaxhet.distributions.invariant import distribution_checks, existence_checks, solve_distribution
 from jaxhet.distributions.kernels import MotionKernel
@@ -23,13 +24,12 @@ from jaxhet.distributions.methods.base import Cells, Method, Motion
 from jaxhet.distributions.methods.fine_grid import on_fine_grid
 from jaxhet.distributions.methods.pareto import Tail, theory_of
 from jaxhet.distributions.methods.staged import by_state
-from jaxhet.distributions.methods.top import Truncations, duration, truncation, worst
+from jaxhet.distributions.methods.top import Truncations, duration, truncation
 from jaxhet.distributions.permanent_income import NORMALIZED, Policy, normalized
 from jaxhet.distributions.process import Alone, Process, Steady
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.households.flats import Flats
 from jaxhet.households.limits import repayment_checks
-from jaxhet.households.policy import euler_errors
 
 # Steps of the fine lottery, after which transition probabilities match those from its own fixed point to 0.01 points.
 _SHARPENING_STEPS = 32
@@ -241,7 +241,7 @@ class Population(Households):
     @property
     def diagnostics(self) -> Mapping[str, Scalar]:
         """The solvers' residuals, the effect of the top of the grid, and Euler errors as a share of consumption."""
-        return _diagnostics(without_gradient(self))
+        return diagnostics_of(without_gradient(self))
 
     def _title(self, size: str) -> str:
         return size + ("" if self.power is None else f", weighted by permanent income^{float(self.power):g}")
@@ -345,55 +345,7 @@ class Population(Households):
         return flows.chain.push(self.wealth_saved()) + born
 
 
-class DistributionMotion(eqx.Module):
-    """A law of motion for `Population.distribution`, where that says less than the coefficients do.
-
-    A distribution is taken as a change from the population's own, so that one leads exactly to the next date's.
-    """
-
-    people: Population
-
-    def push(self, distribution: OverStates) -> OverStates:
-        """Next period's distribution."""
-        people, method, grid = self.people, self.people.method, self.people.grid
-        change = method.from_distribution(distribution, grid) - method.from_distribution(people.distribution, grid)
-        return method.to_distribution(
-            people.law_of_motion.push(people.coefficients + change), grid, people.decision.corners(grid)
-        )
-
-    def pull(self, values: OverStates, distribution: OverStates) -> OverStates:
-        """The transpose of `push`, linearised at `distribution`."""
-        return jax.vjp(self.push, distribution)[1](values)[0]
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "people":
-            raise AttributeError(name)
-        return getattr(self.people.law_of_motion, name)
-
-
 _on_nodes = filter_jit(Population.on_nodes)
-
-
-@filter_jit
-def _diagnostics(people: Population) -> Mapping[str, Array]:
-    found = {f"{name}_residual": value for name, value in people.residuals.items()}
-    household, decision = cast(Any, people.household), people.decision
-    consumes = "consumption" in decision.variables
-    if people.extrapolated:
-        found["mass_in_tail"] = jnp.sum(people.mass[:, -1])
-        if consumes:
-            found["apc_error"] = tail_quadrature.apc_errors(household, people.inputs, decision, people.tail.growth)[-1]
-    else:
-        found |= worst(people.grid_tops())
-    if people.extrapolated or (people.is_stationary and household.may_have_fat_tail):
-        found["tail_exponent"] = people.tail.exponent
-    if decision.jumps is not None:
-        found["mass_beside_jumps"] = jnp.sum(people.mass * decision.jumps)
-    if people.is_stationary and consumes and household.has_euler_equation and decision.carried is None:
-        errors = euler_errors(household, decision, people.inputs, people.method.policy_interpolation)
-        found["mean_euler_error"] = jnp.sum(jnp.abs(people.mass) * errors)
-        found["max_euler_error"] = jnp.max(jnp.where(people.mass < 1e-8, 0, errors))
-    return Named("diagnostic", found)
 
 
 @filter_jit
