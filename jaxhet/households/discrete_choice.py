@@ -13,12 +13,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxhet.chains.long_run import reachable
 from jaxhet.core.parameters import Numbers, as_float, forwards, get_parameter, with_parameters
 from jaxhet.core.status import Check, SolveError, Status, at_failure
+from jaxhet.households import valued
 from jaxhet.households.base import DESTITUTE, Decision, Future, Inputs
 from jaxhet.households.choice_solver import ChoiceProblem
 from jaxhet.households.crossing import change_in, saving_moves
 from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.households.moves import Choose, Merge, Move, Switch
-from jaxhet.households.valued import Plan, Rows, best_plan, last_plan, packed, resolution_check, unpacked, value_check
+from jaxhet.households.valued import Plan, Rows, Stacked, best_plan, last_plan, packed, unpacked
 from jaxhet.households.wrapper import Adjusted, Wrapper
 from jaxhet.numerics.compiling import stored
 from jaxhet.numerics.interpolation import Interpolation, pad_ends
@@ -176,7 +177,7 @@ class DiscreteChoice(Wrapper):
     def cash_per_unit(self, decision: Decision, inputs: Inputs, axis: int) -> Array:
         options = self._options(self.household)
         savings = (decision.savings if self.by_status else decision.savings[0]).reshape(-1, self.grid.size)
-        slopes = options.each(lambda household, own, x: household.budget_slopes(x, own)[0], inputs, savings)
+        slopes = options.each(lambda household, *x: household.budget_slopes(*x)[0], inputs, savings)
         return slopes.reshape(-1, *decision.savings.shape[1:])
 
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
@@ -202,7 +203,7 @@ class DiscreteChoice(Wrapper):
             jnp.abs(jnp.sum(rows, axis=1, keepdims=True) - 1) < 1e4 * jnp.finfo(rows.dtype).eps
         )
         return (
-            resolution_check(options, inputs),
+            valued.resolution_check(options, inputs),
             Check(self.taste_scale >= 0, Status.INVALID_INPUT, "taste_scale cannot be negative."),
             Check(
                 probabilities, Status.INVALID_INPUT, "Each row of next_status must be probabilities that sum to one."
@@ -243,7 +244,9 @@ class DiscreteChoice(Wrapper):
             return ()
         marginal_value = jnp.sum(decision.variables["probability"] * decision.marginal_value, axis=1)
         return (
-            value_check(type(self.household).__name__, self.grid, marginal_value, decision.variables["value"][:, 0]),
+            valued.value_check(
+                type(self.household).__name__, self.grid, marginal_value, decision.variables["value"][:, 0]
+            ),
         )
 
     def derivative_checks(self) -> tuple[Check, ...]:
@@ -254,23 +257,18 @@ class DiscreteChoice(Wrapper):
         return (Check(self.taste_scale > 0, Status.NOT_DIFFERENTIABLE, message),)
 
 
-class _Options(eqx.Module):
+class _Options(Stacked):
     """The household under each option, as one saver whose rows run over options and then states."""
 
-    household: OneAssetHousehold
     scales: dict[str, Float[Array, " options"]]
     profiles: dict[str, Float[Array, "options ..."]]
     count: int = eqx.field(static=True)
 
-    @property
-    def grid(self) -> Float[Array, " nodes"]:
-        return self.household.grid
-
     def stacked(self, function: Callable[..., Result], inputs: Inputs, *arrays: Array) -> Result:
-        """`function(household, inputs, *arrays)` for each option, on a first axis."""
+        """`function(household, *arrays, inputs)` for each option, on a first axis."""
 
         def one(scales: Inputs, profiles: Inputs, *arrays: Array) -> Result:
-            return function(with_parameters(self.household, profiles), Adjusted(inputs, scales), *arrays)
+            return function(with_parameters(self.household, profiles), *arrays, Adjusted(inputs, scales))
 
         return jax.vmap(one, axis_size=self.count)(self.scales, self.profiles, *arrays)
 
@@ -279,17 +277,8 @@ class _Options(eqx.Module):
         found = self.stacked(function, inputs, *(x.reshape(self.count, *self.household.shape) for x in rows))
         return jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), found)
 
-    def endogenous_knots(self, expected_marginal_value: Rows, inputs: Inputs) -> Rows:
-        return self.each(lambda household, own, x: household.endogenous_knots(x, own), inputs, expected_marginal_value)
-
     def assets_in_effect(self, inputs: Inputs) -> Rows:
         return self.each(lambda household, own: household.assets_in_effect(own), inputs)
-
-    def outcomes_at(self, savings: Rows, inputs: Inputs) -> tuple[Rows, dict[str, Rows]]:
-        return self.each(lambda household, own, x: household.outcomes_at(x, own), inputs, savings)
-
-    def value_of_saving(self, savings: Rows, continuation: Rows, inputs: Inputs) -> Rows:
-        return self.each(lambda household, own, *x: household.value_of_saving(*x, own), inputs, savings, continuation)
 
     def effective_labor(self, variables: Mapping[str, Rows]) -> dict[str, Rows]:
         shape = self.household.shape

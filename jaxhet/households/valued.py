@@ -1,7 +1,10 @@
 """The endogenous grid method for a household that carries its value: with an upper envelope, or with a kinked rate."""
 
+import abc
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -15,6 +18,7 @@ from jaxhet.numerics.interpolation import Interpolation, interpolate, locate, pi
 
 if TYPE_CHECKING:
     from jaxhet.households.base import Inputs
+    from jaxhet.households.egm import OneAssetHousehold
 
 Rows = Float[Array, "rows nodes"]
 Grid = Float[Array, " nodes"]
@@ -29,6 +33,29 @@ class Saver(Protocol):
     def assets_in_effect(self, inputs: "Inputs", /) -> Rows: ...
     def outcomes_at(self, savings: Rows, inputs: "Inputs", /) -> tuple[Rows, dict[str, Rows]]: ...
     def value_of_saving(self, savings: Rows, continuation: Rows, inputs: "Inputs", /) -> Rows: ...
+
+
+class Stacked(eqx.Module):
+    """A household in several circumstances, as one `Saver` whose rows run over those and then states."""
+
+    household: "OneAssetHousehold"
+
+    @property
+    def grid(self) -> Grid:
+        return self.household.grid
+
+    @abc.abstractmethod
+    def each(self, function: Callable[..., Any], inputs: "Inputs", *rows: Rows) -> Any:
+        """`function(household, *arrays, inputs)` in each circumstance, from rows and to rows."""
+
+    def endogenous_knots(self, expected_marginal_value: Rows, inputs: "Inputs") -> Rows:
+        return self.each(lambda household, *x: household.endogenous_knots(*x), inputs, expected_marginal_value)
+
+    def outcomes_at(self, savings: Rows, inputs: "Inputs") -> tuple[Rows, dict[str, Rows]]:
+        return self.each(lambda household, *x: household.outcomes_at(*x), inputs, savings)
+
+    def value_of_saving(self, savings: Rows, continuation: Rows, inputs: "Inputs") -> Rows:
+        return self.each(lambda household, *x: household.value_of_saving(*x), inputs, savings, continuation)
 
 
 class Plan(NamedTuple):

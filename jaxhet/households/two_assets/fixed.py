@@ -3,16 +3,14 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households.base import Inputs
-from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.households.two_assets.adjusters import Adjusters, best_portfolios, spending_all
-from jaxhet.households.two_assets.budget import Budget, Cube, Nodes, place_among, with_transfers
+from jaxhet.households.two_assets.budget import Budget, Cube, place_among, with_transfers
 from jaxhet.households.two_assets.friction import (
     Carried,
     Friction,
@@ -23,7 +21,7 @@ from jaxhet.households.two_assets.friction import (
     packed,
     payout,
 )
-from jaxhet.households.valued import Plan, Rows, best_plan, last_plan
+from jaxhet.households.valued import Plan, Rows, Stacked, best_plan, last_plan
 
 
 class FixedCost(Friction):
@@ -111,32 +109,18 @@ class FixedCost(Friction):
         )
 
 
-class _Keepers(eqx.Module):
+class _Keepers(Stacked):
     """The household at each illiquid node, as one saver whose rows run over those nodes and then states."""
 
-    household: OneAssetHousehold
     payout: Float[Array, "illiquid 1 1"]
 
-    @property
-    def grid(self) -> Nodes:
-        return self.household.grid
-
-    def _each(self, function: Callable[..., Any], inputs: Inputs, *rows: Rows) -> Any:
+    def each(self, function: Callable[..., Any], inputs: Inputs, *rows: Rows) -> Any:
         cubes = (x.reshape(-1, *self.household.shape) for x in rows)
         found = with_transfers(self.household, function, inputs, self.payout, *cubes)
         return jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), found)
 
-    def endogenous_knots(self, expected_marginal_value: Rows, inputs: Inputs) -> Rows:
-        return self._each(lambda household, *x: household.endogenous_knots(*x), inputs, expected_marginal_value)
-
     def assets_in_effect(self, inputs: Inputs) -> Rows:
         return jnp.broadcast_to(self.grid, (len(self.payout) * self.household.shape[0], self.grid.size))
-
-    def outcomes_at(self, savings: Rows, inputs: Inputs) -> tuple[Rows, dict[str, Rows]]:
-        return self._each(lambda household, *x: household.outcomes_at(*x), inputs, savings)
-
-    def value_of_saving(self, savings: Rows, continuation: Rows, inputs: Inputs) -> Rows:
-        return self._each(lambda household, *x: household.value_of_saving(*x), inputs, savings, continuation)
 
 
 def _as_cubes(plan: Plan, budget: Budget) -> Plan:
