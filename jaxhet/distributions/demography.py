@@ -7,9 +7,7 @@ from jaxtyping import Array, Float
 from jaxhet.chains import Chain
 from jaxhet.core.status import Check, Status
 from jaxhet.households.base import Household, Inputs, death_check
-from jaxhet.households.lifetimes import living
-
-ByRow = Float[Array, " states"]
+from jaxhet.households.lifetimes import ByRow, living
 
 
 class ScaledChain(Chain):

@@ -1,17 +1,13 @@
 """A production economy in which households choose whether to work."""
 
-from collections.abc import Mapping
-
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from jaxhet import grids
 from jaxhet.chains import rouwenhorst
-from jaxhet.economies import Economy
+from jaxhet.economies.economy import Economy, Values
 from jaxhet.households import ConsumptionSaving, DiscreteChoice
-
-Values = Mapping[str, Array]
 
 
 class Participation(Economy):
