@@ -22,7 +22,7 @@ from jaxhet.distributions import DEGM, Lottery, Method
 from jaxhet.distributions.stationary import checked_method
 from jaxhet.economies import Economy, Equilibrium, equilibrium
 from jaxhet.files.readers import read_life_table
-from jaxhet.files.text import FileError, find_name, match_name, parse_number, read_text, shorten
+from jaxhet.files.text import FileError, decode, find_name, match_name, parse_number, read_bytes, shorten
 
 VERSION = 1
 METHODS = {"degm": DEGM, "lottery": Lottery}
@@ -220,7 +220,7 @@ def load_model(source: str, assignments: Iterable[str], method: str | None, tail
 
 def read_model_file(path: pathlib.Path) -> Model:
     """A TOML file with `version`, `model`, optionally `method` and `tail`, and a table of `parameters`."""
-    text = _with_toml_numbers(read_text(path, _MAX_FILE_BYTES).translate(_TYPOGRAPHY))
+    text = _with_toml_numbers(decode(path, read_bytes(path, _MAX_FILE_BYTES)).translate(_TYPOGRAPHY))
     try:
         return _model_from(tomllib.loads(text), text, path.parent)
     except tomllib.TOMLDecodeError as error:

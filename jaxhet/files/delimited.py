@@ -42,10 +42,8 @@ class Sheet:
     def text(self, name: str) -> list[str]:
         return [cells[self.columns[name]] for _, cells in self.rows]
 
-    def numbers(
-        self, names: Sequence[str], *, optional: Collection[str] = (), counts: Collection[str] = ()
-    ) -> dict[str, Float[np.ndarray, " rows"]]:
-        """Columns as numbers. An empty cell is NaN in an `optional` column, and an error in any other.
+    def numbers(self, names: Sequence[str], *, counts: Collection[str] = ()) -> dict[str, Float[np.ndarray, " rows"]]:
+        """Columns as numbers. An empty cell is an error.
 
         A cell such as 1,500 or 1.500 has two readings. Its mark is taken as decimal if the file's other numbers or,
         failing those, its delimiter say so. It is taken to group thousands only if another number is plainly grouped
@@ -60,8 +58,6 @@ class Sheet:
 
         def read(text: str, name: str) -> float:
             ways = found[text]
-            if not text and name in optional:
-                return np.nan
             if not ways:
                 raise ValueError(f"{shorten(text)!r} is not a number." if text else "the cell is empty.")
             if self.decimal is not None:

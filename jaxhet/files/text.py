@@ -51,10 +51,6 @@ def read_bytes(path: str | os.PathLike[str], limit: int = MAX_BYTES) -> bytes:
     return data
 
 
-def read_text(path: str | os.PathLike[str], limit: int = MAX_BYTES) -> str:
-    return decode(path, read_bytes(path, limit))
-
-
 def decode(path: str | os.PathLike[str], data: bytes) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or a legacy code page, with lines that end in a newline.
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhet.chains import MarkovChain
-from jaxhet.core.parameters import users_own, without_gradient
+from jaxhet.core.parameters import forwards, users_own, without_gradient
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households import valued
 from jaxhet.households.base import AssetChoice, Decision, Future, Inputs, OverStates
@@ -26,6 +26,7 @@ from jaxhet.numerics.powers import raised
 ByReturn = Float[Array, "returns states nodes"]
 
 
+@forwards("household", "infinite_horizon_only", "budget_checks")
 class RiskyShare(Wrapper):
     """`household`, which also picks the share `s` in `[0, 1]` of its savings that earns `(1 + r) x` and not `1 + r`.
 
@@ -76,9 +77,6 @@ class RiskyShare(Wrapper):
 
     def resource_gap(self) -> str:
         return "households earn risky returns, which do not add up to r times their assets"
-
-    def infinite_horizon_only(self) -> str | None:
-        return self.household.infinite_horizon_only()
 
     def backward_step(
         self, later: Array, inputs: Inputs, interpolation: Interpolation, future: Future | None = None
@@ -151,9 +149,6 @@ class RiskyShare(Wrapper):
 
     def cash_per_unit(self, decision: Decision, inputs: Inputs, axis: int) -> Array:
         return self.household.budget_slopes(decision.savings, inputs)[0]
-
-    def budget_checks(self, decision: Decision, inputs: Inputs) -> tuple[Check, ...]:
-        return self.household.budget_checks(decision, inputs)
 
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
         rows, lowest = self.relative_returns.transition, jnp.min(self.relative_returns.states)

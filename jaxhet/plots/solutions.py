@@ -68,16 +68,14 @@ def policies(population: Population, variable: str = "consumption", *, ax: Axes 
 def _by_state_and_node(population: Population, variable: str) -> tuple[np.ndarray, str]:
     """`variable` with a row for each exogenous state, and words for what is held fixed."""
     values, household = np.asarray(population.policy[variable]), population.household
-    if values.ndim == 2:
-        return values, ""
     if (branching := household.branching(population.decision)) is not None:
         values = np.sum(np.asarray(branching.probability) * values, axis=branching.axis)
+    if values.ndim == 2:
+        return values, ""
     mass = np.asarray(population.distribution)
     if household.state_axis:
         status = int(np.argmax(mass.sum(axis=(1, 2))))
         return values[status], f"In status {status}" if len(mass) > 1 else ""
-    if values.ndim == 2:
-        return values, ""
     node = int(np.searchsorted(np.cumsum(mass.sum(axis=(0, 1))), mass.sum() / 2))
     return values[..., node], f"At illiquid wealth {np.asarray(population.policy['illiquid'])[..., node].max():.3g}"
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhet import grids, moments
+from jaxhet import grids
 from jaxhet.chains import MarkovChain
 from jaxhet.distributions import Lottery, Population, stationary
 from jaxhet.economies import Aiyagari
@@ -80,16 +80,6 @@ class ClosedForm:
             income=self.patience, growth=exact.growth, mpc=self.mpc, needs=needs, death=self.death, grid=grid
         )
         return stationary(household, {}, method=Lottery(tail=tail))
-
-    def rate_on_grid(self, top: float, nodes: int, tail: str) -> float:
-        """The gross rate that clears the market, with the grid laid out afresh at each trial."""
-
-        def excess(gross_rate: float) -> float:
-            exact = self.at(gross_rate)
-            return float(moments.mean(self.on_grid(exact, top, nodes, tail), "assets")) - gross_rate * exact.capital
-
-        centre = self.equilibrium().gross_rate
-        return root(excess, centre - 0.01, (centre + self.highest_rate) / 2)
 
 
 def root(function: Callable[[float], float], low: float, high: float) -> float:

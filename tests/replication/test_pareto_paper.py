@@ -15,7 +15,7 @@ from jaxhet import moments as m
 from jaxhet.core.parameters import with_parameters
 from jaxhet.distributions import rate_bounds
 from jaxhet.replication import pareto_tails as paper
-from jaxhet.replication.patience import ClosedForm, read_as
+from jaxhet.replication.patience import ClosedForm, read_as, root
 
 REFERENCE = json.loads((pathlib.Path(__file__).parents[1] / "reference" / "pareto-tails.json").read_text())
 FRACTIONS = np.array(REFERENCE["axes"]["top_fractions"])
@@ -29,6 +29,17 @@ def form():
 @functools.cache
 def exact():
     return form().equilibrium()
+
+
+def rate_on_grid(top, nodes, tail):
+    """The gross rate that clears the market, with the grid laid out afresh at each trial."""
+
+    def excess(gross_rate):
+        at = form().at(gross_rate)
+        return float(m.mean(form().on_grid(at, top, nodes, tail), "assets")) - gross_rate * at.capital
+
+    centre = exact().gross_rate
+    return root(excess, centre - 0.01, (centre + form().highest_rate) / 2)
 
 
 @functools.cache
@@ -86,8 +97,8 @@ CLOSED_FORM = {
     "top_shares_top100_N1000": lambda: m.top_share(on_grid(100, 1000), "assets", FRACTIONS),
     "top_shares_converged": lambda: m.top_share(on_grid(1e6, 10_000), "assets", FRACTIONS),
     "apc_error": lambda: [on_grid(top, 10).diagnostics["apc_error"] for top in paper.TOPS],
-    "R_on_grid_top100_N100_pareto": lambda: form().rate_on_grid(100, 100, "pareto"),
-    "R_on_grid_top100_N100_truncation": lambda: form().rate_on_grid(100, 100, "truncate"),
+    "R_on_grid_top100_N100_pareto": lambda: rate_on_grid(100, 100, "pareto"),
+    "R_on_grid_top100_N100_truncation": lambda: rate_on_grid(100, 100, "truncate"),
     "published_K_RA": lambda: form().representative_capital,
     "published_zeta": lambda: on_grid(10, 10).tail.exponent,
     "published_top_shares_pct": lambda: 100 * m.top_share(on_grid(1e6, 2000), "assets", FRACTIONS)[3:],

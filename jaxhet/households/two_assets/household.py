@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhet.core.parameters import as_float, users_own, without_gradient
+from jaxhet.core.parameters import as_float, forwards, users_own, without_gradient
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households.base import AssetChoice, Decision, Future, Inputs
 from jaxhet.households.egm import OneAssetHousehold
@@ -19,6 +19,7 @@ from jaxhet.households.wrapper import Wrapper
 from jaxhet.numerics.interpolation import Interpolation
 
 
+@forwards("adjustment", "derivative_checks")
 class TwoAsset(Wrapper):
     """`household`, whose own asset `b` is liquid, with an illiquid asset `a` on `illiquid_grid`.
 
@@ -147,9 +148,6 @@ class TwoAsset(Wrapper):
         if axis == -1:
             return self._gross_return(inputs)
         return self.household.from_solving_grid(self._budget(inputs).unit)[..., None]
-
-    def derivative_checks(self) -> tuple[Check, ...]:
-        return self.adjustment.derivative_checks()
 
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
         budget, rises = self._budget(inputs), jnp.diff(self.illiquid_grid) > 0
