@@ -79,10 +79,8 @@ class Vocabulary:
 
     def _unknown(self, written: str) -> str:
         number = digits[0] if (digits := re.search(_NUMBER, written)) else "1"
-        statistics, plain = (
-            [*_PLAIN, *(statistic + number for statistic in _NUMBERED)],
-            self.values + self.of_population,
-        )
+        statistics = [*_PLAIN, *(statistic + number for statistic in _NUMBERED)]
+        plain = self.values + self.of_population
         every = [*plain, *(f"{statistic}_{variable}" for statistic in statistics for variable in self.variables)]
         suggestion = unknown_name("moment", shorten(written), every).rpartition(" Known:")[0]
         forms = ", ".join([*_PLAIN, *(f"{statistic}N" for statistic in _NUMBERED)])

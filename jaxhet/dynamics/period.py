@@ -71,11 +71,8 @@ class Steady(Module):
         if isinstance(solved, Equilibrium):
             economy, unknowns, people = solved.economy, solved.unknowns, solved.population
         elif isinstance(solved, Households):
-            economy, unknowns, people = (
-                FixedPrices(solved.household, solved.inputs),
-                Named("unknown", {}),
-                cast(Any, solved),
-            )
+            economy = FixedPrices(solved.household, solved.inputs)
+            unknowns, people = Named("unknown", {}), cast(Any, solved)
         else:
             raise TypeError(f"Expected the result of equilibrium() or stationary(); got {type(solved).__name__}.")
         aliases, draws_first = (), False
@@ -217,9 +214,8 @@ class Steady(Module):
                 'With the input "transition", mean_efficiency() does not follow the states. Read totals["earnings"], '
                 "or make labour an unknown."
             )
-        return tuple(name for name in parameters if ("lag", name) in used), tuple(
-            n for n in means if ("mean", n) in used
-        )
+        lags = tuple(name for name in parameters if ("lag", name) in used)
+        return lags, tuple(name for name in means if ("mean", name) in used)
 
     @property
     def row_mass(self) -> ByRow:

@@ -104,10 +104,8 @@ def repayment_checks(
     household: "OneAssetHousehold", decision: Decision, mass: OverStates, inputs: Inputs
 ) -> tuple[Check, ...]:
     """That everyone can repay down to the limit, and does."""
-    limit, (short, consumption) = (
-        jnp.broadcast_to(household.least_savings(inputs), mass.shape),
-        unaffordable(household, inputs),
-    )
+    limit = jnp.broadcast_to(household.least_savings(inputs), mass.shape)
+    short, consumption = unaffordable(household, inputs)
     caught = jnp.where(short, mass, 0)
     state, node = jnp.unravel_index(jnp.argmax(caught), mass.shape)
     message = (

@@ -130,10 +130,8 @@ class RiskyShare(Wrapper):
         self, assets: Float[Array, " other"], savings: Array, decision: Decision, inputs: Inputs, read: Callable
     ) -> Decision:
         """Above the grid, further savings take the limiting share."""
-        far, more = (
-            self.household.decision_on(assets, savings, decision, inputs, read),
-            savings - decision.savings[:, -1:],
-        )
+        far = self.household.decision_on(assets, savings, decision, inputs, read)
+        more = savings - decision.savings[:, -1:]
         risky = decision.variables["risky_savings"][:, -1:] + self.limiting_share * more
         own = {"risky_savings": risky, "risky_share": risky / savings}
         return dataclasses.replace(far, variables={**far.variables, **own})

@@ -73,10 +73,8 @@ def _flows(everyone: Generations) -> Float[Array, "4 ages"]:
 @filter_jit
 def _gains(dates: Generations, before: Generations) -> tuple[CohortGains, tuple[Check, ...]]:
     horizon, ages = len(dates.coefficients), jnp.arange(before.ages)
-    along, steady = (
-        jax.lax.map(lambda date: _flows(member(dates, date).with_outcomes()), jnp.arange(horizon)),
-        _flows(before),
-    )
+    along = jax.lax.map(lambda date: _flows(member(dates, date).with_outcomes()), jnp.arange(horizon))
+    steady = _flows(before)
     born, power = jnp.arange(1 - before.ages, horizon - before.ages + 1), 1 - steady[3, 0]
 
     def gain(birth: Int[Array, ""]) -> Float[Array, ""]:

@@ -173,10 +173,8 @@ def starting_point(
     relevant, inverse = jnp.any(slopes != 0, axis=1), jnp.linalg.pinv(slopes)
     moved = jax.lax.fori_loop(0, 30, lambda _, moved: moved - inverse @ conditions(moved, savings), moved)
 
-    unique, size = (
-        jnp.sum(jnp.any(slopes != 0, axis=0)) <= jnp.sum(relevant),
-        jnp.sum(people.mass * jnp.abs(people.assets_held)),
-    )
+    unique = jnp.sum(jnp.any(slopes != 0, axis=0)) <= jnp.sum(relevant)
+    size = jnp.sum(people.mass * jnp.abs(people.assets_held))
     unmoved = jnp.abs(change) <= 1e-9 * size
     cleared = ~relevant | (jnp.abs(conditions(moved, savings)) <= 1e-8 * (1 + size))
     message = (
