@@ -1,6 +1,6 @@
 """The three economies of Gouin-Bonenfant and Toda (2023), in which wealth has a Pareto tail."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,13 +8,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet import grids
 from jaxhet.chains import Chain, MarkovChain, product
-from jaxhet.core.parameters import Scalar
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.distributions import Lottery
 from jaxhet.economies import Aiyagari, FixedPrices
 from jaxhet.households import ConsumptionSaving, Mortality, OneAssetHousehold
-from jaxhet.households.base import Inputs
 from jaxhet.models.scale import representative_capital
+
+Inputs = Mapping[str, Array]
+Scalar = Float[Array, ""]
 
 
 def _ladder(values: Array, leaving: Array) -> MarkovChain:

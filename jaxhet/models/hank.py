@@ -1,5 +1,7 @@
 """The one-asset HANK economy of Auclert, Bardóczy, Rognlie and Straub (2021)."""
 
+from collections.abc import Mapping
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
@@ -7,8 +9,10 @@ from jaxhet import grids
 from jaxhet.chains import rouwenhorst
 from jaxhet.core.status import Check, Status
 from jaxhet.distributions import Lottery, Method
-from jaxhet.economies.economy import Economy, Values
+from jaxhet.economies import Economy
 from jaxhet.households import LaborSupply
+
+Values = Mapping[str, Array]
 
 
 class OneAssetHank(Economy):

@@ -1,13 +1,17 @@
 """A production economy in which households choose whether to work."""
 
+from collections.abc import Mapping
+
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from jaxhet import grids
 from jaxhet.chains import rouwenhorst
-from jaxhet.economies.economy import Economy, Values
+from jaxhet.economies import Economy
 from jaxhet.households import ConsumptionSaving, DiscreteChoice
+
+Values = Mapping[str, Array]
 
 
 class Participation(Economy):

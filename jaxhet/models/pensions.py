@@ -1,5 +1,7 @@
 """Overlapping generations with a pay-as-you-go pension, for reforms of it."""
 
+from collections.abc import Mapping
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -8,8 +10,10 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhet import grids
 from jaxhet.chains import rouwenhorst
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.economies.economy import Economy, Values
+from jaxhet.economies import Economy
 from jaxhet.households import ConsumptionSaving, LifeCycle, WarmGlow
+
+Values = Mapping[str, Array]
 
 
 class Pensions(Economy):
@@ -35,16 +39,20 @@ class Pensions(Economy):
     def bounds(self) -> dict[str, tuple[ArrayLike, ArrayLike]]:
         return {"K": (0.0, jnp.inf)}
 
+    def _growth(self) -> Array | float:
+        rate = self.household.population_growth
+        return 1.0 if rate is None else 1 + rate
+
     def _retired(self) -> Float[Array, " ages"]:
         return jnp.asarray(np.arange(self.household.ages) >= self.retirement_age, float)
 
     def _prices(self, past: Values) -> dict[str, Array]:
         life = self.household
-        labor, capital = life.mean_efficiency(), past["K"] / life.trend_factor()
+        labor, capital = life.mean_efficiency(), past["K"] / self._growth()
         output = self.productivity * capital**self.alpha * labor ** (1 - self.alpha)
         r, wage = self.alpha * output / capital - self.delta, (1 - self.alpha) * output / labor
         tax = self.replacement * life.shares @ self._retired() / labor
-        transfers = {"pension": self.replacement * wage, "transfer": (1 + r) * past["estates"] / life.trend_factor()}
+        transfers = {"pension": self.replacement * wage, "transfer": (1 + r) * past["estates"] / self._growth()}
         return {"Y": output, "L": labor, "r": r, "wage": wage, "tax": tax, **transfers}
 
     def inputs(self, past: Values, now: Values) -> dict[str, ArrayLike]:
@@ -57,7 +65,7 @@ class Pensions(Economy):
 
     def report(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
         prices, consumption = self._prices(past), totals["consumption"]
-        investment = now["K"] - (1 - self.delta) * past["K"] / self.household.trend_factor()
+        investment = now["K"] - (1 - self.delta) * past["K"] / self._growth()
         return {**prices, "C": consumption, "I": investment, "goods_market": prices["Y"] - consumption - investment}
 
     def identities(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:

@@ -1,13 +1,17 @@
 """A one-asset HANK economy with sticky wages and government debt."""
 
+from collections.abc import Mapping
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxhet import grids
 from jaxhet.chains import rouwenhorst
 from jaxhet.core.status import Check, Status
-from jaxhet.economies.economy import Economy, Values
+from jaxhet.economies import Economy
 from jaxhet.households import ConsumptionSaving
+
+Values = Mapping[str, Array]
 
 
 class StickyWageHank(Economy):

@@ -1,5 +1,6 @@
 """The two-asset HANK economy of Auclert, Bardóczy, Rognlie and Straub (2021)."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,8 +10,10 @@ from jaxhet import grids
 from jaxhet.chains import rouwenhorst
 from jaxhet.core.status import Check, Status
 from jaxhet.distributions import Method
-from jaxhet.economies.economy import Economy, Values
+from jaxhet.economies import Economy
 from jaxhet.households import ConsumptionSaving, ConvexCost, TwoAsset
+
+Values = Mapping[str, Array]
 
 
 class UnionMember(ConsumptionSaving):

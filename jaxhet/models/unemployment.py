@@ -1,5 +1,7 @@
 """The economy of Krusell and Smith (1998) with unemployment insurance, as in Den Haan, Judd and Juillard (2010)."""
 
+from collections.abc import Mapping
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -7,8 +9,10 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhet import grids
 from jaxhet.chains import MarkovChain
 from jaxhet.core.status import Check, Status
-from jaxhet.economies.economy import Economy, Values
+from jaxhet.economies import Economy
 from jaxhet.households import ConsumptionSaving
+
+Values = Mapping[str, Array]
 
 # The chance of staying unemployed, from a bad or a good period (rows) to a bad or a good one (columns).
 _STAYING = ((0.6, 0.25), (0.75, 1 / 3))
