@@ -247,8 +247,8 @@ def finite_checks(tree: Any, prefix: str = "") -> tuple[Check, ...]:
     owner = np.repeat(np.arange(len(parameters)), [leaf.size for leaf in parameters.values()])
     names = "".join("|" + re.sub(r"[|{}]", "", name) for name in parameters)
     message = f"{prefix}{{which:{names}}} is NaN or infinite. Give a number."
-    which = jnp.min(jnp.where(finite, len(parameters), owner))
-    return (Check(which == len(parameters), Status.INVALID_INPUT, message, which=which),)
+    first = jnp.argmin(finite)
+    return (Check(finite[first], Status.INVALID_INPUT, message, which=jnp.asarray(owner)[first]),)
 
 
 def rounding_slack(x: Array, least: float = 1e-8) -> float:

@@ -30,6 +30,7 @@ from jaxhet.distributions.process import Alone, Process, Steady
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.households.flats import Flats
 from jaxhet.households.limits import repayment_checks
+from jaxhet.numerics.linear.dense import total
 
 # Steps of the fine lottery, after which transition probabilities match those from its own fixed point to 0.01 points.
 _SHARPENING_STEPS = 32
@@ -187,9 +188,9 @@ class Population(Households):
         """The population in which shares are shares of households: this one, unless it is in levels."""
         if self.power is None:
             return self.weighted(0) if self.in_levels else self
-        total = jnp.sum(self.mass)
+        mass = total(self.mass)
         message = "This weighted measure has mass {total:.6g}, not one, so it has means only. Use weighted(0)."
-        is_distribution = Check(~(jnp.abs(total - 1) > 1e-6), Status.UNDEFINED_MOMENT, message, total=total)
+        is_distribution = Check(~(jnp.abs(mass - 1) > 1e-6), Status.UNDEFINED_MOMENT, message, total=mass)
         return dataclasses.replace(self, coefficients=require(self.coefficients, is_distribution))
 
     def policy_in_tail(self, tail: Tail, depths: np.ndarray) -> tuple[Array, Policy]:
@@ -210,7 +211,7 @@ class Population(Households):
 
     def _totals(self, mass: OverStates) -> Mapping[str, Scalar]:
         policy = self.policy
-        totals = {name: jnp.sum(mass * values) for name, values in policy.items()}
+        totals = {name: total(mass * values) for name, values in policy.items()}
         if self.method.top.extrapolates:
             far = self.policy_in_tail(self.tail, tail_quadrature.FOR_MEANS)[1]
             means, finite = tail_quadrature.tail_mean(jnp.concatenate(list(far.values())))

@@ -12,7 +12,7 @@ from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.households.regrid import on_grid
 from jaxhet.numerics.fixed_point import FixedPointProblem
-from jaxhet.numerics.interpolation import Interpolation, clamp, interpolate, share_of_cell
+from jaxhet.numerics.interpolation import Interpolation, Reused, clamp, interpolate, share_of_cell
 from jaxhet.numerics.linear.krylov import Operator
 from jaxhet.numerics.linear.stencil import Stencil
 
@@ -44,7 +44,7 @@ class PolicyProblem(FixedPointProblem):
 
     def decision(self, log_marginal_value: OverStates) -> Decision:
         expected = self.household.chain.expect(jnp.exp(log_marginal_value))
-        return self.household.backward(expected, self.inputs, self.interpolation)
+        return self.household.backward(expected, self.inputs, Reused(self.interpolation))
 
     def step(self, x: OverStates) -> tuple[OverStates, _Reused]:
         decision, grid = self.decision(x), self.household.grid

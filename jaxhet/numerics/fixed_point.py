@@ -92,8 +92,7 @@ def solve_fixed_point(
     def advance(state: _State) -> _State:
         mapped, jacobian, reused = jax.linearize(problem.step, state.trial, has_aux=True)
         gap, best = mapped - state.trial, state.best
-        residual = _largest(gap)
-        size, miss = jnp.sqrt(squared_norm(gap)), jnp.sqrt(squared_norm(gap - state.predicted))
+        residual, size, miss = _sizes(gap, gap - state.predicted)
         surprise, fresh = jnp.where(jnp.isinf(residual), jnp.inf, miss / state.last_size), jnp.isinf(state.last_size)
         rejected = jnp.isinf(residual) | (surprise > _REJECTED_SURPRISE) & (residual > acceptable)
         least = jnp.minimum(residual, best.residual)
@@ -110,7 +109,7 @@ def solve_fixed_point(
         factor = jnp.minimum(jnp.maximum(jnp.sqrt(residual), 0.1 * target / residual), 0.1)
         precondition = problem.stencil(reused, jacobian).preconditioner(1 - damping)
         factor = jnp.where(done | rejected, jnp.inf, factor)
-        change, krylov_steps = reduce_residual(operator, precondition, gap, factor, _MAX_KRYLOV_STEPS)
+        change, krylov_steps = reduce_residual(operator, precondition, gap, size, factor, _MAX_KRYLOV_STEPS)
         trial = state.trial + change
         trial = jnp.where(best.newton_steps < _PROJECTED_STEPS, problem.project(trial), trial)
         trial = jnp.where(rejected, state.fallback, trial)
@@ -148,11 +147,23 @@ def _solve_affine(problem: FixedPointProblem, start: Field, target: float, accep
         lambda x: x - jacobian(x), precondition, mapped - start, lambda _: norm, acceptable / target / 4
     )
     residual = _largest(gap)
-    return FixedPoint(start + change, residual, residual <= acceptable, 1 + steps // _MAX_KRYLOV_STEPS, steps)
+    rounds = 1 + jax.lax.div(steps, jnp.int32(_MAX_KRYLOV_STEPS))
+    return FixedPoint(start + change, residual, residual <= acceptable, rounds, steps)
 
 
 def _largest(gap: Field) -> Float[Array, ""]:
     return jnp.max(jnp.where(jnp.isnan(gap), jnp.inf, jnp.abs(gap)))
+
+
+def _sizes(gap: Field, miss: Field) -> tuple[Float[Array, ""], ...]:
+    """`_largest(gap)` and the norms of both, in one pass."""
+    terms = (jnp.where(jnp.isnan(gap), jnp.inf, jnp.abs(gap)), gap**2, miss**2)
+
+    def join(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+        return jax.lax.max(a[0], b[0]), a[1] + b[1], a[2] + b[2]
+
+    largest, *squares = jax.lax.reduce(terms, (jnp.zeros((), gap.dtype),) * 3, join, range(gap.ndim))
+    return largest, *map(jnp.sqrt, squares)
 
 
 def _next_damping(state: _State, surprise: Float[Array, ""]) -> Float[Array, ""]:

@@ -3,15 +3,22 @@
 Written here because `jnp.interp` is flat outside its knots and interpax has no five-point slopes.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
+
+from jaxhet.numerics import compiling
 
 Interpolation = Literal["linear", "cubic", "pchip", "quintic"]
 
-# Comparing with 31 knots at once beats the first five rounds of bisection. XLA would store a longer comparison.
+# Comparing with 31 knots at once replaces five rounds of bisection. On a CPU that pays only for short rows, since XLA
+# would hand so long a kernel to two threads, and waking one takes longer than the work.
 _COUNTED_ROUNDS = 5
 _ENTRIES = jax.lax.GatherDimensionNumbers((), (0,), (0,))
 
@@ -20,7 +27,9 @@ def locate(knots: Float[Array, "*rows n"], queries: Float[Array, "*rows m"]) -> 
     """The cell of each query: `knots[j] <= query < knots[j + 1]`, with `j` kept in `[0, n - 2]`."""
     knots, queries = jax.lax.stop_gradient((knots, jnp.atleast_1d(queries)))
     cells = knots.shape[-1] - 1
-    rounds = max((cells - 1).bit_length() - _COUNTED_ROUNDS, 0)
+    rounds = (cells - 1).bit_length()
+    if rounds <= _COUNTED_ROUNDS or not compiling.on_cpu():
+        rounds = max(rounds - _COUNTED_ROUNDS, 0)
     stride = 1 << rounds
     passed = jnp.sum(knots[..., stride:cells:stride, None] <= queries[..., None, :], axis=-2, dtype=jnp.int32)
 
@@ -37,9 +46,18 @@ def pick(values: Float[Array, "*rows n"], index: Int[Array, "*rows m"], ahead: i
     Picks that differ only in `ahead` share one array of indices.
     """
     if values.ndim == 2:
-        index = index + values.shape[1] * jnp.arange(values.shape[0], dtype=index.dtype)[:, None]
+        index = flat_places(index, *values.shape)
     flat = jax.lax.slice(values.ravel(), (ahead,), (values.size,))
     return jax.lax.gather(flat, index.reshape(-1, 1), _ENTRIES, (1,), mode="promise_in_bounds").reshape(index.shape)
+
+
+def flat_places(index: Int[Array, "*rows m"], rows: int, length: int) -> Int[Array, "*rows m"]:
+    """Where `index` points once rows of this `length` are joined.
+
+    XLA would rebuild row starts that count from zero, move each copy out of any loop, and then no longer see that two
+    picks are the same.
+    """
+    return (index - 1) + (length * np.arange(rows, dtype=np.int32)[:, None] + 1)
 
 
 def clamp(x: Float[Array, "..."], low: Float[Array, "..."] | float, high: Float[Array, "..."] | float) -> Array:
@@ -84,6 +102,9 @@ def interpolate(
     that will be moved again and again, for which `"cubic"` uses `_damped_bends`.
     """
     index = locate(knots, queries) if index is None else index
+    if isinstance(kind, Reused) and kind != "linear":
+        curve = functools.partial(_jitted, kind=str(kind), monotone=monotone, cdf=cdf)
+        return _with_banded_derivative(curve, knots, values, queries, index)
     share = share_of_cell(knots, queries, index)
     low = pick(values, index)
     rise = pick(values, index, 1) - low
@@ -102,6 +123,49 @@ def interpolate(
         slopes = _five_point_slopes(knots, differences)
         left, right = _bends(knots, values, _limited(knots, differences, slopes) if monotone else slopes)
     return low + share * rise + inside * (1 - inside) * ((1 - inside) * pick(left, index) - inside * pick(right, index))
+
+
+_jitted = jax.jit(interpolate, static_argnames=("kind", "monotone", "cdf"))
+
+
+class Reused(str):
+    """An `Interpolation` whose derivative in the knots will be applied many times, as in a Krylov solve.
+
+    It is then kept as six weights for each query, in place of the dozens of arrays that JAX would keep.
+    """
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_banded_derivative(curve: Callable[..., Array], knots: Array, values: Array, queries: Array, index: Array):
+    return curve(knots, values, queries, index=index)
+
+
+def _banded_jvp(curve: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    knots, values, queries, index = primals
+    found = curve(knots, values, queries, index=index)
+    change = jnp.zeros_like(found)
+    if not isinstance(tangents[0], SymbolicZero):
+        columns, weights = six_point_derivative(lambda x: curve(x, values, queries, index=index), knots, index)
+        change = sum(jnp.unstack(weights * pick(tangents[0], columns)))  # `jnp.sum` would start threads
+    if not isinstance(tangents[1], SymbolicZero):
+        change += jax.jvp(lambda x: curve(knots, x, queries, index=index), (values,), (tangents[1],))[1]
+    if not isinstance(tangents[2], SymbolicZero):
+        change += jax.jvp(lambda x: curve(knots, values, x, index=index), (queries,), (tangents[2],))[1]
+    return found, change
+
+
+_with_banded_derivative.defjvp(_banded_jvp, symbolic_zeros=True)
+
+
+def six_point_derivative(
+    interpolant: Callable[[Array], Array], x: Float[Array, "rows n"], cell: Int[Array, "rows m"]
+) -> tuple[Int[Array, "6 rows m"], Float[Array, "6 rows m"]]:
+    """The places and weights of the derivative at `x` of what reads the six entries around `cell`, by six probes."""
+    nodes, probe = x.shape[1], np.arange(6, dtype=np.int32)[:, None, None]
+    combs = jnp.broadcast_to((np.arange(nodes) % 6 == probe).astype(x.dtype), (6, *x.shape))
+    weights = jax.vmap(lambda comb: jax.jvp(interpolant, (x,), (comb,))[1])(combs)
+    columns = cell - 2 + (probe + 2 - cell) % 6
+    return jnp.clip(columns, 0, nodes - 1), jnp.where((columns >= 0) & (columns < nodes), weights, 0)
 
 
 def _bends(knots: Array, values: Array, slopes: Array) -> tuple[Array, Array]:

@@ -19,10 +19,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxhet.core.precision import filter_jit
 from jaxhet.distributions.methods.base import Grid
 from jaxhet.households.base import Decision, OverStates
 from jaxhet.numerics.corners import Corners, below_chord_between, smooth_knots
-from jaxhet.numerics.interpolation import clamp, locate, pad_ends, pick, share_of_cell, slopes_from_secants
+from jaxhet.numerics.interpolation import clamp, flat_places, locate, pad_ends, pick, share_of_cell, slopes_from_secants
+from jaxhet.numerics.linear.dense import row_sums
 
 OverCells = Float[Array, "states cells"]
 Coefficients = Float[Array, "states columns"]
@@ -165,14 +167,13 @@ class Saving(eqx.Module):
     def _at_limit(self, coefficients: Coefficients) -> Float[Array, "states 1"]:
         """The CDF where the limit stops binding, by the parabola with its cell's mean and end values."""
         grid, cell, kink = self.grid, jnp.clip(self.source[:, :1], 0, self.grid.size - 2), self.origin[:, :1]
-        count = min(6, grid.size)
-        near = jnp.clip(cell - 2, 0, grid.size - count) + np.arange(count, dtype=np.int32)
-        at_nodes = slopes_from_secants(pick(grid, near), pick(coefficients, near[:, 1:]))
-        low, high = (jnp.sum(jnp.where(near == cell + k, at_nodes, 0), axis=1, keepdims=True) for k in (0, 1))
+        at_nodes = slopes_from_secants(grid, coefficients[:, 1:-1])
+        low, high = pick(at_nodes, cell), pick(at_nodes, cell, 1)
         low, share = jnp.where(cell == 0, coefficients[:, :1], low), share_of_cell(grid, kink, cell)
         inside = low + share * (high - low + (1 - share) * (6 * pick(coefficients, cell + 1) - 3 * (low + high)))
         return jnp.where(share < -1e-9, 0, jnp.where(kink >= grid[-1], coefficients[:, -1:], inside))
 
+    @filter_jit
     def __call__(self, coefficients: Coefficients) -> Coefficients:
         return self._saved(coefficients, self._parts(means_of(coefficients, self.grid)))
 
@@ -187,7 +188,7 @@ class Saving(eqx.Module):
 
     def _means(self, cell_means: OverStates, parts: Parts) -> OverCells:
         (states, nodes), (mass, share_up, correction) = cell_means.shape, parts
-        target = (self.cell + (nodes - 1) * jnp.arange(states, dtype=jnp.int32)[:, None]).ravel()
+        target = flat_places(self.cell, states, nodes - 1).ravel()
         moved_up = jnp.zeros(correction.size, mass.dtype).at[target]
         moved_up = moved_up.add((share_up * mass).ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
         last = self.source[:, 1:nodes]
@@ -223,16 +224,16 @@ class Saving(eqx.Module):
             return weights
         above_limit = clamp(savings, grid[0], grid[-1]) - grid[0]
         landed = pick(grid - grid[0], jnp.maximum(self.half_cell >> 1, 0)) + share_up * pick(width, self.cell)
-        excess = jnp.sum(weights * above_limit - mass * landed, axis=1) - self._beyond_lottery(cell_means, parts, width)
+        excess = row_sums(weights * above_limit - mass * landed) - self._beyond_lottery(cell_means, parts, width)
         squares = pad_ends(mass[:, 1:-1] ** 2, 2, 2)
         nearby = squares[:, 2:-2] + (squares[:, 1:-3] + squares[:, 3:-1]) / 4 + (squares[:, :-4] + squares[:, 4:]) / 64
         bend = jnp.diff(jnp.diff(above_limit) * (1 / width))
         shape = nearby * (grid[2:] - grid[:-2]) ** 2 * self._amendable(bend)
         # Each row is counted per head, or the squares of a rare state's masses would underflow.
         heads = jnp.where(cell_means[:, -1] > 1e-12, cell_means[:, -1], 1)
-        rounding = 100 * jnp.finfo(grid.dtype).eps * (jnp.sum(mass * landed, axis=1) / heads + width[0])
+        rounding = 100 * jnp.finfo(grid.dtype).eps * (row_sums(mass * landed) / heads + width[0])
         shape /= heads[:, None] ** 2
-        return less_curvature(weights, shape * (excess / (jnp.sum(shape * bend, axis=1) + rounding**2))[:, None], width)
+        return less_curvature(weights, shape * (excess / (row_sums(shape * bend) + rounding**2))[:, None], width)
 
 
 def _middles(grid: Grid, origin: OverStates, corners: Corners | None) -> OverCells:

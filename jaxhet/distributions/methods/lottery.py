@@ -17,7 +17,8 @@ from jaxhet.distributions.methods.staged import StagedMotion, as_newborns, with_
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.households.moves import Place, draw_column
 from jaxhet.numerics.corners import Corners
-from jaxhet.numerics.interpolation import Interpolation, clamp, pick, share_of_cell
+from jaxhet.numerics.interpolation import Interpolation, clamp, flat_places, pick, share_of_cell
+from jaxhet.numerics.linear.dense import row_sums
 from jaxhet.numerics.linear.krylov import Operator
 from jaxhet.numerics.linear.stencil import Stencil
 
@@ -45,7 +46,7 @@ class LotteryMotion(Motion):
         at_top = distribution[:, -1:]
         if self.top_row is not None:
             distribution = distribution * (np.arange(nodes) < nodes - 1)
-        target = (self.cell + nodes * jnp.arange(states, dtype=self.cell.dtype)[:, None]).ravel()
+        target = flat_places(self.cell, states, nodes).ravel()
         up = self.share_up * distribution
         parts = jnp.stack([(distribution - up).ravel(), up.ravel()], axis=1)
         landed = jnp.zeros_like(parts).at[target].add(parts, mode="promise_in_bounds", wrap_negative_indices=False)
@@ -69,7 +70,7 @@ class LotteryMotion(Motion):
 
     def step(self, x: OverStates) -> tuple[OverStates, None]:
         moved = self.push(x)
-        missing = self.row_mass - jnp.sum(moved, axis=1)
+        missing = self.row_mass - row_sums(moved)
         return moved + missing[:, None] * (np.arange(x.shape[1]) == 0), None
 
     def stencil(self, reused: None, jacobian: Operator) -> Stencil:

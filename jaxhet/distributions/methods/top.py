@@ -12,6 +12,7 @@ from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.methods.pareto import inhabited_matrix, limiting_growth
 from jaxhet.households.base import AssetChoice, Household, Inputs
 from jaxhet.households.moves import Masses
+from jaxhet.numerics.linear.dense import total
 from jaxhet.numerics.spectral_radius import geometric_sum
 
 _TOLERANCE = 1e-4
@@ -34,13 +35,12 @@ def truncation(choice: AssetChoice, mass: Masses, lasts: Array) -> Truncation:
     """Each period the top takes `E[(chosen - top)+]` away, of which a unit would have lasted `lasts` periods."""
     grid, mass = choice.grid, mass * choice.weight
     excess = choice.chosen - grid[-1]
+    above = jnp.where(excess > 0, mass, 0)
     lost, size = (
-        jnp.sum(jnp.where(excess > 0, mass * excess * lasts, 0)),
-        jnp.sum(jnp.moveaxis(mass, choice.axis, -1) * jnp.abs(grid)),
+        total(jnp.where(excess > 0, mass * excess * lasts, 0)),
+        total(jnp.moveaxis(mass, choice.axis, -1) * jnp.abs(grid)),
     )
-    return Truncation(
-        grid[-1], jnp.abs(jnp.sum(jnp.where(excess > 0, mass, 0))), jnp.abs(lost) / jnp.where(size > 0, size, 1)
-    )
+    return Truncation(grid[-1], jnp.abs(total(above)), jnp.abs(lost) / jnp.where(size > 0, size, 1))
 
 
 def slope_at_top(choice: AssetChoice) -> Array:
@@ -56,7 +56,7 @@ def duration(choice: AssetChoice, mass: Masses, flows: Flows | None) -> Array:
     """
     slopes = slope_at_top(choice)
     if flows is None:
-        return 1 / jnp.clip(1 - jnp.sum(mass * choice.weight * slopes), 1e-3, 1)
+        return 1 / jnp.clip(1 - total(mass * choice.weight * slopes), 1e-3, 1)
     matrix = inhabited_matrix(flows)
     lasts = geometric_sum(slopes * matrix)
     return jnp.where(jnp.all(lasts > 0), matrix @ lasts, 1e6)[:, None]

@@ -12,13 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxhet.numerics.interpolation import pick
+from jaxhet.numerics.compiling import stored
+from jaxhet.numerics.interpolation import pick, six_point_derivative
 from jaxhet.numerics.linear.dense import eliminate_blocks
 
 Field = Float[Array, "rows nodes"]
 Operator = Callable[[Field], Field]
-
-_OFFSETS = np.arange(-2, 4, dtype=np.int32)
 
 
 class Band(eqx.Module):
@@ -30,12 +29,7 @@ class Band(eqx.Module):
     @classmethod
     def of(cls, interpolant: Operator, x: Field, cell: Int[Array, "rows nodes"]) -> "Band":
         """The derivative at `x` of an interpolant that reads the six knots around `cell`, from six probes."""
-        count, nodes = _OFFSETS.size, x.shape[1]
-        combs = jnp.broadcast_to((np.arange(nodes) % count == np.arange(count)[:, None, None]), (count, *x.shape))
-        weights = jax.vmap(lambda comb: jax.jvp(interpolant, (x,), (comb,))[1])(combs.astype(x.dtype))
-        first = cell + _OFFSETS[0]
-        columns = first + (np.arange(count, dtype=np.int32)[:, None, None] - first) % count
-        return cls(jnp.clip(columns, 0, nodes - 1), jnp.where((columns >= 0) & (columns < nodes), weights, 0))
+        return cls(*six_point_derivative(interpolant, x, cell))
 
     def __call__(self, x: Field) -> Field:
         return sum((weight * pick(x, column) for column, weight in zip(self.columns, self.weights, strict=True)), 0 * x)
@@ -63,7 +57,7 @@ class Band(eqx.Module):
         local = sum(
             jnp.where(columns[:, :, k, None] == near[:, None, :], weights[:, :, k, None], 0) for k in range(points)
         )
-        local = jnp.reshape(local, (blocks, group, rows, 3, group)).transpose(3, 0, 1, 4, 2)
+        local = stored(jnp.reshape(local, (blocks, group, rows, 3, group)).transpose(3, 0, 1, 4, 2))
         below, level, above = (local[:, :, :, None] * mixing[:, None, :]).reshape(3, blocks, size, size)
         pivots = eliminate_blocks(below, level, above)[0]
         gains = (pivots.reshape(-1, rows) @ mixing).reshape(pivots.shape)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from jaxhet.numerics.interpolation import flat_places
 from jaxhet.numerics.linear.banded import Field, Operator
 
 
@@ -23,7 +24,7 @@ def row_solver(index: Int[Array, "rows nodes"], share: Field, weight: Field, tra
         (gain * jnp.where(index == node, 0, low)).ravel(),
         (gain * jnp.where(index + 1 == node, 0, high)).ravel(),
     )
-    source = (index + shape[1] * jnp.arange(shape[0], dtype=jnp.int32)[:, None]).ravel()
+    source = flat_places(index, *shape).ravel()
     order, pair = _down_then_up((index >= node).ravel()), jnp.stack([low, high], axis=1)
 
     # XLA compiles a loop into one tight kernel only if its body touches a few scalars and updates in place once.

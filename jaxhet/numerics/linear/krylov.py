@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhet.numerics.compiling import member_by_member, while_loop
+from jaxhet.numerics.linear.dense import total
 
 Operator = Callable[[Array], Array]
 Scalar = Float[Array, ""]
@@ -54,14 +55,14 @@ class PlainSteps(NamedTuple):
         return Preconditioner(lambda x: x, lambda step: jnp.int32(self.steps))
 
 
-def products(first: Array, second: Array) -> tuple[Scalar, Scalar]:
-    """`first . first` and `first . second`. XLA makes one kernel of a matrix times a vector, and three of a sum."""
-    both = jnp.stack([first.ravel(), second.ravel()]) @ first.ravel()
-    return both[0], both[1]
+def sums(*terms: Array) -> tuple[Scalar, ...]:
+    """The sum of each array. XLA makes one kernel of several sums taken together, and three of each one alone."""
+    zeros = (jnp.zeros((), terms[0].dtype),) * len(terms)
+    return jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), range(terms[0].ndim))
 
 
 def squared_norm(x: Array) -> Scalar:
-    return products(x, x)[0]
+    return total(x * x)
 
 
 class _Search(NamedTuple):
@@ -83,15 +84,14 @@ class _Search(NamedTuple):
         """The best point once `direction` is added to the last `known` ones. Unless `keep`, it is left out."""
         overlap, shape = jnp.where(jnp.arange(_MEMORY) < known, self.images @ image.ravel(), 0), image.shape
         image, direction = image.ravel() - overlap @ self.images, direction.ravel() - overlap @ self.directions
-        length, overlap = products(image, self.residual)
+        length, overlap, squared = sums(image**2, image * self.residual.ravel(), self.residual.ravel() ** 2)
         inverse = jnp.where((length > 0) & keep, jax.lax.rsqrt(length), 0)
         amount, slot = overlap * inverse, jax.lax.rem(known, jnp.int32(_MEMORY))
         image, direction = image * inverse, direction * inverse
-        residual = self.residual - amount * image.reshape(shape)
         return _Search(
             self.solution + amount * direction.reshape(shape),
-            residual,
-            squared_norm(residual),
+            self.residual - amount * image.reshape(shape),
+            squared - amount**2,  # the next step corrects its rounding
             jax.lax.dynamic_update_index_in_dim(self.directions, direction, slot, 0, allow_negative_indices=False),
             jax.lax.dynamic_update_index_in_dim(self.images, image, slot, 0, allow_negative_indices=False),
             self.steps + 1,
@@ -99,10 +99,13 @@ class _Search(NamedTuple):
 
 
 def reduce_residual(
-    operator: Operator, precondition: Preconditioner, rhs: Array, factor: Scalar | float, max_steps: int
+    operator: Operator, precondition: Preconditioner, rhs: Array, norm: Scalar, factor: Scalar, max_steps: int
 ) -> tuple[Array, Int[Array, ""]]:
-    """An `x` that leaves `|rhs - operator(x)| <= factor |rhs|` if `max_steps` allow, and the steps taken."""
-    squared = squared_norm(rhs)
+    """An `x` that leaves `|rhs - operator(x)| <= factor norm` if `max_steps` allow, and the steps taken.
+
+    `norm` is that of `rhs`.
+    """
+    squared = norm**2
     end = jax.lax.while_loop(
         lambda search: (search.squared > factor**2 * squared) & (search.steps < max_steps),
         lambda search: search.along(*precondition.direction(operator, search.residual, search.steps), search.steps),

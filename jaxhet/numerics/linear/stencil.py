@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxhet.numerics import compiling
-from jaxhet.numerics.interpolation import pick
+from jaxhet.numerics.interpolation import flat_places, pick
 from jaxhet.numerics.linear.banded import Band, Field, Operator
 from jaxhet.numerics.linear.dense import stored_transpose
 from jaxhet.numerics.linear.diffusion import diffusion_solver
@@ -96,11 +96,14 @@ class Stencil(eqx.Module):
             bend = jnp.where((self.index > 0) & (self.index < nodes - 2), share * (1 - share) / 2, 0)
             weights = [(share - 1) * bend, 1 - share + (2 - 3 * share) * bend, share + (3 * share - 1) * bend]
             weights.append(-share * bend)
-        place = self.index + nodes * jnp.arange(rows, dtype=self.index.dtype)[:, None]
+        place = flat_places(self.index, rows, nodes)
 
         def read(y: Field) -> list[Field]:
-            flat = jnp.pad(y.ravel(), -first)
-            return [pick(flat, place, k) for k in range(len(weights))]
+            """A cubic has no weight on what lies past either end."""
+            return [
+                pick(y.ravel(), jnp.clip(place + first + k, 0, y.size - 1)) if self.cubic else pick(y.ravel(), place, k)
+                for k in range(len(weights))
+            ]
 
         weights = [weight * part for part in weights]
         if self.scale is not None:
