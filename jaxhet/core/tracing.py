@@ -35,13 +35,17 @@ def fresh(jitted: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     @functools.wraps(jitted, updated=())
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         with _no_stale_traces((arguments, options)):
-            # Inside a `jit` even an operation on constants is traced.
-            if not (watched() and is_concrete((arguments, options, jax.lax.neg(0)))):
+            if not (watched() and is_untraced((arguments, options))):
                 return jitted(*arguments, **options)
             with announced(getattr(jitted, "__name__", "").strip("_").replace("_", " ")):
                 return jax.block_until_ready(jitted(*arguments, **options))
 
     return call
+
+
+def is_untraced(arguments: Any) -> bool:
+    """Whether a call comes from plain Python. Inside a `jit` even an operation on constants is traced."""
+    return is_concrete((arguments, jax.lax.neg(0)))
 
 
 @contextlib.contextmanager
@@ -68,7 +72,8 @@ class Program:
     """A function together with what it computes today. Equal programs may share compiled code.
 
     `digest` covers every operation and constant of a fresh trace, and the Python code of any callbacks. `opaque`
-    names what it could not cover. A program with either is equal to no other.
+    names what it could not cover. A program with either is equal to no other. `largest` is the size of the largest
+    array that passes between its outermost steps.
     """
 
     function: Function = dataclasses.field(compare=False)
@@ -76,6 +81,7 @@ class Program:
     identity: object
     digest: str
     opaque: tuple[str, ...]
+    largest: int
 
 
 def trace(function: Function, example: Mapping[str, ArrayLike], derivatives: Sequence[str] = ()) -> Program:
@@ -102,7 +108,8 @@ def trace(function: Function, example: Mapping[str, ArrayLike], derivatives: Seq
     signature = repr((sorted(example), jaxpr.in_avals, jax.tree.structure(outputs)))
     operations, python = _digest(jaxpr, objects), Fingerprint.of(objects)
     digest = digest_of([signature, operations, python.digest if objects else ""]).hex()
-    return Program(function, outputs, object() if objects else id(function), digest, tuple(python.opaque))
+    largest = max((getattr(x.aval, "size", 0) for step in jaxpr.eqns for x in step.outvars), default=0)
+    return Program(function, outputs, object() if objects else id(function), digest, tuple(python.opaque), largest)
 
 
 # Their rules run only while JAX transforms a program, and are then traced into it.

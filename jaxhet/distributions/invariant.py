@@ -2,8 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -23,34 +24,36 @@ from jaxhet.numerics.linear.woodbury import banded
 Flag = Bool[Array, ""] | bool
 
 
-def solve_or_reuse(
-    problem: FixedPointProblem, cold: Array, ready: Flag, previous: FixedPoint | None, warm: Flag, solved: bool
-) -> FixedPoint:
-    """Starts from `previous` where `warm`, and stops at once unless `ready`. If `solved`, `previous` is the answer."""
-    if solved and previous is not None:
-        return previous
-    first = nan_unless(ready, cold if previous is None else jnp.where(warm, previous.value, cold))
-    problem, first = without_gradient((problem, first))
+class Warm(NamedTuple):
+    """An earlier solution, from which a solver begins if it is `usable`."""
+
+    value: Array
+    usable: Flag
+
+
+Start = Warm | FixedPoint | None
+"""What is known beforehand: an earlier solution, the very answer, or nothing."""
+
+
+def solve_from(start: Start, problem: FixedPointProblem, cold: Array, ready: Flag) -> FixedPoint:
+    """The solution, without derivatives. The solver begins at `cold` if nothing is known, and stops unless `ready`."""
+    if isinstance(start, FixedPoint):
+        return start
+    first, warm = (cold, False) if start is None else (jnp.where(start.usable, start.value, cold), start.usable)
+    problem, first = without_gradient((problem, nan_unless(ready, first)))
     return member_by_member(lambda: problem.solve(first, warm))
 
 
 def solve_distribution(
-    motion: Motion,
-    method: Method,
-    shape: tuple[int, ...],
-    ready: Flag,
-    previous: FixedPoint | None = None,
-    warm: Flag = False,
-    solved: bool = False,
+    motion: Motion, method: Method, shape: tuple[int, ...], ready: Flag, start: Start = None
 ) -> tuple[OverStates, FixedPoint]:
     """The stationary distribution with its derivatives, and what the solver found."""
     spread = method.from_masses(motion.spread(shape))
     if motion.scaling is None:
-        found = solve_or_reuse(motion, spread, ready, previous, warm, solved)
+        found = solve_from(start, motion, spread, ready)
         return differentiable(motion, motion.clean(found.value)), found
     problem, scaling = _DiagonallyScaled(motion), motion.scaling
-    previous = previous and dataclasses.replace(previous, value=previous.value * scaling)
-    found = solve_or_reuse(problem, spread, ready, previous, warm, solved)
+    found = solve_from(start and eqx.tree_at(lambda x: x.value, start, start.value * scaling), problem, spread, ready)
     distribution = differentiable(problem, motion.clean(found.value)) / scaling
     return distribution, dataclasses.replace(found, value=found.value / scaling)
 

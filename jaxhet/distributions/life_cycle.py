@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Named, Scalar, finite_checks, forwards, member, without_gradient
@@ -16,7 +16,7 @@ from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, SolveError, Status, at_failure, nan_unless, status_of
 from jaxhet.distributions.ageing import Ageing, OverAges, Succession, newborns
 from jaxhet.distributions.households import Households
-from jaxhet.distributions.invariant import solve_or_reuse
+from jaxhet.distributions.invariant import Start, solve_from
 from jaxhet.distributions.jumps import trusted
 from jaxhet.distributions.kernels import AgingKernel, Kernel
 from jaxhet.distributions.limit_cells import following_limit, guarded
@@ -25,7 +25,14 @@ from jaxhet.distributions.methods.top import TOP_BINDS, Truncation, Truncations,
 from jaxhet.distributions.permanent_income import Policy
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.process import Alone, Histogram, Process, Steady
-from jaxhet.distributions.stationary import Solution, assumption_checks, input_checks, solve_stationary
+from jaxhet.distributions.stationary import (
+    Solution,
+    budget_checks,
+    concave_checks,
+    input_checks,
+    obstacle_of,
+    solve_stationary,
+)
 from jaxhet.distributions.timeline import Dated
 from jaxhet.households.base import AssetChoice, Decision, Inputs, OverStates
 from jaxhet.households.income_risk import takes_transition, transition_checks, with_transition
@@ -244,12 +251,7 @@ def _policy(timeline: Population, typical: bool) -> Policy:
 
 @solve_stationary.register
 def _solve_stationary(
-    life: LifeCycle,
-    inputs: Inputs,
-    method: Method,
-    start: Solution | None = None,
-    warm: Bool[Array, ""] | bool = False,
-    solved: bool = False,
+    life: LifeCycle, inputs: Inputs, method: Method, starts: tuple[Start, Start] = (None, None)
 ) -> tuple[Any, Solution]:
     """Only a dynasty's newborns are a fixed point. Otherwise derivatives pass straight through the two scans."""
     if method.top.extrapolates:
@@ -260,30 +262,30 @@ def _solve_stationary(
     if takes_transition(life, inputs):
         given, life = transition_checks(life, inputs, stationary=True), with_transition(life, inputs)
     check_size("states x nodes x ages", math.prod(life.shape) * life.ages)
-    ages, final = jnp.arange(life.ages), solved or start is None
-    life = following_limit(life, inputs) if final else life
+    ages, life = jnp.arange(life.ages), following_limit(life, inputs)
 
     def choose(later: Array, age: Int[Array, ""]) -> tuple[Array, Decision]:
         decision = life.household_at(age).backward_step(later, life.inputs_at(age, inputs), method.policy_interpolation)
         return decision.continuation, decision
 
     decisions = jax.lax.scan(choose, life.terminal_continuation(inputs), ages, reverse=True)[1]
-    born, solution, converged = newborns(life, method), Solution.blank(life, method), ()
+    born, found, converged = newborns(life, method), None, ()
     everyone = Generations.of(life, inputs, method, decisions, jnp.broadcast_to(born, (life.ages, *born.shape)))
     ageing = everyone.law_of_motion
     if life.dynasty is not None:
         problem, ready = Succession(ageing, jnp.sum(born, axis=1)), jnp.all(jnp.isfinite(decisions.savings))
-        found = solve_or_reuse(problem, born, ready, start and start.distribution, warm, solved)
-        born, solution = differentiable(problem, problem.clean(found.value)), solution._replace(distribution=found)
+        found = solve_from(starts[1], problem, born, ready)
+        born = differentiable(problem, problem.clean(found.value))
         message = "The heirs' distribution did not converge: its residual is {residual:.1e}. Lower the share inherited."
         converged = (Check(found.converged, Status.DISTRIBUTION_NOT_CONVERGED, message, residual=found.residual),)
     everyone = dataclasses.replace(everyone.with_coefficients(ageing.lived(born)), is_stationary=True)
-    checks = given + _checks(without_gradient(everyone), final, converged)
-    everyone = guarded(everyone) if final else everyone
-    return dataclasses.replace(trusted(everyone), checks=checks), solution
+    checks, budget = _checks(without_gradient(everyone), converged)
+    solution = Solution(None, found, obstacle_of(given + checks, budget))
+    return dataclasses.replace(trusted(guarded(everyone)), checks=given + checks), solution
 
 
-def _checks(everyone: Generations, budget: bool, converged: tuple[Check, ...]) -> tuple[Check, ...]:
+def _checks(everyone: Generations, converged: tuple[Check, ...]) -> tuple[tuple[Check, ...], tuple[Check, ...]]:
+    """All the checks, and those of them that concern the budget."""
     life, inputs = everyone.household, everyone.inputs
 
     def of_age(people: Population) -> tuple[Check, ...]:
@@ -295,9 +297,10 @@ def _checks(everyone: Generations, budget: bool, converged: tuple[Check, ...]) -
         )
         valid = (lowest >= 0) & jnp.isfinite(decision.savings) & (decision.marginal_value > 0)
         policy = Check(valid, Status.NO_OPTIMAL_POLICY, invalid, lowest=lowest)
-        checks = input_checks(people.household, people.inputs)
-        return *checks, *assumption_checks(people, budget), *people.repayment_checks(), policy
+        return *concave_checks(people), *people.repayment_checks(), policy
 
-    by_age = (*everyone.checks_of_each(of_age), *converged)
-    checks = (*finite_checks(life), *finite_checks(inputs, "The input "), *life.checks(), *by_age)
-    return checks + everyone.method.top.checks(everyone.grid_tops, TOP_BINDS)
+    checks = (*finite_checks(life), *finite_checks(inputs, "The input "), *life.checks())
+    checks += everyone.checks_of_each(lambda people: input_checks(people.household, people.inputs))
+    budget = everyone.checks_of_each(budget_checks)
+    checks += (*budget, *everyone.checks_of_each(of_age), *converged)
+    return checks + everyone.method.top.checks(everyone.grid_tops, TOP_BINDS), budget

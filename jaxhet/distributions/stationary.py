@@ -3,11 +3,11 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Int
 
 from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import (
@@ -23,7 +23,7 @@ from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, SolveError, Status, raise_on_failure, status_of, unknown_name
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions.demography import Flows
-from jaxhet.distributions.invariant import distribution_checks, existence_checks, solve_distribution, solve_or_reuse
+from jaxhet.distributions.invariant import Start, distribution_checks, existence_checks, solve_distribution, solve_from
 from jaxhet.distributions.jumps import trusted, warn_of_derivative
 from jaxhet.distributions.limit_cells import following_limit, guarded, warn_of_wide_cells
 from jaxhet.distributions.methods.base import Method
@@ -40,18 +40,17 @@ from jaxhet.numerics.fixed_point import FixedPoint, differentiable
 
 
 class Solution(NamedTuple):
-    """What the solvers found. It starts the next solve, or stands in for it."""
+    """What the solvers found, of which a life cycle may have nothing. It can stand in for another solve."""
 
-    policy: FixedPoint
-    distribution: FixedPoint
+    policy: FixedPoint | None
+    distribution: FixedPoint | None
+    obstacle: Int[Array, ""]
+    """The status by which a search for prices goes: see `obstacle_of`."""
 
-    @classmethod
-    def blank(cls, household: Any, method: Method) -> "Solution":
-        """The right shapes, to carry into a loop before anything is solved."""
-        value, zero = jnp.zeros(household.shape, household.grid.dtype), jnp.int32(0)
-        nothing = FixedPoint(value, jnp.zeros((), value.dtype), jnp.asarray(False), zero, zero)
-        policy = jnp.zeros(household.carried_shape or household.shape, value.dtype)
-        return cls(*(dataclasses.replace(nothing, value=x) for x in (policy, method.from_masses(value))))
+
+def obstacle_of(checks: Iterable[Check], budget: tuple[Check, ...]) -> Int[Array, ""]:
+    """A binding top leaves excess supply the right sign, and a wrong `budget` is wrong at any prices."""
+    return status_of([check for check in checks if check.status != Status.GRID_TOP_BINDS and check not in budget])
 
 
 def stationary(
@@ -103,21 +102,15 @@ def _stationary(household: Any, inputs: Inputs, method: Method) -> Population:
 
 @functools.singledispatch
 def solve_stationary(
-    household: Household,
-    inputs: Inputs,
-    method: Method,
-    start: Solution | None = None,
-    warm: Bool[Array, ""] | bool = False,
-    solved: bool = False,
+    household: Household, inputs: Inputs, method: Method, starts: tuple[Start, Start] = (None, None)
 ) -> tuple[Population, Solution]:
     """The differentiable stationary population, with its checks but not yet NaN where they fail.
 
-    The solvers begin from `start` where `warm`. If `solved`, `start` is the answer and they do not run at all.
+    `starts` are those of the policy and of the distribution.
     """
     if not isinstance(household, Household):
         raise TypeError(f"Expected a household, such as ConsumptionSaving(...); got {type(household).__name__}.")
-    checks, final = (), solved or start is None  # a search needs the exact slopes of the grid's own totals
-    household = following_limit(household, inputs) if final else household
+    checks, household = (), following_limit(household, inputs)
     if takes_transition(household, inputs):
         checks, household = transition_checks(household, inputs, stationary=True), with_transition(household, inputs)
     checks += (*input_checks(household, inputs), *household.stationarity_checks(inputs))
@@ -126,7 +119,7 @@ def solve_stationary(
 
     problem = policy_problem(household, inputs, method.policy_interpolation, method.top.growth(household, inputs))
     ready = status_of(checks) == Status.OK
-    policy = solve_or_reuse(problem, problem.start(), ready, start and start.policy, warm, solved)
+    policy = solve_from(starts[0], problem, problem.start(), ready)
     decision = problem.decision(differentiable(problem, policy.value))
 
     motion = method.motion(household, decision, inputs)
@@ -134,20 +127,19 @@ def solve_stationary(
         raise SolveError(f"{type(method).__name__} cannot move a population with death or permanent income.")
     exists = existence_checks(household, inputs, method, motion)
     ready = policy.converged & (status_of(exists) == Status.OK) if exists else policy.converged
-    previous = start and start.distribution
-    coefficients, found = solve_distribution(motion, method, household.shape, ready, previous, warm, solved)
+    coefficients, found = solve_distribution(motion, method, household.shape, ready, starts[1])
 
     residuals = {"policy": policy.residual, "distribution": found.residual}
     people = Population(
         household, inputs, method, decision, coefficients=coefficients, residuals=residuals, solved_tail=motion.tail
     )
+    fixed = without_gradient(people)
     # A user's household may fail to converge because it is not concave. jaxhet's own are concave by construction.
-    assumed = assumption_checks(without_gradient(people), budget=final) if household.written_by_user else ()
-    checks += exists + assumed + _policy_checks(without_gradient(decision), policy)
-    checks += without_gradient(people).repayment_checks()
-    checks += distribution_checks(household, method, found, without_gradient(people).grid_tops)
-    people = guarded(people) if final else people
-    return dataclasses.replace(trusted(people), checks=checks), Solution(policy, found)
+    budget, concave = (budget_checks(fixed), concave_checks(fixed)) if household.written_by_user else ((), ())
+    checks += exists + budget + concave + _policy_checks(fixed.decision, policy) + fixed.repayment_checks()
+    checks += distribution_checks(household, method, found, fixed.grid_tops)
+    solution = Solution(policy, found, obstacle_of(checks, budget))
+    return dataclasses.replace(trusted(guarded(people)), checks=checks), solution
 
 
 def input_checks(household: Household, inputs: Inputs) -> tuple[Check, ...]:
@@ -166,10 +158,14 @@ def input_checks(household: Household, inputs: Inputs) -> tuple[Check, ...]:
     )
 
 
-def assumption_checks(people: Population, budget: bool = True) -> tuple[Check, ...]:
-    """What the method relies on. A search leaves out the `budget`, which is a property of the equations."""
-    agree = people.household.budget_checks(people.decision, people.inputs) if budget else ()
-    return *agree, *concavity_checks(people.decision, people.grid, not people.method.is_markov)
+def budget_checks(people: Population) -> tuple[Check, ...]:
+    """That the household's own equations agree with each other."""
+    return people.household.budget_checks(people.decision, people.inputs)
+
+
+def concave_checks(people: Population) -> tuple[Check, ...]:
+    """That the policy rises as the method needs it to."""
+    return concavity_checks(people.decision, people.grid, not people.method.is_markov)
 
 
 def _policy_checks(decision: Decision, policy: FixedPoint) -> tuple[Check, ...]:

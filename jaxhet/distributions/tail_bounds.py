@@ -12,7 +12,7 @@ from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions.demography import Flows
-from jaxhet.distributions.invariant import solve_or_reuse
+from jaxhet.distributions.invariant import solve_from
 from jaxhet.distributions.methods.pareto import inhabited_matrix, limiting_growth
 from jaxhet.distributions.methods.tail_quadrature import apc_errors
 from jaxhet.distributions.stationary import input_checks, named_inputs
@@ -102,7 +102,7 @@ def _grid_top(household: OneAssetHousehold, inputs: Inputs, allowed: Scalar) -> 
     household = on_grid(household, grid)
     growth = limiting_growth(household, inputs)
     problem = policy_problem(household, inputs, "linear", growth)
-    policy = solve_or_reuse(problem, problem.start(), True, None, False, False)
+    policy = solve_from(None, problem, problem.start(), True)
     decision = problem.decision(policy.value)
     if "consumption" not in decision.variables:
         raise SolveError(f'The APC error needs "consumption", which {type(household).__name__} does not report.')

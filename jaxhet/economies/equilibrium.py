@@ -1,10 +1,10 @@
 """The stationary equilibrium."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -35,16 +35,16 @@ from jaxhet.core.status import (
 )
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Method, Population
+from jaxhet.distributions.invariant import Start
 from jaxhet.distributions.jumps import warn_of_derivative
 from jaxhet.distributions.limit_cells import warn_of_wide_cells
 from jaxhet.distributions.stationary import Solution, checked_method, refuse_unread, solve_stationary
 from jaxhet.economies.economy import Economy, Values, household_of, named
 from jaxhet.economies.identities import Accounts, presumed
-from jaxhet.numerics.compiling import member_by_member
+from jaxhet.economies.warm_starts import Trail
+from jaxhet.numerics.compiling import call_for_size, member_by_member
 from jaxhet.numerics.implicit import at_root
 from jaxhet.numerics.roots import Root, Vector, find_root
-
-_MANY_STEPS = 50
 
 
 class Equilibrium(Checked):
@@ -99,9 +99,9 @@ def equilibrium(
     economy, targets, guess = at_working_precision(
         (economy, named("target", targets or {}), named("guess", guess or {})), allow_float32
     )
-    solved = _equilibrium(
-        _Equations(economy, targets, method, (free,) if isinstance(free, str) else tuple(free)), guess
-    )
+    system = _Equations(economy, targets, method, (free,) if isinstance(free, str) else tuple(free))
+    states = math.prod(getattr(household_of(economy), "shape", ()))
+    solved = call_for_size(_equilibrium, states, system, guess)
     if throw:
         raise_on_failure(solved.checks)
         warn_of_derivative(solved.population)
@@ -117,7 +117,8 @@ class _Trial(NamedTuple):
     unknowns: Values
     values: Values
     residuals: Values
-    solution: Any
+    solution: Solution | None
+    identity_checks: tuple[Check, ...]
 
 
 class _Equations(eqx.Module):
@@ -152,28 +153,20 @@ class _Equations(eqx.Module):
         )
         return low, high
 
-    def at(self, sought: Values, names: tuple[str, ...], **solver_options: Any) -> _Trial:
+    def at(self, sought: Values, names: tuple[str, ...], starts: tuple[Start, Start] = (None, None)) -> _Trial:
         economy = with_previous(with_parameters(self.economy, {name: sought[name] for name in self.free}), None)
         now = Named("unknown", {name: sought[name] if name in sought else self.targets[name] for name in names})
         people, solution, totals = None, None, Named("variable", {})
         if household_of(economy) is not None:
             inputs = named("input", economy.inputs(now, now))
-            people, solution = solve_stationary(household_of(economy), inputs, self.method, **solver_options)
+            people, solution = solve_stationary(household_of(economy), inputs, self.method, starts)
             totals = people.totals()
         values = named("value", {**now, **named("value", economy.report(now, now, now, totals)), **now})
         missed = {f"{name}_target": values[name] - aim for name, aim in self.targets.items() if name not in names}
         residuals = named("condition", {**named("condition", economy.conditions(now, now, now, totals)), **missed})
-        return _Trial(economy, people, now, values, residuals, solution)
-
-
-class _Carried(NamedTuple):
-    """What one trial leaves for the next: the last good solution, and why the last bad trial failed."""
-
-    solution: Any
-    warm: Bool[Array, ""]
-    obstacle: Int[Array, ""]
-    costly: Bool[Array, ""]
-    """Whether the last trial's solvers ran long."""
+        _count_conditions(residuals, sought)
+        accounts = None if presumed(economy) else Accounts.of(*without_gradient((economy, now, people)))
+        return _Trial(economy, people, now, values, residuals, solution, accounts.checks(economy) if accounts else ())
 
 
 @fresh
@@ -192,20 +185,18 @@ def _equilibrium(system: _Equations, guess: Values) -> Equilibrium:
         root, obstacle = _search(without_gradient(system), start, names, nan_unless(status_of(checks) == 0, first))
 
         def residuals_at(point: Vector, args: tuple[_Equations, Any]) -> tuple[Vector, tuple[Values, _Trial]]:
-            trial = args[0].at(unravel(point), names, start=args[1], solved=True)
-            return ravel_pytree(trial.residuals)[0], (unravel(point), trial)
+            trial = args[0].at(unravel(point), names, args[1])
+            return ravel_pytree(trial.residuals)[0], (unravel(point), trial._replace(solution=None))
 
-        sought, trial = at_root(residuals_at, root.point, (system, root.carried.solution))
+        answers, found = (root.found.solution or (None, None))[:2], root.found._replace(solution=None)
+        sought, trial = at_root(residuals_at, root.point, (system, answers), (unravel(root.point), found))
         checks += _search_checks(trial, sought, root, obstacle)
     else:
         trial = system.at(start, names)
-        _count_conditions(trial.residuals, start)
         checks += () if trial.population is None else trial.population.checks
     if trial.population is not None:  # the built-in economies offer r and w to every household
         refuse_unread(trial.population.household, trial.population.inputs, excused=("r", "w"))
-    if not presumed(trial.economy):
-        accounts = Accounts.of(*without_gradient((trial.economy, trial.unknowns, trial.population)))
-        checks += () if accounts is None else accounts.checks(trial.economy)
+    checks += trial.identity_checks
     ok = status_of(checks) == Status.OK
     freed = {name: nan_unless(ok, get_parameter(trial.economy, name)) for name in system.free}
     people = None if trial.population is None else trial.population.with_checks(checks)
@@ -231,29 +222,24 @@ def _count_conditions(residuals: Values, sought: Values) -> None:
 
 
 def _search(system: _Equations, start: Values, names: tuple[str, ...], first: Vector) -> tuple[Root, Int[Array, ""]]:
-    """Finds the root, without derivatives. A binding top does not stop the search: the sign it leaves is right."""
-    unravel = ravel_pytree(start)[1]
+    """Finds the root, without derivatives."""
+    unravel, household = ravel_pytree(start)[1], household_of(system.economy)
 
-    def evaluate(point: Vector, carried: _Carried) -> tuple[Vector, _Carried]:
-        trial = system.at(unravel(point), names, start=carried.solution, warm=carried.warm)
-        _count_conditions(trial.residuals, start)
+    def evaluate(point: Vector, trail: Trail) -> tuple[Vector, Trail, _Trial]:
+        trial = system.at(
+            unravel(point), names, trail.starts(point, smooth=household is None or household.carried_shape is None)
+        )
         residual = ravel_pytree(trial.residuals)[0]
-        if trial.population is None:
-            return residual, carried
-        status = status_of([check for check in trial.population.checks if check.status != Status.GRID_TOP_BINDS])
-        ok = status == Status.OK
-        keep = carried.warm & ~ok
-        solution = jax.tree.map(lambda old, new: jnp.where(keep, old, new), carried.solution, trial.solution)
-        costly = trial.solution.policy.newton_steps + trial.solution.distribution.newton_steps > _MANY_STEPS
-        obstacle = jnp.where(ok, carried.obstacle, status)
-        return nan_unless(ok, residual), _Carried(solution, carried.warm | ok, obstacle, costly)
+        if trial.solution is None:
+            return residual, trail, trial
+        return nan_unless(trial.solution.obstacle == Status.OK, residual), trail.after(point, trial.solution), trial
 
-    household = household_of(system.economy)
-    nothing = None if household is None else Solution.blank(household, system.method)
-    blank = _Carried(nothing, jnp.asarray(False), jnp.int32(Status.OK), jnp.asarray(False))
+    blank = Trail.blank(first, household, system.method)
     low, high = system.bounds(start, names)
     root, last = member_by_member(lambda: find_root(evaluate, first, low, high, blank, lambda last: last.costly))
-    return root, last.obstacle
+    # Beside a bound at which savings explode, a policy may fail by chance. The bound is what ends the search then.
+    at_bound = jnp.any(jnp.minimum(root.point - low, high - root.point) < 1e-4 * jnp.abs(root.point))
+    return root, jnp.where(at_bound & (last.obstacle == Status.POLICY_NOT_CONVERGED), Status.OK, last.obstacle)
 
 
 def _indifferent(people: Population | None) -> Bool[Array, ""]:
@@ -265,12 +251,12 @@ def _indifferent(people: Population | None) -> Bool[Array, ""]:
     if highest is None:
         return jnp.asarray(False)
 
-    def certain(x: Array, scale: Array | float) -> Array:
-        return jnp.all(household.chain.expect(x**2) - household.chain.expect(x) ** 2 < (0.01 * scale) ** 2)
-
     # Near that rate even large shocks are all saved, and barely move the marginal value.
     spent = decision.variables["consumption"][:, 0] if "consumption" in decision.variables else 1.0
-    riskless = certain(jnp.log(decision.marginal_value[:, 0]), 1.0) & certain(decision.savings[:, 0], spent)
+    at_limit = jnp.stack([jnp.log(decision.marginal_value[:, 0]), decision.savings[:, 0]], axis=1)
+    means = household.chain.expect(jnp.hstack([at_limit, at_limit**2]))
+    variance = means[:, 2:] - means[:, :2] ** 2
+    riskless = jnp.all((variance[:, 0] < 1e-4) & (variance[:, 1] < 1e-4 * spent**2))
     immortal = True if mortality is None else jnp.any(mortality.death == 0)
     return riskless & jnp.all(jnp.abs(inputs["r"] - highest) < 1e-7) & immortal
 

@@ -9,10 +9,11 @@ import jax
 import jax.core
 import jax.numpy as jnp
 
-from jaxhet.core.tracing import fresh
+from jaxhet.core.tracing import fresh, is_untraced
 
 Result = TypeVar("Result")
 
+_FEW_STATES = 1500
 _JOINED = 8  # XLA fuses no longer concatenation
 
 
@@ -36,6 +37,35 @@ def member_by_member(compute: Callable[[], Result]) -> Result:
         return jax.core.eval_jaxpr(program.jaxpr, captured)
 
     return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), run(*program.consts)), static)
+
+
+def traced_once(function: Callable[..., Result], *arguments: Any) -> tuple[Callable[..., Result], Result]:
+    """`function` for the body of a loop without derivatives, and an outline of its result.
+
+    In the outline each array is a `ShapeDtypeStruct`, unless it is one that `function` closes over and passes on.
+    A jitted call that repeats an earlier one is dropped, which inside a loop XLA often fails to do.
+    """
+    program, shapes, static = eqx.filter_make_jaxpr(function)(*arguments)
+    alias: dict[int, Any] = {}
+    calls, kept = {}, []
+    for equation in program.jaxpr.eqns:
+        inputs = [alias.get(id(x), x) for x in equation.invars]
+        key, name = (id(equation.params.get("jaxpr")), *map(id, inputs)), equation.primitive.name
+        if name == "stop_gradient" or key in calls:
+            alias.update(zip(map(id, equation.outvars), calls.get(key, inputs), strict=True))
+            continue
+        if name in ("jit", "pjit") and not equation.effects:
+            calls[key] = equation.outvars
+        kept.append(equation.replace(invars=inputs))
+    outputs = [alias.get(id(x), x) for x in program.jaxpr.outvars]
+    jaxpr, (leaves, structure) = program.jaxpr.replace(eqns=kept, outvars=outputs), jax.tree.flatten(shapes)
+
+    def run(*arguments: Any) -> Result:
+        found = jax.core.eval_jaxpr(jaxpr, program.consts, *jax.tree.leaves(arguments))
+        return eqx.combine(structure.unflatten(found), static)
+
+    passed_on = dict(zip(map(id, jaxpr.constvars), program.consts, strict=True))
+    return run, eqx.combine(structure.unflatten(map(passed_on.get, map(id, outputs), leaves)), static)
 
 
 def while_loop(proceed: Callable[[Result], Any], advance: Callable[[Result], Result], start: Result) -> Result:
@@ -66,14 +96,27 @@ _UNOPTIMISED = {"xla_cpu_use_fusion_emitters": False}
 
 
 @functools.cache
-def unoptimised(function: Callable[..., Any], level: int = 0) -> Callable[..., Any]:
+def unoptimised(function: Callable[..., Any], level: int | None = 0) -> Callable[..., Any]:
     """`eqx.filter_jit(function)`, compiled several times faster to slower code. It cannot be used inside a `jit`.
 
-    At `level` 1 it compiles in twice that time, and runs nearly at full speed.
+    At `level` 1 it compiles in twice that time, and runs nearly at full speed. None leaves the level as it is.
     """
-    wanted = _UNOPTIMISED | {"xla_backend_optimization_level": level}
-    options = {name: value for name, value in wanted.items() if _xla_knows(name, value)}
-    return fresh(eqx.filter_jit(function, compiler_options=options or None))  # pyright: ignore[reportCallIssue]
+    return fresh(eqx.filter_jit(function, compiler_options=quick_options(level)))  # pyright: ignore[reportCallIssue]
+
+
+def quick_options(level: int | None = None) -> dict[str, Any] | None:
+    """The compiler's options for its older code generator, and any `level`, as far as this version has them."""
+    wanted = _UNOPTIMISED | ({} if level is None else {"xla_backend_optimization_level": level})
+    return {name: value for name, value in wanted.items() if _xla_knows(name, value)} or None
+
+
+def call_for_size(function: Callable[..., Result], states: int, *arguments: Any) -> Result:
+    """`function(*arguments)`, through XLA's older code generator if the problem is small and nothing is being traced.
+
+    That one compiles in under half the time. Its code is slower, but on few `states` most time passes between kernels.
+    """
+    quick = states <= _FEW_STATES and on_cpu() and is_untraced(arguments)
+    return (unoptimised(function, None) if quick else function)(*arguments)
 
 
 @functools.cache

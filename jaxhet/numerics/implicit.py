@@ -30,23 +30,24 @@ def implicit(residual: Residual, root: Array, args: Any, solvers: Solvers | None
     `solvers(jacobian, root, args)` returns functions that solve with the Jacobian and with its transpose.
     """
     if solvers is None:
-        return at_root(lambda x, args: (residual(x, args), x), root, args)
+        return at_root(lambda x, args: (residual(x, args), x), root, args, root)
     return _large((jax.lax.stop_gradient(root), args), residual=residual, solvers=solvers)
 
 
-def at_root(function: Callable[[Array, Any], tuple[Array, Outputs]], root: Array, args: Any) -> Outputs:
-    """The second result of `function(root, args)`, where a small `root` makes the first zero.
+def at_root(
+    function: Callable[[Array, Any], tuple[Array, Outputs]], root: Array, args: Any, outputs: Outputs
+) -> Outputs:
+    """`outputs`, the second result of `function(root, args)` where a small `root` makes the first zero.
 
-    The outputs move with `args` directly and through the root. Differentiating them together with the residual
-    saves a pass through `function`, which may hold large solves of its own.
+    They move with `args` directly and through the root. Differentiating them together with the residual saves a pass
+    through `function`, which may hold large solves of its own. Without derivatives it is not even traced.
     """
-    compiled, root = eqx.filter_jit(function), jax.lax.stop_gradient(root)
+    compiled, (known, static) = eqx.filter_jit(function), eqx.partition(outputs, eqx.is_array)
 
     def arrays(x: Array, args: Any) -> Any:
         return eqx.filter(compiled(x, args), eqx.is_array)
 
-    shapes = eqx.filter_eval_shape(compiled, root, args)[1]
-    return eqx.combine(_small((root, args), function=arrays)[1], shapes)
+    return eqx.combine(_small((without_gradient((root, known)), args), function=arrays)[1], static)
 
 
 @eqx.filter_custom_jvp
@@ -74,15 +75,15 @@ def _large_jvp(primals: Any, tangents: Any, *, residual: Residual, solvers: Solv
 
 
 @eqx.filter_custom_jvp
-def _small(point: tuple[Array, Any], *, function: Callable[[Array, Any], Any]) -> tuple[Array, Any]:
-    return point[0], function(*point)[1]
+def _small(point: tuple[tuple[Array, Any], Any], *, function: Callable[[Array, Any], Any]) -> tuple[Array, Any]:
+    return point[0]
 
 
 @_small.def_jvp
 @full_precision
 def _small_jvp(primals: Any, tangents: Any, *, function: Callable[[Array, Any], Any]) -> tuple[Any, Any]:
-    ((root, args),), ((_, moved),) = primals, tangents
-    root = _small((root, args), function=function)[0]
+    (point,), ((_, moved),) = primals, tangents
+    root, args = _small(point, function=function)[0], point[1]
     (_, outputs), (change, direct) = eqx.filter_jvp(lambda args: function(root, args), (args,), (moved,))
     if change is None:
         return (root, outputs), (None, direct)

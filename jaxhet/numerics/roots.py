@@ -7,12 +7,13 @@ raises in a batch. Here the function is evaluated at one place in one loop, so t
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhet.core.waiting import report_residual
-from jaxhet.numerics.compiling import while_loop
+from jaxhet.numerics.compiling import traced_once, while_loop
 
 Vector = Float[Array, " n"]
 Flag = Bool[Array, ""]
@@ -24,11 +25,11 @@ _RETREAT = 0.3
 
 
 class Root(NamedTuple):
-    """The best point found, with the function's value and what it carried there."""
+    """The best point found, with the function's value and what else it found there."""
 
     point: Vector
     residual: Vector
-    carried: Any
+    found: Any
     converged: Flag
     no_sign_change: Flag
     """A single equation had the same sign wherever it was tried."""
@@ -205,7 +206,7 @@ class _Search(NamedTuple):
 
 
 def find_root(
-    function: Callable[[Vector, Any], tuple[Vector, Any]],
+    function: Callable[[Vector, Any], tuple[Vector, Any, Any]],
     guess: Vector,
     low: Vector,
     high: Vector,
@@ -214,13 +215,15 @@ def find_root(
 ) -> tuple[Root, Any]:
     """Solves `function(x, carried)[0] = 0` strictly between `low` and `high`; also returns what was carried last.
 
-    The function returns NaN where it has no value, and passes anything on to its next call. It has converged when
+    The function returns NaN where it has no value, then anything to pass on to its next call, and then anything to
+    keep if this is the best point. It has converged when
     each residual is what a relative change of about 1e-11 in `x` would cause; 1e-8 is accepted if noise forbids.
     Beside a pole the slope magnifies all noise, so there a residual is accepted that 1e-10 in `x` would cause, up to
     1e-5 of the function's size. Only a few trials are borne that `costly(carried)` says took long, and that failed or
     found the function levelling off short of zero.
     """
-    box = _Box(guess, low, high)
+    box, (evaluate, (*_, outline)) = _Box(guess, low, high), traced_once(function, guess, carried)
+    varies = jax.tree.map(lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct), outline)
     target = max(1e-11, 10 * float(jnp.finfo(guess.dtype).eps))
     acceptable = min(1e3 * target, 1e-3)
 
@@ -231,7 +234,7 @@ def find_root(
         return jnp.where(jnp.all(jnp.isfinite(value)), size, jnp.inf)
 
     def advance(search: _Search) -> _Search:
-        value, carried = function(search.trial, search.carried)
+        value, carried, found = evaluate(search.trial, search.carried)
         report_residual(value)
         valid = jnp.all(jnp.isfinite(value))
         first_size = jnp.where(valid & jnp.isnan(search.first_size), jnp.abs(value), search.first_size)
@@ -239,7 +242,8 @@ def find_root(
         search = search._replace(strategy=strategy, first_size=first_size)
         now, before = error(value, search), error(search.best[1], search)
         better = (now < before) | (search.evaluations == 0)
-        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), (search.trial, value, carried), search.best)
+        latest = (search.trial, value, eqx.filter(found, varies))
+        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), latest, search.best)
         stalls = jnp.where(now < 0.5 * before, 0, search.stalls + 1)
         least, lost = jnp.minimum(now, before), jnp.isnan(first_size[0])
         steep = (least <= min(1e3 * acceptable, 1e-3)) & jnp.all(jnp.abs(best[1]) <= 10 * target * strategy.steepness())
@@ -256,6 +260,10 @@ def find_root(
 
     strategy = (_Line if guess.size == 1 else _System).start(box)
     nan, zero, no = guess * jnp.nan, jnp.int32(0), jnp.asarray(False)
-    search = _Search(strategy, guess, carried, (guess, nan, carried), nan, zero, zero, no, zero, no)
+    shapes, static = eqx.partition(outline, varies)
+    blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    search = _Search(strategy, guess, carried, (guess, nan, blank), nan, zero, zero, no, zero, no)
     search = while_loop(lambda s: ~s.done & (s.evaluations < 40 + 40 * guess.size), advance, search)
-    return Root(*search.best, search.accepted, search.strategy.no_sign_change(), search.evaluations), search.carried
+    point, value, found = eqx.combine(search.best, (None, None, static))
+    root = Root(point, value, found, search.accepted, search.strategy.no_sign_change(), search.evaluations)
+    return root, search.carried

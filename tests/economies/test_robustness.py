@@ -1,5 +1,6 @@
 """Random sensible calibrations: each equilibrium is solved, or fails for a reason that is checked to be true."""
 
+
 import numpy as np
 import pytest
 

@@ -121,7 +121,9 @@ def test_preconditioners_nearly_invert_their_operator(cpu, kind, monkeypatch):
 
         def solve(rhs, transpose=transpose, exact=exact):
             operator = lambda x: (exact @ x.ravel()).reshape(x.shape)  # noqa: E731
-            return reduce_residual(operator, stencil.preconditioner(transpose=transpose), rhs, 1e-10, 18)[0]
+            return reduce_residual(
+                operator, stencil.preconditioner(transpose=transpose), rhs, jnp.linalg.norm(rhs), 1e-10, 18
+            )[0]
 
         found = jax.jit(solve)((exact @ np.sin(np.arange(160.0) / 9)).reshape(targets.shape))
         assert_allclose(found.ravel(), np.sin(np.arange(160.0) / 9), atol=1e-7)
@@ -130,7 +132,7 @@ def test_preconditioners_nearly_invert_their_operator(cpu, kind, monkeypatch):
 def root_of(function, guess, low=-np.inf, high=np.inf):
     guess = jnp.atleast_1d(jnp.asarray(guess))
     bounds = jnp.full_like(guess, low), jnp.full_like(guess, high)
-    return jax.jit(lambda: find_root(lambda x, nothing: (function(x), nothing), guess, *bounds, None)[0])()
+    return jax.jit(lambda: find_root(lambda x, nothing: (function(x), nothing, None), guess, *bounds, None)[0])()
 
 
 def test_a_root_outside_the_bounds_is_not_bracketed():

@@ -11,7 +11,7 @@ from jaxhet.distributions import Population
 from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.life_cycle import People
 from jaxhet.distributions.methods.top import Truncations
-from jaxhet.distributions.stationary import assumption_checks
+from jaxhet.distributions.stationary import budget_checks, concave_checks
 from jaxhet.dynamics.period import Steady
 from jaxhet.dynamics.sequence_space.jacobians import Markets
 from jaxhet.dynamics.sequence_space.perfect_foresight import Experiment, Path, cleared, remaining_error
@@ -126,7 +126,7 @@ def _household_checks(experiment: Experiment, timeline: People) -> list[Check]:
         return *people.household.demography_checks(), *people.checks_of_each(own)
 
     def concave(people: People) -> tuple[Check, ...]:
-        return people.checks_of_each(lambda one: assumption_checks(one, budget=False))
+        return people.checks_of_each(concave_checks)
 
     checks, priced = [], jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in timeline.inputs.values()], bool))
     for check in eqx.filter_vmap(sensible)(timeline):
@@ -138,8 +138,7 @@ def _household_checks(experiment: Experiment, timeline: People) -> list[Check]:
         dates = jnp.stack([jnp.argmax(jnp.max(jnp.abs(x - x[-1]).reshape(len(x), -1), axis=1)) for x in moving])
 
         def budget(date: Array) -> tuple[Check, ...]:
-            people = member(timeline, date)
-            return people.checks_of_each(lambda one: one.household.budget_checks(one.decision, one.inputs))
+            return member(timeline, date).checks_of_each(budget_checks)
 
         checks += [at_failure(check, "date", labels=dates) for check in jax.vmap(budget)(dates)]
     repaid = eqx.filter_vmap(lambda people: people.checks_of_each(Population.repayment_checks))(timeline)

@@ -13,7 +13,7 @@ from jaxhet.core.parameters import Named, as_float, at_working_precision, shares
 from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, SolveError, Status, nan_unless, raise_on_failure, status_of
 from jaxhet.distributions import Lottery, Method, Population
-from jaxhet.distributions.invariant import distribution_checks, solve_or_reuse
+from jaxhet.distributions.invariant import distribution_checks, solve_from
 from jaxhet.distributions.methods.top import TOP_BINDS
 from jaxhet.distributions.process import Steady, evaluate, process_of
 from jaxhet.distributions.stationary import checked_method, input_checks
@@ -127,7 +127,7 @@ def _stationary(blank: Population, ready: Array) -> tuple[Population, tuple[Chec
     shares = jnp.stack([jnp.full(nodes, 1 / nodes), jnp.arange(nodes) == 0]).astype(blank.grid.dtype)
 
     def solve(share: Array) -> FixedPoint:
-        return solve_or_reuse(motion, method.from_masses(motion.row_mass[:, None] * share), ready, None, False, False)
+        return solve_from(None, motion, method.from_masses(motion.row_mass[:, None] * share), ready)
 
     both = jax.lax.map(solve, shares)
     found = FixedPoint(both.value[0], jnp.max(both.residual), jnp.all(both.converged), jnp.int32(0), jnp.int32(0))
