@@ -5,6 +5,7 @@ import pytest
 from cases import Taxed, standard
 
 import jaxhet as jh
+from jaxhet.core.tracing import trace
 
 
 @pytest.mark.skipif(jax.__version_info__[:2] != (0, 10), reason="each version of XLA fuses differently")
@@ -19,6 +20,18 @@ def test_kernels_of_an_equilibrium_and_its_gradient(gradient, budget):
     lowered = jax.jit(jax.value_and_grad(capital) if gradient else capital).lower(0.98)
     kernels = lowered.compile({"xla_cpu_use_fusion_emitters": True}).as_text().count("fusion(")
     assert kernels <= budget
+
+
+@pytest.mark.parametrize("method", [jh.DEGM(), jh.Lottery()])
+def test_an_equilibrium_traced_twice_is_one_program(method):
+    """Otherwise each `calibrate` and `sweep` would compile anew."""
+
+    def rate(given):
+        economy = jh.models.aiyagari(beta=given["beta"], states=2, nodes=30)
+        return jh.equilibrium(economy, method=method).values["r"]
+
+    first, second = (trace(rate, {"beta": beta}, ["beta"]) for beta in (0.95, 0.9))
+    assert first == second and not first.opaque
 
 
 def test_new_values_do_not_trace_a_household_again():

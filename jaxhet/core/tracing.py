@@ -114,6 +114,8 @@ def trace(function: Function, example: Mapping[str, ArrayLike], derivatives: Seq
 
 # Their rules run only while JAX transforms a program, and are then traced into it.
 _RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "custom_transpose_call", "remat2", "checkpoint")
+# A name is no part of what is computed, and a reduction holds its Python function beside the trace of it.
+_RESTATED = ("name", "computation")
 _digests: weakref.WeakKeyDictionary[Jaxpr, tuple[bytes, list[Any]]] = weakref.WeakKeyDictionary()
 
 
@@ -149,7 +151,7 @@ def _digest_equations(jaxpr: Jaxpr, objects: list[Any]) -> bytes:
     steps = []
     for equation in jaxpr.eqns:
         name, shapes = equation.primitive.name, [getattr(variable.aval, "shape", ()) for variable in equation.outvars]
-        settings = [value for key, value in sorted(equation.params.items()) if key != "name"]
+        settings = [value for key, value in sorted(equation.params.items()) if key not in _RESTATED]
         if name in _RULES:
             settings = [value for value in settings if isinstance(value, ClosedJaxpr | Jaxpr)]
         steps.append((name, read(equation.invars), settings, repr(shapes)))

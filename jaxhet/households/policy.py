@@ -44,7 +44,7 @@ class PolicyProblem(FixedPointProblem):
 
     def decision(self, log_marginal_value: OverStates) -> Decision:
         expected = self.household.chain.expect(jnp.exp(log_marginal_value))
-        return self.household.backward(expected, self.inputs, Reused(self.interpolation))
+        return self.household.backward(expected, self.inputs, cast(Interpolation, Reused(self.interpolation)))
 
     def step(self, x: OverStates) -> tuple[OverStates, _Reused]:
         decision, grid = self.decision(x), self.household.grid

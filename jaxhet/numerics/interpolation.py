@@ -102,7 +102,7 @@ def interpolate(
     that will be moved again and again, for which `"cubic"` uses `_damped_bends`.
     """
     index = locate(knots, queries) if index is None else index
-    if isinstance(kind, Reused) and kind != "linear":
+    if isinstance(kind, Reused) and kind != "linear" and knots.ndim == 2:
         curve = functools.partial(_jitted, kind=str(kind), monotone=monotone, cdf=cdf)
         return _with_banded_derivative(curve, knots, values, queries, index)
     share = share_of_cell(knots, queries, index)
@@ -136,7 +136,9 @@ class Reused(str):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_banded_derivative(curve: Callable[..., Array], knots: Array, values: Array, queries: Array, index: Array):
+def _with_banded_derivative(
+    curve: Callable[..., Array], knots: Array, values: Array, queries: Array, index: Array
+) -> Array:
     return curve(knots, values, queries, index=index)
 
 
@@ -146,7 +148,8 @@ def _banded_jvp(curve: Callable[..., Array], primals: tuple, tangents: tuple) ->
     change = jnp.zeros_like(found)
     if not isinstance(tangents[0], SymbolicZero):
         columns, weights = six_point_derivative(lambda x: curve(x, values, queries, index=index), knots, index)
-        change = sum(jnp.unstack(weights * pick(tangents[0], columns)))  # `jnp.sum` would start threads
+        # `jnp.sum` would start threads.
+        change = functools.reduce(jnp.add, jnp.unstack(weights * pick(tangents[0], columns)))
     if not isinstance(tangents[1], SymbolicZero):
         change += jax.jvp(lambda x: curve(knots, x, queries, index=index), (values,), (tangents[1],))[1]
     if not isinstance(tangents[2], SymbolicZero):

@@ -215,12 +215,11 @@ def find_root(
 ) -> tuple[Root, Any]:
     """Solves `function(x, carried)[0] = 0` strictly between `low` and `high`; also returns what was carried last.
 
-    The function returns NaN where it has no value, then anything to pass on to its next call, and then anything to
-    keep if this is the best point. It has converged when
-    each residual is what a relative change of about 1e-11 in `x` would cause; 1e-8 is accepted if noise forbids.
-    Beside a pole the slope magnifies all noise, so there a residual is accepted that 1e-10 in `x` would cause, up to
-    1e-5 of the function's size. Only a few trials are borne that `costly(carried)` says took long, and that failed or
-    found the function levelling off short of zero.
+    The function returns its value or NaN, then anything to pass on to its next call, and then anything to keep if this
+    is the best point. It has converged when each residual is what a relative change of about 1e-11 in `x` would cause;
+    1e-8 is accepted if noise forbids. Beside a pole the slope magnifies all noise, so there a residual is accepted that
+    1e-10 in `x` would cause, up to 1e-5 of the function's size. Only a few trials are borne that `costly(carried)` says
+    took long, and that failed or found the function levelling off short of zero.
     """
     box, (evaluate, (*_, outline)) = _Box(guess, low, high), traced_once(function, guess, carried)
     varies = jax.tree.map(lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct), outline)
@@ -264,6 +263,8 @@ def find_root(
     blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
     search = _Search(strategy, guess, carried, (guess, nan, blank), nan, zero, zero, no, zero, no)
     search = while_loop(lambda s: ~s.done & (s.evaluations < 40 + 40 * guess.size), advance, search)
-    point, value, found = eqx.combine(search.best, (None, None, static))
-    root = Root(point, value, found, search.accepted, search.strategy.no_sign_change(), search.evaluations)
+    point, value, found = search.best
+    root = Root(
+        point, value, eqx.combine(found, static), search.accepted, search.strategy.no_sign_change(), search.evaluations
+    )
     return root, search.carried

@@ -1,6 +1,5 @@
 """Random sensible calibrations: each equilibrium is solved, or fails for a reason that is checked to be true."""
 
-
 import numpy as np
 import pytest
 

@@ -4,7 +4,9 @@ Where households move much less than a cell each period, a two-point stand-in fo
 diffusion and Krylov methods stall on it. There the true matrix is banded, and this factorisation is exact.
 """
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxhet.numerics.compiling import stored
-from jaxhet.numerics.interpolation import pick, six_point_derivative
+from jaxhet.numerics.interpolation import flat_places, pick, six_point_derivative
 from jaxhet.numerics.linear.dense import eliminate_blocks
 
 Field = Float[Array, "rows nodes"]
 Operator = Callable[[Field], Field]
+
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Band(eqx.Module):
@@ -53,25 +56,25 @@ class Band(eqx.Module):
         row = np.arange(size, dtype=np.int32) % rows
         sources = columns * rows + row[:, None]
         # The weight on each node of the block below, this block and the block above.
-        near = (np.arange(blocks, dtype=np.int32)[:, None] - 1) * group + np.arange(3 * group, dtype=np.int32)
-        local = sum(
-            jnp.where(columns[:, :, k, None] == near[:, None, :], weights[:, :, k, None], 0) for k in range(points)
-        )
-        local = stored(jnp.reshape(local, (blocks, group, rows, 3, group)).transpose(3, 0, 1, 4, 2))
+        near = columns - (np.arange(blocks, dtype=np.int32)[:, None, None] - 1) * group
+        within, cells = (near >= 0) & (near < 3 * group), (blocks * size, 3 * group)
+        places = flat_places(jnp.where(within, near, 0).reshape(-1, points), *cells).ravel()
+        blank, amounts = jnp.zeros(math.prod(cells), weights.dtype), jnp.where(within, weights, 0).ravel()
+        local = blank.at[places].add(amounts, **_UNCHECKED)
+        local = local.reshape(blocks, group, rows, 3, group).transpose(3, 0, 1, 4, 2)
         below, level, above = (local[:, :, :, None] * mixing[:, None, :]).reshape(3, blocks, size, size)
         pivots = eliminate_blocks(below, level, above)[0]
         gains = (pivots.reshape(-1, rows) @ mixing).reshape(pivots.shape)
-        unchecked = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
         def gather(x: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
             start, base, gain, source, weight = block
-            solved = base + gain @ jnp.sum(weight * x.at[source].get(**unchecked), axis=1)
+            solved = base + gain @ jnp.sum(weight * x.at[source].get(**_UNCHECKED), axis=1)
             return jax.lax.dynamic_update_slice(x, solved, (start,), allow_negative_indices=False), None
 
         def scatter(x: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
             start, base, gain, source, weight = block
             solved = base + jax.lax.dynamic_slice(x, (start,), (size,), allow_negative_indices=False)
-            return x.at[source].add(weight * (solved @ gain)[:, None], **unchecked), solved
+            return x.at[source].add(weight * (solved @ gain)[:, None], **_UNCHECKED), solved
 
         def sweep(base: Float[Array, "blocks size"], downward: bool) -> Array:
             each = (jnp.arange(blocks, dtype=np.int32) * size, base, gains, sources, weights)

@@ -55,7 +55,7 @@ class PlainSteps(NamedTuple):
         return Preconditioner(lambda x: x, lambda step: jnp.int32(self.steps))
 
 
-def sums(*terms: Array) -> tuple[Scalar, ...]:
+def _sums(*terms: Array) -> tuple[Scalar, ...]:
     """The sum of each array. XLA makes one kernel of several sums taken together, and three of each one alone."""
     zeros = (jnp.zeros((), terms[0].dtype),) * len(terms)
     return jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), range(terms[0].ndim))
@@ -84,7 +84,7 @@ class _Search(NamedTuple):
         """The best point once `direction` is added to the last `known` ones. Unless `keep`, it is left out."""
         overlap, shape = jnp.where(jnp.arange(_MEMORY) < known, self.images @ image.ravel(), 0), image.shape
         image, direction = image.ravel() - overlap @ self.images, direction.ravel() - overlap @ self.directions
-        length, overlap, squared = sums(image**2, image * self.residual.ravel(), self.residual.ravel() ** 2)
+        length, overlap, squared = _sums(image**2, image * self.residual.ravel(), self.residual.ravel() ** 2)
         inverse = jnp.where((length > 0) & keep, jax.lax.rsqrt(length), 0)
         amount, slot = overlap * inverse, jax.lax.rem(known, jnp.int32(_MEMORY))
         image, direction = image * inverse, direction * inverse
