@@ -100,7 +100,8 @@ class Population(Households):
 
     def _named(self, assets: Array, decision: Decision) -> Policy:
         if (held := decision.variables.get("assets")) is None:
-            held = jnp.expand_dims(assets, range(assets.ndim - 1, decision.savings.ndim - 1))
+            between = range(assets.ndim - 1, decision.savings.ndim - 1)
+            held = assets if assets.ndim == 1 else jnp.expand_dims(assets, between)
         own = {"assets": jnp.broadcast_to(held, decision.savings.shape), "savings": decision.savings}
         policy = Named("variable", {**own, **decision.variables, "marginal_value": decision.marginal_value})
         return normalized(policy, self.household.scaled_variables) if self.has_permanent_income else policy

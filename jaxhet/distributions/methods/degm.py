@@ -151,7 +151,8 @@ class DEGM(Method):
         return self.form == "inverse"
 
     def suited_to(self, household: HouseholdProblem) -> "DEGM":
-        return dataclasses.replace(self, _atom_at_zero=self.moves_cell_means and household.has_kinked_rate)
+        needed = self.moves_cell_means and household.has_kinked_rate
+        return self if needed == self._atom_at_zero else dataclasses.replace(self, _atom_at_zero=needed)
 
     def _with_zero(self, coefficients: OverStates, below: Array, at: Array) -> OverStates:
         """`coefficients` with the CDF just `below` zero and `at` it, if those are kept."""
