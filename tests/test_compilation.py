@@ -7,9 +7,16 @@ from cases import Taxed, standard
 import jaxhet as jh
 from jaxhet.core.tracing import trace
 
+one_xla = pytest.mark.skipif(jax.__version_info__[:2] != (0, 10), reason="each version of XLA fuses differently")
 
-@pytest.mark.skipif(jax.__version_info__[:2] != (0, 10), reason="each version of XLA fuses differently")
-@pytest.mark.parametrize(("gradient", "budget"), [(False, 600), (True, 1350)])
+
+def kernels(function, argument):
+    lowered = jax.jit(function).lower(argument)
+    return lowered.compile({"xla_cpu_use_fusion_emitters": True}).as_text().count("fusion(")
+
+
+@one_xla
+@pytest.mark.parametrize(("gradient", "budget"), [(False, 455), (True, 1100)])
 def test_kernels_of_an_equilibrium_and_its_gradient(gradient, budget):
     like = standard(120)
 
@@ -17,9 +24,13 @@ def test_kernels_of_an_equilibrium_and_its_gradient(gradient, budget):
         household = jh.ConsumptionSaving(beta=beta, gamma=1.0, income=like.income, grid=like.grid)
         return jh.equilibrium(jh.Aiyagari(household, alpha=0.11, delta=0.025, productivity=0.88)).values["K"]
 
-    lowered = jax.jit(jax.value_and_grad(capital) if gradient else capital).lower(0.98)
-    kernels = lowered.compile({"xla_cpu_use_fusion_emitters": True}).as_text().count("fusion(")
-    assert kernels <= budget
+    assert kernels(jax.value_and_grad(capital) if gradient else capital, 0.98) <= budget
+
+
+@one_xla
+def test_kernels_of_a_whole_equilibrium_on_a_traced_grid():
+    """Here XLA no longer merges repeated work inside the search, such as the masses that each check reads."""
+    assert kernels(jh.equilibrium, jh.models.krusell_smith(nodes=120)) <= 630
 
 
 @pytest.mark.parametrize("method", [jh.DEGM(), jh.Lottery()])

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,13 +10,13 @@ from scipy.interpolate import PchipInterpolator
 from jaxhet import crra_utility
 from jaxhet.numerics import compiling
 from jaxhet.numerics.implicit import implicit
-from jaxhet.numerics.interpolation import interpolate, locate
+from jaxhet.numerics.interpolation import Reused, interpolate, locate
 from jaxhet.numerics.linear.banded import Band
 from jaxhet.numerics.linear.krylov import Preconditioner, reduce_residual, solve_linear
 from jaxhet.numerics.linear.stencil import Stencil
 from jaxhet.numerics.roots import find_root
 
-interpolate = jax.jit(interpolate, static_argnames=("kind", "monotone", "cdf"))
+unjitted, interpolate = interpolate, jax.jit(interpolate, static_argnames=("kind", "monotone", "cdf"))
 
 
 @pytest.mark.parametrize("nodes", [2, 3, 5, 17, 18, 100])
@@ -127,6 +129,37 @@ def test_preconditioners_nearly_invert_their_operator(cpu, kind, monkeypatch):
 
         found = jax.jit(solve)((exact @ np.sin(np.arange(160.0) / 9)).reshape(targets.shape))
         assert_allclose(found.ravel(), np.sin(np.arange(160.0) / 9), atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["cubic", "quintic"])
+@pytest.mark.parametrize("nodes", [4, 15])
+def test_a_derivative_kept_as_a_band_is_the_derivative(kind, nodes):
+    rng = np.random.default_rng(nodes)
+    knots, values = np.cumsum(rng.uniform(0.1, 1, (2, nodes)), axis=1), np.cumsum(rng.uniform(0.01, 1, nodes))
+    point = knots, values, rng.uniform(-1, knots.max() + 1, 40)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def derivatives(banded):
+        def curve(*point):
+            return unjitted(*point, Reused(kind) if banded else kind)
+
+        bend = jax.jvp(jax.grad(lambda x: jnp.sum(curve(x, *point[1:]) ** 2)), (knots,), (np.sin(knots),))[1]
+        return *jax.jacfwd(curve, argnums=(0, 1, 2))(*point), bend
+
+    for found, expected in zip(derivatives(True), derivatives(False), strict=True):
+        assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
+
+
+def test_a_search_keeps_what_it_found_at_its_best_point_and_passes_constants_on():
+    def search(constant):
+        def function(x, nothing):
+            return x**3 - 8, nothing, {"square": x**2, "constant": constant, "name": "text"}
+
+        root = find_root(function, jnp.ones(1), jnp.zeros(1), jnp.full(1, 10.0), None)[0]
+        assert root.found["constant"] is constant and root.found["name"] == "text"
+        return root.found["square"]
+
+    assert_allclose(jax.jit(search)(jnp.arange(3)), 4, rtol=1e-10)
 
 
 def root_of(function, guess, low=-np.inf, high=np.inf):
