@@ -17,7 +17,7 @@ from timing import best_times
 
 import jaxhet as jh
 
-SIZE, TOP = 12, 1000.0
+SIZE, TOP, MOST_PEER_NODES = 12, 1000.0, 12_000
 timed = functools.partial(best_times, repeats=2, turn=0.15)
 
 
@@ -101,27 +101,28 @@ def equilibrium(p, solved):
 
 
 def accuracy(p, solved):
-    """Each side takes its smallest grid that is accurate enough. At low persistence that search takes too long."""
-    if p["persistence"] < 0.8:
-        return
+    """Each side takes its smallest grid that is accurate enough. The peer may also tighten its tolerances."""
     prices = prices_of(solved)
     exact = our_assets(economy(p, 1000).household, prices, jh.DEGM())()
     ours = [our_assets(economy(p, nodes).household, prices, jh.DEGM()) for nodes in (40, 60, 90, 130, 200, 300, 450)]
     errors = [abs(run() / exact - 1) for run in ours]
     ours = next(run for k, run in enumerate(ours) if max(errors[k:]) < 1e-4)
 
-    def theirs(nodes):
-        return their_assets(solved.economy.household, prices, np.geomspace(0.25, TOP + 0.25, nodes) - 0.25)
+    def cheapest(finer):
+        """The peer at `finer` times its default tolerances, unless those stop its error from falling."""
+        nodes, before = 250, np.inf
+        while True:
+            solve = their_assets(solved.economy.household, prices, np.geomspace(0.25, TOP + 0.25, nodes) - 0.25)
+            run = functools.partial(solve, backward_tol=1e-8 * finer, forward_tol=1e-10 * finer, backward_maxit=100_000)
+            if (error := abs(run() / exact - 1)) < 1e-4:
+                return [run]
+            if error > 0.95 * before or nodes > MOST_PEER_NODES:
+                return []
+            nodes, before = int(nodes * max((error / 1e-4) ** 0.45, 1.05)), error  # it falls with their square
 
-    nodes = 250
-    while (error := abs(theirs(nodes)() / exact - 1)) >= 1e-4:  # it falls with the square of the nodes
-        nodes = int(nodes * max((error / 1e-4) ** 0.45, 1.05))
-    yield (
-        "Mean assets to 1e-4, by DEGM and by the peer's lotteries",
-        *timed(ours, theirs(nodes)),
-        ours() / exact - 1,
-        error,
-    )
+    theirs = min(cheapest(1) + cheapest(0.01), key=lambda run: best_times(run, repeats=1, turn=0.01)[0])
+    work = "Mean assets to 1e-4, by DEGM and by the peer's lotteries"
+    yield work, *timed(ours, theirs), ours() / exact - 1, theirs() / exact - 1
 
 
 def dynamics(p, solved):
