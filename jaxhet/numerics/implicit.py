@@ -83,8 +83,9 @@ def _small(point: tuple[tuple[Array, Any], Any], *, function: Callable[[Array, A
 @full_precision
 def _small_jvp(primals: Any, tangents: Any, *, function: Callable[[Array, Any], Any]) -> tuple[Any, Any]:
     (point,), ((_, moved),) = primals, tangents
-    root, args = _small(point, function=function)[0], point[1]
-    (_, outputs), (change, direct) = eqx.filter_jvp(lambda args: function(root, args), (args,), (moved,))
+    # The outputs must be the very ones that `_small` gives: recomputed, they could be batched differently under `vmap`.
+    (root, outputs), args = _small(point, function=function), point[1]
+    change, direct = eqx.filter_jvp(lambda args: function(root, args), (args,), (moved,))[1]
     if change is None:
         return (root, outputs), (None, direct)
 

@@ -22,6 +22,21 @@ POINT = {
 }
 
 
+def test_derivatives_outside_a_batch_of_equilibria():
+    """Some of a batch's results differ between its members and some do not, and the derivative must agree on which."""
+
+    def outcome(beta, sd):
+        solved = jh.equilibrium(jh.models.aiyagari(beta=beta, sd=sd, states=2, nodes=30), method=jh.Lottery())
+        return solved.values["r"] + solved.population.grid[3] * solved.economy.alpha
+
+    def both(x):
+        return jnp.sum(jax.vmap(outcome, in_axes=(0, None))(x[:2], x[2]))
+
+    x, compiled = jnp.array([0.93, 0.95, 0.4]), jax.jit(jax.value_and_grad(both))
+    expected = [(compiled(x + step)[0] - compiled(x - step)[0]) / 2e-6 for step in 1e-6 * np.eye(3)]
+    assert_allclose(compiled(x)[1], expected, rtol=1e-4)
+
+
 @pytest.mark.parametrize("method", [jh.Lottery(), jh.DEGM()])
 def test_equilibrium_gradients_in_every_parameter(method):
     def moments(x):
