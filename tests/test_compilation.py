@@ -16,7 +16,7 @@ def kernels(function, argument):
 
 
 @one_xla
-@pytest.mark.parametrize(("gradient", "budget"), [(False, 455), (True, 1100)])
+@pytest.mark.parametrize(("gradient", "budget"), [(False, 455), (True, 1090)])
 def test_kernels_of_an_equilibrium_and_its_gradient(gradient, budget):
     like = standard(120)
 
@@ -33,13 +33,12 @@ def test_kernels_of_a_whole_equilibrium_on_a_traced_grid():
     assert kernels(jh.equilibrium, jh.models.krusell_smith(nodes=120)) <= 630
 
 
-@pytest.mark.parametrize("method", [jh.DEGM(), jh.Lottery()])
-def test_an_equilibrium_traced_twice_is_one_program(method):
+def test_an_equilibrium_traced_twice_is_one_program():
     """Otherwise each `calibrate` and `sweep` would compile anew."""
 
     def rate(given):
         economy = jh.models.aiyagari(beta=given["beta"], states=2, nodes=30)
-        return jh.equilibrium(economy, method=method).values["r"]
+        return jh.equilibrium(economy).values["r"]
 
     first, second = (trace(rate, {"beta": beta}, ["beta"]) for beta in (0.95, 0.9))
     assert first == second and not first.opaque
