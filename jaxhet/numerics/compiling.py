@@ -113,7 +113,7 @@ def quick_options(level: int | None = None) -> dict[str, Any] | None:
 def call_for_size(function: Callable[..., Result], states: int, *arguments: Any) -> Result:
     """`function(*arguments)`, through XLA's older code generator if the problem is small and nothing is being traced.
 
-    That one compiles in under half the time. Its code is slower, but on few `states` most time passes between kernels.
+    That one compiles much sooner. Its code is slower, but on few `states` most time passes between kernels.
     """
     quick = states <= _FEW_STATES and on_cpu() and is_untraced(arguments)
     return (unoptimised(function, None) if quick else function)(*arguments)
