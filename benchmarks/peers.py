@@ -120,7 +120,8 @@ def permanent_income():
 
 def new_process():
     """Ours is the default method on 7 x 120 states, which errs less than the peer's 7 x 500."""
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}
+    dropped = ("JAX_", "XLA_", "PYTHONDONTWRITEBYTECODE")  # an installed package has its bytecode, as the peer does
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(dropped)}
 
     def run(*arguments):
         command = [sys.executable, *arguments]

@@ -131,6 +131,11 @@ def at_failure(check: Check, unit: str, *, latest: bool = True, labels: Array | 
     return Check(check.passed[place], check.status, f"At {unit} {{failed_{unit}}}: {check.message}", **values)
 
 
+def is_untraced(arguments: Any) -> bool:
+    """Whether a call comes from plain Python. Inside a `jit` even an operation on constants is traced."""
+    return is_concrete((arguments, jax.lax.neg(0)))
+
+
 def is_concrete(tree: Any) -> bool:
     """Whether every leaf has a value now, which it does not under `jit` or `vmap`."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -8,6 +8,7 @@ import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +16,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxhet.core.fingerprints import Fingerprint, digest_of, numbers_of
-from jaxhet.core.status import SolveError, Status, is_concrete, unknown_name
+from jaxhet.core.status import SolveError, Status, is_concrete, is_untraced, unknown_name
+from jaxhet.core.trace_cache import kept_call
 from jaxhet.core.waiting import announced, watched
 
 Function = Callable[[dict[str, Array]], Any]
@@ -25,27 +27,28 @@ Result = TypeVar("Result")
 _traced_with: weakref.WeakKeyDictionary[Any, list[Any]] = weakref.WeakKeyDictionary()
 
 
-def fresh(jitted: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def fresh(jitted: Callable[Arguments, Result], options: Any = None) -> Callable[Arguments, Result]:
     """A jitted function that is traced again once users' code among its arguments reads something that has changed.
 
     The old trace may lie in any inner `jit`, loop or derivative rule, even the user's own, so all of JAX's are dropped.
-    On a terminal, a long call from plain Python says what it is doing.
+    On a terminal, a long call from plain Python says what it is doing. With any `options` for the compiler, even an
+    empty dictionary, the function is jitted here.
     """
+    compiled = jitted if options is None else eqx.filter_jit(jitted, compiler_options=options or None)  # pyright: ignore
+
+    def run(arguments: tuple, keywords: dict) -> Result:
+        kept = kept_call(jitted, options or None, arguments, keywords)
+        return kept() if kept else compiled(*arguments, **keywords)
 
     @functools.wraps(jitted, updated=())
-    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        with _no_stale_traces((arguments, options)):
-            if not (watched() and is_untraced((arguments, options))):
-                return jitted(*arguments, **options)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with _no_stale_traces((arguments, keywords)):
+            if not (watched() and is_untraced((arguments, keywords))):
+                return run(arguments, keywords)
             with announced(getattr(jitted, "__name__", "").strip("_").replace("_", " ")):
-                return jax.block_until_ready(jitted(*arguments, **options))
+                return jax.block_until_ready(run(arguments, keywords))
 
     return call
-
-
-def is_untraced(arguments: Any) -> bool:
-    """Whether a call comes from plain Python. Inside a `jit` even an operation on constants is traced."""
-    return is_concrete((arguments, jax.lax.neg(0)))
 
 
 @contextlib.contextmanager

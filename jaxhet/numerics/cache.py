@@ -16,6 +16,8 @@ import zlib
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxhet.core.trace_cache import keep_traces_in
+
 MAX_BYTES = 1 << 30
 MAX_ENTRIES = 10_000
 
@@ -36,6 +38,7 @@ def setup(*, cache: bool = True) -> None:
     if folder != given:
         jax.config.update("jax_compilation_cache_dir", folder)
         compilation_cache.reset_cache()
+    keep_traces_in(None if folder is None or "://" in folder else folder)
 
 
 def _prepared(given: str | None) -> str | None:

@@ -9,7 +9,8 @@ import jax
 import jax.core
 import jax.numpy as jnp
 
-from jaxhet.core.tracing import fresh, is_untraced
+from jaxhet.core.status import is_untraced
+from jaxhet.core.tracing import fresh
 
 Result = TypeVar("Result")
 
@@ -101,7 +102,7 @@ def unoptimised(function: Callable[..., Any], level: int | None = 0) -> Callable
 
     At `level` 1 it compiles in twice that time, and runs nearly at full speed. None leaves the level as it is.
     """
-    return fresh(eqx.filter_jit(function, compiler_options=quick_options(level)))  # pyright: ignore[reportCallIssue]
+    return fresh(function, quick_options(level) or {})
 
 
 def quick_options(level: int | None = None) -> dict[str, Any] | None:

@@ -1,13 +1,17 @@
-"""`setup`, the folder of compiled programs, and the options of the compiler."""
+"""`setup`, the folder of compiled programs and of traces, and the options of the compiler."""
 
 import os
+import subprocess
+import sys
 import zlib
 
 import jax
 import jax.numpy as jnp
 import pytest
+from cases import standard
 
 import jaxhet as jh
+from jaxhet.core import trace_cache
 from jaxhet.numerics import cache, compiling
 
 
@@ -70,6 +74,63 @@ def test_the_least_recently_used_entries_go_first(folder, monkeypatch):
 def test_without_a_place_to_write_it_only_turns_on_float64(folder):
     folder.touch()
     assert run() == 0 and jax.config.values["jax_compilation_cache_dir"] is None
+
+
+PRICES = {"r": 0.01, "w": 1.0}
+
+
+def mean_assets(household=None):
+    """As a new process would, but for what JAX itself remembers."""
+    jh.setup(cache=False)
+    jh.setup()
+    people = jh.stationary(household or standard(20, states=2), PRICES, method=jh.Lottery(tail="truncate"))
+    return float(jh.moments.mean(people, "assets"))
+
+
+def test_a_later_run_with_other_values_reads_the_trace_of_the_first(folder):
+    script = (
+        "import jaxhet as jh; from jaxhet.core import trace_cache; from test_cache import standard, mean_assets; "
+        "jh.setup(); trace_cache._traced = None; print(mean_assets(standard(20, states=2, beta=0.97)))"
+    )
+    first, household = mean_assets(), standard(20, states=2, beta=0.97)
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([*sys.path, os.path.dirname(__file__)])}
+    later = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
+    assert later.returncode == 0, later.stderr
+    jh.setup(cache=False)
+    plain = jh.moments.mean(jh.stationary(household, PRICES, method=jh.Lottery(tail="truncate")), "assets")
+    assert float(later.stdout) == pytest.approx(float(plain), rel=1e-12) and plain < 0.9 * first
+
+
+def test_a_trace_is_renewed_when_it_is_damaged_or_the_source_changes(folder, monkeypatch):
+    first, (entry,) = mean_assets(), folder.glob("trace-*")
+    entry.write_bytes(zlib.compress(b"no trace"))
+    assert mean_assets() == first and entry.stat().st_size > 1000
+    monkeypatch.setattr(trace_cache, "_IMPORTED", b"another release")
+    assert mean_assets() == first and list(folder.glob("trace-*")) == [entry]  # the files have changed since the import
+    monkeypatch.setattr(trace_cache, "_source", lambda: b"another release")
+    assert mean_assets() == first and len(list(folder.glob("trace-*"))) == 2
+
+
+def test_no_trace_is_kept_of_users_code_or_read_for_a_patched_class(folder, monkeypatch):
+    class Own(jh.ConsumptionSaving):
+        pass
+
+    like = standard(20, states=2)
+    mean_assets(Own(beta=like.beta, gamma=like.gamma, income=like.income, grid=like.grid))
+    assert not list(folder.glob("trace-*"))
+    first, earnings = mean_assets(), jh.ConsumptionSaving.earnings
+    monkeypatch.setattr(jh.ConsumptionSaving, "earnings", lambda *given: 2 * earnings(*given))
+    jax.clear_caches()
+    assert mean_assets() > 1.5 * first and len(list(folder.glob("trace-*"))) == 1
+    jax.clear_caches()
+
+
+def test_no_trace_is_kept_that_would_lose_a_warning(folder):
+    life = jh.LifeCycle(standard(6, states=2), survival=jnp.ones(6).at[-1].set(0))
+    jh.setup()
+    with pytest.warns(UserWarning, match="as many ages as nodes"):
+        jh.stationary(life, {"r": 0.01, "w": jnp.ones(6)}, method=jh.Lottery(tail="truncate"))
+    assert not list(folder.glob("trace-*"))
 
 
 def test_an_option_that_xla_has_dropped_does_not_take_the_others_with_it(monkeypatch):
