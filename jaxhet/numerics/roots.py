@@ -22,6 +22,7 @@ _PROBE = 1e-4
 _SMALLEST_SCALE = 1e-2
 _MOST_SETBACKS = 4
 _RETREAT = 0.3
+_NEAR = 0.05
 
 
 class Root(NamedTuple):
@@ -44,9 +45,16 @@ class _Box(NamedTuple):
     def scale(self, x: Vector) -> Vector:
         return jnp.maximum(jnp.maximum(jnp.abs(x), jnp.abs(self.guess)), _SMALLEST_SCALE)
 
+    def size(self, x: Vector) -> Vector:
+        """What changes at `x` are small beside. A guess that was much too large must not coarsen them."""
+        return jnp.maximum(jnp.maximum(jnp.abs(x), 1e-3 * jnp.abs(self.guess)), _SMALLEST_SCALE)
+
+    def near(self, x: Vector, other: Vector, share: float) -> Flag:
+        return jnp.all(jnp.abs(x - other) <= share * jnp.minimum(self.size(x), self.size(other)))
+
     def probe(self, x: Vector) -> Vector:
         """A small step in each coordinate, toward the side with more room."""
-        size = max(_PROBE, 10 * float(jnp.finfo(x.dtype).eps) ** 0.5) * self.scale(x)
+        size = max(_PROBE, 10 * float(jnp.finfo(x.dtype).eps) ** 0.5) * self.size(x)
         return jnp.where(self.high - x >= x - self.low, size, -size)
 
     def reach(self, x: Vector, step: Vector) -> Float[Array, ""]:
@@ -108,6 +116,9 @@ class _Line(NamedTuple):
         slow = jnp.abs(f) > 0.5 * jnp.fmax(jnp.abs(f1), jnp.abs(f2))
         inward = jnp.where(inside & ~slow, x + step, (negative + positive) / 2)
         proposal = jnp.where(bracketed, jnp.where(valid, inward, (here + trial) / 2), here + outward)
+        # A secant from afar may be much too steep, and its step too short to show that.
+        lost = valid & (jnp.abs(proposal - here) < 1e-3 * jnp.abs(box.probe(here))) & ~box.near(here, x1, _NEAR)
+        proposal = jnp.where(lost, here + box.probe(here), proposal)
 
         closing_in = bracketed | (jnp.abs(f) < 0.01 * jnp.abs(f1))
         least = jnp.where(closing_in, 2, 1e4) * jnp.finfo(x.dtype).eps * box.scale(here)[0]
@@ -125,9 +136,12 @@ class _Line(NamedTuple):
         return self.no_sign_change() & small & (gains[0] < gains[1]) & (slopes[0] > 1.5 * slopes[1])
 
     def steepness(self) -> Vector:
-        """The slope through the last points, per relative change in `x`."""
+        """The lesser slope through the last points, per relative change in `x`."""
         slopes = jnp.abs((self.values[0] - self.values[1:]) / (self.points[0] - self.points[1:]))
-        return jnp.where(self.no_sign_change(), 0, jnp.min(slopes)) * self.box.scale(self.points[:1])
+        return jnp.fmin(*slopes) * self.box.size(self.points[:1])
+
+    def knows_slope_at(self, x: Vector) -> Flag:
+        return self.box.near(x, self.points[:2], _NEAR) & (self.steepness()[0] > 0)
 
 
 class _System(NamedTuple):
@@ -145,13 +159,12 @@ class _System(NamedTuple):
     fresh: Flag
     box: _Box
     sensitivity: Vector
+    differenced_at: Vector
 
     @classmethod
     def start(cls, box: _Box) -> "_System":
-        x, one = box.guess, jnp.ones((), box.guess.dtype)
-        return cls(
-            x, x * jnp.nan, jnp.eye(x.size, dtype=x.dtype), jnp.int32(-1), one, jnp.asarray(False), box, x * jnp.nan
-        )
+        x, one, nan = box.guess, jnp.ones((), box.guess.dtype), box.guess * jnp.nan
+        return cls(x, nan, jnp.eye(x.size, dtype=x.dtype), jnp.int32(-1), one, jnp.asarray(False), box, nan, nan)
 
     def update(self, trial: Vector, value: Vector, valid: Flag) -> tuple["_System", Vector, Flag]:
         size, scale = trial.size, self.box.scale(self.point)
@@ -168,7 +181,8 @@ class _System(NamedTuple):
         jacobian = jnp.where(valid & (probing | (stepping & accepted)), updated, self.jacobian)
         point, residual = jnp.where(accepted, trial, self.point), jnp.where(accepted, value, self.value)
 
-        renew = jnp.where(accepted, first | (after > 0.5 * before), stepping & ~self.fresh)
+        unproven = (after < 1e-4) & ~self.knows_slope_at(point)
+        renew = jnp.where(accepted, first | (after > 0.5 * before) | unproven, stepping & ~self.fresh)
         column = jnp.where(renew, 0, self.column + (probing & valid)).astype(jnp.int32)
         shorter = jnp.where(stepping & self.fresh, taken / 3, self.length)
         length = jnp.where(accepted, jnp.minimum(1, 3 * self.length), shorter)
@@ -180,7 +194,8 @@ class _System(NamedTuple):
         known = jnp.isnan(self.sensitivity) & (column == size)
         sensitivity = jnp.where(known, jnp.abs(jacobian) @ scale, self.sensitivity)
         stuck = ~(jnp.linalg.norm((proposal - point) / scale) > 2 * jnp.finfo(point.dtype).eps) | (length < 1e-6)
-        return _System(point, residual, jacobian, column, length, fresh, self.box, sensitivity), proposal, stuck
+        place = jnp.where(probing & (column == size), point, self.differenced_at)
+        return _System(point, residual, jacobian, column, length, fresh, self.box, sensitivity, place), proposal, stuck
 
     def no_sign_change(self) -> Flag:
         return jnp.asarray(False)
@@ -189,7 +204,11 @@ class _System(NamedTuple):
         return jnp.asarray(False)
 
     def steepness(self) -> Vector:
-        return jnp.abs(self.jacobian) @ self.box.scale(self.point)
+        return jnp.where(jnp.isnan(self.sensitivity), jnp.nan, jnp.abs(self.jacobian) @ self.box.size(self.point))
+
+    def knows_slope_at(self, x: Vector) -> Flag:
+        """Broyden's updates correct a Jacobian from afar only along the steps taken."""
+        return self.box.near(x, self.differenced_at, 10 * _NEAR)
 
 
 class _Search(NamedTuple):
@@ -218,18 +237,20 @@ def find_root(
     The function returns its value or NaN, then anything to pass on to its next call, and then anything to keep if this
     is the best point. It has converged when each residual is what a relative change of about 1e-11 in `x` would cause;
     1e-8 is accepted if noise forbids. Beside a pole the slope magnifies all noise, so there a residual is accepted that
-    1e-10 in `x` would cause, up to 1e-5 of the function's size. Only a few trials are borne that `costly(carried)` says
-    took long, and that failed or found the function levelling off short of zero.
+    1e-10 in `x` would cause, up to 1e-5 of the function's size. Those changes are measured at the guess, but never
+    count for more than ten times what the slope beside the answer gives. Only a few trials are borne that
+    `costly(carried)` says took long, and that failed or found the function levelling off short of zero.
     """
+    margin = 0.1 * jnp.minimum(high - low, jnp.maximum(jnp.abs(jnp.clip(guess, low, high)), _SMALLEST_SCALE))
+    guess = jnp.where(guess < low, low + margin, jnp.where(guess > high, high - margin, guess))
     box, (evaluate, (*_, outline)) = _Box(guess, low, high), traced_once(function, guess, carried)
     varies = jax.tree.map(lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct), outline)
     target = max(1e-11, 10 * float(jnp.finfo(guess.dtype).eps))
     acceptable = min(1e3 * target, 1e-3)
 
     def error(value: Vector, search: _Search) -> Float[Array, ""]:
-        size = jnp.max(
-            jnp.where(value == 0, 0, jnp.abs(value) / jnp.fmax(search.strategy.sensitivity, search.first_size))
-        )
+        unit, local = jnp.fmax(search.strategy.sensitivity, search.first_size), 10 * search.strategy.steepness()
+        size = jnp.max(jnp.where(value == 0, 0, jnp.abs(value) / jnp.where((local > 0) & (local < unit), local, unit)))
         return jnp.where(jnp.all(jnp.isfinite(value)), size, jnp.inf)
 
     def advance(search: _Search) -> _Search:
@@ -246,10 +267,12 @@ def find_root(
         stalls = jnp.where(now < 0.5 * before, 0, search.stalls + 1)
         least, lost = jnp.minimum(now, before), jnp.isnan(first_size[0])
         steep = (least <= min(1e3 * acceptable, 1e-3)) & jnp.all(jnp.abs(best[1]) <= 10 * target * strategy.steepness())
-        accepted = search.accepted | steep | (least <= acceptable)
+        small = (steep & ~strategy.no_sign_change()) | (least <= acceptable)
+        known = strategy.knows_slope_at(best[0]) & jnp.all(jnp.isfinite(strategy.steepness()))
+        accepted = search.accepted | jnp.all(best[1] == 0) | (small & known)
         setback = jnp.where(valid, _MOST_SETBACKS * strategy.levelling_off(), 1).astype(jnp.int32)
         setbacks = search.setbacks + setback * costly(carried)
-        done = (least <= target) | (accepted & (stalls > guess.size + 1))
+        done = accepted & ((least <= target) | (stalls > guess.size + 1))
         done |= setbacks > jnp.where(lost, 2 * guess.size, _MOST_SETBACKS * guess.size)
         done |= jnp.where(lost, search.evaluations >= 20 * guess.size, stuck)
         proposal = jnp.where(lost, box.scan(search.evaluations, setbacks > 0), proposal)

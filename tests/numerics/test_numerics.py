@@ -192,6 +192,27 @@ def test_awkward_roots(function, guess, expected):
     assert_allclose(root.point, expected, rtol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda x: x**-5.0 - 32, [0.5]),
+        (lambda x: x**10 - x**-2.0, [1.0]),
+        (lambda x: jnp.exp(x) - 3, [np.log(3)]),
+        (lambda x: x**2 - 1e-12, [1e-6]),
+        (lambda x: jnp.stack([x[0] ** 4 - x[1] ** -5.0, x[1] - x[0]]), [1.0, 1.0]),
+        (lambda x: x**-5.0 + 1, [np.nan]),
+        (lambda x: 1 / (x - 2), [np.nan]),
+        (lambda x: jnp.stack([2 / x[0], x[1] - 1]), [np.nan, np.nan]),
+    ],
+)
+def test_a_far_guess_does_not_loosen_the_tolerance(function, expected):
+    guesses = np.exp(np.random.default_rng(0).uniform(-7, 7, (200, len(expected))))
+    bounds = jnp.zeros(len(expected)), jnp.full(len(expected), jnp.inf)
+    roots = jax.jit(jax.vmap(lambda x: find_root(lambda x, _: (function(x), None, None), x, *bounds, None)[0]))(guesses)
+    assert np.all(np.abs(roots.point[roots.converged] - np.array(expected)) < 1e-7)
+    assert np.isnan(expected[0]) or np.mean(roots.converged) > 0.5  # the rest start where it is flat, or overflows
+
+
 def test_a_jump_is_not_a_root():
     assert not root_of(lambda x: x - 1 + 0.1 * jnp.where(x > 1, 1, -1), 0.5).converged
 
