@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jaxhet.chains.long_run import reachable
 from jaxhet.core.parameters import Scalar, without_gradient
 from jaxhet.core.status import Check, Status, nan_unless
 from jaxhet.distributions.methods.base import Method, Motion
@@ -93,6 +95,29 @@ def existence_checks(
         return checks
     checks += tail_checks(tail, household.grid)
     return checks if power is not None or method.top.truncates else (*checks, finite_mean_check(tail))
+
+
+def uniqueness_checks(household: Household, inputs: Inputs, savings: OverStates) -> tuple[Check, ...]:
+    """That there are not two bounded ranges of assets which nobody leaves, whatever their luck.
+
+    Death would mix them, and so would any move but saving, such as a shock to permanent income.
+    """
+    mixed = household.mortality(inputs) is not None or household.income_growth() is not None
+    if mixed or savings.ndim != 2 or (household.lists_moves and not household.has_euler_equation):
+        return ()
+    grid, reach = household.grid, reachable(household.chain.transition).astype(savings.dtype)
+    ceiling = reach @ (jax.lax.cummax(savings, axis=1) > grid) == 0
+    floor = reach @ (jax.lax.cummin(savings, axis=1, reverse=True) < grid) == 0
+    under, over = jnp.cumsum(ceiling, axis=1) - ceiling, jax.lax.cumsum(1 * ceiling, axis=1, reverse=True)
+    second = floor & (under > 0) & (over > 0) & (household.chain.stationary[:, None] > 0)
+    state = jnp.argmax(jnp.any(second, axis=1))
+    message = (
+        "The stationary distribution is not unique: households with at most {poor:.4g} in assets never come to hold "
+        "more, and those with at least {rich:.4g} never less. It depends on where they began. Add risk or death, which "
+        "would mix them, or use a LifeCycle."
+    )
+    ends = {"poor": grid[jnp.argmax(ceiling[state])], "rich": grid[jnp.argmax(second[state])]}
+    return (Check(~second, Status.NO_STATIONARY_DISTRIBUTION, message, **ends),)
 
 
 def distribution_checks(

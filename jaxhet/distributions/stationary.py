@@ -23,14 +23,21 @@ from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, SolveError, Status, raise_on_failure, status_of, unknown_name
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions.demography import Flows
-from jaxhet.distributions.invariant import Start, distribution_checks, existence_checks, solve_distribution, solve_from
+from jaxhet.distributions.invariant import (
+    Start,
+    distribution_checks,
+    existence_checks,
+    solve_distribution,
+    solve_from,
+    uniqueness_checks,
+)
 from jaxhet.distributions.jumps import trusted, warn_of_derivative
 from jaxhet.distributions.limit_cells import following_limit, guarded, warn_of_wide_cells
 from jaxhet.distributions.methods.base import Method
 from jaxhet.distributions.methods.degm import DEGM
 from jaxhet.distributions.methods.lottery import Lottery
 from jaxhet.distributions.population import Population
-from jaxhet.households.assumptions import concavity_checks
+from jaxhet.households.assumptions import concavity_checks, consumption_checks
 from jaxhet.households.base import Decision, Household, HouseholdProblem, Inputs
 from jaxhet.households.income_risk import TRANSITION, takes_transition, transition_checks, with_transition
 from jaxhet.households.life_cycle import LifeCycle
@@ -126,7 +133,11 @@ def solve_stationary(
     if motion.flows is None and Flows.of(household, inputs).retention is not None:
         raise SolveError(f"{type(method).__name__} cannot move a population with death or permanent income.")
     exists = existence_checks(household, inputs, method, motion)
-    ready = policy.converged & (status_of(exists) == Status.OK) if exists else policy.converged
+    own = ()
+    if household.written_by_user:
+        own = consumption_checks(chosen := without_gradient(decision))
+        own += uniqueness_checks(*without_gradient((household, inputs)), chosen.savings)
+    ready = policy.converged & (status_of(exists + own) == Status.OK) if exists + own else policy.converged
     coefficients, found = solve_distribution(motion, method, household.shape, ready, starts[1])
 
     residuals = {"policy": policy.residual, "distribution": found.residual}
@@ -136,7 +147,7 @@ def solve_stationary(
     fixed = without_gradient(people)
     # A user's household may fail to converge because it is not concave. jaxhet's own are concave by construction.
     budget, concave = (budget_checks(fixed), concave_checks(fixed)) if household.written_by_user else ((), ())
-    checks += exists + budget + concave + _policy_checks(fixed.decision, policy) + fixed.repayment_checks()
+    checks += exists + budget + concave + _policy_checks(fixed.decision, policy) + fixed.repayment_checks() + own
     checks += distribution_checks(household, method, found, fixed.grid_tops)
     solution = Solution(policy, found, obstacle_of(checks, budget))
     return dataclasses.replace(trusted(guarded(people)), checks=checks), solution

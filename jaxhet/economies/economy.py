@@ -25,8 +25,8 @@ class Economy(Parameterized):
     def guess(self) -> Mapping[str, ArrayLike]:
         """Names the unknowns, and gives each a starting value."""
 
-    def bounds(self) -> Mapping[str, tuple[ArrayLike, ArrayLike]]:
-        """For any of the unknowns, the open interval in which to look."""
+    def bounds(self) -> Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]:
+        """For any of the unknowns, the open interval in which to look. None leaves a side open."""
         return {}
 
     def inputs(self, past: Values, now: Values) -> Mapping[str, ArrayLike]:

@@ -17,6 +17,7 @@ from jaxhet.core.parameters import (
     escape,
     finite_checks,
     get_parameter,
+    users_own,
     with_parameters,
     with_previous,
     without_gradient,
@@ -48,7 +49,7 @@ from jaxhet.numerics.roots import Root, Vector, find_root
 
 
 class Equilibrium(Checked):
-    """A stationary equilibrium. After a failure its numbers are NaN."""
+    """A stationary equilibrium. After a failure its numbers are NaN, but for the `residuals`."""
 
     economy: Any
     """The economy, with any `free` parameters at their solved values."""
@@ -137,20 +138,21 @@ class _Equations(eqx.Module):
         for name in guess:
             if name not in start and name not in unknowns:
                 raise UnknownName(unknown_name("unknown in guess", name, start))
-        return Named("unknown", {name: guess.get(name, value) for name, value in start.items()}), tuple(unknowns)
+        given = {name: x if x.ndim else jnp.full_like(start[name], x) for name, x in guess.items() if name in start}
+        return Named("unknown", start | given), tuple(unknowns)
 
-    def bounds(self, start: Values, names: tuple[str, ...]) -> tuple[Vector, Vector]:
-        """The economy's bounds. Those that it derives from parameters do not hold if parameters are free."""
-        bounds = {} if self.free else self.economy.bounds()
+    def bounds(self, start: Values, names: tuple[str, ...], economy: Economy | None = None) -> tuple[Vector, Vector]:
+        """They may depend on parameters. If any are free, bounds are known only for the solved `economy`."""
+        bounds = economy.bounds() if economy is not None else {} if self.free else self.economy.bounds()
         for name in bounds:
             if name not in names:
                 raise UnknownName(unknown_name("unknown in bounds", name, names))
-        low, high = (
-            jnp.concatenate(
-                [jnp.full_like(x, bounds.get(name, (-jnp.inf, jnp.inf))[side]).ravel() for name, x in start.items()]
-            )
-            for side in (0, 1)
-        )
+
+        def end(name: str, side: int) -> Vector:
+            given = bounds.get(name, (None, None))[side]
+            return jnp.full_like(start[name], (-jnp.inf, jnp.inf)[side] if given is None else given).ravel()
+
+        low, high = (jnp.concatenate([end(name, side) for name in start]) for side in (0, 1))
         return low, high
 
     def at(self, sought: Values, names: tuple[str, ...], starts: tuple[Start, Start] = (None, None)) -> _Trial:
@@ -191,6 +193,8 @@ def _equilibrium(system: _Equations, guess: Values) -> Equilibrium:
         answers, found = (root.found.solution or (None, None))[:2], root.found._replace(solution=None)
         sought, trial = at_root(residuals_at, root.point, (system, answers), (unravel(root.point), found))
         checks += _search_checks(trial, sought, root, obstacle)
+        if users_own(system.economy, "bounds"):
+            checks += _bounds_checks(root.point, *system.bounds(start, names, without_gradient(trial.economy)))
     else:
         trial = system.at(start, names)
         checks += () if trial.population is None else trial.population.checks
@@ -209,6 +213,13 @@ def _equilibrium(system: _Equations, guess: Values) -> Equilibrium:
         residuals=trial.residuals,
         checks=checks,
     )
+
+
+def _bounds_checks(point: Vector, low: Vector, high: Vector) -> tuple[Check, ...]:
+    outside = (point < low) | (point > high)
+    message = "The solution found, {x:g}, is outside its bounds, ({low:g}, {high:g}). Check them and any targets."
+    values = {name: x[jnp.argmax(outside)] for name, x in (("x", point), ("low", low), ("high", high))}
+    return (Check(~outside, Status.EQUILIBRIUM_NOT_CONVERGED, message, **values),)
 
 
 def _count_conditions(residuals: Values, sought: Values) -> None:
@@ -284,6 +295,9 @@ def _search_checks(trial: _Trial, sought: Values, root: Root, obstacle: Int[Arra
         Status.NOT_CONCAVE: "the household's problem is not concave. Set `concave = False` in its class.",
         Status.POLICY_NOT_CONVERGED: "the household's policy does not converge. Solve it there with stationary.",
     }
+    people = trial.population
+    if people is not None and people.household.written_by_user and people.household.highest_rate() is None:
+        causes[Status.NO_STATIONARY_DISTRIBUTION] = "there is no one distribution. Solve it there with stationary."
     riskless = (
         f"Households face no risk, or next to none, so their distribution is not determined: at {place}, where "
         "beta (1 + r) = 1, they would hold any wealth, and at a lower r none. Those are the equilibrium's prices. For "
@@ -296,7 +310,7 @@ def _search_checks(trial: _Trial, sought: Values, root: Root, obstacle: Int[Arra
     )
     unconverged = (
         f"Clearing the markets did not converge: at best, at {place}, the conditions ({conditions}) are {{residual}}. "
-        "Check that they determine every unknown and that any targets can be reached, or give a nearer guess=."
+        "Check that they determine every unknown and can be met within any bounds and targets, or give a nearer guess=."
     )
     evaluated = jnp.all(jnp.isfinite(root.residual))
     return (

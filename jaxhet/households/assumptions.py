@@ -1,4 +1,4 @@
-"""What the methods assume of a household, checked on its solution: concavity, and one budget in both its methods."""
+"""What the methods assume of a household, checked on its solution: concavity, an optimum, and a single budget."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -40,6 +40,14 @@ def concavity_checks(decision: "Decision", grid: Float[Array, " nodes"], inverts
     falls = jnp.diff(rising) < -1e3 * jnp.finfo(grid.dtype).eps * jnp.abs(rising[:, 1:])
     first, cells = jnp.argmax(falls), grid.size - 1
     return (Check(~falls.ravel()[first], Status.NOT_CONCAVE, message, state=first // cells, at=grid[first % cells]),)
+
+
+def consumption_checks(decision: "Decision") -> tuple[Check, ...]:
+    """If putting consumption off always pays, iteration ends where only rounding is left of it."""
+    spent = (decision.variables.get("consumption", 0) + 0 * decision.savings)[..., -1]
+    starving = (spent > 0) & (spent < 1e3 * jnp.finfo(spent.dtype).eps * decision.savings[..., -1])
+    message = "No optimal policy exists: the richest would put off consuming for ever. Lower beta."
+    return (Check(~starving, Status.NO_OPTIMAL_POLICY, message),)
 
 
 class _Probed(NamedTuple):

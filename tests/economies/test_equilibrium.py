@@ -116,6 +116,27 @@ def test_an_economy_without_households():
     assert_allclose([capital(0.2), jax.grad(capital)(0.2), jax.hessian(capital)(0.2)], [4, 40, 200])
 
 
+def test_bounds_hold_whatever_the_guess_and_with_free_parameters():
+    class Bounded(jh.Economy):
+        level: float
+
+        def guess(self):
+            return {"x": jnp.full(2, 0.5)}
+
+        def bounds(self):
+            return {"x": (None, 1.0)}
+
+        def conditions(self, past, now, future, totals):
+            return {"gap": (now["x"] - self.level) * (now["x"] - 1.6)}
+
+        def report(self, past, now, future, totals):
+            return {"sum": now["x"].sum()}
+
+    assert_allclose(jh.equilibrium(Bounded(0.3), guess={"x": 1.5}).values["x"], [0.3, 0.3], strict=True)
+    with pytest.raises(jh.SolveError, match="outside its bounds"):
+        jh.equilibrium(Bounded(0.3), free="level", targets={"sum": 2.2})
+
+
 def test_new_values_do_not_recompile():
     traces = []
 

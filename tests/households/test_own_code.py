@@ -209,3 +209,44 @@ def test_newborns_keep_the_shares_of_types():
         assert_allclose(born, [0, shares[0], 0, shares[1]], atol=1e-15)
     with pytest.raises(jh.SolveError, match="states of each type count from 0 to 1"):
         jh.LifeCycle(life.household, survival=[1, 0], newborn_state=3)
+
+
+class Hump(jh.Household):
+    """Earns an extra return of up to `premium` on middling wealth, and interpolates for itself."""
+
+    beta: float
+    premium: float
+    income: jh.MarkovChain
+    grid: jax.Array
+
+    def cash(self, inputs):
+        extra = 30 * self.premium * (jnp.tanh(self.grid / 30 - 2) + jnp.tanh(2.0))
+        return (1 + inputs["r"]) * self.grid + extra + self.income.states[:, None]
+
+    def decide(self, savings, inputs):
+        consumption, gross = (
+            self.cash(inputs) - savings,
+            1 + inputs["r"] + self.premium / jnp.cosh(self.grid / 30 - 2) ** 2,
+        )
+        return jh.Decision(savings, gross * consumption**-2, {"consumption": consumption})
+
+    def backward(self, expected_marginal_value, inputs, interpolation):
+        knots = (self.beta * expected_marginal_value) ** -0.5 + self.grid
+        read = jax.vmap(lambda cash, knots: jnp.interp(cash, knots, self.grid, right="extrapolate"))
+        return self.decide(read(self.cash(inputs), knots), inputs)
+
+    def last_period(self, inputs):
+        return self.decide(0 * self.cash(inputs), inputs)
+
+
+def test_a_poverty_trap_and_consumption_put_off_for_ever_are_refused():
+    income, grid = jh.rouwenhorst(3, persistence=0.9, sd=0.2).levels(), 200 * np.linspace(0, 1, 100) ** 2
+
+    def solved(beta, premium, r):
+        return jh.stationary(Hump(beta, premium, income, grid), {"r": r}, method=LOTTERY, throw=False)
+
+    assert solved(0.95, 0.02, 0.02).ok
+    trapped = solved(0.95, 0.05, 0.02)
+    assert trapped.status == jh.Status.NO_STATIONARY_DISTRIBUTION and "not unique" in trapped.message
+    statuses = {int(solved(beta, 0.0, -0.05).status) for beta in np.linspace(1.1, 2, 10)}
+    assert statuses - {jh.Status.POLICY_NOT_CONVERGED} == {jh.Status.NO_OPTIMAL_POLICY}
