@@ -340,3 +340,16 @@ def test_a_life_cycle_moves_as_its_jacobian_says():
     found = jh.jacobians(everyone, ["w"], horizon=10, outputs=["savings"])["savings"]["w"] @ blip
     path = jh.transition(everyone, {"w": 1 + 1e-7 * blip})
     assert np.asarray((path.values["savings"] - totals["savings"]) / 1e-7) == near(found, abs=1e-4)
+
+
+def test_a_sharply_bent_cost_gives_one_policy_from_any_start():
+    household = small(jh.ConvexCost(chi0=0.25, chi1=1.0, chi2=1.5), beta=0.9)
+
+    @jax.jit
+    def iterated(r_illiquid, start):
+        prices = jax.tree.map(jnp.asarray, PRICES | {"r_illiquid": r_illiquid})
+        return jax.lax.fori_loop(0, 250, lambda _, x: household.backward_step(x, prices, "linear").carried, start)
+
+    cold = jnp.ones(household.carried_shape) / (1 + household.grid)
+    first, second = (iterated(0.03, iterated(rate, cold)) for rate in (0.0, 0.05))
+    np.testing.assert_allclose(first, second, atol=1e-7)

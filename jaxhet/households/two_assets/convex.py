@@ -15,6 +15,7 @@ from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households.two_assets.budget import Budget, Cube, Nodes, place_among, within_limit
 from jaxhet.households.two_assets.friction import Carried, Friction, Trade, expected_slopes, packed
 from jaxhet.numerics.compiling import stored
+from jaxhet.numerics.interpolation import clamp
 from jaxhet.numerics.pointwise import last_passing, pick_along, read_at, unit_root
 from jaxhet.numerics.powers import raised_or_one
 
@@ -65,7 +66,19 @@ class Adjustment(Friction):
         place = place_among(knots, budget.grid)
         chosen = read_at(chosen, *place, -1)
         saved = within_limit(read_at(savings[None, None], *place, -1), budget.grid)
-        return self._trade(budget, saved, jnp.where(chosen < nodes[0], nodes[0], chosen))
+        chosen, held = jnp.where(chosen < nodes[0], nodes[0], chosen), budget.held
+        # A cost that bends most at small trades magnifies any change in an interpolated `a'`, and the policy would have
+        # many fixed points. Its slope is then interpolated too. For a quadratic cost that would change nothing.
+        trades = held + (1 + held) * jnp.array([0, 0.01, 0.02], held.dtype)
+        slopes = self._slope(jnp.concatenate([trades, nodes[jnp.array([0, -1])] + 0 * held], axis=-1), held)
+        still, near, far, least, most = jnp.split(slopes, 5, axis=-1)
+        sharp = clamp(10 * (2 * near - far - still) / jnp.maximum(far - still, 1e-12) - 1e-3, 0.0, 1.0)
+
+        def amends() -> Cube:
+            slope = read_at(clamp(read_at(ratio, cell, share, 0) - 1, least, most), *place, -1)
+            return sharp * (clamp(slope, least, jnp.inf) - self._slope(chosen, held))
+
+        return self._trade(budget, saved, chosen, jax.lax.cond(jnp.any(sharp > 0), amends, lambda: 0 * chosen))
 
     def last(self, budget: Budget) -> Trade:
         """Withdrawals stop where one more unit would cost as much as it brings."""
@@ -119,10 +132,10 @@ class Adjustment(Friction):
         share = unit_root(_optimality, (self, held, *ends), guess, interior, quadratic)
         return cell, share, ends[2] + share * (ends[3] - ends[2])
 
-    def _trade(self, budget: Budget, saved: Cube, chosen: Cube) -> Trade:
+    def _trade(self, budget: Budget, saved: Cube, chosen: Cube, amends: Cube | float = 0.0) -> Trade:
         cost, relief = self._cost_and_relief(chosen, budget.held)
         marginal_value, variables = budget.choose(saved, budget.held - chosen - cost)
-        carried = packed(marginal_value, budget.gross_return * (1 + relief) * marginal_value / budget.unit)
+        carried = packed(marginal_value, budget.gross_return * (1 + relief + amends) * marginal_value / budget.unit)
         adjusting = (chosen != budget.held).astype(chosen.dtype)
         return Trade(saved, chosen, cost, adjusting, marginal_value, variables, carried)
 
