@@ -72,8 +72,8 @@ class Households(CrossSection, Checked):
 
     @property
     def derivative_status(self) -> Array:
-        """`Status.NOT_DIFFERENTIABLE` if derivatives of moments are NaN: all of them where the policy jumps, and those
-        in borrowing limits whose cells are too wide. Otherwise it is OK."""
+        """`Status.NOT_DIFFERENTIABLE` if derivatives of moments are NaN: all of them where the policy jumps or the grid
+        blurs a certain income's atoms, and those in borrowing limits whose cells are too wide. Otherwise it is OK."""
         return status_of((*derivative_checks(self), *limit_checks(self)))
 
     def _is_batch(self, stacked: int = 0) -> bool:

@@ -1,4 +1,4 @@
-"""Whether a distribution has derivatives that can be trusted, where the policy jumps.
+"""Whether a distribution has derivatives that can be trusted, where the policy jumps or income is certain.
 
 The flow across a jump is the density there times the jump's speed. If the distribution is lumpy, totals move in steps
 as the jump passes each lump, and their slope at one point says little about any change of a useful size.
@@ -7,6 +7,7 @@ as the jump passes each lump, and their slope at one point says little about any
 import warnings
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -18,6 +19,7 @@ from jaxhet.core.status import Check, Status, first_failure, is_concrete, status
 # In random participation models and floors, gradients above this erred by up to 300%.
 _MOST_LUMPINESS = 0.01
 _AMPLE_WEALTH, _MOST_POVERTY = 2.5, 10
+_MOST_SMEAR = 1e-6  # in random seasonal cycles, gradients below this erred by under 1%, and above it by up to 57 times
 
 
 def lumpiness(people: Any) -> Float[Array, ""]:
@@ -46,9 +48,35 @@ def _poverty(people: Any) -> Float[Array, ""] | float:
     return jnp.clip(_AMPLE_WEALTH * spent / saved, 1, _MOST_POVERTY)
 
 
+@filter_jit
+def _atom_checks(people: Any) -> tuple[Check, ...]:
+    """Without risk or death each state holds one atom, so a limit binds on all of a state or on none of it."""
+    household, mass, savings = people.household, people.mass, people.decision.savings
+    states = jnp.arange(household.chain.size, dtype=mass.dtype)
+    following = household.chain.expect(jnp.stack([states, states**2], axis=1))
+    held = (jnp.diff(savings, prepend=jnp.inf) == 0) | (savings <= household.least_savings(people.inputs))
+    within = mass / jnp.maximum(jnp.sum(mass, axis=1, keepdims=True), 1e-12)
+    saved, stuck = (jnp.sum(within * x, axis=1, keepdims=True) for x in (savings, held))
+    smear = jnp.sum(jnp.abs(stuck * mass * (savings - saved)))
+    scale = jnp.sum(mass * (jnp.abs(savings) + people.decision.variables.get("consumption", 1.0)))
+    fine = ~(smear > _MOST_SMEAR * scale) | jnp.any(following[:, 1] - following[:, 0] ** 2 > 1e-9)
+    message = (
+        "Income is certain, so the households of each state hold the same assets. The grid spreads them across the "
+        "point where the borrowing limit binds, which acts as risk, and a derivative would mislead. Use "
+        "method=Lottery() on many more nodes, or add income risk."
+    )
+    return (Check(fine, Status.NOT_DIFFERENTIABLE, message),)
+
+
 def derivative_checks(people: Any) -> tuple[Check, ...]:
     """For a stationary population, or for all the ages of a life cycle."""
-    return _derivative_checks(without_gradient(people)) if people.decision.jumps is not None else ()
+    if people.decision.jumps is not None:
+        return _derivative_checks(without_gradient(people))
+    if people.has_ages or people.lists_moves or not people.residuals:
+        return ()
+    if people.coefficients.ndim > 2:
+        return eqx.filter_vmap(derivative_checks)(people)
+    return _atom_checks(without_gradient(people)) if people.household.mortality(people.inputs) is None else ()
 
 
 @filter_jit

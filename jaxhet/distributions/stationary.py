@@ -144,13 +144,13 @@ def solve_stationary(
     people = Population(
         household, inputs, method, decision, coefficients=coefficients, residuals=residuals, solved_tail=motion.tail
     )
-    fixed = without_gradient(people)
+    fixed = without_gradient(people := trusted(guarded(people)))
     # A user's household may fail to converge because it is not concave. jaxhet's own are concave by construction.
     budget, concave = (budget_checks(fixed), concave_checks(fixed)) if household.written_by_user else ((), ())
     checks += exists + budget + concave + _policy_checks(fixed.decision, policy) + fixed.repayment_checks() + own
     checks += distribution_checks(household, method, found, fixed.grid_tops)
     solution = Solution(policy, found, obstacle_of(checks, budget))
-    return dataclasses.replace(trusted(guarded(people)), checks=checks), solution
+    return dataclasses.replace(people, checks=checks), solution
 
 
 def input_checks(household: Household, inputs: Inputs) -> tuple[Check, ...]:

@@ -182,19 +182,25 @@ def test_table_and_euler_errors():
     assert len(text.splitlines()) < 25
 
 
-def test_lotteries_solve_a_seasonal_cycle_without_risk():
+def test_a_seasonal_cycle_without_risk_has_the_right_derivative_or_none():
     """Rows only pass errors on to each other. The limit binds once a year, which gives mean assets in closed form."""
     income = jh.MarkovChain([2, 1, 0.6, 0.4], np.roll(np.eye(4), 1, 1))
 
     def assets(beta):
         household = jh.ConsumptionSaving(beta=beta, gamma=2.0, income=income, grid=jh.grids.geometric(0.0, 60.0, 80))
-        return jh.moments.mean(jh.stationary(household, {"r": 0.005, "w": 1.0}, method=jh.Lottery()), "assets")
+        people = jh.stationary(household, {"r": 0.005, "w": 1.0}, method=jh.Lottery())
+        return jh.moments.mean(people, "assets"), people.derivative_status
 
-    both = jax.jit(jax.value_and_grad(assets))
-    for beta in (0.99, 0.9946):
-        (value, slope), discount = both(beta), 1.005 ** -np.arange(4.0)
-        growth = np.sqrt(beta * 1.005) ** np.arange(4)
+    def exact(beta):
+        growth, discount = np.sqrt(beta * 1.005) ** np.arange(4), 1.005 ** -np.arange(4.0)
         consumption = growth * (discount @ income.states) / (discount @ growth)
-        exact = np.mean(np.cumsum(discount * (income.states - consumption)) / discount)
-        assert exact <= value < exact + 0.5  # the lottery's own noise is saved against
-        np.testing.assert_allclose(slope, (both(beta + 1e-8)[0] - both(beta - 1e-8)[0]) / 2e-8, rtol=1e-3)
+        return np.mean(np.cumsum(discount * (income.states - consumption)) / discount)
+
+    both = jax.jit(jax.value_and_grad(assets, has_aux=True))
+    (value, status), slope = both(0.95)
+    assert status == jh.Status.OK
+    np.testing.assert_allclose([value, slope], [exact(0.95), (exact(0.950001) - exact(0.949999)) / 2e-6], rtol=1e-7)
+    for beta in (0.98, 0.99, 0.9946):
+        (value, status), slope = both(beta)
+        assert exact(beta) <= value < exact(beta) + 0.5  # the lottery's own noise is saved against
+        assert status == jh.Status.NOT_DIFFERENTIABLE and np.isnan(slope)
