@@ -1,10 +1,12 @@
 """The stationary equilibrium."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -35,7 +37,7 @@ from jaxhet.core.status import (
     unknown_name,
 )
 from jaxhet.core.tracing import fresh
-from jaxhet.distributions import Method, Population
+from jaxhet.distributions import Lottery, Method, Population
 from jaxhet.distributions.invariant import Start
 from jaxhet.distributions.jumps import warn_of_derivative
 from jaxhet.distributions.limit_cells import warn_of_wide_cells
@@ -43,6 +45,7 @@ from jaxhet.distributions.stationary import Solution, checked_method, refuse_unr
 from jaxhet.economies.economy import Economy, Values, household_of, named
 from jaxhet.economies.identities import Accounts, presumed
 from jaxhet.economies.warm_starts import Trail
+from jaxhet.households.income_risk import takes_transition, with_transition
 from jaxhet.numerics.compiling import call_for_size, member_by_member
 from jaxhet.numerics.implicit import at_root
 from jaxhet.numerics.roots import Root, Vector, find_root
@@ -155,19 +158,25 @@ class _Equations(eqx.Module):
         low, high = (jnp.concatenate([end(name, side) for name in start]) for side in (0, 1))
         return low, high
 
-    def at(self, sought: Values, names: tuple[str, ...], starts: tuple[Start, Start] = (None, None)) -> _Trial:
+    def at(
+        self, sought: Values, names: tuple[str, ...], starts: tuple[Start, Start] = (None, None), totals_of: Any = None
+    ) -> _Trial:
+        """If given, `totals_of(household, inputs)` stands in for solving the households."""
         economy = with_previous(with_parameters(self.economy, {name: sought[name] for name in self.free}), None)
         now = Named("unknown", {name: sought[name] if name in sought else self.targets[name] for name in names})
         people, solution, totals = None, None, Named("variable", {})
         if household_of(economy) is not None:
             inputs = named("input", economy.inputs(now, now))
-            people, solution = solve_stationary(household_of(economy), inputs, self.method, starts)
-            totals = people.totals()
+            if totals_of is None:
+                people, solution = solve_stationary(household_of(economy), inputs, self.method, starts)
+                totals = people.totals()
+            else:
+                totals = totals_of(household_of(economy), inputs)
         values = named("value", {**now, **named("value", economy.report(now, now, now, totals)), **now})
         missed = {f"{name}_target": values[name] - aim for name, aim in self.targets.items() if name not in names}
         residuals = named("condition", {**named("condition", economy.conditions(now, now, now, totals)), **missed})
         _count_conditions(residuals, sought)
-        accounts = None if presumed(economy) else Accounts.of(*without_gradient((economy, now, people)))
+        accounts = None if totals_of or presumed(economy) else Accounts.of(*without_gradient((economy, now, people)))
         return _Trial(economy, people, now, values, residuals, solution, accounts.checks(economy) if accounts else ())
 
 
@@ -195,6 +204,7 @@ def _equilibrium(system: _Equations, guess: Values) -> Equilibrium:
         checks += _search_checks(trial, sought, root, obstacle)
         if users_own(system.economy, "bounds"):
             checks += _bounds_checks(root.point, *system.bounds(start, names, without_gradient(trial.economy)))
+        checks += _autarky_checks(without_gradient(system), root, unravel, names)
     else:
         trial = system.at(start, names)
         checks += () if trial.population is None else trial.population.checks
@@ -270,6 +280,42 @@ def _indifferent(people: Population | None) -> Bool[Array, ""]:
     riskless = jnp.all((variance[:, 0] < 1e-4) & (variance[:, 1] < 1e-4 * spent**2))
     immortal = True if mortality is None else jnp.any(mortality.death == 0)
     return riskless & jnp.all(jnp.abs(inputs["r"] - highest) < 1e-7) & immortal
+
+
+def _autarky_checks(system: _Equations, root: Root, unravel: Any, names: tuple[str, ...]) -> tuple[Check, ...]:
+    """If nobody saves, that the conditions still determine the unknowns. Households then need no solving."""
+    people, point = root.found.population, root.point
+    if people is None or people.has_ages or people.lists_moves or not users_own(system.economy):
+        return ()
+    mass, eps = people.mass, float(jnp.finfo(point.dtype).eps)
+
+    def gaps(move: Vector) -> Vector:
+        """Its last entry moves the totals, which gives each condition a scale."""
+
+        def totals_of(household: Any, inputs: Values) -> Values:
+            household = with_transition(household, inputs) if takes_transition(household, inputs) else household
+            last, rows = household.last_period(inputs), jnp.sum(mass, axis=1, keepdims=True)
+            last = dataclasses.replace(last, variables=people.decision.variables | last.variables)
+            moved = mass * household.chain.push(rows) / jnp.maximum(rows, eps)
+            totals = Population(household, inputs, Lottery(), last, coefficients=moved).totals()
+            return Named("variable", {name: x * (1 + k * move[-1]) for k, (name, x) in enumerate(totals.items(), 1)})
+
+        sought = unravel(point + move[:-1] * jnp.maximum(jnp.abs(point), 0.01))
+        return ravel_pytree(system.at(sought, names, totals_of=totals_of).residuals)[0]
+
+    def singular() -> Bool[Array, ""]:
+        steps = eps ** (1 / 3) * jnp.eye(point.size + 1, dtype=point.dtype)
+        slopes = jnp.subtract(*jnp.split(jax.lax.map(gaps, jnp.vstack([steps, -steps])), 2))
+        return jnp.linalg.svdvals(slopes[:-1] / jnp.maximum(jnp.max(jnp.abs(slopes), axis=0), 1e-30))[-1] < 1e-7
+
+    saved = jnp.sum(mass * (people.decision.savings - people.household.least_savings(people.inputs)))
+    nobody_saves = jnp.abs(saved) < eps**0.5 * jnp.sum(mass * people.decision.variables.get("consumption", 1.0))
+    message = (
+        "The equilibrium is not locally unique: every household is at its borrowing limit, and the conditions then do "
+        "not determine the unknowns, as when any low enough r clears a bond market with no liquidity. Lower the "
+        "borrowing limit or supply some assets; a millionth of income gives nearly the highest such r."
+    )
+    return (Check(~jax.lax.cond(nobody_saves, singular, lambda: jnp.asarray(False)), Status.INVALID_INPUT, message),)
 
 
 def _search_checks(trial: _Trial, sought: Values, root: Root, obstacle: Int[Array, ""]) -> tuple[Check, ...]:

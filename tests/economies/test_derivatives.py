@@ -103,3 +103,20 @@ def test_memory_for_a_gradient_is_a_few_hundred_arrays_however_many_iterations()
 
     stored = jax.eval_shape(lambda beta: jax.vjp(assets, beta)[1], 0.98)
     assert sum(leaf.size for leaf in jax.tree.leaves(stored)) < 200 * 7 * 500
+
+
+def test_a_redundant_condition_leaves_no_derivatives():
+    class Twice(jh.Economy):
+        level: float
+        apart: float
+
+        def guess(self):
+            return {"x": 1.0, "y": 1.0}
+
+        def conditions(self, past, now, future, totals):
+            gap = now["x"] ** 0.3 * now["y"] ** 0.7 - self.level
+            return {"one": gap, "other": 1e6 * (jnp.sin(now["x"]) * gap + self.apart * (now["x"] - now["y"]))}
+
+    slope = jax.jit(jax.value_and_grad(lambda *x: jh.equilibrium(Twice(*x)).values["x"]))
+    assert_allclose(slope(1.0, 1e-3), [1, 1])
+    assert np.isnan(slope(1.0, 1e-13)[1])

@@ -148,3 +148,34 @@ def test_new_values_do_not_recompile():
     for saving in (0.2, np.float64(0.3), jnp.asarray(0.25), 1):
         assert_allclose(jh.equilibrium(Counted(saving), guess={"K": 100 * saving**2 + 1}).values["K"], 100 * saving**2)
     assert len(traces) == 1
+
+
+class Illiquid(jh.Economy):
+    """With `pegged=1` the rate is fixed, and the condition is no longer the bond market's."""
+
+    household: jh.Household
+    bonds: float
+    pegged: float = 0.0
+
+    def guess(self):
+        return {"r": -0.02}
+
+    def inputs(self, past, now):
+        return {"r": past["r"], "w": 1.0}
+
+    def conditions(self, past, now, future, totals):
+        return {"bonds": totals["savings"] - self.bonds + self.pegged * (now["r"] + 0.2)}
+
+
+def test_an_economy_without_liquidity_is_refused_unless_something_else_sets_the_rate():
+    def rate(bonds, pegged=0.0, guess=-0.02):
+        economy = Illiquid(standard(30, states=3, beta=0.95, gamma=2.0), bonds, pegged)
+        return jh.equilibrium(economy, method=jh.Lottery(), guess={"r": guess}).values["r"]
+
+    for guess in (-0.6, -0.02):
+        with pytest.raises(jh.SolveError, match="not locally unique"):
+            rate(0.0, guess=guess)
+    assert_allclose(rate(0.0, pegged=1.0), -0.2)
+    income = standard(30, states=3).income
+    highest = np.min(income.states**-2 / (0.95 * income.transition @ income.states**-2)) - 1
+    assert_allclose(rate(1e-6), highest, atol=1e-5)
