@@ -124,9 +124,8 @@ def distribution_checks(
     household: Household, method: Method, found: FixedPoint, tops: Callable[[], Truncations]
 ) -> tuple[Check, ...]:
     unconverged = (
-        "The distribution did not converge: its residual is {residual:.1e}. Use more nodes where the mass lies, "
-        "or method=Lottery()."
-    )
+        "The distribution did not converge: its residual is {residual:.1e}. Use more nodes where the mass lies, or "
+    ) + ("look for a range of assets that almost nobody leaves." if method.is_markov else "method=Lottery().")
     checks = (Check(found.converged, Status.DISTRIBUTION_NOT_CONVERGED, unconverged, residual=found.residual),)
     advice = (
         ' This household can have a fat tail, which any top cuts off: method=Lottery(tail="pareto") extrapolates it.'

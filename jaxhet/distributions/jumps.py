@@ -72,10 +72,15 @@ def derivative_checks(people: Any) -> tuple[Check, ...]:
     """For a stationary population, or for all the ages of a life cycle."""
     if people.decision.jumps is not None:
         return _derivative_checks(without_gradient(people))
-    if people.has_ages or people.lists_moves or not people.residuals:
+    return () if people.has_ages or not people.residuals else certainty_checks(people)
+
+
+def certainty_checks(people: Any) -> tuple[Check, ...]:
+    """That the grid holds the atoms of a stationary population whose income is certain."""
+    if people.has_ages or people.lists_moves:
         return ()
     if people.coefficients.ndim > 2:
-        return eqx.filter_vmap(derivative_checks)(people)
+        return eqx.filter_vmap(certainty_checks)(people)
     return _atom_checks(without_gradient(people)) if people.household.mortality(people.inputs) is None else ()
 
 

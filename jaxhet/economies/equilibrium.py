@@ -1,22 +1,20 @@
 """The stationary equilibrium."""
 
-import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Int
 
 from jaxhet.core.display import table
 from jaxhet.core.parameters import (
     Named,
     UnknownName,
     at_working_precision,
-    escape,
     finite_checks,
     get_parameter,
     users_own,
@@ -37,15 +35,15 @@ from jaxhet.core.status import (
     unknown_name,
 )
 from jaxhet.core.tracing import fresh
-from jaxhet.distributions import Lottery, Method, Population
+from jaxhet.distributions import Method, Population
 from jaxhet.distributions.invariant import Start
 from jaxhet.distributions.jumps import warn_of_derivative
 from jaxhet.distributions.limit_cells import warn_of_wide_cells
 from jaxhet.distributions.stationary import Solution, checked_method, refuse_unread, solve_stationary
 from jaxhet.economies.economy import Economy, Values, household_of, named
 from jaxhet.economies.identities import Accounts, presumed
+from jaxhet.economies.root_checks import autarky_checks, bounds_checks, search_checks
 from jaxhet.economies.warm_starts import Trail
-from jaxhet.households.income_risk import takes_transition, with_transition
 from jaxhet.numerics.compiling import call_for_size, member_by_member
 from jaxhet.numerics.implicit import at_root
 from jaxhet.numerics.roots import Root, Vector, find_root
@@ -179,6 +177,9 @@ class _Equations(eqx.Module):
         accounts = None if totals_of or presumed(economy) else Accounts.of(*without_gradient((economy, now, people)))
         return _Trial(economy, people, now, values, residuals, solution, accounts.checks(economy) if accounts else ())
 
+    def gaps(self, unravel: Any, names: tuple[str, ...], point: Vector, totals_of: Any) -> Vector:
+        return ravel_pytree(self.at(unravel(point), names, totals_of=totals_of).residuals)[0]
+
 
 @fresh
 @filter_jit
@@ -201,10 +202,11 @@ def _equilibrium(system: _Equations, guess: Values) -> Equilibrium:
 
         answers, found = (root.found.solution or (None, None))[:2], root.found._replace(solution=None)
         sought, trial = at_root(residuals_at, root.point, (system, answers), (unravel(root.point), found))
-        checks += _search_checks(trial, sought, root, obstacle)
+        checks += search_checks(trial.population, tuple(trial.residuals), sought, root, obstacle)
         if users_own(system.economy, "bounds"):
-            checks += _bounds_checks(root.point, *system.bounds(start, names, without_gradient(trial.economy)))
-        checks += _autarky_checks(without_gradient(system), root, unravel, names)
+            checks += bounds_checks(root.point, *system.bounds(start, names, without_gradient(trial.economy)))
+        if users_own(system.economy):
+            checks += autarky_checks(root, functools.partial(without_gradient(system).gaps, unravel, names))
     else:
         trial = system.at(start, names)
         checks += () if trial.population is None else trial.population.checks
@@ -223,13 +225,6 @@ def _equilibrium(system: _Equations, guess: Values) -> Equilibrium:
         residuals=trial.residuals,
         checks=checks,
     )
-
-
-def _bounds_checks(point: Vector, low: Vector, high: Vector) -> tuple[Check, ...]:
-    outside = (point < low) | (point > high)
-    message = "The solution found, {x:g}, is outside its bounds, ({low:g}, {high:g}). Check them and any targets."
-    values = {name: x[jnp.argmax(outside)] for name, x in (("x", point), ("low", low), ("high", high))}
-    return (Check(~outside, Status.EQUILIBRIUM_NOT_CONVERGED, message, **values),)
 
 
 def _count_conditions(residuals: Values, sought: Values) -> None:
@@ -257,113 +252,8 @@ def _search(system: _Equations, start: Values, names: tuple[str, ...], first: Ve
 
     blank = Trail.blank(first, household, system.method)
     low, high = system.bounds(start, names)
-    root, last = member_by_member(lambda: find_root(evaluate, first, low, high, blank, lambda last: last.costly))
+    own = users_own(system.economy)
+    root, last = member_by_member(lambda: find_root(evaluate, first, low, high, blank, lambda last: last.costly, own))
     # Beside a bound at which savings explode, a policy may fail by chance. The bound is what ends the search then.
     at_bound = jnp.any(jnp.minimum(root.point - low, high - root.point) < 1e-4 * jnp.abs(root.point))
     return root, jnp.where(at_bound & (last.obstacle == Status.POLICY_NOT_CONVERGED), Status.OK, last.obstacle)
-
-
-def _indifferent(people: Population | None) -> Bool[Array, ""]:
-    """Whether immortal households face next to no risk, at the very rate at which their savings would explode."""
-    if people is None or people.has_ages or "r" not in people.inputs or people.lists_moves:
-        return jnp.asarray(False)
-    household, inputs, decision = without_gradient((people.household, people.inputs, people.decision))
-    highest, mortality = household.highest_rate(), household.mortality(inputs)
-    if highest is None:
-        return jnp.asarray(False)
-
-    # Near that rate even large shocks are all saved, and barely move the marginal value.
-    spent = decision.variables["consumption"][:, 0] if "consumption" in decision.variables else 1.0
-    at_limit = jnp.stack([jnp.log(decision.marginal_value[:, 0]), decision.savings[:, 0]], axis=1)
-    means = household.chain.expect(jnp.hstack([at_limit, at_limit**2]))
-    variance = means[:, 2:] - means[:, :2] ** 2
-    riskless = jnp.all((variance[:, 0] < 1e-4) & (variance[:, 1] < 1e-4 * spent**2))
-    immortal = True if mortality is None else jnp.any(mortality.death == 0)
-    return riskless & jnp.all(jnp.abs(inputs["r"] - highest) < 1e-7) & immortal
-
-
-def _autarky_checks(system: _Equations, root: Root, unravel: Any, names: tuple[str, ...]) -> tuple[Check, ...]:
-    """If nobody saves, that the conditions still determine the unknowns. Households then need no solving."""
-    people, point = root.found.population, root.point
-    if people is None or people.has_ages or people.lists_moves or not users_own(system.economy):
-        return ()
-    mass, eps = people.mass, float(jnp.finfo(point.dtype).eps)
-
-    def gaps(move: Vector) -> Vector:
-        """Its last entry moves the totals, which gives each condition a scale."""
-
-        def totals_of(household: Any, inputs: Values) -> Values:
-            household = with_transition(household, inputs) if takes_transition(household, inputs) else household
-            last, rows = household.last_period(inputs), jnp.sum(mass, axis=1, keepdims=True)
-            last = dataclasses.replace(last, variables=people.decision.variables | last.variables)
-            moved = mass * household.chain.push(rows) / jnp.maximum(rows, eps)
-            totals = Population(household, inputs, Lottery(), last, coefficients=moved).totals()
-            return Named("variable", {name: x * (1 + k * move[-1]) for k, (name, x) in enumerate(totals.items(), 1)})
-
-        sought = unravel(point + move[:-1] * jnp.maximum(jnp.abs(point), 0.01))
-        return ravel_pytree(system.at(sought, names, totals_of=totals_of).residuals)[0]
-
-    def singular() -> Bool[Array, ""]:
-        steps = eps ** (1 / 3) * jnp.eye(point.size + 1, dtype=point.dtype)
-        slopes = jnp.subtract(*jnp.split(jax.lax.map(gaps, jnp.vstack([steps, -steps])), 2))
-        return jnp.linalg.svdvals(slopes[:-1] / jnp.maximum(jnp.max(jnp.abs(slopes), axis=0), 1e-30))[-1] < 1e-7
-
-    saved = jnp.sum(mass * (people.decision.savings - people.household.least_savings(people.inputs)))
-    nobody_saves = jnp.abs(saved) < eps**0.5 * jnp.sum(mass * people.decision.variables.get("consumption", 1.0))
-    message = (
-        "The equilibrium is not locally unique: every household is at its borrowing limit, and the conditions then do "
-        "not determine the unknowns, as when any low enough r clears a bond market with no liquidity. Lower the "
-        "borrowing limit or supply some assets; a millionth of income gives nearly the highest such r."
-    )
-    return (Check(~jax.lax.cond(nobody_saves, singular, lambda: jnp.asarray(False)), Status.INVALID_INPUT, message),)
-
-
-def _search_checks(trial: _Trial, sought: Values, root: Root, obstacle: Int[Array, ""]) -> tuple[Check, ...]:
-    """The households' checks and the search's own, each saying at which point it failed."""
-    point: dict[str, Float[Array, "..."]] = {f"sought_{k}": x for k, x in enumerate(sought.values())}
-    place = ", ".join(
-        f"{escape(name)} = {{sought_{k}{'' if x.ndim else ':.8g'}}}" for k, (name, x) in enumerate(sought.items())
-    )
-    left = {"residual": root.residual, **point}
-    conditions = escape(", ".join(trial.residuals))
-    households = tuple(
-        Check(
-            check.passed, check.status, f"Solving the households at {place}: {check.message}", **check.values, **point
-        )
-        for check in (() if trial.population is None else trial.population.checks)
-    )
-    indebted = (
-        f"No equilibrium was found: past {place} the borrowing limit is below the natural limit, and the market has "
-        "not cleared by then. Start the grid higher."
-    )
-    blocked = f"No equilibrium was found: the market has not cleared by {place}, and past that point "
-    causes = {
-        Status.NOT_CONCAVE: "the household's problem is not concave. Set `concave = False` in its class.",
-        Status.POLICY_NOT_CONVERGED: "the household's policy does not converge. Solve it there with stationary.",
-    }
-    people = trial.population
-    if people is not None and people.household.written_by_user and people.household.highest_rate() is None:
-        causes[Status.NO_STATIONARY_DISTRIBUTION] = "there is no one distribution. Solve it there with stationary."
-    riskless = (
-        f"Households face no risk, or next to none, so their distribution is not determined: at {place}, where "
-        "beta (1 + r) = 1, they would hold any wealth, and at a lower r none. Those are the equilibrium's prices. For "
-        "a distribution, add income risk or death."
-    )
-    unbracketed = (
-        f"No equilibrium was found: the root is not bracketed. The condition {conditions} has one sign wherever it "
-        f"could be evaluated, and comes closest at {place}, where it is {{residual}}. Check the condition and any "
-        "bounds or target, or give another guess=."
-    )
-    unconverged = (
-        f"Clearing the markets did not converge: at best, at {place}, the conditions ({conditions}) are {{residual}}. "
-        "Check that they determine every unknown and can be met within any bounds and targets, or give a nearer guess=."
-    )
-    evaluated = jnp.all(jnp.isfinite(root.residual))
-    return (
-        *households,
-        Check(root.converged | (obstacle != Status.BELOW_NATURAL_LIMIT), Status.BELOW_NATURAL_LIMIT, indebted, **point),
-        Check(root.converged | ~_indifferent(trial.population), Status.NO_STATIONARY_DISTRIBUTION, riskless, **point),
-        *(Check(root.converged | (obstacle != kind), kind, blocked + cause, **point) for kind, cause in causes.items()),
-        Check(root.converged | ~root.no_sign_change | ~evaluated, Status.NOT_BRACKETED, unbracketed, **left),
-        Check(root.converged, Status.EQUILIBRIUM_NOT_CONVERGED, unconverged, **left),
-    )

@@ -16,6 +16,7 @@ from jaxtyping import Array
 from jaxhet.core.parameters import without_gradient
 from jaxhet.core.precision import full_precision
 from jaxhet.core.status import nan_unless
+from jaxhet.numerics.linear.dense import largest_relative_gain
 from jaxhet.numerics.linear.krylov import Operator
 
 Outputs = TypeVar("Outputs")
@@ -96,8 +97,8 @@ def _small_jvp(primals: Any, tangents: Any, *, function: Callable[[Array, Any], 
     basis = jnp.eye(root.size, dtype=root.dtype)
     slopes, columns = jax.tree.map(lambda x: x[None], along(basis)) if root.size == 1 else jax.vmap(along)(basis)
     inverse = jnp.linalg.inv(slopes := slopes.reshape(basis.shape))
-    if root.size > 1:  # these products do not depend on units, and are this large only if an equation is redundant
-        inverse = nan_unless(jnp.max(jnp.abs(inverse.T * slopes)) < 1e9, inverse)
+    if root.size > 1:  # the gain is this large only if an equation is redundant
+        inverse = nan_unless(largest_relative_gain(slopes, inverse) < 1e9, inverse)
     step = -change.ravel() @ inverse
 
     def total(own: Array | None, column: Array | None) -> Array | None:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxhet.core.waiting import report_residual
 from jaxhet.numerics.compiling import traced_once, while_loop
+from jaxhet.numerics.linear.dense import largest_relative_gain
 
 Vector = Float[Array, " n"]
 Flag = Bool[Array, ""]
@@ -23,6 +24,7 @@ _SMALLEST_SCALE = 1e-2
 _MOST_SETBACKS = 4
 _RETREAT = 0.3
 _NEAR = 0.05
+_FINE, _MOST_GAIN = 1e-2, 3e4  # so fine a probe gets slopes to about five digits
 
 
 class Root(NamedTuple):
@@ -35,6 +37,8 @@ class Root(NamedTuple):
     no_sign_change: Flag
     """A single equation had the same sign wherever it was tried."""
     evaluations: Int[Array, ""]
+    one_of_many: Flag
+    """The search moved to a point where the equations are singular. It is false unless that was asked."""
 
 
 class _Box(NamedTuple):
@@ -231,6 +235,7 @@ def find_root(
     high: Vector,
     carried: Any,
     costly: Callable[[Any], Flag] = lambda _: jnp.asarray(False),
+    check_rank: bool = False,
 ) -> tuple[Root, Any]:
     """Solves `function(x, carried)[0] = 0` strictly between `low` and `high`; also returns what was carried last.
 
@@ -240,6 +245,9 @@ def find_root(
     1e-10 in `x` would cause, up to 1e-5 of the function's size. Those changes are measured at the guess, but never
     count for more than ten times what the slope beside the answer gives. Only a few trials are borne that
     `costly(carried)` says took long, and that failed or found the function levelling off short of zero.
+
+    To `check_rank`, several equations are differenced once more at the root, which takes a trial for each. It needs
+    float64.
     """
     margin = 0.1 * jnp.minimum(high - low, jnp.maximum(jnp.abs(jnp.clip(guess, low, high)), _SMALLEST_SCALE))
     guess = jnp.where(guess < low, low + margin, jnp.where(guess > high, high - margin, guess))
@@ -253,8 +261,7 @@ def find_root(
         size = jnp.max(jnp.where(value == 0, 0, jnp.abs(value) / jnp.where((local > 0) & (local < unit), local, unit)))
         return jnp.where(jnp.all(jnp.isfinite(value)), size, jnp.inf)
 
-    def advance(search: _Search) -> _Search:
-        value, carried, found = evaluate(search.trial, search.carried)
+    def advance(search: _Search, value: Vector, carried: Any, found: Any) -> _Search:
         report_residual(value)
         valid = jnp.all(jnp.isfinite(value))
         first_size = jnp.where(valid & jnp.isnan(search.first_size), jnp.abs(value), search.first_size)
@@ -268,7 +275,7 @@ def find_root(
         least, lost = jnp.minimum(now, before), jnp.isnan(first_size[0])
         steep = (least <= min(1e3 * acceptable, 1e-3)) & jnp.all(jnp.abs(best[1]) <= 10 * target * strategy.steepness())
         small = (steep & ~strategy.no_sign_change()) | (least <= acceptable)
-        known = strategy.knows_slope_at(best[0]) & jnp.all(jnp.isfinite(strategy.steepness()))
+        known = strategy.knows_slope_at(best[0]) & jnp.all(jnp.isfinite(10 * strategy.steepness()))
         accepted = search.accepted | jnp.all(best[1] == 0) | (small & known)
         setback = jnp.where(valid, _MOST_SETBACKS * strategy.levelling_off(), 1).astype(jnp.int32)
         setbacks = search.setbacks + setback * costly(carried)
@@ -285,9 +292,30 @@ def find_root(
     shapes, static = eqx.partition(outline, varies)
     blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
     search = _Search(strategy, guess, carried, (guess, nan, blank), nan, zero, zero, no, zero, no)
-    search = while_loop(lambda s: ~s.done & (s.evaluations < 40 + 40 * guess.size), advance, search)
-    point, value, found = search.best
-    root = Root(
-        point, value, eqx.combine(found, static), search.accepted, search.strategy.no_sign_change(), search.evaluations
-    )
+
+    def searching(search: _Search) -> Flag:
+        return ~search.done & (search.evaluations < 40 + 40 * guess.size)
+
+    def trial(search: _Search) -> _Search:
+        return advance(search, *evaluate(search.trial, search.carried))
+
+    def trial_or_column(state: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
+        (search, slopes, column), (root, residual, _) = state, state[0].best
+        chosen, going = jnp.arange(guess.size) == column, searching(search)
+        found = evaluate(jnp.where(going, search.trial, root + chosen * _FINE * box.probe(root)), search.carried)
+        search = jax.tree.map(lambda new, old: jnp.where(going, new, old), advance(search, *found), search)
+        return search, jnp.where(chosen, (found[0] - residual)[:, None], slopes), column + ~going
+
+    def unfinished(state: tuple[_Search, Array, Array]) -> Flag:
+        return searching(state[0]) | (state[0].accepted & (state[2] < guess.size))
+
+    one_of_many = no
+    if check_rank and guess.size > 1 and guess.dtype == jnp.float64:
+        search, slopes, _ = while_loop(unfinished, trial_or_column, (search, jnp.outer(nan, nan), zero))
+        regular = largest_relative_gain(slopes, jnp.linalg.inv(slopes)) < _MOST_GAIN
+        one_of_many = ~regular & jnp.all(jnp.isfinite(slopes)) & ~box.near(search.best[0], guess, 1e-6)
+    else:
+        search = while_loop(searching, trial, search)
+    (point, value, found), unbracketed = search.best, search.strategy.no_sign_change()
+    root = Root(point, value, eqx.combine(found, static), search.accepted, unbracketed, search.evaluations, one_of_many)
     return root, search.carried

@@ -204,3 +204,6 @@ def test_a_seasonal_cycle_without_risk_has_the_right_derivative_or_none():
         (value, status), slope = both(beta)
         assert exact(beta) <= value < exact(beta) + 0.5  # the lottery's own noise is saved against
         assert status == jh.Status.NOT_DIFFERENTIABLE and np.isnan(slope)
+    household = jh.ConsumptionSaving(beta=0.99, gamma=2.0, income=income, grid=jh.grids.geometric(0.0, 60.0, 80))
+    with pytest.raises(jh.SolveError, match="Income is certain"):
+        jh.jacobians(jh.stationary(household, {"r": 0.005, "w": 1.0}, method=jh.Lottery()), horizon=5)

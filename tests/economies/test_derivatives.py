@@ -105,7 +105,7 @@ def test_memory_for_a_gradient_is_a_few_hundred_arrays_however_many_iterations()
     assert sum(leaf.size for leaf in jax.tree.leaves(stored)) < 200 * 7 * 500
 
 
-def test_a_redundant_condition_leaves_no_derivatives():
+def test_a_redundant_condition_is_refused_or_leaves_no_derivatives():
     class Twice(jh.Economy):
         level: float
         apart: float
@@ -120,3 +120,6 @@ def test_a_redundant_condition_leaves_no_derivatives():
     slope = jax.jit(jax.value_and_grad(lambda *x: jh.equilibrium(Twice(*x)).values["x"]))
     assert_allclose(slope(1.0, 1e-3), [1, 1])
     assert np.isnan(slope(1.0, 1e-13)[1])
+    assert_allclose(slope(1.3, 1e-3), [1.3, 1])
+    solved = jax.vmap(lambda level: jh.equilibrium(Twice(level, 0.0)))(jnp.linspace(1.01, 2, 50))
+    assert not np.any(solved.ok) and np.any(solved.status == jh.Status.INVALID_INPUT)

@@ -58,3 +58,8 @@ def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
     whole = jnp.pad(matrix, (0, padded - size)) + np.diag(position >= size)
     return jax.lax.scan(eliminate, whole, jnp.asarray(position[::width]))[0][:size, :size]
+
+
+def largest_relative_gain(matrix: Float[Array, "n n"], inverse: Float[Array, "n n"]) -> Float[Array, ""]:
+    """How near to singular `matrix` is, whatever the units of its rows and columns (Bristol 1966). It may be NaN."""
+    return jnp.max(jnp.abs(inverse.T * matrix))

@@ -1,0 +1,144 @@
+"""Whether the end of a search for prices is an equilibrium, and if not, why."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxhet.core.parameters import (
+    Named,
+    escape,
+    without_gradient,
+)
+from jaxhet.core.status import (
+    Check,
+    Status,
+)
+from jaxhet.distributions import Lottery, Population
+from jaxhet.economies.economy import Values
+from jaxhet.households.income_risk import takes_transition, with_transition
+from jaxhet.numerics.roots import Root, Vector
+
+
+def _indifferent(people: Population | None) -> Bool[Array, ""]:
+    """Whether immortal households face next to no risk, at the very rate at which their savings would explode."""
+    if people is None or people.has_ages or "r" not in people.inputs or people.lists_moves:
+        return jnp.asarray(False)
+    household, inputs, decision = without_gradient((people.household, people.inputs, people.decision))
+    highest, mortality = household.highest_rate(), household.mortality(inputs)
+    if highest is None:
+        return jnp.asarray(False)
+
+    # Near that rate even large shocks are all saved, and barely move the marginal value.
+    spent = decision.variables["consumption"][:, 0] if "consumption" in decision.variables else 1.0
+    at_limit = jnp.stack([jnp.log(decision.marginal_value[:, 0]), decision.savings[:, 0]], axis=1)
+    means = household.chain.expect(jnp.hstack([at_limit, at_limit**2]))
+    variance = means[:, 2:] - means[:, :2] ** 2
+    riskless = jnp.all((variance[:, 0] < 1e-4) & (variance[:, 1] < 1e-4 * spent**2))
+    immortal = True if mortality is None else jnp.any(mortality.death == 0)
+    return riskless & jnp.all(jnp.abs(inputs["r"] - highest) < 1e-7) & immortal
+
+
+def autarky_checks(root: Root, conditions: Callable[[Vector, Any], Vector]) -> tuple[Check, ...]:
+    """If nobody saves, that the conditions still determine the unknowns. Households then need no solving.
+
+    `conditions(point, totals_of)` takes their totals from `totals_of(household, inputs)`.
+    """
+    people, point = root.found.population, root.point
+    if people is None or people.has_ages or people.lists_moves:
+        return ()
+    mass, eps = people.mass, float(jnp.finfo(point.dtype).eps)
+
+    def gaps(move: Vector) -> Vector:
+        """Its last entry moves the totals, which gives each condition a scale."""
+
+        def totals_of(household: Any, inputs: Values) -> Values:
+            household = with_transition(household, inputs) if takes_transition(household, inputs) else household
+            last, rows = household.last_period(inputs), jnp.sum(mass, axis=1, keepdims=True)
+            last = dataclasses.replace(last, variables=people.decision.variables | last.variables)
+            moved = mass * household.chain.push(rows) / jnp.maximum(rows, eps)
+            totals = Population(household, inputs, Lottery(), last, coefficients=moved).totals()
+            return Named("variable", {name: x * (1 + k * move[-1]) for k, (name, x) in enumerate(totals.items(), 1)})
+
+        return conditions(point + move[:-1] * jnp.maximum(jnp.abs(point), 0.01), totals_of)
+
+    def singular() -> Bool[Array, ""]:
+        steps = eps ** (1 / 3) * jnp.eye(point.size + 1, dtype=point.dtype)
+        slopes = jnp.subtract(*jnp.split(jax.lax.map(gaps, jnp.vstack([steps, -steps])), 2))
+        return jnp.linalg.svdvals(slopes[:-1] / jnp.maximum(jnp.max(jnp.abs(slopes), axis=0), 1e-30))[-1] < 1e-7
+
+    saved = jnp.sum(mass * (people.decision.savings - people.household.least_savings(people.inputs)))
+    nobody_saves = jnp.abs(saved) < eps**0.5 * jnp.sum(mass * people.decision.variables.get("consumption", 1.0))
+    message = (
+        "The equilibrium is not locally unique: every household is at its borrowing limit, and the conditions then do "
+        "not determine the unknowns, as when any low enough r clears a bond market with no liquidity. Lower the "
+        "borrowing limit or supply some assets; a millionth of income gives nearly the highest such r."
+    )
+    return (Check(~jax.lax.cond(nobody_saves, singular, lambda: jnp.asarray(False)), Status.INVALID_INPUT, message),)
+
+
+def search_checks(
+    people: Population | None, names: tuple[str, ...], sought: Values, root: Root, obstacle: Int[Array, ""]
+) -> tuple[Check, ...]:
+    """The households' checks and the search's own, each saying at which point it failed."""
+    point: dict[str, Float[Array, "..."]] = {f"sought_{k}": x for k, x in enumerate(sought.values())}
+    place = ", ".join(
+        f"{escape(name)} = {{sought_{k}{'' if x.ndim else ':.8g'}}}" for k, (name, x) in enumerate(sought.items())
+    )
+    left = {"residual": root.residual, **point}
+    conditions = escape(", ".join(names))
+    households = tuple(
+        Check(
+            check.passed, check.status, f"Solving the households at {place}: {check.message}", **check.values, **point
+        )
+        for check in (() if people is None else people.checks)
+    )
+    indebted = (
+        f"No equilibrium was found: past {place} the borrowing limit is below the natural limit, and the market has "
+        "not cleared by then. Start the grid higher."
+    )
+    blocked = f"No equilibrium was found: the market has not cleared by {place}, and past that point "
+    causes = {
+        Status.NOT_CONCAVE: "the household's problem is not concave. Set `concave = False` in its class.",
+        Status.POLICY_NOT_CONVERGED: "the household's policy does not converge. Solve it there with stationary.",
+    }
+    if people is not None and people.household.written_by_user and people.household.highest_rate() is None:
+        causes[Status.NO_STATIONARY_DISTRIBUTION] = "there is no one distribution. Solve it there with stationary."
+    riskless = (
+        f"Households face no risk, or next to none, so their distribution is not determined: at {place}, where "
+        "beta (1 + r) = 1, they would hold any wealth, and at a lower r none. Those are the equilibrium's prices. For "
+        "a distribution, add income risk or death."
+    )
+    unbracketed = (
+        f"No equilibrium was found: the root is not bracketed. The condition {conditions} has one sign wherever it "
+        f"could be evaluated, and comes closest at {place}, where it is {{residual}}. Check the condition and any "
+        "bounds or target, or give another guess=."
+    )
+    unconverged = (
+        f"Clearing the markets did not converge: at best, at {place}, the conditions ({conditions}) are {{residual}}. "
+        "Check that they determine every unknown and can be met within any bounds and targets, or give a nearer guess=."
+    )
+    singular = (
+        f"The equilibrium is not locally unique: the conditions ({conditions}) hold at {place}, but do not determine "
+        "it. If one follows from the others, as by Walras's law, replace it by the one that is missing."
+    )
+    evaluated = jnp.all(jnp.isfinite(root.residual))
+    return (
+        *households,
+        Check(root.converged | (obstacle != Status.BELOW_NATURAL_LIMIT), Status.BELOW_NATURAL_LIMIT, indebted, **point),
+        Check(root.converged | ~_indifferent(people), Status.NO_STATIONARY_DISTRIBUTION, riskless, **point),
+        *(Check(root.converged | (obstacle != kind), kind, blocked + cause, **point) for kind, cause in causes.items()),
+        Check(root.converged | ~root.no_sign_change | ~evaluated, Status.NOT_BRACKETED, unbracketed, **left),
+        Check(root.converged, Status.EQUILIBRIUM_NOT_CONVERGED, unconverged, **left),
+        Check(~root.one_of_many, Status.INVALID_INPUT, singular, **point),
+    )
+
+
+def bounds_checks(point: Vector, low: Vector, high: Vector) -> tuple[Check, ...]:
+    outside = (point < low) | (point > high)
+    message = "The solution found, {x:g}, is outside its bounds, ({low:g}, {high:g}). Check them and any targets."
+    values = {name: x[jnp.argmax(outside)] for name, x in (("x", point), ("low", low), ("high", high))}
+    return (Check(~outside, Status.EQUILIBRIUM_NOT_CONVERGED, message, **values),)
