@@ -1,4 +1,5 @@
 import functools
+import gc
 import os
 
 # Tests run in parallel, and on a busy machine the threads of OpenBLAS mostly wait for each other.
@@ -13,8 +14,12 @@ jax.config.update("jax_enable_compilation_cache", False)  # or `setup` would wri
 
 # Tests compile many programs and run each briefly. Unoptimised code compiles about eight times faster.
 # Set XLA_FLAGS yourself, even to nothing, to test with the compiler's defaults.
-_OLDER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _OLDER_EMITTERS)
+_OLDER = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=0" + (_OLDER if jax.__version_info__ < (0, 11) else "")
+)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(50_000, 20, 100)  # tracing makes many objects that live long
 
 
 def pytest_addoption(parser):

@@ -94,6 +94,9 @@ def test_a_later_run_with_other_values_reads_the_trace_of_the_first(folder):
     )
     first, household = mean_assets(), standard(20, states=2, beta=0.97)
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([*sys.path, os.path.dirname(__file__)])}
+    environment["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = (
+        "0"  # as in conftest.py, since settings are part of a trace's name
+    )
     later = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
     assert later.returncode == 0, later.stderr
     jh.setup(cache=False)
