@@ -158,6 +158,7 @@ def test_replicate_hands_its_module_a_folder(jaxhet, tmp_path, monkeypatch):
     assert folders == [tmp_path / "new"] and folders[0].is_dir()
 
 
+@pytest.mark.slow
 def test_check_grid_gives_each_result_its_error(jaxhet):
     code, out, _ = jaxhet("solve", *SMALL, "--check-grid", "--json")
     report = json.loads(out)

@@ -66,7 +66,7 @@ def test_assets_are_the_survivors_savings_at_rest_along_a_path_and_in_jacobians(
         assert_allclose(found["consumption"]["w"] + savings, income, rtol=0, atol=1e-9)
 
 
-@pytest.mark.parametrize("linear", [False, True])
+@pytest.mark.parametrize("linear", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_goods_clear_at_each_date_of_an_equilibrium_path(linear):
     solved = jh.equilibrium(jh.Aiyagari(plain(), alpha=0.36, delta=0.08))
     path = jh.transition(solved, {"productivity": 1 + 0.03 * 0.7 ** np.arange(120)}, linear=linear)
@@ -114,6 +114,7 @@ def test_intertemporal_mpcs_when_most_are_at_the_limit():
     assert_allclose(spending(120, jh.DEGM(), **case)[0], spending(4000, jh.Lottery(), **case)[0], rtol=0, atol=4e-3)
 
 
+@pytest.mark.slow
 def test_slopes_in_patience_are_smooth_and_bend_as_they_should():
     def levels(beta):
         people = jh.stationary(standard(100, beta=beta), PRICES)

@@ -214,6 +214,7 @@ def test_a_path_restarts_with_the_debt_that_households_hold(indebted):
     assert_allclose(rest.values["r"][:40], path.values["r"][3:43], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_labour_follows_employment_along_a_list_of_chains():
     solved = jh.equilibrium(jh.Aiyagari(saver(), **FIRM), method=LOTTERY)
     chains = [jh.MarkovChain(TWO.states, [[0.5, 0.5], [p, 1 - p]]) for p in 0.05 + 0.05 * 0.7 ** np.arange(80)]

@@ -37,7 +37,7 @@ def test_derivatives_outside_a_batch_of_equilibria():
     assert_allclose(compiled(x)[1], expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("method", [jh.Lottery(), jh.DEGM()])
+@pytest.mark.parametrize("method", [jh.Lottery(), pytest.param(jh.DEGM(), marks=pytest.mark.slow)])
 def test_equilibrium_gradients_in_every_parameter(method):
     def moments(x):
         economy = jh.models.aiyagari(**dict(zip(POINT, x, strict=True)), states=3, nodes=50)

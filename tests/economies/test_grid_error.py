@@ -36,6 +36,7 @@ def test_it_sees_the_spread_that_lotteries_add_where_there_is_little_risk():
     assert within_a_factor_of_three(jh.grid_error(coarse, {"gini": gini})["gini"], gini(coarse), truth)
 
 
+@pytest.mark.slow
 def test_an_equilibrium_with_a_users_household_finds_its_prices_again():
     def solve(nodes):
         base = standard(nodes, states=3)

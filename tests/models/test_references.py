@@ -78,6 +78,7 @@ def paper_rules():
 
 
 @pytest.mark.parametrize("name", ["K", "gini"])
+@pytest.mark.slow
 def test_each_order_is_closer_to_the_nonlinear_path(paper_rules, name):
     expected, gaps = PAPER["response"], []
     for rule in paper_rules:
@@ -88,6 +89,7 @@ def test_each_order_is_closer_to_the_nonlinear_path(paper_rules, name):
 
 
 @pytest.mark.parametrize("order", [2, 3])
+@pytest.mark.slow
 def test_ergodic_moments_match_the_global_solution(paper_rules, order):
     rule = paper_rules[order - 1]
     steady, mean, sd = rule.steady_state, rule.ergodic_mean(), rule.ergodic_sd()
@@ -98,7 +100,8 @@ def test_ergodic_moments_match_the_global_solution(paper_rules, order):
     np.testing.assert_allclose(jh.moments.mean(rule.ergodic_distribution(), "assets"), mean["K"], rtol=1e-7)
 
 
-@pytest.mark.parametrize("nodes", [60, *(pytest.param(nodes, marks=pytest.mark.slow) for nodes in (70, 100, 120))])
+@pytest.mark.parametrize("nodes", [60, 70, 100, 120])
+@pytest.mark.slow
 def test_second_order_gains_on_first_although_a_fifth_are_at_the_limit(nodes):
     solved = jh.equilibrium(jh.models.krusell_smith(nodes=nodes))
     with warnings.catch_warnings(action="error"):
