@@ -8,6 +8,7 @@ import contextlib
 import dataclasses
 import hashlib
 import io
+import operator
 import os
 import pathlib
 import pickle
@@ -133,7 +134,9 @@ def _description(value: Any) -> bytes | None:
         pickler.dump(value)
     except Exception:
         return None
-    members = [(name, member) for kind in classes for name, member in vars(kind).items() if name != "__new__"]
-    if not all(is_shipped(getattr(member, "fget", getattr(member, "__func__", member))) for _, member in members):
+    members = [(name, x) for kind in classes for name, x in vars(kind).items() if name != "__new__"]
+    members = [(name, getattr(x, "fget", getattr(x, "__func__", x))) for name, x in members]
+    constants = [(name, x) for name, x in members if isinstance(x, int | float | str | operator.attrgetter)]
+    if not all(isinstance(x, operator.attrgetter) or is_shipped(x) for _, x in members):
         return None
-    return stream.getvalue() + repr([(name, x) for name, x in members if isinstance(x, int | float | str)]).encode()
+    return stream.getvalue() + repr(constants).encode()
