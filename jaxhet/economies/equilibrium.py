@@ -142,20 +142,6 @@ class _Equations(eqx.Module):
         given = {name: x if x.ndim else jnp.full_like(start[name], x) for name, x in guess.items() if name in start}
         return Named("unknown", start | given), tuple(unknowns)
 
-    def bounds(self, start: Values, names: tuple[str, ...], economy: Economy | None = None) -> tuple[Vector, Vector]:
-        """They may depend on parameters. If any are free, bounds are known only for the solved `economy`."""
-        bounds = economy.bounds() if economy is not None else {} if self.free else self.economy.bounds()
-        for name in bounds:
-            if name not in names:
-                raise UnknownName(unknown_name("unknown in bounds", name, names))
-
-        def end(name: str, side: int) -> Vector:
-            given = bounds.get(name, (None, None))[side]
-            return jnp.full_like(start[name], (-jnp.inf, jnp.inf)[side] if given is None else given).ravel()
-
-        low, high = (jnp.concatenate([end(name, side) for name in start]) for side in (0, 1))
-        return low, high
-
     def at(
         self, sought: Values, names: tuple[str, ...], starts: tuple[Start, Start] = (None, None), totals_of: Any = None
     ) -> _Trial:
@@ -204,7 +190,7 @@ def _equilibrium(system: _Equations, guess: Values) -> Equilibrium:
         sought, trial = at_root(residuals_at, root.point, (system, answers), (unravel(root.point), found))
         checks += search_checks(trial.population, tuple(trial.residuals), sought, root, obstacle)
         if users_own(system.economy, "bounds"):
-            checks += bounds_checks(root.point, *system.bounds(start, names, without_gradient(trial.economy)))
+            checks += bounds_checks(root.point, *_ends(without_gradient(trial.economy).bounds(), start, names))
         if users_own(system.economy):
             checks += autarky_checks(root, functools.partial(without_gradient(system).gaps, unravel, names))
     else:
@@ -225,6 +211,20 @@ def _equilibrium(system: _Equations, guess: Values) -> Equilibrium:
         residuals=trial.residuals,
         checks=checks,
     )
+
+
+def _ends(bounds: Mapping[str, Any], start: Values, names: tuple[str, ...]) -> tuple[Vector, Vector]:
+    """An economy's `bounds`, as the lowest and highest values of everything sought."""
+    for name in bounds:
+        if name not in names:
+            raise UnknownName(unknown_name("unknown in bounds", name, names))
+
+    def end(name: str, side: int) -> Vector:
+        given = bounds.get(name, (None, None))[side]
+        return jnp.full_like(start[name], (-jnp.inf, jnp.inf)[side] if given is None else given).ravel()
+
+    low, high = (jnp.concatenate([end(name, side) for name in start]) for side in (0, 1))
+    return low, high
 
 
 def _count_conditions(residuals: Values, sought: Values) -> None:
@@ -251,7 +251,8 @@ def _search(system: _Equations, start: Values, names: tuple[str, ...], first: Ve
         return nan_unless(trial.solution.obstacle == Status.OK, residual), trail.after(point, trial.solution), trial
 
     blank = Trail.blank(first, household, system.method)
-    low, high = system.bounds(start, names)
+    # Bounds may depend on parameters, so if any are free they are checked only at the solution.
+    low, high = _ends({} if system.free else system.economy.bounds(), start, names)
     own = users_own(system.economy)
     root, last = member_by_member(lambda: find_root(evaluate, first, low, high, blank, lambda last: last.costly, own))
     # Beside a bound at which savings explode, a policy may fail by chance. The bound is what ends the search then.
