@@ -1,9 +1,10 @@
 PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
+JAX_CUDA ?= cuda12
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow test-usage test-accelerator test-docs test-install test-lowest test-newest notebooks docs lint benchmark
+.PHONY: run test test-slow test-usage test-accelerator test-docs test-install test-lowest test-newest notebooks docs lint benchmark benchmark-gpu
 
 run: $(VENV)/.core
 	$(BIN)/jaxhet solve investment_risk --derivatives beta gamma
@@ -48,6 +49,13 @@ lint: $(VENV)/.dev
 benchmark: $(VENV)/.peers
 	$(BIN)/python benchmarks/portfolio.py
 	$(BIN)/python benchmarks/peers.py
+
+# JAX_CUDA names JAX's build for the card. The CPU gets one device for each core.
+benchmark-gpu: $(VENV)/.peers
+	$(BIN)/python -m pip install --quiet "jax[$(JAX_CUDA)]"
+	JAX_PLATFORMS=cuda,cpu $(BIN)/python benchmarks/accelerator.py batches sweep float32 two_assets
+	JAX_PLATFORMS=cpu JAX_NUM_CPU_DEVICES=$$(nproc) $(BIN)/python benchmarks/accelerator.py sweep
+	JAX_PLATFORMS=cpu taskset -c 0 $(BIN)/python benchmarks/accelerator.py batches two_assets peer
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

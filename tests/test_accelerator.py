@@ -6,9 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from accelerator import gini_of, table
+from iterations import with_iterations
 from numpy.testing import assert_allclose
 
 import jaxhet as jh
+from jaxhet.numerics.batching import hasty_then_careful
 
 m = jh.moments
 METHODS = [jh.DEGM(), jh.Lottery()]
@@ -63,3 +66,36 @@ def test_a_mixed_batch_of_gradients_matches_differences_and_spares_the_rest(meth
     assert np.isnan(value[2]) and np.isnan(slope[2])
     assert_allclose(np.delete(slope, 2), np.delete(differences, 2), rtol=1e-4, atol=1e-4)
     assert_allclose(batch(jnp.full(4, 0.96), np.full(4, 0.6))[0], value[0], rtol=1e-12)
+
+
+def test_the_counter_follows_nested_loops_under_vmap():
+    def halvings(x):
+        return jax.lax.while_loop(lambda x: x > 1, lambda x: jax.lax.fori_loop(0, 3, lambda _, y: y, x / 2), x)
+
+    found, count = with_iterations(jax.vmap(halvings))(jnp.array([3.0, 20.0]))
+    assert_allclose(found, [0.75, 0.625])
+    assert count == 5 * (1 + 3)
+
+
+def test_only_rows_whose_hasty_attempt_fails_get_a_careful_one():
+    def attempted(x):
+        return hasty_then_careful(lambda hasty: (jnp.where(hasty, x, -x), hasty & (x % 3 > 0)))
+
+    rows = np.arange(100.0)
+    expected = np.where(rows % 3 > 0, rows, -rows)
+    found, groups = with_iterations(jax.vmap(attempted))(rows)
+    assert_allclose(found, expected)
+    assert groups == 3  # 34 rows, 16 at a time
+    assert_allclose(jax.jit(jax.vmap(attempted))(rows[:5]), expected[:5])
+    assert_allclose(jax.jit(jax.vmap(jax.vmap(attempted)))(rows.reshape(4, 25)).ravel(), expected)
+
+
+@pytest.mark.accelerator
+@pytest.mark.slow
+@pytest.mark.parametrize(("derivative", "budget"), [(lambda f: f, 1500), (jax.grad, 3000)], ids=["solve", "gradient"])
+def test_a_mixed_batch_takes_few_iterations_in_a_row(derivative, budget):
+    rows = table("annual, any income process", 64, seed=7)
+    rows["beta"] = np.append(rows["beta"][1:], -1.0)
+    found, count = with_iterations(jax.vmap(derivative(gini_of(jh.DEGM()))))(rows)
+    assert all(np.isfinite(x[:-1]).all() and np.isnan(x[-1]) for x in jax.tree.leaves(found))
+    assert count <= budget

@@ -16,8 +16,8 @@ from jaxhet.distributions.methods.base import Method, Motion
 from jaxhet.distributions.methods.pareto import finite_mean_check, limiting_growth, tail_checks, tail_of
 from jaxhet.distributions.methods.top import TOP_BINDS, Truncations
 from jaxhet.households.base import Household, Inputs, OverStates
-from jaxhet.numerics.compiling import member_by_member
-from jaxhet.numerics.fixed_point import FixedPoint, FixedPointProblem, differentiable
+from jaxhet.numerics.batching import member_by_member
+from jaxhet.numerics.fixed_point import FULL_EFFORT, Effort, FixedPoint, FixedPointProblem, differentiable
 from jaxhet.numerics.interpolation import pick
 from jaxhet.numerics.linear.krylov import Operator
 from jaxhet.numerics.linear.stencil import Stencil
@@ -27,10 +27,10 @@ Flag = Bool[Array, ""] | bool
 
 
 class Warm(NamedTuple):
-    """An earlier solution, from which a solver begins if it is `usable`."""
+    """An earlier solution, from which a solver begins if its `effort` says that it is warm."""
 
     value: Array
-    usable: Flag
+    effort: Effort
 
 
 Start = Warm | FixedPoint | None
@@ -41,9 +41,10 @@ def solve_from(start: Start, problem: FixedPointProblem, cold: Array, ready: Fla
     """The solution, without derivatives. The solver begins at `cold` if nothing is known, and stops unless `ready`."""
     if isinstance(start, FixedPoint):
         return start
-    first, warm = (cold, False) if start is None else (jnp.where(start.usable, start.value, cold), start.usable)
+    first = cold if start is None else jnp.where(start.effort.warm, start.value, cold)
+    effort = FULL_EFFORT if start is None else start.effort
     problem, first = without_gradient((problem, nan_unless(ready, first)))
-    return member_by_member(lambda: problem.solve(first, warm))
+    return member_by_member(lambda: problem.solve(first, effort))
 
 
 def solve_distribution(

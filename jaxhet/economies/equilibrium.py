@@ -44,9 +44,10 @@ from jaxhet.economies.economy import Economy, Values, household_of, named
 from jaxhet.economies.identities import Accounts, presumed
 from jaxhet.economies.root_checks import autarky_checks, bounds_checks, search_checks
 from jaxhet.economies.warm_starts import Trail
-from jaxhet.numerics.compiling import call_for_size, member_by_member
+from jaxhet.numerics.batching import hasty_then_careful
+from jaxhet.numerics.compiling import call_for_size
 from jaxhet.numerics.implicit import at_root
-from jaxhet.numerics.roots import Root, Vector, find_root
+from jaxhet.numerics.roots import Flag, Root, Vector, find_root
 
 
 class Equilibrium(Checked):
@@ -239,22 +240,26 @@ def _count_conditions(residuals: Values, sought: Values) -> None:
 
 def _search(system: _Equations, start: Values, names: tuple[str, ...], first: Vector) -> tuple[Root, Int[Array, ""]]:
     """Finds the root, without derivatives."""
-    unravel, household = ravel_pytree(start)[1], household_of(system.economy)
-
-    def evaluate(point: Vector, trail: Trail) -> tuple[Vector, Trail, _Trial]:
-        trial = system.at(
-            unravel(point), names, trail.starts(point, smooth=household is None or household.carried_shape is None)
-        )
-        residual = ravel_pytree(trial.residuals)[0]
-        if trial.solution is None:
-            return residual, trail, trial
-        return nan_unless(trial.solution.obstacle == Status.OK, residual), trail.after(point, trial.solution), trial
-
+    unravel = ravel_pytree(start)[1]
+    household = household_of(system.economy)
+    smooth = household is None or household.carried_shape is None
     blank = Trail.blank(first, household, system.method)
     # Bounds may depend on parameters, so if any are free they are checked only at the solution.
     low, high = _ends({} if system.free else system.economy.bounds(), start, names)
-    own = users_own(system.economy)
-    root, last = member_by_member(lambda: find_root(evaluate, first, low, high, blank, lambda last: last.costly, own))
+
+    def attempt(hasty: Flag) -> tuple[tuple[Root, Trail], Flag]:
+        def evaluate(point: Vector, trail: Trail, rough: Flag) -> tuple[Vector, Trail, _Trial]:
+            trial = system.at(unravel(point), names, trail.starts(point, smooth, rough, hasty))
+            residual = ravel_pytree(trial.residuals)[0]
+            if trial.solution is None:
+                return residual, trail, trial
+            residual = nan_unless(trial.solution.obstacle == Status.OK, residual)
+            return residual, trail.after(point, trial.solution, hasty), trial
+
+        found = find_root(evaluate, first, low, high, blank, lambda last: last.costly, users_own(system.economy), hasty)
+        return found, found[0].converged | jnp.any(jnp.isnan(first))
+
+    root, last = attempt(jnp.asarray(False))[0] if household is None else hasty_then_careful(attempt)
     # Beside a bound at which savings explode, a policy may fail by chance. The bound is what ends the search then.
     at_bound = jnp.any(jnp.minimum(root.point - low, high - root.point) < 1e-4 * jnp.abs(root.point))
     return root, jnp.where(at_bound & (last.obstacle == Status.POLICY_NOT_CONVERGED), Status.OK, last.obstacle)

@@ -10,9 +10,14 @@ from jaxhet.core.status import Status
 from jaxhet.distributions import Method
 from jaxhet.distributions.invariant import Warm
 from jaxhet.distributions.stationary import Solution
-from jaxhet.numerics.roots import Vector
+from jaxhet.numerics.compiling import on_cpu
+from jaxhet.numerics.fixed_point import Effort
+from jaxhet.numerics.linear.krylov import UNLIMITED
+from jaxhet.numerics.roots import ROUGHNESS, Flag, Vector
 
 _MANY_STEPS = 50
+_FIRST_REDUCTION = 3e-4  # a cold start is further from its solution than a trial is from the next
+_HASTY_STEPS = 40  # in a batch, every row waits for the longest solve
 
 
 class Trail(NamedTuple):
@@ -38,18 +43,22 @@ class Trail(NamedTuple):
         nothing, no = (jnp.zeros_like(point), policy, distribution), jnp.asarray(False)
         return cls(nothing, nothing, no, jnp.int32(Status.OK), no)
 
-    def starts(self, point: Vector, smooth: bool) -> tuple[Warm, Warm]:
+    def starts(self, point: Vector, smooth: bool, rough: Flag, hasty: Flag) -> tuple[Warm, Warm]:
         """The last solutions, moved along their secant if `point` lies on it and is near. A policy must be `smooth`."""
-        step, before = point - self.last[0], self.change[0]
+        step = point - self.last[0]
+        before = self.change[0]
         ratio = jnp.sum(step * before) / jnp.sum(before**2)
         near = (jnp.abs(ratio) <= 1) & (jnp.sum((step - ratio * before) ** 2) <= 0.01 * jnp.sum(step**2))
         policy, distribution = (
             jnp.where(near & usable, last + ratio.astype(last.dtype) * change, last)
             for last, change, usable in zip(self.last[1:], self.change[1:], (smooth, True), strict=True)
         )
-        return Warm(policy, self.warm), Warm(distribution, self.warm)
+        reduction = jnp.where(rough, jnp.where(self.warm, ROUGHNESS, _FIRST_REDUCTION), 0)
+        krylov_steps = UNLIMITED if on_cpu() else jnp.where(hasty, _HASTY_STEPS, UNLIMITED).astype(jnp.int32)
+        effort = Effort(self.warm, reduction, krylov_steps)
+        return Warm(policy, effort), Warm(distribution, effort)
 
-    def after(self, point: Vector, solution: Solution) -> "Trail":
+    def after(self, point: Vector, solution: Solution, hasty: Flag) -> "Trail":
         *found, status = solution
         ok, steps = status == Status.OK, sum((x.newton_steps for x in found if x), jnp.int32(0))
         new = point, *(x.value if x else old for x, old in zip(found, self.last[1:], strict=True))
@@ -57,4 +66,6 @@ class Trail(NamedTuple):
             lambda x, last, old: jnp.where(ok & self.warm, x - last, old), new, self.last, self.change
         )
         last = jax.tree.map(lambda x, old: jnp.where(ok, x, old), new, self.last)
-        return Trail(last, change, self.warm | ok, jnp.where(ok, self.obstacle, status), steps > _MANY_STEPS)
+        gave_up = (status == Status.POLICY_NOT_CONVERGED) | (status == Status.DISTRIBUTION_NOT_CONVERGED)
+        costly = (steps > _MANY_STEPS) | (hasty & gave_up)
+        return Trail(last, change, self.warm | ok, jnp.where(ok, self.obstacle, status), costly)

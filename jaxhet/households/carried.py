@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhet.households.base import Decision, Future, Household, Inputs
-from jaxhet.numerics.fixed_point import FixedPoint, FixedPointProblem, solve_fixed_point
+from jaxhet.numerics.fixed_point import Effort, FixedPoint, FixedPointProblem, solve_fixed_point
 from jaxhet.numerics.interpolation import Interpolation
 from jaxhet.numerics.linear.krylov import Operator, PlainSteps
 
@@ -49,7 +49,7 @@ class CarriedProblem(FixedPointProblem):
     def stencil(self, reused: None, jacobian: Operator) -> PlainSteps:  # pyright: ignore[reportIncompatibleMethodOverride]
         return PlainSteps(_PLAIN_STEPS)
 
-    def solve(self, start: Array, warm: Bool[Array, ""] | bool) -> FixedPoint:
+    def solve(self, start: Array, effort: Effort) -> FixedPoint:
         """Plain iterations and Newton's method take turns, with more of the first each time.
 
         Where savings jump, a few nodes may flip between two choices for ever, so that the grid has no exact fixed
@@ -61,9 +61,9 @@ class CarriedProblem(FixedPointProblem):
 
         def advance(last: _Round) -> _Round:
             count = jnp.minimum(self.first_iterations << last.rounds, _MOST_ITERATIONS)
-            count = jnp.where(warm & (last.rounds == 0), 0, count)
+            count = jnp.where(effort.warm & (last.rounds == 0), 0, count)
             x, before = jax.lax.fori_loop(0, count, iterate, (last.found.value, last.found.value + jnp.inf))
-            gap, found = jnp.mean(jnp.abs(x - before)), solve_fixed_point(self, x, warm, _NEWTON_STEPS)
+            gap, found = jnp.mean(jnp.abs(x - before)), solve_fixed_point(self, x, Effort(effort.warm), _NEWTON_STEPS)
             flickers = (count >= 256) & (gap < _FLICKER) & (gap > 0.7 * last.mean_gap)
             found = FixedPoint(
                 found.value,

@@ -1,13 +1,13 @@
 """How programs are compiled: iterative solvers under `vmap`, and long programs that run only briefly."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
+from jax.extend.core import JaxprEqn, Literal
 
 from jaxhet.core.status import is_untraced
 from jaxhet.core.tracing import fresh
@@ -23,55 +23,64 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def member_by_member(compute: Callable[[], Result]) -> Result:
-    """`compute()`, which on a CPU runs under `vmap` as a loop over the members of the batch.
-
-    A vectorised `while_loop` waits for its slowest member and copies its whole state at each step, and a CPU gains
-    nothing in return. `compute` may close over traced values, but none may carry a derivative.
-    """
-    if not on_cpu():
-        return compute()
-    program, shapes, static = eqx.filter_make_jaxpr(compute)()
-
-    @jax.custom_batching.sequential_vmap
-    def run(*captured: Any) -> Any:
-        return jax.core.eval_jaxpr(program.jaxpr, captured)
-
-    return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), run(*program.consts)), static)
-
-
 def traced_once(function: Callable[..., Result], *arguments: Any) -> tuple[Callable[..., Result], Result]:
     """`function` for the body of a loop without derivatives, and an outline of its result.
 
-    In the outline each array is a `ShapeDtypeStruct`, unless it is one that `function` closes over and passes on.
-    A jitted call that repeats an earlier one is dropped, which inside a loop XLA often fails to do.
+    Whatever does not depend on the arguments is computed now, and a jitted call that repeats an earlier one is dropped.
+    Inside a loop XLA often fails to do either. In the outline, each array that does depend on them is a
+    `ShapeDtypeStruct`.
     """
     program, shapes, static = eqx.filter_make_jaxpr(function)(*arguments)
+    known = dict(zip(program.jaxpr.constvars, program.consts, strict=True))
     alias: dict[int, Any] = {}
-    calls, kept = {}, []
+    calls = {}
+    kept = []
     for equation in program.jaxpr.eqns:
         inputs = [alias.get(id(x), x) for x in equation.invars]
-        key, name = (id(equation.params.get("jaxpr")), *map(id, inputs)), equation.primitive.name
-        if name == "stop_gradient" or key in calls:
-            alias.update(zip(map(id, equation.outvars), calls.get(key, inputs), strict=True))
+        name = equation.primitive.name
+        call = (id(equation.params.get("jaxpr")), *map(id, inputs))
+        if name == "stop_gradient" or call in calls:
+            alias.update(zip(map(id, equation.outvars), calls.get(call, inputs), strict=True))
             continue
-        if name in ("jit", "pjit") and not equation.effects:
-            calls[key] = equation.outvars
-        kept.append(equation.replace(invars=inputs))
+        if name == "jit" and not equation.effects:
+            calls[call] = equation.outvars
+        if _is_invariant(equation, inputs, known):
+            operands = [x.val if isinstance(x, Literal) else known[x] for x in inputs]
+            known.update(zip(equation.outvars, bind(equation, operands), strict=True))
+        else:
+            kept.append(equation.replace(invars=inputs))
     outputs = [alias.get(id(x), x) for x in program.jaxpr.outvars]
-    jaxpr, (leaves, structure) = program.jaxpr.replace(eqns=kept, outvars=outputs), jax.tree.flatten(shapes)
+    leaves, structure = jax.tree.flatten(shapes)
 
     def run(*arguments: Any) -> Result:
-        found = jax.core.eval_jaxpr(jaxpr, program.consts, *jax.tree.leaves(arguments))
-        return eqx.combine(structure.unflatten(found), static)
+        values = known | dict(zip(program.jaxpr.invars, jax.tree.leaves(arguments), strict=True))
 
-    passed_on = dict(zip(map(id, jaxpr.constvars), program.consts, strict=True))
-    return run, eqx.combine(structure.unflatten(map(passed_on.get, map(id, outputs), leaves)), static)
+        def read(variables: Sequence[Any]) -> list[Any]:
+            return [x.val if isinstance(x, Literal) else values[x] for x in variables]
+
+        for equation in kept:
+            values.update(zip(equation.outvars, bind(equation, read(equation.invars)), strict=True))
+        return eqx.combine(structure.unflatten(read(outputs)), static)
+
+    outline = [leaf if isinstance(x, Literal) else known.get(x, leaf) for x, leaf in zip(outputs, leaves, strict=True)]
+    return run, eqx.combine(structure.unflatten(outline), static)
+
+
+def _is_invariant(equation: JaxprEqn, inputs: Sequence[Any], known: Mapping[Any, Any]) -> bool:
+    return not equation.effects and all(isinstance(x, Literal) or x in known for x in inputs)
+
+
+def bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    """The results of one equation of a jaxpr."""
+    found = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
+    return found if equation.primitive.multiple_results else [found]
 
 
 def while_loop(proceed: Callable[[Result], Any], advance: Callable[[Result], Result], start: Result) -> Result:
     """`jax.lax.while_loop`, with the state's single numbers carried in vectors. XLA compiles a kernel for each array
     of a loop's state, however small. Integers must be small enough for the state's floats to hold them."""
+    if not on_cpu():  # under `vmap`, a counter that the rows share would become one for each
+        return jax.lax.while_loop(proceed, advance, start)
     leaves, structure = jax.tree.flatten(start)
     small = [k for k, leaf in enumerate(leaves) if leaf.size == 1]
     dtype, groups = jnp.result_type(*leaves), [small[k : k + _JOINED] for k in range(0, len(small), _JOINED)]

@@ -1,4 +1,7 @@
-"""Large fixed points `x = step(x)`, by a damped Newton-Krylov method."""
+"""Large fixed points `x = step(x)`, by an inexact Newton-Krylov method with pseudo-transient continuation.
+
+See Kelley and Keyes (1998) for the continuation, and Eisenstat and Walker (1996) for the forcing term.
+"""
 
 import abc
 from typing import Any, ClassVar, NamedTuple
@@ -11,14 +14,35 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxhet.core.precision import filter_jit
 from jaxhet.numerics.compiling import while_loop
 from jaxhet.numerics.implicit import LinearSolver, implicit
-from jaxhet.numerics.linear.krylov import Operator, reduce_residual, refine, solve_linear, squared_norm
+from jaxhet.numerics.linear.krylov import UNLIMITED, Operator, reduce_residual, refine, solve_linear, squared_norm
 from jaxhet.numerics.linear.stencil import Field, Stencil
 
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+
 _FIRST_DAMPING = 0.01
-_REJECTED_SURPRISE = 2.5
+_AIMED_MISMATCH = 0.4
+_REJECTED_MISMATCH = 2.5
+_PROGRESS = 0.7  # a residual that falls by less has stalled
+_LARGEST_FORCING = 0.1
 _PROJECTED_STEPS = 20
 _MAX_STEPS = 200
 _MAX_KRYLOV_STEPS = 60
+_ROUNDING_SLACK = 1000
+
+
+class Effort(NamedTuple):
+    """How a solve begins, and how far it goes. The default is from a cold start to the problem's tolerance."""
+
+    warm: Flag | bool = False
+    """Whether the start is an earlier solution."""
+    reduction: Scalar | float = 0.0
+    """It may stop once the residual has fallen to this share of the first."""
+    krylov_steps: Int[Array, ""] | int = UNLIMITED
+    """It gives up after about so many."""
+
+
+FULL_EFFORT = Effort()
 
 
 class FixedPointProblem(eqx.Module):
@@ -41,8 +65,8 @@ class FixedPointProblem(eqx.Module):
         """Improves an early trial point with what is known about the solution's shape."""
         return x
 
-    def solve(self, start: Field, warm: Bool[Array, ""] | bool) -> "FixedPoint":
-        return solve_fixed_point(self, start, warm)
+    def solve(self, start: Field, effort: Effort) -> "FixedPoint":
+        return solve_fixed_point(self, start, effort)
 
     def clean(self, x: Field) -> Field:
         """Removes rounding noise from a solution."""
@@ -62,69 +86,97 @@ class FixedPoint(eqx.Module):
 class _State(NamedTuple):
     trial: Field
     predicted: Field
-    """The gap that the linearised step foresaw at `trial`."""
+    """The gap `step(x) - x` that the linearised step foresaw at `trial`."""
     fallback: Field
-    last_size: Float[Array, ""]
+    """A plain iteration from the last accepted point."""
+    last_norm: Scalar
     """The norm of the gap at the last accepted point; infinite if `trial` did not come from a Newton step."""
-    decay: Float[Array, ""]
+    decay: Scalar
     """That gap over the step it led to: the share that a plain iteration would remove."""
-    damping: Float[Array, ""]
+    damping: Scalar
+    goal: Scalar
     best: FixedPoint
     stalls: Int[Array, ""]
-    done: Bool[Array, ""]
+    done: Flag
 
 
-def solve_fixed_point(
-    problem: FixedPointProblem, start: Field, warm: Bool[Array, ""] | bool = False, max_steps: int = _MAX_STEPS
-) -> FixedPoint:
-    """Solves `x = problem.step(x)`. `problem` must carry no derivatives; `differentiable` adds them afterwards.
+class _Newton(NamedTuple):
+    """Each step solves `(I - (1 - damping) J) dx = step(x) - x`, which stands for about `1 / damping` plain iterations.
 
-    Each step solves `(I - (1 - damping) J) dx = step(x) - x`, which stands for about `1 / damping` plain
-    iterations. Damping follows the surprise: how far the next gap is from what linearisation foresaw. It falls to
-    zero near the solution, and a step whose surprise is large is replaced by a plain iteration.
+    Damping follows the mismatch: how far the next gap is from what linearisation foresaw, beside the last gap. It falls
+    to zero near the solution, and a step whose mismatch is large is replaced by a plain iteration.
     """
-    dtype = start.dtype
-    target = max(problem.tolerance, 4 * float(jnp.finfo(dtype).eps))
-    acceptable = min(1000 * target, 1e-4)
-    if problem.linear:
-        return _solve_affine(problem, start, target, acceptable)
 
-    def advance(state: _State) -> _State:
-        mapped, jacobian, reused = jax.linearize(problem.step, state.trial, has_aux=True)
-        gap, best = mapped - state.trial, state.best
-        residual, size, miss = _sizes(gap, gap - state.predicted)
-        surprise, fresh = jnp.where(jnp.isinf(residual), jnp.inf, miss / state.last_size), jnp.isinf(state.last_size)
-        rejected = jnp.isinf(residual) | (surprise > _REJECTED_SURPRISE) & (residual > acceptable)
+    problem: FixedPointProblem
+    effort: Effort
+    tolerance: float
+    acceptable: float
+    max_steps: int
+
+    def init(self, start: Field) -> _State:
+        infinity = jnp.asarray(jnp.inf, start.dtype)
+        return _State(
+            trial=start,
+            predicted=jnp.zeros_like(start),
+            fallback=start,
+            last_norm=infinity,
+            decay=infinity,
+            damping=jnp.where(self.effort.warm, 0, _FIRST_DAMPING).astype(start.dtype),
+            goal=infinity,
+            best=FixedPoint(start, infinity, jnp.asarray(False), jnp.int32(0), jnp.int32(0)),
+            stalls=jnp.int32(0),
+            done=jnp.asarray(False),
+        )
+
+    def unfinished(self, state: _State) -> Flag:
+        return ~state.done & (state.best.newton_steps < self.max_steps)
+
+    def step(self, state: _State) -> _State:
+        best = state.best
+        mapped, jacobian, reused = jax.linearize(self.problem.step, state.trial, has_aux=True)
+        gap = mapped - state.trial
+        residual, norm, unforeseen = _norms(gap, gap - state.predicted)
+        mismatch = jnp.where(jnp.isinf(residual), jnp.inf, unforeseen / state.last_norm)
+        was_plain_step = jnp.isinf(state.last_norm)
+        rejected = jnp.isinf(residual) | (mismatch > _REJECTED_MISMATCH) & (residual > self.acceptable)
+
+        is_first = best.newton_steps == 0
+        goal = jnp.where(is_first, _goal(self.effort, residual, self.tolerance), state.goal)
         least = jnp.minimum(residual, best.residual)
-        stalls = jnp.where(residual < 0.7 * best.residual, 0, state.stalls + 1)
-        # A warm start may pass as it is, but a search for prices must see the answer to even a tiny change.
-        responded = (best.newton_steps > 0) | jnp.logical_not(warm)
-        done = (least <= target) & responded | (least <= acceptable) & (stalls >= 2) | rejected & fresh
-        damping = jnp.where(fresh, state.damping, _next_damping(state, surprise))
-        damping = jnp.where(residual <= acceptable, 0, damping)
+        stalls = jnp.where(residual < _PROGRESS * best.residual, 0, state.stalls + 1)
+        # A search for prices must see the answer to even a tiny change, so a warm start never passes as it is.
+        converged = (least <= goal) & ~(is_first & self.effort.warm)
+        at_rounding_floor = (least <= self.acceptable) & (stalls >= 2)
+        steps_left = self.effort.krylov_steps - best.krylov_steps
+        done = converged | at_rounding_floor | (rejected & was_plain_step) | (steps_left <= 0)
 
-        def operator(x: Field) -> Field:
-            return x - (1 - damping) * jacobian(x)
-
-        factor = jnp.minimum(jnp.maximum(jnp.sqrt(residual), 0.1 * target / residual), 0.1)
-        precondition = problem.stencil(reused, jacobian).preconditioner(1 - damping)
-        factor = jnp.where(done | rejected, jnp.inf, factor)
-        change, krylov_steps = reduce_residual(operator, precondition, gap, size, factor, _MAX_KRYLOV_STEPS)
+        damping = jnp.where(was_plain_step, state.damping, _next_damping(state, mismatch))
+        damping = jnp.where(residual <= self.acceptable, 0, damping)
+        forcing = jnp.minimum(jnp.maximum(jnp.sqrt(residual), 0.1 * goal / residual), _LARGEST_FORCING)
+        change, krylov_steps = reduce_residual(
+            lambda x: x - (1 - damping) * jacobian(x),
+            self.problem.stencil(reused, jacobian).preconditioner(1 - damping),
+            gap,
+            norm,
+            jnp.where(done | rejected, jnp.inf, forcing),
+            jnp.minimum(steps_left, _MAX_KRYLOV_STEPS),
+        )
         trial = state.trial + change
-        trial = jnp.where(best.newton_steps < _PROJECTED_STEPS, problem.project(trial), trial)
+        trial = jnp.where(best.newton_steps < _PROJECTED_STEPS, self.problem.project(trial), trial)
         trial = jnp.where(rejected, state.fallback, trial)
         change = trial - state.trial
         return _State(
             trial=trial,
             predicted=jnp.where(rejected, 0, damping / (1 - damping) * (change - gap)),
             fallback=jnp.where(rejected, state.fallback, mapped),
-            last_size=jnp.where(rejected, jnp.inf, size),
-            decay=size / jnp.sqrt(squared_norm(change)),
+            last_norm=jnp.where(rejected, jnp.inf, norm),
+            decay=norm / jnp.sqrt(squared_norm(change)),
             damping=damping,
+            goal=goal,
             best=FixedPoint(
                 value=jnp.where(residual < best.residual, state.trial, best.value),
                 residual=least,
-                converged=least <= acceptable,
+                converged=least <= jnp.maximum(self.acceptable, goal),
                 newton_steps=best.newton_steps + 1,
                 krylov_steps=best.krylov_steps + krylov_steps,
             ),
@@ -132,44 +184,63 @@ def solve_fixed_point(
             done=done,
         )
 
-    infinity, zero, no = jnp.asarray(jnp.inf, dtype), jnp.int32(0), jnp.asarray(False)
-    damping = jnp.where(warm, 0, _FIRST_DAMPING).astype(dtype)
-    nothing = FixedPoint(start, infinity, no, zero, zero)
-    state = _State(start, jnp.zeros_like(start), start, infinity, infinity, damping, nothing, zero, no)
-    return while_loop(lambda state: ~state.done & (state.best.newton_steps < max_steps), advance, state).best
+
+def solve_fixed_point(
+    problem: FixedPointProblem, start: Field, effort: Effort = FULL_EFFORT, max_steps: int = _MAX_STEPS
+) -> FixedPoint:
+    """Solves `x = problem.step(x)`. `problem` must carry no derivatives; `differentiable` adds them afterwards."""
+    tolerance = max(problem.tolerance, 4 * float(jnp.finfo(start.dtype).eps))
+    acceptable = min(_ROUNDING_SLACK * tolerance, 1e-4)
+    if problem.linear:
+        return _solve_affine(problem, start, effort, tolerance, acceptable)
+    newton = _Newton(problem, effort, tolerance, acceptable, max_steps)
+    return while_loop(newton.unfinished, newton.step, newton.init(start)).best
 
 
-def _solve_affine(problem: FixedPointProblem, start: Field, target: float, acceptable: float) -> FixedPoint:
+def _goal(effort: Effort, first_residual: Scalar, tolerance: float) -> Scalar:
+    reduced = jnp.where(jnp.isfinite(first_residual), effort.reduction * first_residual, 0)
+    return jnp.maximum(reduced, tolerance).astype(first_residual.dtype)
+
+
+def _solve_affine(
+    problem: FixedPointProblem, start: Field, effort: Effort, tolerance: float, acceptable: float
+) -> FixedPoint:
     """One Newton step, taken however small the gap is. A residual's norm is several times its largest entry."""
     mapped, jacobian, reused = jax.linearize(problem.step, start, has_aux=True)
-    precondition, norm = problem.stencil(reused, jacobian).preconditioner(), jnp.asarray(4 * target, start.dtype)
+    precondition = problem.stencil(reused, jacobian).preconditioner()
+    goal = _goal(effort, jnp.sqrt(squared_norm(mapped - start)), 4 * tolerance)
     change, gap, steps = refine(
-        lambda x: x - jacobian(x), precondition, mapped - start, lambda _: norm, acceptable / target / 4
+        lambda x: x - jacobian(x),
+        precondition,
+        mapped - start,
+        lambda _: goal,
+        acceptable / tolerance / 4,
+        effort.krylov_steps,
     )
-    residual = _largest(gap)
+    residual = jnp.max(_magnitudes(gap))
     rounds = 1 + jax.lax.div(steps, jnp.int32(_MAX_KRYLOV_STEPS))
-    return FixedPoint(start + change, residual, residual <= acceptable, rounds, steps)
+    return FixedPoint(start + change, residual, residual <= jnp.maximum(acceptable, goal), rounds, steps)
 
 
-def _largest(gap: Field) -> Float[Array, ""]:
-    return jnp.max(jnp.where(jnp.isnan(gap), jnp.inf, jnp.abs(gap)))
+def _magnitudes(gap: Field) -> Field:
+    return jnp.where(jnp.isnan(gap), jnp.inf, jnp.abs(gap))
 
 
-def _sizes(gap: Field, miss: Field) -> tuple[Float[Array, ""], ...]:
-    """`_largest(gap)` and the norms of both, in one pass."""
-    terms = (jnp.where(jnp.isnan(gap), jnp.inf, jnp.abs(gap)), gap**2, miss**2)
+def _norms(gap: Field, other: Field) -> tuple[Scalar, ...]:
+    """The largest entry of `gap`, and the Euclidean norms of both, in one pass."""
 
     def join(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
         return jax.lax.max(a[0], b[0]), a[1] + b[1], a[2] + b[2]
 
+    terms = (_magnitudes(gap), gap**2, other**2)
     largest, *squares = jax.lax.reduce(terms, (jnp.zeros((), gap.dtype),) * 3, join, range(gap.ndim))
     return largest, *map(jnp.sqrt, squares)
 
 
-def _next_damping(state: _State, surprise: Float[Array, ""]) -> Float[Array, ""]:
-    """Aims for a surprise of 0.4. From no damping, it restarts near the rate at which plain iteration converges."""
-    ratio = surprise / 0.4
-    raised = jnp.maximum(state.damping * jnp.minimum(ratio, 3), 0.3 * state.decay * jnp.minimum(surprise, 3))
+def _next_damping(state: _State, mismatch: Scalar) -> Scalar:
+    """From no damping, it restarts near the rate at which plain iteration converges."""
+    ratio = mismatch / _AIMED_MISMATCH
+    raised = jnp.maximum(state.damping * jnp.minimum(ratio, 3), 0.3 * state.decay * jnp.minimum(mismatch, 3))
     return jnp.where(ratio < 1, state.damping * jnp.clip(ratio, 0.01, 0.5), jnp.fmin(raised, 0.5))
 
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
-from jaxhet.numerics.compiling import stored
+from jaxhet.numerics.compiling import bind, stored
 
 _ENTRYWISE: dict[str, Callable[..., Any]] = {
     "add": operator.add,
@@ -60,15 +60,10 @@ def folded(linear: Callable[..., Any], *like: Any) -> Callable[..., Any]:
             return sums[id(x.terms)].reshape(x.shape)
 
         for equation, operands in steps:
-            sources.append(_run(equation, [value(x) for x in operands]))
+            sources.append(bind(equation, [value(x) for x in operands]))
         return jax.tree.unflatten(jax.tree.structure(shapes), [value(x) for x in results])
 
     return apply
-
-
-def _run(equation: JaxprEqn, operands: Sequence[Any]) -> list[Array]:
-    found = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
-    return found if equation.primitive.multiple_results else [found]
 
 
 def _fold(program: Jaxpr, arguments: Sequence[Any], steps: Steps) -> list[Any]:
@@ -87,7 +82,7 @@ def _fold_one(equation: JaxprEqn, operands: Sequence[Any], steps: Steps) -> Sequ
     name, settings, sums = equation.primitive.name, equation.params, [x for x in operands if isinstance(x, _Sum)]
     results: list[Any] = [x.aval for x in equation.outvars]
     if not sums:
-        return _run(equation, operands)
+        return bind(equation, operands)
     if name == "jit":
         return _fold(settings["jaxpr"].jaxpr, [*settings["jaxpr"].consts, *operands], steps)
     if name == "squeeze" or (name == "reshape" and settings["dimensions"] is None):

@@ -33,11 +33,13 @@ def locate(knots: Float[Array, "*rows n"], queries: Float[Array, "*rows m"]) -> 
     stride = 1 << rounds
     passed = jnp.sum(knots[..., stride:cells:stride, None] <= queries[..., None, :], axis=-2, dtype=jnp.int32)
 
-    def halve(done: Int[Array, ""], low: Int[Array, "*rows m"]) -> Int[Array, "*rows m"]:
+    def halve(done: Int[Array, ""] | int, low: Int[Array, "*rows m"]) -> Int[Array, "*rows m"]:
         trial = jnp.minimum(low + (jnp.int32(stride // 2) >> done), cells - 1)
         return jnp.where(pick(knots, trial) <= queries, trial, low)
 
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(rounds), halve, stride * passed) if rounds else passed
+    if rounds and compiling.on_cpu():
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(rounds), halve, stride * passed)
+    return functools.reduce(lambda low, done: halve(done, low), range(rounds), stride * passed)
 
 
 def pick(values: Float[Array, "*rows n"], index: Int[Array, "*rows m"], ahead: int = 0) -> Float[Array, "*rows m"]:

@@ -5,7 +5,7 @@ raises in a batch. Here the function is evaluated at one place in one loop, so t
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,13 +18,20 @@ from jaxhet.numerics.linear.dense import largest_relative_gain
 
 Vector = Float[Array, " n"]
 Flag = Bool[Array, ""]
+Tree = TypeVar("Tree")
 
 _PROBE = 1e-4
 _SMALLEST_SCALE = 1e-2
 _MOST_SETBACKS = 4
 _RETREAT = 0.3
 _NEAR = 0.05
-_FINE, _MOST_GAIN = 1e-2, 3e4  # so fine a probe gets slopes to about five digits
+_FINE = 1e-2  # of a probe, which then gets slopes to about five digits
+_MOST_GAIN = 3e4
+
+ROUGHNESS = 2e-3
+"""A rough trial may err by about this share of the function's change since the trial before."""
+_ROUGH_PROBE = 4e-2
+_ROUGH_UNTIL = 1e-8  # the relative distance from the root
 
 
 class Root(NamedTuple):
@@ -45,6 +52,8 @@ class _Box(NamedTuple):
     guess: Vector
     low: Vector
     high: Vector
+    rough: Flag
+    """Whether the next trial is a rough one."""
 
     def scale(self, x: Vector) -> Vector:
         return jnp.maximum(jnp.maximum(jnp.abs(x), jnp.abs(self.guess)), _SMALLEST_SCALE)
@@ -59,6 +68,8 @@ class _Box(NamedTuple):
     def probe(self, x: Vector) -> Vector:
         """A small step in each coordinate, toward the side with more room."""
         size = max(_PROBE, 10 * float(jnp.finfo(x.dtype).eps) ** 0.5) * self.size(x)
+        wide = jnp.minimum(_ROUGH_PROBE * self.size(x), (self.high - self.low) / 10)
+        size = jnp.where(self.rough, wide, size)
         return jnp.where(self.high - x >= x - self.low, size, -size)
 
     def reach(self, x: Vector, step: Vector) -> Float[Array, ""]:
@@ -96,8 +107,10 @@ class _Line(NamedTuple):
     def update(self, trial: Vector, value: Vector, valid: Flag) -> tuple["_Line", Vector, Flag]:
         points = jnp.where(valid, jnp.concatenate([trial, self.points[:2]]), self.points)
         values = jnp.where(valid, jnp.concatenate([value, self.values[:2]]), self.values)
-        negative = jnp.where(valid & (value[0] < 0), trial[0], self.negative)
-        positive = jnp.where(valid & (value[0] > 0), trial[0], self.positive)
+        clear_of_noise = jnp.abs(value[0]) > 10 * ROUGHNESS * jnp.abs(value[0] - self.values[0])
+        signed = valid & (clear_of_noise | ~self.box.rough)
+        negative = jnp.where(signed & (value[0] < 0), trial[0], self.negative)
+        positive = jnp.where(signed & (value[0] > 0), trial[0], self.positive)
         bracketed = ~jnp.isnan(negative + positive)
         (x, x1, x2), (f, f1, f2), here = points, values, points[:1]
         wall = ~valid & ~bracketed
@@ -215,11 +228,18 @@ class _System(NamedTuple):
         return self.box.near(x, self.differenced_at, 10 * _NEAR)
 
 
+class _Best(NamedTuple):
+    point: Vector
+    value: Vector
+    found: Any
+    rough: Flag
+
+
 class _Search(NamedTuple):
     strategy: _Line | _System
     trial: Vector
     carried: Any
-    best: tuple[Vector, Vector, Any]
+    best: _Best
     first_size: Vector
     stalls: Int[Array, ""]
     setbacks: Int[Array, ""]
@@ -228,16 +248,129 @@ class _Search(NamedTuple):
     done: Flag
 
 
+class _RankTest(NamedTuple):
+    """A search, followed by a finite difference in each unknown."""
+
+    search: _Search
+    slopes: Float[Array, "n n"]
+    column: Int[Array, ""]
+
+
+class _RootFinder(NamedTuple):
+    evaluate: Callable[[Vector, Any, Flag], tuple[Vector, Any, Any]]
+    costly: Callable[[Any], Flag]
+    hasty: Flag
+    tolerance: float
+
+    def init(self, box: _Box, carried: Any, blank: Any) -> _Search:
+        nan = box.guess * jnp.nan
+        return _Search(
+            strategy=(_Line if box.guess.size == 1 else _System).start(box),
+            trial=box.guess,
+            carried=carried,
+            best=_Best(box.guess, nan, blank, box.rough),
+            first_size=nan,
+            stalls=jnp.int32(0),
+            setbacks=jnp.int32(0),
+            accepted=jnp.asarray(False),
+            evaluations=jnp.int32(0),
+            done=jnp.asarray(False),
+        )
+
+    def unfinished(self, search: _Search) -> Flag:
+        unknowns = search.trial.size
+        return ~search.done & (search.evaluations < jnp.where(self.hasty, 10 + 6 * unknowns, 40 + 40 * unknowns))
+
+    def step(self, search: _Search) -> _Search:
+        # Under `vmap` a row that has finished takes the step too. From NaN its solvers stop at once.
+        trial = jnp.where(self.unfinished(search), search.trial, jnp.nan)
+        return self._after(search, *self.evaluate(trial, search.carried, search.strategy.box.rough))
+
+    def unfinished_test(self, test: _RankTest) -> Flag:
+        return self.unfinished(test.search) | (test.search.accepted & (test.column < len(test.slopes)))
+
+    def step_of_test(self, test: _RankTest) -> _RankTest:
+        search, slopes, column = test
+        box = search.strategy.box
+        searching = self.unfinished(search)
+        chosen = jnp.arange(len(slopes)) == column
+        probe = search.best.point + chosen * _FINE * box.probe(search.best.point)
+        trial = jnp.where(searching, search.trial, jnp.where(self.unfinished_test(test), probe, jnp.nan))
+        found = self.evaluate(trial, search.carried, box.rough)
+        slopes = jnp.where(chosen, (found[0] - search.best.value)[:, None], slopes)
+        return _RankTest(_select(searching, self._after(search, *found), search), slopes, column + ~searching)
+
+    def _after(self, search: _Search, value: Vector, carried: Any, found: Any) -> _Search:
+        report_residual(value)
+        unknowns = value.size
+        rough = search.strategy.box.rough
+        valid = jnp.all(jnp.isfinite(value))
+        first_size = jnp.where(valid & jnp.isnan(search.first_size), jnp.abs(value), search.first_size)
+        strategy, proposal, stuck = search.strategy.update(search.trial, value, valid)
+
+        error, least_before = (_error(x, strategy, first_size) for x in (value, search.best.value))
+        least_before = jnp.where(search.best.rough & ~rough, jnp.inf, least_before)
+        better = (error < least_before) | (search.evaluations == 0)
+        best = _select(better, _Best(search.trial, value, found, rough), search.best)
+        least = jnp.minimum(error, least_before)
+        stalls = jnp.where(error < 0.5 * least_before, 0, search.stalls + 1)
+        accepted = search.accepted | (~best.rough & self._accepts(best, least, strategy))
+
+        setback = jnp.where(valid, _MOST_SETBACKS * strategy.levelling_off(), 1).astype(jnp.int32)
+        setbacks = search.setbacks + setback * self.costly(carried)
+        lost = jnp.isnan(first_size[0])
+        most_setbacks = jnp.where(self.hasty, 0, jnp.where(lost, 2 * unknowns, _MOST_SETBACKS * unknowns))
+        converged = accepted & (least <= self.tolerance)
+        at_rounding_floor = accepted & (stalls > unknowns + 1)
+        nowhere_to_go = jnp.where(lost, search.evaluations >= 20 * unknowns, stuck & ~rough)
+        done = converged | at_rounding_floor | nowhere_to_go | (setbacks > most_setbacks)
+
+        still_far = least > max(_ROUGH_UNTIL, 1e3 * self.tolerance)
+        return _Search(
+            strategy=strategy._replace(box=strategy.box._replace(rough=rough & still_far)),
+            trial=jnp.where(lost, strategy.box.scan(search.evaluations, setbacks > 0), proposal),
+            carried=carried,
+            best=best,
+            first_size=first_size,
+            stalls=stalls,
+            setbacks=setbacks,
+            accepted=accepted,
+            evaluations=search.evaluations + 1,
+            done=done,
+        )
+
+    def _accepts(self, best: _Best, error: Float[Array, ""], strategy: _Line | _System) -> Flag:
+        acceptable = min(1e3 * self.tolerance, 1e-3)
+        within_noise = jnp.all(jnp.abs(best.value) <= 10 * self.tolerance * strategy.steepness())
+        beside_pole = (error <= min(1e3 * acceptable, 1e-3)) & within_noise & ~strategy.no_sign_change()
+        knows_slope = strategy.knows_slope_at(best.point) & jnp.all(jnp.isfinite(10 * strategy.steepness()))
+        return jnp.all(best.value == 0) | (((error <= acceptable) | beside_pole) & knows_slope)
+
+
+def _select(condition: Flag, new: Tree, old: Tree) -> Tree:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), new, old)
+
+
+def _error(value: Vector, strategy: _Line | _System, first_size: Vector) -> Float[Array, ""]:
+    """The relative change in the unknowns that would cause the residual `value`."""
+    unit = jnp.fmax(strategy.sensitivity, first_size)
+    local = 10 * strategy.steepness()
+    unit = jnp.where((local > 0) & (local < unit), local, unit)
+    size = jnp.max(jnp.where(value == 0, 0, jnp.abs(value) / unit))
+    return jnp.where(jnp.all(jnp.isfinite(value)), size, jnp.inf)
+
+
 def find_root(
-    function: Callable[[Vector, Any], tuple[Vector, Any, Any]],
+    function: Callable[[Vector, Any, Flag], tuple[Vector, Any, Any]],
     guess: Vector,
     low: Vector,
     high: Vector,
     carried: Any,
     costly: Callable[[Any], Flag] = lambda _: jnp.asarray(False),
     check_rank: bool = False,
+    hasty: Flag | bool = False,
 ) -> tuple[Root, Any]:
-    """Solves `function(x, carried)[0] = 0` strictly between `low` and `high`; also returns what was carried last.
+    """Solves `function(x, carried, rough)[0] = 0` strictly between `low` and `high`, and returns the last `carried`.
 
     The function returns its value or NaN, then anything to pass on to its next call, and then anything to keep if this
     is the best point. It has converged when each residual is what a relative change of about 1e-11 in `x` would cause;
@@ -246,76 +379,40 @@ def find_root(
     count for more than ten times what the slope beside the answer gives. Only a few trials are borne that
     `costly(carried)` says took long, and that failed or found the function levelling off short of zero.
 
+    A `hasty` search asks for `rough` trials while it is far from the root, and gives up at the first sign of trouble.
+    It accepts only a trial that is not rough, by the same test, so its failures alone are in doubt.
+
     To `check_rank`, several equations are differenced once more at the root, which takes a trial for each. It needs
     float64.
     """
     margin = 0.1 * jnp.minimum(high - low, jnp.maximum(jnp.abs(jnp.clip(guess, low, high)), _SMALLEST_SCALE))
     guess = jnp.where(guess < low, low + margin, jnp.where(guess > high, high - margin, guess))
-    box, (evaluate, (*_, outline)) = _Box(guess, low, high), traced_once(function, guess, carried)
+    box = _Box(guess, low, high, jnp.asarray(hasty))
+    traced, (*_, outline) = traced_once(function, guess, carried, box.rough)
     varies = jax.tree.map(lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct), outline)
-    target = max(1e-11, 10 * float(jnp.finfo(guess.dtype).eps))
-    acceptable = min(1e3 * target, 1e-3)
+    shapes, constant = eqx.partition(outline, varies)
 
-    def error(value: Vector, search: _Search) -> Float[Array, ""]:
-        unit, local = jnp.fmax(search.strategy.sensitivity, search.first_size), 10 * search.strategy.steepness()
-        size = jnp.max(jnp.where(value == 0, 0, jnp.abs(value) / jnp.where((local > 0) & (local < unit), local, unit)))
-        return jnp.where(jnp.all(jnp.isfinite(value)), size, jnp.inf)
+    def evaluate(x: Vector, carried: Any, rough: Flag) -> tuple[Vector, Any, Any]:
+        value, carried, found = traced(x, carried, rough)
+        return value, carried, eqx.filter(found, varies)
 
-    def advance(search: _Search, value: Vector, carried: Any, found: Any) -> _Search:
-        report_residual(value)
-        valid = jnp.all(jnp.isfinite(value))
-        first_size = jnp.where(valid & jnp.isnan(search.first_size), jnp.abs(value), search.first_size)
-        strategy, proposal, stuck = search.strategy.update(search.trial, value, valid)
-        search = search._replace(strategy=strategy, first_size=first_size)
-        now, before = error(value, search), error(search.best[1], search)
-        better = (now < before) | (search.evaluations == 0)
-        latest = (search.trial, value, eqx.filter(found, varies))
-        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), latest, search.best)
-        stalls = jnp.where(now < 0.5 * before, 0, search.stalls + 1)
-        least, lost = jnp.minimum(now, before), jnp.isnan(first_size[0])
-        steep = (least <= min(1e3 * acceptable, 1e-3)) & jnp.all(jnp.abs(best[1]) <= 10 * target * strategy.steepness())
-        small = (steep & ~strategy.no_sign_change()) | (least <= acceptable)
-        known = strategy.knows_slope_at(best[0]) & jnp.all(jnp.isfinite(10 * strategy.steepness()))
-        accepted = search.accepted | jnp.all(best[1] == 0) | (small & known)
-        setback = jnp.where(valid, _MOST_SETBACKS * strategy.levelling_off(), 1).astype(jnp.int32)
-        setbacks = search.setbacks + setback * costly(carried)
-        done = accepted & ((least <= target) | (stalls > guess.size + 1))
-        done |= setbacks > jnp.where(lost, 2 * guess.size, _MOST_SETBACKS * guess.size)
-        done |= jnp.where(lost, search.evaluations >= 20 * guess.size, stuck)
-        proposal = jnp.where(lost, box.scan(search.evaluations, setbacks > 0), proposal)
-        return _Search(
-            strategy, proposal, carried, best, first_size, stalls, setbacks, accepted, search.evaluations + 1, done
-        )
-
-    strategy = (_Line if guess.size == 1 else _System).start(box)
-    nan, zero, no = guess * jnp.nan, jnp.int32(0), jnp.asarray(False)
-    shapes, static = eqx.partition(outline, varies)
-    blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    search = _Search(strategy, guess, carried, (guess, nan, blank), nan, zero, zero, no, zero, no)
-
-    def searching(search: _Search) -> Flag:
-        return ~search.done & (search.evaluations < 40 + 40 * guess.size)
-
-    def trial(search: _Search) -> _Search:
-        return advance(search, *evaluate(search.trial, search.carried))
-
-    def trial_or_column(state: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
-        (search, slopes, column), (root, residual, _) = state, state[0].best
-        chosen, going = jnp.arange(guess.size) == column, searching(search)
-        found = evaluate(jnp.where(going, search.trial, root + chosen * _FINE * box.probe(root)), search.carried)
-        search = jax.tree.map(lambda new, old: jnp.where(going, new, old), advance(search, *found), search)
-        return search, jnp.where(chosen, (found[0] - residual)[:, None], slopes), column + ~going
-
-    def unfinished(state: tuple[_Search, Array, Array]) -> Flag:
-        return searching(state[0]) | (state[0].accepted & (state[2] < guess.size))
-
-    one_of_many = no
+    finder = _RootFinder(evaluate, costly, box.rough, max(1e-11, 10 * float(jnp.finfo(guess.dtype).eps)))
+    search = finder.init(box, carried, jax.tree.map(jnp.zeros_like, shapes))
+    one_of_many = jnp.asarray(False)
     if check_rank and guess.size > 1 and guess.dtype == jnp.float64:
-        search, slopes, _ = while_loop(unfinished, trial_or_column, (search, jnp.outer(nan, nan), zero))
+        test = _RankTest(search, jnp.outer(guess, guess) * jnp.nan, jnp.int32(0))
+        search, slopes, _ = while_loop(finder.unfinished_test, finder.step_of_test, test)
         regular = largest_relative_gain(slopes, jnp.linalg.inv(slopes)) < _MOST_GAIN
-        one_of_many = ~regular & jnp.all(jnp.isfinite(slopes)) & ~box.near(search.best[0], guess, 1e-6)
+        one_of_many = ~regular & jnp.all(jnp.isfinite(slopes)) & ~box.near(search.best.point, guess, 1e-6)
     else:
-        search = while_loop(searching, trial, search)
-    (point, value, found), unbracketed = search.best, search.strategy.no_sign_change()
-    root = Root(point, value, eqx.combine(found, static), search.accepted, unbracketed, search.evaluations, one_of_many)
+        search = while_loop(finder.unfinished, finder.step, search)
+    root = Root(
+        point=search.best.point,
+        residual=search.best.value,
+        found=eqx.combine(search.best.found, constant),
+        converged=search.accepted,
+        no_sign_change=search.strategy.no_sign_change(),
+        evaluations=search.evaluations,
+        one_of_many=one_of_many,
+    )
     return root, search.carried

@@ -152,7 +152,7 @@ def test_a_derivative_kept_as_a_band_is_the_derivative(kind, nodes):
 
 def test_a_search_keeps_what_it_found_at_its_best_point_and_passes_constants_on():
     def search(constant):
-        def function(x, nothing):
+        def function(x, nothing, rough):
             return x**3 - 8, nothing, {"square": x**2, "constant": constant, "name": "text"}
 
         root = find_root(function, jnp.ones(1), jnp.zeros(1), jnp.full(1, 10.0), None)[0]
@@ -165,7 +165,7 @@ def test_a_search_keeps_what_it_found_at_its_best_point_and_passes_constants_on(
 def root_of(function, guess, low=-np.inf, high=np.inf):
     guess = jnp.atleast_1d(jnp.asarray(guess))
     bounds = jnp.full_like(guess, low), jnp.full_like(guess, high)
-    return jax.jit(lambda: find_root(lambda x, nothing: (function(x), nothing, None), guess, *bounds, None)[0])()
+    return jax.jit(lambda: find_root(lambda x, nothing, _: (function(x), nothing, None), guess, *bounds, None)[0])()
 
 
 def test_a_root_outside_the_bounds_is_not_bracketed():
@@ -208,7 +208,9 @@ def test_awkward_roots(function, guess, expected):
 def test_a_far_guess_does_not_loosen_the_tolerance(function, expected):
     guesses = np.exp(np.random.default_rng(0).uniform(-7, 7, (200, len(expected))))
     bounds = jnp.zeros(len(expected)), jnp.full(len(expected), jnp.inf)
-    roots = jax.jit(jax.vmap(lambda x: find_root(lambda x, _: (function(x), None, None), x, *bounds, None)[0]))(guesses)
+    roots = jax.jit(jax.vmap(lambda x: find_root(lambda x, *_: (function(x), None, None), x, *bounds, None)[0]))(
+        guesses
+    )
     assert np.all(np.abs(roots.point[roots.converged] - np.array(expected)) < 1e-7)
     assert np.isnan(expected[0]) or np.mean(roots.converged) > 0.5  # the rest start where it is flat, or overflows
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhet.chains import Chain
 from jaxhet.core.parameters import member, without_gradient
@@ -19,7 +19,7 @@ from jaxhet.distributions.methods.pareto import theory_of, top_row_with_returns
 from jaxhet.households.base import Decision, Household, Inputs
 from jaxhet.households.crossing import Cross
 from jaxhet.households.moves import Choose, Draw, Masses, Move, Place, Save, draw_column, drawn, pushed
-from jaxhet.numerics.fixed_point import FixedPoint, solve_fixed_point
+from jaxhet.numerics.fixed_point import Effort, FixedPoint, solve_fixed_point
 from jaxhet.numerics.linear.krylov import Operator, PlainSteps
 
 _PLAIN_STEPS = 15
@@ -68,10 +68,10 @@ class StagedMotion(Motion):
     def pull(self, values: Masses, distribution: Masses | None = None) -> Masses:
         return jax.linear_transpose(dataclasses.replace(self, births=None).push, values)(values)[0]
 
-    def solve(self, start: Masses, warm: Bool[Array, ""] | bool) -> FixedPoint:
+    def solve(self, start: Masses, effort: Effort) -> FixedPoint:
         """Flows across jumps are zero, and matter only to derivatives."""
         moves = tuple(move for move in self.moves if not isinstance(move, Cross))
-        return solve_fixed_point(dataclasses.replace(self, moves=moves), start, warm)
+        return solve_fixed_point(dataclasses.replace(self, moves=moves), start, effort)
 
     def spread(self, shape: tuple[int, ...]) -> Masses:
         rows = jnp.expand_dims(self.row_mass, _others(shape, self.axis))

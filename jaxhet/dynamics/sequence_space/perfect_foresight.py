@@ -17,7 +17,7 @@ from jaxhet.dynamics.sequence_space.jacobians import Markets
 from jaxhet.economies.economy import Values
 from jaxhet.households.base import Decision, OverStates
 from jaxhet.households.income_risk import TRANSITION, with_transition
-from jaxhet.numerics.compiling import member_by_member
+from jaxhet.numerics.batching import member_by_member
 from jaxhet.numerics.implicit import LinearSolver, implicit
 from jaxhet.numerics.linear.krylov import Operator, Preconditioner, solve_linear
 

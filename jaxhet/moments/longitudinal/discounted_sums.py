@@ -25,7 +25,7 @@ from jaxhet.moments.statistics.groups import Where, not_empty
 from jaxhet.moments.statistics.integrals import is_finite
 from jaxhet.moments.statistics.joint import followed, kernels
 from jaxhet.moments.statistics.means import root
-from jaxhet.numerics.compiling import member_by_member
+from jaxhet.numerics.batching import member_by_member
 
 _MOST_TERMS = 500_000
 _STRIDE = 0.9  # a little short of a whole term, so that a periodic chain settles too

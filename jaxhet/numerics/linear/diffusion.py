@@ -14,7 +14,7 @@ from jaxhet.numerics import compiling
 from jaxhet.numerics.linear.banded import Field, Operator
 from jaxhet.numerics.linear.dense import stored_transpose
 
-_DOUBLINGS = 4
+_DOUBLINGS = 3
 
 
 def diffusion_solver(
@@ -23,7 +23,7 @@ def diffusion_solver(
     """`(I - J)^-1` for smooth errors, or its transpose.
 
     `J` moves by `move` nodes with the variance `blur`, keeps the share `weight`, and then switches rows by `mixing`.
-    Each row takes the drift and the long-run variance that are met 16 to 31 periods on. So rows that seldom reach
+    Each row takes the drift and the long-run variance that are met 8 to 15 periods on. So rows that seldom reach
     each other, such as types, have diffusions of their own, which leak as fast as they do reach each other.
     """
     rows, nodes = move.shape
@@ -56,21 +56,22 @@ def diffusion_solver(
     def solve(rhs: Field) -> Field:
         smooth = (stored_transpose(average) if transpose else average) @ rhs
         if not compiling.on_cpu():
-            return _cyclic_reduction(
-                jnp.stack([down, up, smooth.ravel()]).reshape(3, rows, nodes) / middle.reshape(rows, nodes)
-            )
+            return _cyclic_reduction(*((x.ravel() / middle).reshape(rows, nodes) for x in (down, up, smooth)))
         return jax.lax.linalg.tridiagonal_solve(down, middle, up, smooth.reshape(-1, 1)).reshape(rows, nodes)
 
     return solve
 
 
-def _cyclic_reduction(system: Float[Array, "3 rows nodes"]) -> Field:
-    """Solves `down x[i - 1] + x[i] + up x[i + 1] = rhs` in each row, given those three, in `log2(nodes)` steps."""
+def _cyclic_reduction(down: Field, up: Field, rhs: Field) -> Field:
+    """Solves `down x[i - 1] + x[i] + up x[i + 1] = rhs` in each row, in `log2(nodes)` steps."""
 
-    def eliminate(done: Array, system: Float[Array, "3 rows nodes"]) -> Array:
-        down, up, rhs = system
-        before, after = (jnp.roll(system, sign << done, axis=2) for sign in (1, -1))
-        reduced = jnp.stack([-down * before[0], -up * after[1], rhs - down * before[2] - up * after[2]])
-        return reduced / (1 - down * before[1] - up * after[0])
+    def shifted(x: Field, places: int) -> Field:
+        return jax.lax.pad(x, jnp.zeros((), x.dtype), ((0, 0, 0), (places, -places, 0)))
 
-    return jax.lax.fori_loop(0, (system.shape[2] - 1).bit_length(), eliminate, system)[2]
+    for level in range((rhs.shape[1] - 1).bit_length()):
+        reach = 1 << level
+        pivot = 1 - down * shifted(up, reach) - up * shifted(down, -reach)
+        rhs = (rhs - down * shifted(rhs, reach) - up * shifted(rhs, -reach)) / pivot
+        down = -down * shifted(down, reach) / pivot
+        up = -up * shifted(up, -reach) / pivot
+    return rhs

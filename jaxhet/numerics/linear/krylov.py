@@ -10,11 +10,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhet.numerics.compiling import member_by_member, while_loop
+from jaxhet.numerics.batching import any_row, member_by_member
+from jaxhet.numerics.compiling import while_loop
 from jaxhet.numerics.linear.dense import total
 
 Operator = Callable[[Array], Array]
 Scalar = Float[Array, ""]
+Count = Int[Array, ""] | int
+
+UNLIMITED = 1 << 20
+"""More steps than any solve takes."""
 
 _MEMORY = 12
 _ROUND, _ROUNDS = 150, 30
@@ -33,15 +38,16 @@ class Preconditioner(NamedTuple):
     ) -> tuple[Array, Array]:
         """An `x` that roughly solves `operator(x) = rhs`, and `operator(x)`. Or `instead[1]`, if `instead[0]`."""
         x, steps = self.inverse(rhs), jnp.int32(0) if self.plain_steps is None else self.plain_steps(step)
-        steps = steps if instead is None else jnp.where(instead[0], 0, steps)
+        steps = steps if instead is None else jnp.where(any_row(~instead[0]), steps, 0)
         x = x if self.stand_in is None else self.stand_in(x, rhs, steps)
         x = x if instead is None else jnp.where(instead[0], instead[1], x)
         if self.plain_steps is None or self.stand_in is not None:
             return x, operator(x)
 
         def iterate(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
-            x = last[0] + (rhs - last[1])
-            return x, operator(x)
+            improved = last[0] + (rhs - last[1])
+            improved = improved if instead is None else jnp.where(instead[0], x, improved)
+            return improved, operator(improved)
 
         return jax.lax.fori_loop(jnp.int32(0), steps + 1, iterate, (x, rhs))
 
@@ -80,17 +86,22 @@ class _Search(NamedTuple):
         empty = jnp.zeros((_MEMORY, rhs.size), rhs.dtype)
         return cls(jnp.zeros_like(rhs), rhs, squared, empty, empty, jnp.int32(0))
 
-    def along(self, direction: Array, image: Array, known: Int[Array, ""], keep: Array | bool = True) -> "_Search":
+    def along(self, direction: Array, image: Array, known: Int[Array, ""], keep: Bool[Array, ""]) -> "_Search":
         """The best point once `direction` is added to the last `known` ones. Unless `keep`, it is left out."""
-        overlap, shape = jnp.where(jnp.arange(_MEMORY) < known, self.images @ image.ravel(), 0), image.shape
-        image, direction = image.ravel() - overlap @ self.images, direction.ravel() - overlap @ self.directions
+        slot = jax.lax.rem(self.steps, jnp.int32(_MEMORY))
+        age = jax.lax.rem(slot + (_MEMORY - 1) - jnp.arange(_MEMORY, dtype=jnp.int32), jnp.int32(_MEMORY))
+        overlaps = jnp.where(age < known, self.images @ image.ravel(), 0)
+        image = image.ravel() - overlaps @ self.images
+        direction = direction.ravel() - overlaps @ self.directions
         length, overlap, squared = _sums(image**2, image * self.residual.ravel(), self.residual.ravel() ** 2)
-        inverse = jnp.where((length > 0) & keep, jax.lax.rsqrt(length), 0)
-        amount, slot = overlap * inverse, jax.lax.rem(known, jnp.int32(_MEMORY))
-        image, direction = image * inverse, direction * inverse
+        useful = (length > 0) & keep
+        inverse = jax.lax.rsqrt(length)
+        amount = jnp.where(useful, overlap * inverse, 0)
+        image = jnp.where(useful, image * inverse, 0)
+        direction = jnp.where(useful, direction * inverse, 0)
         return _Search(
-            self.solution + amount * direction.reshape(shape),
-            self.residual - amount * image.reshape(shape),
+            self.solution + amount * direction.reshape(self.solution.shape),
+            self.residual - amount * image.reshape(self.residual.shape),
             squared - amount**2,  # the next step corrects its rounding
             jax.lax.dynamic_update_index_in_dim(self.directions, direction, slot, 0, allow_negative_indices=False),
             jax.lax.dynamic_update_index_in_dim(self.images, image, slot, 0, allow_negative_indices=False),
@@ -99,19 +110,25 @@ class _Search(NamedTuple):
 
 
 def reduce_residual(
-    operator: Operator, precondition: Preconditioner, rhs: Array, norm: Scalar, factor: Scalar, max_steps: int
+    operator: Operator, precondition: Preconditioner, rhs: Array, norm: Scalar, factor: Scalar, max_steps: Count
 ) -> tuple[Array, Int[Array, ""]]:
     """An `x` that leaves `|rhs - operator(x)| <= factor norm` if `max_steps` allow, and the steps taken.
 
     `norm` is that of `rhs`.
     """
-    squared = norm**2
-    end = jax.lax.while_loop(
-        lambda search: (search.squared > factor**2 * squared) & (search.steps < max_steps),
-        lambda search: search.along(*precondition.direction(operator, search.residual, search.steps), search.steps),
-        _Search.start(rhs, squared),
-    )
-    return end.solution, end.steps
+
+    def unfinished(search: _Search, taken: Int[Array, ""]) -> Bool[Array, ""]:
+        return (search.squared > (factor * norm) ** 2) & (taken < max_steps) & (taken == search.steps)
+
+    def advance(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
+        search, taken = state
+        going = unfinished(search, taken)
+        direction, image = precondition.direction(operator, search.residual, search.steps)
+        return search.along(direction, image, search.steps, going), taken + going
+
+    start = (_Search.start(rhs, norm**2), jnp.int32(0))
+    end, taken = jax.lax.while_loop(lambda state: any_row(unfinished(*state)), advance, start)
+    return end.solution, taken
 
 
 class _Rounds(NamedTuple):
@@ -126,7 +143,12 @@ class _Rounds(NamedTuple):
 
 
 def refine(
-    operator: Operator, precondition: Preconditioner, rhs: Array, target: Callable[[Array], Scalar], slack: float
+    operator: Operator,
+    precondition: Preconditioner,
+    rhs: Array,
+    target: Callable[[Array], Scalar],
+    slack: float,
+    max_steps: Count = UNLIMITED,
 ) -> tuple[Array, Array, Int[Array, ""]]:
     """An `x` whose true residual `rhs - operator(x)` has a norm of `target(x)`, that residual, and the steps taken.
 
@@ -135,27 +157,29 @@ def refine(
     """
 
     def advance(last: _Rounds) -> _Rounds:
-        old, elapsed = last.search, last.search.steps - last.began
-        ended = ~(old.squared > last.aim) | (elapsed >= _ROUND)
+        old = last.search
+        elapsed = old.steps - last.began
+        exhausted = old.steps >= max_steps
+        ended = ~(old.squared > last.aim) | (elapsed >= _ROUND) | exhausted | last.done
         direction, image = precondition.direction(operator, old.residual, old.steps, (ended, old.solution))
-        new = old._replace(residual=jnp.where(ended, rhs - image, old.residual)).along(
-            direction, image, elapsed, ~ended
-        )
+        residual = jnp.where(ended, rhs - image, old.residual)
+        new = old._replace(residual=residual).along(direction, image, elapsed, ~ended)
         wanted = target(new.solution) ** 2
         enough = jnp.where(new.squared > 0.5 * last.verified, slack**2, 1) * wanted
+        worth_another_round = (new.squared > enough) & (last.rounds < _ROUNDS) & ~exhausted
         return _Rounds(
-            new,
-            jnp.where(ended, jnp.minimum(wanted, new.squared), wanted) / 4,
-            jnp.where(ended, new.squared, last.verified),
-            jnp.where(ended, new.steps, last.began),
-            last.rounds + ended,
-            ended & ~((new.squared > enough) & (last.rounds < _ROUNDS)),
+            search=new,
+            aim=jnp.where(ended, jnp.minimum(wanted, new.squared), wanted) / 4,
+            verified=jnp.where(ended, new.squared, last.verified),
+            began=jnp.where(ended & ~last.done, new.steps, last.began),
+            rounds=last.rounds + ended,
+            done=last.done | (ended & ~worth_another_round),
         )
 
-    squared, zero = squared_norm(rhs), jnp.int32(0)
-    start = _Rounds(_Search.start(rhs, squared), 0 * squared, squared, zero, zero, ~(squared > 0))
-    end = while_loop(lambda rounds: ~rounds.done, advance, start).search
-    return end.solution, end.residual, end.steps
+    squared = squared_norm(rhs)
+    start = _Rounds(_Search.start(rhs, squared), 0 * squared, squared, jnp.int32(0), jnp.int32(0), ~(squared > 0))
+    end = while_loop(lambda rounds: any_row(~rounds.done), advance, start)
+    return end.search.solution, end.search.residual, end.began
 
 
 def solve_linear(operator: Operator, preconditioner: Callable[[], Preconditioner], rhs: Array) -> Array:

@@ -5,7 +5,6 @@ iterations, on a stand-in that costs a fraction of `J`, remove the rest. Neither
 """
 
 import functools
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -22,7 +21,8 @@ from jaxhet.numerics.linear.gauss_seidel import row_solver
 from jaxhet.numerics.linear.krylov import Preconditioner
 
 _BAND_IS_ENOUGH = 300
-_PLAIN_STEPS, _AFTER_A_SWEEP = 24, 12
+_PLAIN_STEPS = 12
+_BLOCK = 4  # plain iterations between two tests of a loop, each of which holds an accelerator up
 _PATIENCE, _GIVEN_UP = 20, 300
 _RELAXATION = 0.88  # a full step would only pass the errors of a seasonal chain on, from row to row
 _WINDOWS = jax.lax.ScatterDimensionNumbers((1,), (), (0,))
@@ -68,15 +68,7 @@ class Stencil(eqx.Module):
             x = self._anchor(diffuse(self._anchor(rhs, transpose) if transpose else rhs), transpose)
             return x if sweep is None else x + sweep(rhs - x + jacobian(x))
 
-        def iterate(x: Field, rhs: Field, count: Int[Array, ""]) -> Field:
-            def step(_: Array, x: Field) -> Field:
-                return x + _RELAXATION * (units * rhs + jacobian(x) - x)
-
-            # If a solve has run this long, the diffusion is wrong for the chain and is what holds it up.
-            x = jnp.where(count < _GIVEN_UP, x, rhs)
-            return jax.lax.fori_loop(jnp.int32(0), count, step, units * x) / units
-
-        return Preconditioner(inverse, _growing(_AFTER_A_SWEEP if sweeps else _PLAIN_STEPS), iterate)
+        return Preconditioner(inverse, _plain_steps, functools.partial(_relax, jacobian, units))
 
     def _anchor(self, x: Field, transpose: bool) -> Field:
         if not self.anchored:
@@ -132,20 +124,42 @@ class Stencil(eqx.Module):
         heads = jnp.linalg.matrix_power(self.mixing, 64) @ jnp.ones_like(self.share[:, :1]) + 1e-12
         diffuse = self._diffusion(0.0, discount * self.weight, self.mixing * heads.T / heads, transpose)
         heads = 1 / heads if transpose else heads
-        if not compiling.on_cpu():
-            return Preconditioner(lambda rhs: heads * diffuse(rhs / heads), _growing(_PLAIN_STEPS))
-        locally = band.inverse(discount * self.mixing, transpose)
 
         def forward(x: Field) -> Field:
             return discount * self.mixing @ band(x)
 
+        def jacobian(x: Field) -> Field:
+            return jax.linear_transpose(forward, x)(x)[0] if transpose else forward(x)
+
+        def smooth(rhs: Field) -> Field:
+            return heads * diffuse(rhs / heads)
+
+        if not compiling.on_cpu():
+            return Preconditioner(smooth, _plain_steps, functools.partial(_relax, jacobian, 1.0))
+        locally = band.inverse(discount * self.mixing, transpose)
+
         def solve(rhs: Field) -> Field:
-            x = heads * diffuse(rhs / heads)
-            return x + locally(rhs - x + (jax.linear_transpose(forward, x)(x)[0] if transpose else forward(x)))
+            x = smooth(rhs)
+            return x + locally(rhs - x + jacobian(x))
 
         return Preconditioner(solve)
 
 
-def _growing(at_first: int) -> Callable[[Int[Array, ""]], Int[Array, ""]]:
+def _relax(jacobian: Operator, units: Field | float, x: Field, rhs: Field, count: Int[Array, ""]) -> Field:
+    """`x` after `count` plain iterations on `x = rhs + J x`. `jacobian` is `J` for `units x`."""
+
+    block = 1 if compiling.on_cpu() else _BLOCK
+
+    def steps(_: Array, x: Field) -> Field:
+        for _step in range(block):
+            x = x + _RELAXATION * (units * rhs + jacobian(x) - x)
+        return x
+
+    # If a solve has run this long, the diffusion is wrong for the chain and is what holds it up.
+    x = jnp.where(count < _GIVEN_UP, x, rhs)
+    return jax.lax.fori_loop(jnp.int32(0), count // block, steps, units * x) / units
+
+
+def _plain_steps(step: Int[Array, ""]) -> Int[Array, ""]:
     """A number of plain iterations that doubles, up to a point, while a solve runs on."""
-    return lambda step: at_first << jnp.minimum(jax.lax.div(step, jnp.int32(_PATIENCE)), 6)
+    return _PLAIN_STEPS << jnp.minimum(jax.lax.div(step, jnp.int32(_PATIENCE)), 7)
