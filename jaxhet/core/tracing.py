@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxhet.core.devices import on_device_of
 from jaxhet.core.fingerprints import Fingerprint, digest_of, numbers_of
 from jaxhet.core.status import SolveError, Status, is_concrete, is_untraced, unknown_name
 from jaxhet.core.trace_cache import kept_call
@@ -42,7 +43,7 @@ def fresh(jitted: Callable[Arguments, Result], options: Any = None) -> Callable[
 
     @functools.wraps(jitted, updated=())
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        with _no_stale_traces((arguments, keywords)):
+        with _no_stale_traces((arguments, keywords)), on_device_of((arguments, keywords)):
             if not (watched() and is_untraced((arguments, keywords))):
                 return run(arguments, keywords)
             with announced(getattr(jitted, "__name__", "").strip("_").replace("_", " ")):

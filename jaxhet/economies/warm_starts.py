@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from jaxhet.core.devices import on_cpu
 from jaxhet.core.status import Status
 from jaxhet.distributions import Method
 from jaxhet.distributions.invariant import Warm
 from jaxhet.distributions.stationary import Solution
-from jaxhet.numerics.compiling import on_cpu
 from jaxhet.numerics.fixed_point import Effort
 from jaxhet.numerics.linear.krylov import UNLIMITED
 from jaxhet.numerics.roots import ROUGHNESS, Flag, Vector

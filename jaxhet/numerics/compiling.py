@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal
 
+from jaxhet.core.devices import on_cpu
 from jaxhet.core.status import is_untraced
 from jaxhet.core.tracing import fresh
 
@@ -16,11 +17,6 @@ Result = TypeVar("Result")
 
 _FEW_STATES = 1500
 _JOINED = 8  # XLA fuses no longer concatenation
-
-
-def on_cpu() -> bool:
-    """Whether to trace sequential code, which is the fastest on a CPU and the slowest on an accelerator."""
-    return jax.default_backend() == "cpu"
 
 
 def traced_once(function: Callable[..., Result], *arguments: Any) -> tuple[Callable[..., Result], Result]:

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 
+from jaxhet.core.devices import platform
 from jaxhet.core.fingerprints import Fingerprint
 from jaxhet.core.tracing import Function, Program
 
@@ -50,8 +51,9 @@ class Origin:
             settings, unread = {"Python": "{}.{}".format(*sys.version_info)} | code.describe(), code.opaque
         settings["float64"] = str(bool(jax.enable_x64.value))
         libraries = f"JAX {jax.__version__}, Equinox {importlib.metadata.version('equinox')}"
-        platform, described = f"{libraries}, {jax.default_backend()}", isinstance(program.function, Described)
-        return cls(release(), platform, program.digest, settings, described, list(program.opaque), unread)
+        traced_on = f"{libraries}, {platform()}"
+        described = isinstance(program.function, Described)
+        return cls(release(), traced_on, program.digest, settings, described, list(program.opaque), unread)
 
     def difference(self, old: "Origin") -> str | None:
         """How the function differs from `old`, or may differ. None if it is known to be the same."""

@@ -1,0 +1,58 @@
+"""The choice of device: that of a call's arrays, or else `jax.default_device`, or else JAX's default backend.
+
+The default device is part of the key of JAX's traces, so code traced for one platform never serves another.
+"""
+
+import contextlib
+from typing import Any
+
+import jax
+import jax.core
+from jax.extend.backend import backends
+
+from jaxhet.core.status import is_untraced
+
+
+def platform() -> str:
+    """The platform on which work now runs, such as "cpu" or "gpu"."""
+    chosen = jax.default_device.value
+    if chosen is None:
+        return jax.default_backend()
+    return chosen if isinstance(chosen, str) else chosen.platform
+
+
+def on_cpu() -> bool:
+    """Whether to trace sequential code, which is the fastest on a CPU and the slowest on an accelerator."""
+    return platform() == "cpu"
+
+
+def local_devices() -> tuple[Any, ...]:
+    """The devices over which to spread a batch: this process's on the default platform, or the one that is pinned."""
+    chosen = jax.default_device.value
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.local_devices(backend=chosen))
+    return (chosen,)
+
+
+def on_device_of(arguments: Any) -> contextlib.AbstractContextManager[Any]:
+    """Make the device to which `arguments` are committed the default, if it is on another platform.
+
+    JAX runs the call there in any case, so that is the platform to trace for. Under a transformation nothing changes,
+    because the outermost call decides where the program runs.
+    """
+    if list(backends()) == [jax.default_backend()]:
+        return contextlib.nullcontext()
+    for leaf in jax.tree.leaves(arguments):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+            device = min(leaf.sharding.addressable_devices, key=lambda device: device.id)
+            if device.platform != platform() and is_untraced(arguments):
+                return jax.default_device(device)
+            break
+    return contextlib.nullcontext()
+
+
+def preferring_cpu() -> contextlib.AbstractContextManager[Any]:
+    """Make the CPU the default, unless it is already or `JAX_PLATFORMS` leaves it out."""
+    if on_cpu() or "cpu" not in backends():
+        return contextlib.nullcontext()
+    return jax.default_device("cpu")
