@@ -45,6 +45,8 @@ class Status(enum.IntEnum):
     NOT_CONCAVE = 20
     IDENTITY_BROKEN = 21
     NOT_DIFFERENTIABLE = 22
+    OUT_OF_MEMORY = 23
+    WORKER_KILLED = 24
 
 
 class SolveError(ValueError):

@@ -2,9 +2,9 @@
 
 import dataclasses
 import functools
-import os
-from collections.abc import Callable, Mapping
-from typing import Any
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,34 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Int, PyTree
 
+from jaxhet.core.devices import local_devices, on_cpu, preferring_cpu
 from jaxhet.core.status import Status
 from jaxhet.core.tracing import Function, Program, trace, why_it_fails, with_derivatives
+from jaxhet.sweeps.memory import is_out_of_memory, memory_per_device
 from jaxhet.sweeps.origins import Origin
 
 Table = Mapping[str, np.ndarray]
+
+# Rows that a device solves together. So many economies of 7 x 120 states take about 15 GB, and more would only make
+# checkpoints rarer.
+_MOST_TOGETHER = 16_384
+# Rows solved in turn come in about so many chunks, to show and keep progress, but no fewer to a device than will
+# outlast the writing of a checkpoint.
+_CHUNKS_IN_TURN = 256
+_FEWEST_IN_TURN = 16
+
+_NO_ROOM = (
+    "One row alone does not fit in memory. Use fewer nodes or states, ask for fewer outputs or derivatives, or use a "
+    "device with more memory."
+)
+
+
+class Task(NamedTuple):
+    """Rows to solve, and their part of the table. A short task is padded to `chunk_size`, so nothing recompiles."""
+
+    rows: Int[np.ndarray, " rows"]
+    table: Table
+    chunk_size: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,26 +75,67 @@ def _one_row(function: Function, derivatives: tuple[str, ...], row: dict[str, Ar
     return [jnp.asarray(leaf) for leaf in jax.tree.leaves(outputs)]
 
 
+class CompiledChunk(NamedTuple):
+    """`run(table, wanted)` gives the outputs. `memory` is the bytes on each device that fewer rows would reduce."""
+
+    run: Callable[..., list[Array]]
+    memory: int
+
+
 @functools.lru_cache(maxsize=16)
 def compile_chunk(
-    program: Program, derivatives: tuple[str, ...], vectorize: bool, devices: tuple[Any, ...]
-) -> Callable[..., list[Array]]:
-    """`(table, wanted) -> outputs`. Each device runs its own loops on its own rows, and never waits for another."""
+    program: Program,
+    derivatives: tuple[str, ...],
+    vectorize: bool,
+    devices: tuple[Any, ...],
+    columns: tuple[tuple[str, jax.ShapeDtypeStruct], ...],
+) -> CompiledChunk:
+    """Compile for a table of `columns`. Each device runs its own loops on its own rows, and never waits for another."""
     solve = functools.partial(map_rows, functools.partial(_one_row, program.function, derivatives), vectorize=vectorize)
     if len(devices) > 1:
-        mesh, by_row = Mesh(np.array(devices), ("rows",)), PartitionSpec("rows")
+        mesh = Mesh(np.array(devices), ("rows",))
+        by_row = PartitionSpec("rows")
         solve = jax.shard_map(solve, mesh=mesh, in_specs=by_row, out_specs=by_row, check_vma=False)
-    return jax.jit(solve)
+    wanted = jax.ShapeDtypeStruct(columns[0][1].shape[:1], bool)
+    compiled = jax.jit(solve).lower(dict(columns), wanted).compile()
+    analysis = compiled.memory_analysis()  # None on a backend that has none
+    outputs = getattr(analysis, "output_size_in_bytes", 0)
+    scratch = getattr(analysis, "temp_size_in_bytes", 0) if vectorize else 0
+    return CompiledChunk(compiled, outputs + scratch)
+
+
+class Parallelism(NamedTuple):
+    """How a process solves rows: on how many devices, and whether each takes its rows together."""
+
+    devices: int
+    vectorize: bool
+
+    @classmethod
+    def here(cls, vectorize: bool | None) -> "Parallelism":
+        return cls(len(local_devices()), not on_cpu() if vectorize is None else vectorize)
+
+    def chunk_size(self, rows: int, processes: int = 1) -> int:
+        """Rows in a chunk, if memory allows, when that many such `processes` share a table of `rows`."""
+        if not self.vectorize:
+            return self.devices * max(_FEWEST_IN_TURN, 1 << (rows // (_CHUNKS_IN_TURN * self.devices)).bit_length())
+        return self.devices * _equal_parts(math.ceil(rows / (processes * self.devices)), _MOST_TOGETHER)
+
+
+def _equal_parts(total: int, most: int) -> int:
+    """The size of the fewest equal parts of `total` that are at `most` so large. Padding costs as much as a row."""
+    return math.ceil(total / math.ceil(total / most))
 
 
 @dataclasses.dataclass
 class Job:
-    """What it takes to solve any chunk of one sweep, here or on another machine."""
+    """What it takes to solve any chunk of one sweep. What is left None, the process that solves it decides."""
 
     function: Function
     example: dict[str, np.ndarray]
     derivatives: tuple[str, ...]
-    vectorize: bool
+    vectorize: bool | None
+    memory: float | None
+    _most_rows: int | None = dataclasses.field(default=None, init=False)  # once more have proved too many
 
     @functools.cached_property
     def program(self) -> Program:
@@ -81,21 +145,79 @@ class Job:
     def origin(self) -> Origin:
         return Origin.of(self.program)
 
-    def solve(self, rows: Int[np.ndarray, " rows"], table: Table, chunk_size: int) -> Chunk:
-        """Solve `table`, which holds the given rows of the sweep. Short chunks are padded, so nothing recompiles."""
-        devices = tuple(jax.local_devices()[:chunk_size])
-        depth = -(-chunk_size // len(devices))
+    @functools.cached_property
+    def outline(self) -> PyTree[jax.ShapeDtypeStruct]:
+        """One row's (values, derivatives)."""
+
+        def derivatives_of(value: jax.ShapeDtypeStruct) -> dict[str, jax.ShapeDtypeStruct]:
+            shapes = {name: value.shape + self.example[name].shape for name in self.derivatives}
+            return {name: jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for name, shape in shapes.items()}
+
+        values = self.program.outputs
+        return values, jax.tree.map(derivatives_of, values) if self.derivatives else {}
+
+    @functools.cached_property
+    def _budget(self) -> float:
+        return memory_per_device() if self.memory is None else self.memory
+
+    def chunk_size(self, rows: int) -> int:
+        """Rows in a task, for a table of `rows`."""
+        return Parallelism.here(self.vectorize).chunk_size(rows)
+
+    def solve(self, tasks: Iterable[Task]) -> Iterator[Chunk]:
+        """Solve each task as one chunk, or as several if it does not fit in memory."""
+        for rows, table, chunk_size in tasks:
+            start = 0
+            while start < rows.size:
+                size = min(chunk_size, self._most_rows or chunk_size)
+                part = slice(start, start + size)
+                chunk = self._attempt(Task(rows[part], {name: column[part] for name, column in table.items()}, size))
+                if chunk is not None:
+                    start += size
+                    yield chunk
+
+    def unsolved(self, rows: Int[np.ndarray, " rows"], status: int, message: str) -> Chunk:
+        """Rows without a result. Outputs are NaN, or zero where their type has no NaN."""
+        outputs = [
+            np.full((rows.size, *leaf.shape), np.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0, leaf.dtype)
+            for leaf in jax.tree.leaves(self.outline)
+        ]
+        return Chunk(rows, outputs, np.full(rows.size, status, np.int32), [message] * rows.size)
+
+    def _attempt(self, task: Task) -> Chunk | None:
+        """The solved task. None if it is too large, and then later attempts are smaller."""
+        devices = local_devices()[: task.chunk_size]
+        depth = math.ceil(task.chunk_size / len(devices))
         # Rows are dealt out in turn, so that a short chunk, or a slow stretch of the table, is shared by all devices.
         dealt = np.arange(depth * len(devices)).reshape(depth, -1).T.ravel()
-        padded = {name: column[np.minimum(dealt, rows.size - 1)] for name, column in table.items()}
-        solved = compile_chunk(self.program, self.derivatives, self.vectorize, devices)(padded, dealt < rows.size)
-        outputs = [np.asarray(leaf)[np.argsort(dealt)[: rows.size]] for leaf in solved]
+        count = task.rows.size
+        try:
+            padded = {name: column[np.minimum(dealt, count - 1)] for name, column in task.table.items()}
+            columns = tuple((name, jax.ShapeDtypeStruct(x.shape, jnp.result_type(x))) for name, x in padded.items())
+            vectorize = Parallelism.here(self.vectorize).vectorize
+            compiled = compile_chunk(self.program, self.derivatives, vectorize, devices, columns)
+            if compiled.memory > self._budget and depth > 1:
+                fitting = max(1, int(depth * self._budget / compiled.memory))
+                self._most_rows = len(devices) * _equal_parts(depth, fitting)
+                return None
+            outputs = [np.asarray(leaf)[np.argsort(dealt)[:count]] for leaf in compiled.run(padded, dealt < count)]
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            if task.chunk_size == 1:
+                return self.unsolved(task.rows, Status.OUT_OF_MEMORY, _NO_ROOM)
+            self._most_rows = math.ceil(task.chunk_size / 2)
+            return None
+        return self._with_statuses(task, outputs)
 
-        status, messages = np.zeros(rows.size, np.int32), [""] * rows.size
-        undefined = np.stack([~np.isfinite(leaf).reshape(rows.size, -1).all(axis=1) for leaf in outputs], axis=1)
+    def _with_statuses(self, task: Task, outputs: list[np.ndarray]) -> Chunk:
+        count = task.rows.size
+        status = np.zeros(count, np.int32)
+        messages = [""] * count
+        undefined = np.stack([~np.isfinite(leaf).reshape(count, -1).all(axis=1) for leaf in outputs], axis=1)
         names = output_names(self.program, self.derivatives) if undefined.any() else []
         for index in np.flatnonzero(undefined.any(axis=1)):
-            reason = why_it_fails(self.function, {name: column[index] for name, column in table.items()})
+            reason = self._reason({name: column[index] for name, column in task.table.items()})
             culprits = ", ".join(names[place] for place in np.flatnonzero(undefined[index]))
             kinds = {"NaN": np.isnan, "infinity": np.isinf}
             given = " or ".join(kind for kind, test in kinds.items() if any(test(x[index]).any() for x in outputs))
@@ -103,32 +225,21 @@ class Job:
                 Status.NOT_FINITE,
                 f"The function gives {given} for {culprits}.",
             )
-        return Chunk(rows, outputs, status, messages)
+        return Chunk(task.rows, outputs, status, messages)
 
-    def chunk_size(self, rows: int, memory: float | None) -> int:
-        """Rows in a chunk: as many as `memory` bytes on each device hold, but few enough to show and keep progress."""
-        values = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.program.outputs))
-        per_row = values * (1 + sum(self.example[name].size for name in self.derivatives))
-        devices = jax.local_device_count()
-        if self.vectorize:
-            one_row = jax.jit(functools.partial(_one_row, self.function, self.derivatives))
-            analysis = one_row.lower(self.example).compile().memory_analysis()
-            # Twice, because a batched loop keeps the old state of the rows that have finished beside the new one.
-            per_row += 2 * getattr(analysis, "temp_size_in_bytes", 0)
-            ample = min(4096, -(-rows // devices))
-        else:
-            ample = max(16, 1 << (rows // (256 * devices)).bit_length())
-        fits = (_memory_per_device() if memory is None else memory) // max(per_row, 1)
-        return devices * int(max(1, min(ample, fits)))
-
-
-def _memory_per_device() -> float:
-    """Half of an accelerator's free memory, or a share of a quarter of the host's."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return (statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)) / 2
-    host = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 2**33
-    return host / 4 / jax.local_device_count()
+    def _reason(self, row: Table) -> tuple[Status, str] | None:
+        """Why a row fails. One row is quicker on a CPU, but an accelerator's solvers may fail where a CPU's do not."""
+        try:
+            with preferring_cpu():
+                reason = why_it_fails(self.function, row)
+                asked_cpu = on_cpu()
+            if reason is None and asked_cpu and not on_cpu():
+                return why_it_fails(self.function, row)
+            return reason
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            return None
 
 
 def value_names(values: PyTree) -> list[str]:

@@ -1,34 +1,48 @@
 """Running a sweep's chunks on Dask. Workers need jaxhet installed, but no shared disk."""
 
+import asyncio
+import concurrent.futures
 import contextlib
+import dataclasses
 import functools
-import itertools
 import math
 import pickle
+import queue
 import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
-import numpy as np
 
+from jaxhet.core.devices import on_cpu, preferring_cpu
 from jaxhet.core.extras import load
-from jaxhet.core.status import SolveError
-from jaxhet.sweeps.chunks import Chunk, Job, Table
+from jaxhet.core.status import SolveError, Status
+from jaxhet.sweeps.chunks import Chunk, Job, Parallelism, Task
+from jaxhet.sweeps.memory import memory_per_device
+from jaxhet.sweeps.origins import Origin
 
-Task = tuple[np.ndarray, Table, int]
-Runner = Callable[[Iterable[Task]], Iterator[Chunk]]
+if TYPE_CHECKING:
+    from distributed import Future
+
+Download = concurrent.futures.Future[Any]
 
 _PATIENCE = 3.0  # seconds without a worker, before saying so
+_POLL = 0.01  # seconds between looks at a result
+_POLL_SCHEDULER = 0.1  # seconds between questions to the scheduler
+
+_KILLED = (
+    "The Dask worker that was solving this row's chunk died, most likely for lack of memory; its log says why. Give "
+    "the workers more memory or use a smaller chunk_size, and run the sweep again."
+)
 
 
 @contextlib.contextmanager
-def runner(job: Job, client: Any) -> Iterator[Runner]:
-    """Yield a function from tasks, the arguments of `Job.solve`, to solved chunks in the order they finish."""
+def solver_for(job: Job, client: Any) -> Iterator["Job | Cluster"]:
+    """Yield what sizes and solves the job's chunks: the job itself, or the cluster of a `client`."""
     if client is None:
-        yield lambda tasks: itertools.starmap(job.solve, tasks)
+        yield job
         return
     distributed = load("distributed")
     with contextlib.ExitStack() as stack:
@@ -36,69 +50,159 @@ def runner(job: Job, client: Any) -> Iterator[Runner]:
             client = stack.enter_context(distributed.Client(client, set_as_default=False))
         elif not isinstance(client, distributed.Client):
             raise TypeError(f"client must be a distributed.Client or a scheduler's address; got {client!r}.")
-        name = uuid.uuid4().hex
-        yield lambda tasks: stack.enter_context(contextlib.closing(_on_cluster(job, name, client, tasks)))
+        yield stack.enter_context(contextlib.closing(Cluster(job, client)))
 
 
-def _on_cluster(job: Job, name: str, client: Any, tasks: Iterable[Task]) -> Any:
-    import cloudpickle
-    import distributed
+class Cluster:
+    """A job on Dask's workers. Each solves on its own devices and within its own memory, whatever the client has."""
 
-    # A task, not scattered data: the scheduler can then make it again if the workers that hold it are lost.
-    recipe = cloudpickle.dumps((name, job.origin, job.function, job.example, job.derivatives, job.vectorize))
-    shared = client.submit(bytes, recipe, pure=False)
-    x64 = bool(jax.enable_x64.value)
-    pending = {client.submit(_solve_on_worker, shared, x64, *task, pure=False) for task in tasks}
-    try:
-        finished = distributed.as_completed(pending, loop=client.loop)
+    def __init__(self, job: Job, client: Any) -> None:
+        self._job = job
+        self._client = client
+        self._futures: set[Future] = set()
+
+    def chunk_size(self, rows: int) -> int:
+        """Rows in a task, to suit the first worker that answers. Waits for one."""
+        answer = self._download(self._submit(Parallelism.here, self._job.vectorize))
+        self._wait(answer.done)
+        parallelism = answer.result() or Parallelism.here(self._job.vectorize)
+        return parallelism.chunk_size(rows, max(len(self._workers()), 1))
+
+    def solve(self, tasks: Iterable[Task]) -> Iterator[Chunk]:
+        """Solved chunks, in the order in which they finish."""
+        pending = {self._start(task): task for task in tasks}
+        finished: queue.SimpleQueue[Download] = queue.SimpleQueue()
+        for download in pending:
+            download.add_done_callback(finished.put)
+        suspects = []
         while pending:
-            _wait(finished, client)
-            future = next(finished)
-            chunk = future.result()
-            pending.remove(future)
-            future.release()
-            yield chunk
-    finally:
-        if client.status == "running":
-            client.cancel([*pending, shared])
+            self._wait(lambda: not finished.empty())
+            download = finished.get()
+            task = pending.pop(download)
+            if (chunks := download.result()) is None:
+                suspects.append(task)
+            else:
+                yield from chunks
+        yield from self._solve_apart(suspects)
+
+    def close(self) -> None:
+        """Cancel whatever is unfinished."""
+        if self._client.status == "running":
+            self._client.cancel(list(self._futures))
+
+    def _solve_apart(self, tasks: list[Task]) -> Iterator[Chunk]:
+        """Give each task a worker to itself, and fail its rows if that worker dies.
+
+        Dask blames a death on every task that the worker held, even on those that were only waiting there.
+        """
+        running: dict[str, tuple[Download, Task]] = {}
+        while tasks or running:
+            if not running:
+                self._wait(lambda: bool(self._workers()), _POLL_SCHEDULER)
+            workers = self._workers()
+            for worker, (download, task) in list(running.items()):
+                if download.done() or worker not in workers:
+                    del running[worker]
+                    chunks = download.result() if download.done() else None
+                    yield from chunks or [self._job.unsolved(task.rows, Status.WORKER_KILLED, _KILLED)]
+            for worker in self._workers():  # asked again, since one may have died meanwhile
+                if tasks and worker not in running:
+                    task = tasks.pop(0)
+                    running[worker] = self._start(task, workers=[worker]), task
+            time.sleep(_POLL_SCHEDULER)
+
+    @functools.cached_property
+    def _recipe(self) -> "Future":
+        """The job, as a task and not as scattered data: the scheduler can then make it again if its holders die."""
+        import cloudpickle
+
+        job = self._job
+        parts = job.function, job.example, job.derivatives, job.vectorize, job.memory
+        return self._submit(bytes, cloudpickle.dumps((uuid.uuid4().hex, _portable_origin(job), *parts)))
+
+    def _start(self, task: Task, **options: Any) -> Download:
+        x64 = bool(jax.enable_x64.value)
+        return self._download(self._submit(_solve_on_worker, self._recipe, x64, *task, **options))
+
+    def _submit(self, function: Callable[..., Any], *arguments: Any, **options: Any) -> "Future":
+        future = self._client.submit(function, *arguments, pure=False, **options)
+        self._futures.add(future)
+        return future
+
+    def _download(self, future: "Future") -> Download:
+        """Fetch a result as soon as there is one, or None if Dask gives up on it because workers died.
+
+        This runs in the background. A finished result may die with its worker, and `future.result()` would then hold
+        up every other chunk until there is a new worker.
+        """
+        import distributed
+
+        async def fetch() -> Any:
+            try:
+                return await future
+            except distributed.KilledWorker:
+                return None
+            finally:
+                self._futures.discard(future)
+                future.release()
+
+        return asyncio.run_coroutine_threadsafe(fetch(), self._client.loop.asyncio_loop)
+
+    def _workers(self) -> list[str]:
+        return list(self._client.nthreads())
+
+    def _wait(self, ready: Callable[[], bool], interval: float = _POLL) -> None:
+        """Until `ready()`. Workers may still be in a queue, so having none is no error."""
+        due = time.monotonic() + _PATIENCE
+        while not ready():
+            if self._client.status == "closed":
+                raise ConnectionError("The Dask client has closed. Connect again, and run the sweep again.")
+            time.sleep(interval)
+            if time.monotonic() > due:
+                due = time.monotonic() + _PATIENCE
+                if not self._workers():
+                    address = self._client.scheduler.address
+                    warnings.warn(
+                        f"The scheduler at {address} has no workers, so the sweep is waiting. Start one with "
+                        f"`dask worker {address}`.",
+                        stacklevel=2,
+                    )
+                    due = math.inf
 
 
-def _wait(finished: Any, client: Any) -> None:
-    """Until a chunk is ready. Workers may still be in a queue, so having none is no error."""
-    due = time.monotonic() + _PATIENCE
-    while not finished.has_ready() and client.status != "closed":
-        time.sleep(0.01)
-        if time.monotonic() > due:
-            due = time.monotonic() + _PATIENCE
-            if not client.nthreads():
-                address = client.scheduler.address
-                warnings.warn(
-                    f"The scheduler at {address} has no workers, so the sweep is waiting. Start one with "
-                    f"`dask worker {address}`.",
-                    stacklevel=2,
-                )
-                due = math.inf
+def _portable_origin(job: Job) -> Origin:
+    """The origin as traced for a CPU. Traces for different platforms differ, so they could not be compared."""
+    if on_cpu():
+        return job.origin
+    with preferring_cpu():
+        return dataclasses.replace(job).origin
 
 
-def _solve_on_worker(recipe: bytes, x64: bool, rows: np.ndarray, table: Table, chunk_size: int) -> Chunk:
+def _solve_on_worker(recipe: bytes, x64: bool, *task: Any) -> list[Chunk]:
     # Unpickling happens at the client's precision too: at JAX's default, arrays in the function would become float32.
     with jax.enable_x64(x64):
-        return _job(recipe, x64).solve(rows, table, chunk_size)
+        return list(_job(recipe, x64).solve([Task(*task)]))
 
 
 @functools.lru_cache(maxsize=4)
 def _job(recipe: bytes, x64: bool) -> Job:
     """One job for all chunks of a sweep, so that a worker compiles once. It must be the client's job."""
-    _, origin, *parts = pickle.loads(recipe)
+    import distributed
+
+    _, expected, *parts = pickle.loads(recipe)
     job = Job(*parts)
-    if job.origin.release != origin.release:
+    origin = _portable_origin(job)
+    if origin.release != expected.release:
         raise SolveError(
-            f"A Dask worker has jaxhet {job.origin.release}, and the client {origin.release}. Install the same on both."
+            f"A Dask worker has jaxhet {origin.release}, and the client {expected.release}. Install the same on both."
         )
-    if (difference := job.origin.difference(origin)) is not None:
+    if (difference := origin.difference(expected)) is not None:
         raise SolveError(
             f"A Dask worker's function differs from the client's (from the client to the worker, {difference}). "
             "Workers import modules for themselves, so they miss what the client sets in one. Pass such a value as a "
             "column of the table or through a closure, or restart the workers after editing the module."
         )
+    if job.memory is None:
+        worker = distributed.get_worker()
+        job.memory = memory_per_device(worker.memory_manager.memory_limit or math.inf) / worker.state.nthreads
     return job

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxhet.core.status import Status
+from jaxhet.core.status import SolveError, Status
 from jaxhet.sweeps.checkpoints import Checkpoint, fill
 from jaxhet.sweeps.chunks import Chunk
 
@@ -31,6 +31,12 @@ def resume(
             continue
         row = int(rows[rows.size // 2])
         again, held = solve(row), found[source[row]].names
+        if again.status[0] in (Status.OUT_OF_MEMORY, Status.WORKER_KILLED):
+            raise SolveError(
+                f"Could not solve row {row} again to check the checkpoint {store.folder}, which is unchanged. "
+                f"{again.messages[0]}",
+                Status(again.status[0]),
+            )
         pairs = {name: (old[row], new[0]) for name, old, new in zip(names, whole.outputs, again.outputs, strict=True)}
         for group, slack in ((names[:values], _VALUES), (names[values:], _DERIVATIVES)):
             group = [name for name in group if name in held]

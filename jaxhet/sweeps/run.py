@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxhet.core.display import progress_bar
@@ -17,10 +16,9 @@ from jaxhet.core.parameters import as_names
 from jaxhet.core.status import Status, unknown_name
 from jaxhet.core.tracing import Function, require_concrete
 from jaxhet.files.text import LABELS, fold, looks_numeric
-from jaxhet.numerics.compiling import on_cpu
 from jaxhet.sweeps.checkpoints import UNSOLVED, Checkpoint, fill
-from jaxhet.sweeps.chunks import Chunk, Job, Table, output_names
-from jaxhet.sweeps.cluster import Task, runner
+from jaxhet.sweeps.chunks import Chunk, Job, Table, Task, output_names
+from jaxhet.sweeps.cluster import solver_for
 from jaxhet.sweeps.result import Sweep
 from jaxhet.sweeps.resuming import resume
 
@@ -37,7 +35,7 @@ def sweep(
     vectorize: bool | None = None,
     progress: bool | None = None,
 ) -> Sweep:
-    """Evaluate `function` at each row of a table, in chunks spread over this process's JAX devices.
+    """Evaluate `function` at each row of a table, in chunks spread over the devices of JAX's default platform.
 
     A row that is not finite is solved once more, alone, to learn why; it gets a status and a message, and the other
     rows are untouched. It loops in Python, so it cannot itself run under `jit`, `vmap` or `grad`.
@@ -50,9 +48,11 @@ def sweep(
         checkpoint: A folder in which to keep each finished chunk. The same call resumes from it, and solves
             failed rows again. Another function or table raises `CheckpointError`.
         client: A `distributed.Client`, or a scheduler's address, to solve the chunks on Dask.
-        chunk_size: Rows in a chunk, over all devices. By default it follows from `memory` and the table's length.
-        memory: Bytes that a chunk may take on each device.
+        chunk_size: Rows in a chunk, over all devices. By default it follows from the table's length and the devices
+            that solve it. A chunk that exceeds `memory`, or runs out of memory, is split.
+        memory: Bytes that a chunk may take on each device. By default, a share of what is free.
         vectorize: Whether a device solves its rows together, by `vmap`, or in turn. By default, in turn on a CPU.
+            On a cluster, each worker decides.
         progress: Whether to show progress. By default, only on a terminal.
     """
     columns = _columns(parameters)
@@ -70,28 +70,34 @@ def sweep(
         raise ValueError(f"memory must be a positive number of bytes; got {memory!r}.")
 
     example = {name: np.asarray(column[0]) for name, column in table.items()}
-    job = Job(function, example, derivatives, not on_cpu() if vectorize is None else vectorize)
+    job = Job(function, example, derivatives, vectorize, memory)
     held = contextlib.nullcontext() if checkpoint is None else Checkpoint.held(checkpoint)
-    with held as store, progress_bar("Sweeping", count, progress) as report, runner(job, client) as run:
-        whole, structure = _empty_result(job, count)
-        size, names = chunk_size or job.chunk_size(count, memory), output_names(job.program, derivatives)
+    with held as store, progress_bar("Sweeping", count, progress) as report, solver_for(job, client) as solver:
+        whole = _empty_result(job, count)
+        names = output_names(job.program, derivatives)
         if store is not None:
             store.claim(columns, table, dict(zip(names, whole.outputs, strict=True)), job.origin)
-            values = len(jax.tree.leaves(job.program.outputs))
-            resume(store, whole, names, values, job.origin.release, lambda row: next(run(_tasks(table, [row], size))))
+        size = chunk_size or solver.chunk_size(count)
+
+        def solve_row(row: int) -> Chunk:
+            (chunk,) = solver.solve(_tasks(table, [row], size))
+            return chunk
+
+        if store is not None:
+            resume(store, whole, names, len(jax.tree.leaves(job.program.outputs)), job.origin.release, solve_row)
 
         # New rows come first, so that a run with a time limit is not spent on old failures.
         parts = [np.flatnonzero(whole.status == UNSOLVED), np.flatnonzero(whole.status > Status.OK)]
         done, failed = int((whole.status == Status.OK).sum()), 0
         report(done, "compiling" if done < count else "")
-        for chunk in run(task for rows in parts for task in _tasks(table, rows, size)):
+        for chunk in solver.solve(task for rows in parts for task in _tasks(table, rows, size)):
             if store is not None and (chunk.status != whole.status[chunk.rows]).any():
                 store.save(chunk, names, job.origin.release)
             fill(whole, names, chunk, names, chunk.rows)
             done, failed = done + chunk.rows.size, failed + np.count_nonzero(chunk.status)
             report(done, f"{failed} failed" if failed else "")
 
-    values, slopes = jax.tree.unflatten(structure, whole.outputs)
+    values, slopes = jax.tree.unflatten(jax.tree.structure(job.outline), whole.outputs)
     return Sweep(columns, values, slopes, whole.status, tuple(whole.messages), whole.rows)
 
 
@@ -161,23 +167,16 @@ def _blank(cell: Any) -> str:
     return ""
 
 
-def _empty_result(job: Job, count: int) -> tuple[Chunk, Any]:
-    """Room for every row, and the structure of (values, derivatives)."""
-    values = job.program.outputs
-    if not jax.tree.leaves(values):
+def _empty_result(job: Job, count: int) -> Chunk:
+    """Room for every row."""
+    if not jax.tree.leaves(job.program.outputs):
         raise ValueError("The function returns nothing. Return a dict of numbers, such as {'gini': ...}.")
-
-    def derivatives_of(value: jax.ShapeDtypeStruct) -> dict[str, jax.ShapeDtypeStruct]:
-        shapes = {name: value.shape + job.example[name].shape for name in job.derivatives}
-        return {name: jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for name, shape in shapes.items()}
-
-    leaves, structure = jax.tree.flatten((values, jax.tree.map(derivatives_of, values) if job.derivatives else {}))
-    check_size("rows x outputs in a sweep", count * sum(math.prod(leaf.shape) for leaf in leaves))
-    outputs = [np.zeros((count, *leaf.shape), leaf.dtype) for leaf in leaves]
-    return Chunk(np.arange(count), outputs, np.full(count, UNSOLVED, np.int32), [""] * count), structure
+    per_row = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(job.outline))
+    check_size("rows x outputs in a sweep", count * per_row)
+    return job.unsolved(np.arange(count), UNSOLVED, "")
 
 
 def _tasks(table: Table, rows: Sequence[int] | np.ndarray, size: int) -> Iterator[Task]:
     for start in range(0, len(rows), size):
         part = np.asarray(rows[start : start + size])
-        yield part, {name: column[part] for name, column in table.items()}, size
+        yield Task(part, {name: column[part] for name, column in table.items()}, size)

@@ -17,7 +17,6 @@ import pytest
 
 from jaxhet.calibration import CheckpointError, sweep
 from jaxhet.core.status import Check, Status, require
-from jaxhet.sweeps.chunks import Job
 
 BETAS = np.r_[np.linspace(0.5, 0.9, 20), 1.25, np.linspace(0.91, 0.99, 16)]
 FAILED = 20
@@ -126,15 +125,6 @@ def test_a_changed_global_is_seen():
     assert sweep(scaled, {"x": [1.0]}).values["y"].sum() == 6
 
 
-def test_chunks_are_sized_to_memory():
-    def hungry(p):
-        return {"y": jnp.sort(jnp.sin(p["x"] * jnp.arange(10_000.0)))[5000]}
-
-    job = Job(hungry, {"x": np.asarray(1.0)}, (), vectorize=True)
-    assert 1 < job.chunk_size(10_000, memory=8e6) <= 100  # a row sorts 80 kB
-    assert job.chunk_size(10_000, memory=1) == 1
-
-
 @pytest.mark.parametrize(
     ("table", "options", "message"),
     [
@@ -157,6 +147,7 @@ def test_four_devices_share_the_rows_and_give_the_same_numbers():
     run = python(
         """
         import jax, numpy as np
+        from unittest import mock
         jax.config.update("jax_enable_x64", True)
         from jaxhet import sweep
         from jaxhet.sweeps import chunks
@@ -170,12 +161,20 @@ def test_four_devices_share_the_rows_and_give_the_same_numbers():
             np.testing.assert_allclose(four.values["y"], np.sqrt(x), rtol=1e-12)
             np.testing.assert_allclose(four.values["y"], one.values["y"], rtol=1e-15)
             np.testing.assert_allclose(four.derivatives["y"]["x"], one.derivatives["y"]["x"], rtol=1e-15)
-        solve = chunks.compile_chunk(chunks.trace(root, {"x": 1.0}), (), False, tuple(jax.devices()))
+        columns = (("x", jax.ShapeDtypeStruct((8,), float)),)
+        solve = chunks.compile_chunk(chunks.trace(root, {"x": 1.0}), (), False, tuple(jax.devices()), columns).run
         print([shard.data.size for shard in solve({"x": x[:8]}, np.ones(8, bool))[0].addressable_shards])
+
+        small = sweep(root, {"x": x}, vectorize=True, memory=1)
+        np.testing.assert_allclose(small.values["y"], np.sqrt(x), rtol=1e-12)
+        for default, used in (("cpu", jax.devices()), (jax.devices()[2], jax.devices()[2:3])):
+            with jax.default_device(default), mock.patch.object(chunks, "compile_chunk", wraps=chunks.compile_chunk):
+                np.testing.assert_allclose(sweep(root, {"x": x}).values["y"], np.sqrt(x), rtol=1e-12)
+                assert chunks.compile_chunk.call_args.args[3] == tuple(used)
         """,
         JAX_NUM_CPU_DEVICES="4",
     )
-    assert run.stdout.strip() == "[2, 2, 2, 2]", run.stderr
+    assert run.returncode == 0 and run.stdout.strip() == "[2, 2, 2, 2]", run.stderr
 
 
 def test_a_killed_sweep_resumes_and_equals_an_unbroken_one(tmp_path):
