@@ -62,10 +62,15 @@ class Sweep:
         return load("pandas").DataFrame(self._columns())
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write the table of `to_pandas`, in UTF-8 with every digit. A missing value is an empty cell."""
+        """Write the table of `to_pandas`, in UTF-8 with every digit. A missing value is an empty cell.
+
+        A table with text outside ASCII starts with a byte-order mark, without which Excel would garble that text.
+        """
         columns = self._columns()
+        texts = [columns.keys(), *(column for column in columns.values() if column.dtype.kind in "OU")]
+        encoding = "utf-8" if all("".join(cells).isascii() for cells in texts) else "utf-8-sig"
         with atomic_write(pathlib.Path(path)) as file:
-            text = io.TextIOWrapper(file, "utf-8", newline="")
+            text = io.TextIOWrapper(file, encoding, newline="")
             writer = csv.writer(text)
             writer.writerow(map(_spreadsheet_text, columns))
             writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))

@@ -1,5 +1,6 @@
 """`sweep` on cheap functions: rows, failures, devices, checkpoints and clusters."""
 
+import codecs
 import csv
 import importlib
 import json
@@ -15,7 +16,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxhet.calibration import CheckpointError, sweep
+from jaxhet.calibration import CheckpointError, read_parameters, sweep
 from jaxhet.core.status import Check, Status, require
 
 BETAS = np.r_[np.linspace(0.5, 0.9, 20), 1.25, np.linspace(0.91, 0.99, 16)]
@@ -123,6 +124,18 @@ def test_a_changed_global_is_seen():
     assert sweep(scaled, {"x": [1.0]}).values["y"].sum() == 3
     scale[1] = 2
     assert sweep(scaled, {"x": [1.0]}).values["y"].sum() == 6
+
+
+@pytest.mark.filterwarnings("ignore:.*only a label")
+@pytest.mark.parametrize("text", [{"label": ["Zürich"]}, {"β": [1.0]}], ids=["label", "heading"])
+def test_a_csv_has_a_byte_order_mark_only_where_excel_needs_one(tmp_path, text):
+    path = tmp_path / "out.csv"
+    sweep(annuity, {"label": ["Bern"], "beta": [0.5]}).to_csv(path)
+    assert path.read_bytes().startswith(b"label,")
+    sweep(annuity, text | {"beta": [0.5]}).to_csv(path)
+    assert path.read_bytes().startswith(codecs.BOM_UTF8)
+    for table in (pd.read_csv(path), read_parameters(path)):
+        assert {name: list(table[name]) for name in text} == text
 
 
 @pytest.mark.parametrize(
