@@ -151,6 +151,7 @@ def calibrate(options: argparse.Namespace) -> Exit:
         options.targets,
         decimal=options.decimal,
         sheet=options.sheet,
+        encoding=options.encoding,
         moment=lambda name: vocabulary().spell(name),
         parameter=lambda name: " ".join(model.select([name])),
     )
@@ -211,7 +212,11 @@ def sweep(options: argparse.Namespace) -> Exit:
     check_size("chunk_size", options.chunk_size or 1)
     model = _model(options)
     table = calibration.read_parameters(
-        options.parameters, names=[*model.keywords, *model.parameters], decimal=options.decimal, sheet=options.sheet
+        options.parameters,
+        names=[*model.keywords, *model.parameters],
+        decimal=options.decimal,
+        sheet=options.sheet,
+        encoding=options.encoding,
     )
     for name, column in table.items():
         others = {find_name(cell, model_names()) for cell in column} if fold(name) == "model" else set()

@@ -54,6 +54,7 @@ def build_parser() -> argparse.ArgumentParser:
     for own in (calibrate, sweep):
         own.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the table's decimal mark: . or ,")
         own.add_argument("--sheet", metavar="NAME", help="the sheet to read, if the table is a workbook of several")
+        own.add_argument("--encoding", metavar="NAME", help="the table's encoding, such as cp1251 (default: detected)")
 
     command(commands.models, with_model=False).add_argument("name", nargs="?", metavar="MODEL")
     replicate = command(commands.replicate, with_model=False)

@@ -12,7 +12,18 @@ from jaxtyping import Float
 
 from jaxhet.core.status import unknown_name
 from jaxhet.files.layout import DELIMITERS, Row, find_table
-from jaxhet.files.text import LABELS, FileError, decode, find_name, fold, looks_numeric, read_bytes, readings, shorten
+from jaxhet.files.text import (
+    LABELS,
+    NAME_THE_ENCODING,
+    FileError,
+    decode,
+    find_name,
+    fold,
+    looks_numeric,
+    read_bytes,
+    readings,
+    shorten,
+)
 from jaxhet.files.workbooks import is_workbook, workbook_text
 
 _TOTALS = ("total", "totals", "grand_total", "sum")
@@ -34,7 +45,10 @@ class Sheet:
     header_line: int
 
     def error(self, row: int, name: str, problem: str) -> FileError:
-        return FileError(f"{_place(self.path, self.rows[row][0], self.columns[name])} ({shorten(name)}): {problem}")
+        line, cells = self.rows[row]
+        if not cells[self.columns[name]].isascii():
+            problem += f" If that looks garbled, {NAME_THE_ENCODING}"
+        return FileError(f"{_place(self.path, line, self.columns[name])} ({shorten(name)}): {problem}")
 
     def heading_error(self, name: str, problem: str) -> FileError:
         return FileError(f"{_place(self.path, self.header_line, self.columns[name])} ({shorten(name)}): {problem}")
@@ -92,6 +106,7 @@ def read_sheet(
     ignore_others: bool = False,
     decimal: str | None = None,
     sheet: str | None = None,
+    encoding: str | None = None,
     row_names: str = "label",
 ) -> Sheet:
     """Read a delimited file or a workbook. `known` maps each heading that may appear to its column's name.
@@ -100,13 +115,16 @@ def read_sheet(
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ','; got {decimal!r}.")
-    path, data = os.fspath(path), read_bytes(path)
+    path = os.fspath(path)
+    data = read_bytes(path)
     if is_workbook(data):
-        text, delimiters = workbook_text(path, data, sheet, decimal or "."), "\t"
+        text = workbook_text(path, data, sheet, decimal or ".")
+        delimiters = "\t"
     elif sheet is not None:
         raise FileError(f"{path} is not an .xlsx workbook, so it has no sheet {sheet!r}.")
     else:
-        text, delimiters = decode(path, data), DELIMITERS + "\n "
+        text = decode(path, data, encoding)
+        delimiters = DELIMITERS + "\n "
     delimiter, (line, header), body = find_table(path, text, known or {}, delimiters)
     if not body:
         raise FileError(f"{path} has no rows below its header, on line {line}.")

@@ -31,16 +31,31 @@ _LIFE_TABLE = _headings(age="x", survival="px p(x)", death="qx q(x) mortality de
 
 
 def read_parameters(
-    path: Path, *, names: Iterable[str] | None = None, decimal: str | None = None, sheet: str | None = None
+    path: Path,
+    *,
+    names: Iterable[str] | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
 ) -> dict[str, np.ndarray]:
-    """A table for `sweep`: one column for each parameter, and one row for each economy.
+    """Read a table for `sweep`, with one column for each parameter and one row for each economy.
 
-    With `names`, each heading must be one of them, in any letter case. Other columns are kept as text if they are
-    headed label, name, note or the like, or, with a warning, if they hold no number. `decimal` is "." or ","; by
-    default the file decides. `sheet` picks one of an `.xlsx` workbook's.
+    Args:
+        path: A delimited text file or an `.xlsx` workbook.
+        names: The parameters that may head a column, in any letter case. None allows any heading.
+        decimal: The decimal mark, "." or ",". By default the file decides.
+        sheet: The sheet to read, in a workbook of several.
+        encoding: The encoding of a text file, such as "cp1251". By default it is detected.
+
+    Returns:
+        Each column by its name. A column is kept as text if it is headed label, name, note or the like, or, with a
+        warning, if it holds no number.
+
+    Raises:
+        FileError: If the file is faulty or ambiguous. The message names the cell.
     """
     known = None if names is None else {name: name for name in names}
-    table = read_sheet(path, known, kind="parameter", decimal=decimal, sheet=sheet)
+    table = read_sheet(path, known, kind="parameter", decimal=decimal, sheet=sheet, encoding=encoding)
     for name in table.labels if known else ():
         if fold(name) in ("method", "tail"):
             raise table.heading_error(name, f"the {fold(name)} cannot differ by row. Run one sweep for each.")
@@ -73,15 +88,30 @@ def read_targets(
     *,
     decimal: str | None = None,
     sheet: str | None = None,
+    encoding: str | None = None,
     moment: Callable[[str], str] = str,
     parameter: Callable[[str], str] = str,
 ) -> Targets:
-    """Targets, one to a row, under `moment` and `target` and optionally `weight`, `standard_error` and `parameter`.
+    """Read targets for `calibrate`, one to a row.
 
-    A standard error may be in brackets: in its own column, after its target, or alone in the row below its target.
-    `moment` and `parameter` turn a name as written into its proper spelling, or raise `ValueError`.
+    The columns are `moment` and `target`, and optionally `weight`, `standard_error` and `parameter`. A standard error
+    may be in brackets: in its own column, after its target, or alone in the row below its target.
+
+    Args:
+        path: A delimited text file or an `.xlsx` workbook.
+        decimal: The decimal mark, "." or ",". By default the file decides.
+        sheet: The sheet to read, in a workbook of several.
+        encoding: The encoding of a text file, such as "cp1251". By default it is detected.
+        moment: Turns a moment's name as written into its proper spelling, or raises `ValueError`.
+        parameter: Does the same for a parameter's name.
+
+    Returns:
+        The targets' values, weights and variances by moment, and the parameters to fit.
+
+    Raises:
+        FileError: If the file is faulty or ambiguous. The message names the cell.
     """
-    table = read_sheet(path, _TARGETS, decimal=decimal, sheet=sheet, row_names="moment")
+    table = read_sheet(path, _TARGETS, decimal=decimal, sheet=sheet, encoding=encoding, row_names="moment")
     _require(table, "moment")
     _require(table, "target")
     if len(table.rows) > _MAX_TARGETS:
@@ -135,13 +165,14 @@ def read_life_table(
     last_age: int | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    encoding: str | None = None,
 ) -> Float[np.ndarray, " ages"]:
     """The chance of living from each age to the next, as `LifeCycle` takes it: one entry per age, ending in 0.
 
     The file has a column `age`, rising by one, and one of `survival` (px), `death` (qx) or `alive` (lx, the number
     who reach each age); if it has several, the first in that order is read. Other columns are ignored.
     """
-    table = read_sheet(path, _LIFE_TABLE, ignore_others=True, decimal=decimal, sheet=sheet)
+    table = read_sheet(path, _LIFE_TABLE, ignore_others=True, decimal=decimal, sheet=sheet, encoding=encoding)
     _require(table, "age")
     source = _require(table, "survival", "death", "alive")
     ages = np.array([readings(text.removesuffix("+")).get(".", np.nan) for text in table.text("age")])

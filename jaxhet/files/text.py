@@ -1,6 +1,5 @@
 """Text, names and numbers as people, Windows and spreadsheets write them. Every file that a user gives comes here."""
 
-import codecs
 import decimal
 import math
 import os
@@ -8,22 +7,25 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+import charset_normalizer
+
 from jaxhet.core.status import unknown_name
 
 MAX_BYTES = 10_000_000
 # A column with one of these headings is text, even if it holds numbers.
 LABELS = ("label", "name", "scenario", "note", "notes", "comment", "description", "source")
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# A table has too few words to tell one single-byte code page from another, so only the commonest are candidates.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "cp932", "latin_1"]
+# The library's default of 0.2 suits prose. Tables dense with symbols score up to 2.4, and UTF-16 read as UTF-8 3.7.
+_MAX_CHAOS = 3.0
+NAME_THE_ENCODING = "name the file's encoding with encoding= or --encoding, or save it as UTF-8."
 _NOT_TEXT = {
     b"PK\x03\x04": "is a workbook or an archive, not text. Save it as text, in UTF-8.",
     b"\xd0\xcf\x11\xe0": "is an old or encrypted workbook. Save the sheet as CSV, or as .xlsx with no password.",
     b"<stata_dta>": "is a Stata data set. Write it as text, with `export delimited`.",
+    b"%PDF": "is not a text file, but a PDF. Save the table as CSV.",
+    b"\x89PNG": "is not a text file, but a picture. Save the table as CSV.",
     b"\x93NUMPY": "is a NumPy array. Write it as text, with numpy.savetxt and a header.",
 }
 _DATE = re.compile(r"\d+([-/.])\d+\1\d+([ T][\d:.+Z-]+)?|\d{4}[-/]\d{2,4}|0\d/\d+|\d+/0\d")
@@ -51,29 +53,33 @@ def read_bytes(path: str | os.PathLike[str], limit: int = MAX_BYTES) -> bytes:
     return data
 
 
-def decode(path: str | os.PathLike[str], data: bytes) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or a legacy code page, with lines that end in a newline.
-
-    A legacy file is read as Windows-1252. Names and numbers are ASCII, on which all such pages agree, so a wrong
-    guess can change only the look of a label.
-    """
+def decode(path: str | os.PathLike[str], data: bytes, encoding: str | None = None) -> str:
+    """The text of a file, with lines that end in a newline. The encoding is detected unless it is given."""
     for start, problem in _NOT_TEXT.items():
         if data.startswith(start):
             raise FileError(f"{path} {problem}")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding is not None:
-            raise FileError(f"{path} is not valid {encoding}: it may be cut short. Save it again as UTF-8.") from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        text = data.decode(encoding or _detect_encoding(data))
+    except LookupError:
+        raise FileError(f"Unknown encoding {encoding!r}. Name one such as utf-8, cp1252 or mac-roman.") from None
+    except UnicodeError:
+        raise FileError(f"{path} is not valid {encoding or 'text'}. If it is whole, {NAME_THE_ENCODING}") from None
     text = text.rstrip("\x00\x1a")
     if "\x00" in text:
-        raise FileError(f"{path} is not a text file. Save it as text, in UTF-8.")
+        raise FileError(f"{path} is not a text file. If it should be, {NAME_THE_ENCODING}")
     text = re.sub(r"\r*\n|\r", "\n", text.translate(_INVISIBLE)) if "\r" in text else text.translate(_INVISIBLE)
     return _FENCE.sub("", text)
+
+
+def _detect_encoding(data: bytes) -> str:
+    """The least garbled reading, with UTF-8 first: ranked as prose, Greek letters and minus signs would lose."""
+    matches = charset_normalizer.from_bytes(
+        data, threshold=_MAX_CHAOS, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+    )
+    ranked = sorted(matches, key=lambda one: (one.encoding != "utf_8", one.chaos, _ENCODINGS.index(one.encoding)))
+    if not ranked:
+        raise UnicodeError
+    return ranked[0].encoding
 
 
 def fold(name: str) -> str:

@@ -66,6 +66,36 @@ def test_one_column_with_decimal_commas_below_a_title(saved, names):
     assert read_parameters(saved("My first sweep\nbeta\n0,95\n0,96\n"), names=names)["beta"].tolist() == [0.95, 0.96]
 
 
+@pytest.mark.parametrize("rows", [1, 300])
+@pytest.mark.parametrize(
+    ("label", "encoding"),
+    [
+        *((label, "utf-8") for label in ("β", "Δr≥0", "\u22121", "✓ →", "Zürich", "coding: latin1 é")),
+        *(("Zürich β", encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")),
+        *((label, "cp1252") for label in ("Genève", "España", "r \u2013 g", "5 €")),
+        ("ポイント", "cp932"),  # its second byte is a bar
+    ],
+    ids=ascii,
+)
+def test_labels_keep_their_letters(saved, label, encoding, rows):
+    table = read_parameters(saved(("label|beta\n" + f"{label}|0.9\n" * rows).encode(encoding)))
+    assert table["label"].tolist() == [label] * rows and table["beta"].tolist() == [0.9] * rows
+
+
+def test_every_reader_takes_an_encoding(saved):
+    path = saved("label,beta\nдля,0.9\n".encode("cp1251"))
+    assert read_parameters(path, encoding="cp1251")["label"] == "для"
+    with pytest.raises(FileError, match="not valid utf-8"):
+        read_parameters(path, encoding="utf-8")
+    with pytest.raises(FileError, match="Unknown encoding 'russian'"):
+        read_parameters(path, encoding="russian")
+    assert read_targets(saved("moment,target\nдля,3\n".encode("koi8-r")), encoding="koi8-r").values == {"для": 3}
+    path = saved("age;lx\n0;100\u00a0000\n1;90\u00a0000\n".encode("mac-roman"))
+    assert read_life_table(path, encoding="mac-roman").tolist() == [0.9, 0]
+    with pytest.raises(FileError, match=r"cell B2.*garbled.*encoding="):
+        read_life_table(path)
+
+
 def test_columns_of_remarks_are_kept_as_text(saved):
     table = read_parameters(saved("Scenario,beta,Remarks\n1,0.95,as in the paper\n"), names=NAMES)
     assert {name: column[0] for name, column in table.items()} == {
