@@ -133,9 +133,10 @@ def read_sheet(
     lead = next((place for place, heading in enumerate(header) if heading), 0)
     numbering = [place for place in range(lead) if all(re.fullmatch(r"\d*", cells[place]) for _, cells in body)]
     named = [place for place in range(lead) if place not in numbering]
-    if len(named) == 1 and not any(readings(cells[named[0]]) and not cells[named[0]].isdecimal() for _, cells in body):
-        taken = {(known or {}).get(find_name(heading, known or ()) or "", fold(heading)) for heading in header}
-        header[named[0]] = next(name for name in (row_names, *LABELS, "row name") if name not in taken)
+    for place in reversed(named):
+        if not any(readings(cells[place]) and not cells[place].isdecimal() for _, cells in body):
+            taken = {(known or {}).get(find_name(heading, known or ()) or "", fold(heading)) for heading in header}
+            header[place] = next(name for name in (row_names, *LABELS, f"row name {place}") if name not in taken)
 
     columns: dict[str, int] = {}
     labels = []

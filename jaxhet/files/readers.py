@@ -148,7 +148,9 @@ def _with_bracketed_errors(table: Sheet) -> Sheet:
         if (found := _BRACKETED.fullmatch(cells[error][:200])) and not found[1]:
             cells[error] = found[2].strip()
         found = _BRACKETED.fullmatch(cells[target][:200])
-        below = found and not found[1] and rows and sum(map(bool, cells)) == 1
+        # A name that is merged over a target and its standard error stands in both rows.
+        own = [cell for cell, above in zip(cells, rows[-1][1], strict=True) if cell not in ("", above)] if rows else []
+        below = found and not found[1] and len(own) == 1
         if not below:
             rows.append((line, cells))
         if found and (below or found[1]):

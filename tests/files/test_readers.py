@@ -1,6 +1,8 @@
 """Files as spreadsheets save them give the clean file's numbers, or a message that names the cell."""
 
+import re
 import sys
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -305,6 +307,44 @@ def test_the_default_exports_of_pandas_and_numpy(tmp_path):
         assert path.suffix == ".txt" or table["label"].tolist() == ["base", "low"]
 
 
+def test_the_merged_cells_of_a_multiindex_fill_their_rows(tmp_path):
+    path = tmp_path / "book.xlsx"
+    grid = pd.MultiIndex.from_product([[0.9, 0.95], [1, 2.5]], names=["beta", "gamma"])
+    frame = pd.DataFrame({"delta": [0.1, 0.2, 0.3, 0.4]}, grid)
+    frame.to_excel(path, startrow=1, startcol=2)
+    pd.testing.assert_frame_equal(pd.DataFrame(read_parameters(path)), frame.reset_index())
+    frame.set_axis(pd.MultiIndex.from_product([["US", "UK"], ["low", "high"]])).to_excel(path)
+    table = read_parameters(path, names=NAMES)
+    assert table["name"].tolist() == ["US", "US", "UK", "UK"] and table["label"].tolist() == ["low", "high"] * 2
+    rows = pd.MultiIndex.from_product([["K", "Y"], [None, None]], names=["moment", "note"])
+    pd.DataFrame({"target": [3, "(0.5)", 1, "(0.25)"]}, rows).to_excel(path)
+    assert read_targets(path).covariance == {"K": 0.25, "Y": 0.0625}
+
+
+@pytest.mark.parametrize(
+    ("flags", "calculated"),
+    [
+        (b'fullCalcOnLoad="1"', False),  # as XlsxWriter leaves it
+        (b'fullCalcOnLoad="true"', False),
+        (b'calcMode="manual" calcOnSave="0"', False),
+        (b'calcCompleted="0"', False),
+        (b"", True),
+        (b'calcOnSave="0" fullCalcOnLoad="false"', True),
+    ],
+)
+def test_a_formulas_stored_value_counts_only_if_it_was_calculated(tmp_path, flags, calculated):
+    pd.DataFrame({"moment": ["K"], "target": ["=12/4"]}).to_excel(tmp_path / "a.xlsx", index=False, engine="openpyxl")
+    with zipfile.ZipFile(tmp_path / "a.xlsx") as old, zipfile.ZipFile(tmp_path / "b.xlsx", "w") as new:
+        for name in old.namelist():
+            part = old.read(name).replace(b'fullCalcOnLoad="1"', flags)
+            new.writestr(name, re.sub(rb"<v ?/>|<v></v>", b"<v>3</v>" if calculated else b"<v>0</v>", part))
+    if calculated:
+        assert read_targets(tmp_path / "b.xlsx").values == {"K": 3}
+    else:
+        with pytest.raises(FileError, match="cell B2: the formula has not been calculated"):
+            read_targets(tmp_path / "b.xlsx")
+
+
 def test_a_workbook_is_read_whole_or_says_why_not(tmp_path, monkeypatch):
     book, path = openpyxl.Workbook(), tmp_path / "book.xlsx"
     book.active.append(["Remarks only"])
@@ -329,6 +369,6 @@ def test_a_workbook_is_read_whole_or_says_why_not(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxhet.files.workbooks.MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(FileError, match="unpacks to more than the limit"):
         read_parameters(path)
-    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    monkeypatch.setitem(sys.modules, "openpyxl.reader.excel", None)
     with pytest.raises(FileError, match="pip install openpyxl"):
         read_parameters(path)
