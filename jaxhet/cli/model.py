@@ -192,14 +192,15 @@ def _refuse_decimal_commas(entries: str) -> None:
 
 def _life_table(value: Any, folder: pathlib.Path) -> list[float]:
     given = value if isinstance(value, dict) else {"file": value}
-    options = {
-        match_name("key", key, ["file", "sheet", "first_age", "last_age"]): entry for key, entry in given.items()
-    }
+    keys = ["file", "first_age", "last_age", "year", "sheet", "decimal", "encoding"]
+    options = {match_name("key", key, keys): entry for key, entry in given.items()}
     if not isinstance(options.get("file"), str):
         raise ValueError('name a life table, as in { file = "life.csv", first_age = 20, last_age = 100 }.')
-    file, sheet = folder / options.pop("file"), options.pop("sheet", None)
-    ages: dict[str, Any] = {key: int(_real(age, ())) for key, age in options.items()}
-    return read_life_table(file, sheet=None if sheet is None else str(sheet), **ages).tolist()
+    file = folder / options.pop("file")
+    keywords: dict[str, Any] = {
+        key: _real(entry, ()) if key.endswith("age") else str(entry) for key, entry in options.items()
+    }
+    return read_life_table(file, **keywords).tolist()
 
 
 def load_model(source: str, assignments: Iterable[str], method: str | None, tail: str | None) -> Model:

@@ -43,6 +43,9 @@ class Sheet:
     delimiter: str
     decimal: str | None
     header_line: int
+    header: list[str]
+    repeated: dict[str, FileError]
+    """What to raise if a column is wanted whose name stands above several."""
 
     def error(self, row: int, name: str, problem: str) -> FileError:
         line, cells = self.rows[row]
@@ -139,6 +142,7 @@ def read_sheet(
             header[place] = next(name for name in (row_names, *LABELS, f"row name {place}") if name not in taken)
 
     columns: dict[str, int] = {}
+    repeated: dict[str, FileError] = {}
     labels = []
     for place, heading in enumerate(header):
         match = heading if known is None else find_name(heading, known)
@@ -152,19 +156,22 @@ def read_sheet(
                 labels.append(name)
             elif known is not None:
                 raise FileError(f"{_place(path, line, place)}: {unknown_name(kind, shorten(heading), known)}")
-        if name in columns:
-            raise FileError(f"{_place(path, line, place)}: {heading!r} repeats {header[columns[name]]!r}. Keep one.")
-        columns[name] = place
+        if columns.setdefault(name, place) != place:
+            first = header[columns[name]]
+            repeated[name] = FileError(f"{_place(path, line, place)}: {heading!r} repeats {first!r}. Keep one.")
+            if not ignore_others:
+                raise repeated[name]
 
     last, cells = body[-1]
-    for place in (place for place, cell in enumerate(cells) if fold(cell).rstrip(":") in _TOTALS):
-        raise FileError(f"{_place(path, last, place)}: this looks like a row of totals. Delete it, or rename it.")
+    for place, cell in enumerate(cells):
+        if fold(cell).rstrip(":") in _TOTALS and not ignore_others:  # a life table's Total is both sexes
+            raise FileError(f"{_place(path, last, place)}: this looks like a row of totals. Delete it, or rename it.")
     for number, cells in body:
         for place, cell in enumerate(cells):
             if cell and (place >= len(header) or not header[place]) and place not in numbering:
                 hint = " If commas are decimal marks, separate the columns by semicolons." if delimiter == "," else ""
                 raise FileError(f"{_place(path, number, place)}: {shorten(cell)!r} has no heading above it.{hint}")
-    return Sheet(path, columns, labels, body, delimiter, decimal, line)
+    return Sheet(path, columns, labels, body, delimiter, decimal, line, header, repeated)
 
 
 def _place(path: str, line: int, column: int) -> str:

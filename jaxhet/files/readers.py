@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxhet.files.delimited import Sheet, read_sheet
 from jaxhet.files.layout import Row
-from jaxhet.files.text import LABELS, FileError, fold, readings, shorten
+from jaxhet.files.text import LABELS, FileError, fold, looks_numeric, readings, shorten
 
 Path = str | os.PathLike[str]
 
@@ -27,7 +27,17 @@ _ERRORS = (
 _TARGETS = _headings(moment="name", target="value data", weight="", standard_error=_ERRORS, parameter="")
 _BRACKETED = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]")
 _REMARKS = (*LABELS, "labels", "remark", "remarks", "comments", "id", "case", "title", "unit", "units", "date")
-_LIFE_TABLE = _headings(age="x", survival="px p(x)", death="qx q(x) mortality death_probability", alive="lx l(x)")
+# Lx is years lived and lx survivors. LX can only come from a header that is all in capitals.
+_LIFE_TABLE = _headings(
+    age="x age_(years) exact_age",
+    survival="px p(x) npx",
+    death="qx q(x) nqx mortality death_probability",
+    alive="lx l(x) LX L(X) number_of_lives",
+    years_lived="Lx L(x)",
+    year="",
+)
+# What follows the first age of an interval, as in 20-21, 110+ and 100 and over.
+_AGE_INTERVAL = re.compile(r"(?<=\d) ?([-\u2010-\u2014] ?\d+|\+|(years )?(and|or) (over|older|more))$", re.IGNORECASE)
 
 
 def read_parameters(
@@ -165,22 +175,47 @@ def read_life_table(
     *,
     first_age: int | None = None,
     last_age: int | None = None,
+    year: int | str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> Float[np.ndarray, " ages"]:
-    """The chance of living from each age to the next, as `LifeCycle` takes it: one entry per age, ending in 0.
+    """Read the chance of living from each age to the next, as `LifeCycle` takes it.
 
     The file has a column `age`, rising by one, and one of `survival` (px), `death` (qx) or `alive` (lx, the number
-    who reach each age); if it has several, the first in that order is read. Other columns are ignored.
+    who reach each age). If it has several, the first in that order is read. Other columns are ignored, among them Lx,
+    the years lived. An age may be an interval, such as 20-21, 110+ or 100 and over.
+
+    Args:
+        path: A delimited text file or an `.xlsx` workbook.
+        first_age: The first age to keep. By default, the table's first.
+        last_age: The last age to keep. By default, the table's last.
+        year: The entry of the column `year` whose rows are read, such as 2017 or "2010-2019".
+        decimal: The decimal mark, "." or ",". By default the file decides.
+        sheet: The sheet to read, in a workbook of several.
+        encoding: The encoding of a text file, such as "cp1251". By default it is detected.
+
+    Returns:
+        One probability for each age. The last is 0.
+
+    Raises:
+        FileError: If the file is faulty or ambiguous, or lacks the ages or the year.
     """
-    table = read_sheet(path, _LIFE_TABLE, ignore_others=True, decimal=decimal, sheet=sheet, encoding=encoding)
+    table = read_sheet(
+        path, _LIFE_TABLE, ignore_others=True, decimal=decimal, sheet=sheet, encoding=encoding, row_names="age"
+    )
     _require(table, "age")
+    if "years_lived" in table.columns and not table.columns.keys() & {"survival", "death", "alive"}:
+        problem = "a capital L stands for years lived, which do not give survival. If these are survivors, write lx."
+        raise table.heading_error("years_lived", problem)
     source = _require(table, "survival", "death", "alive")
-    ages = np.array([readings(text.removesuffix("+")).get(".", np.nan) for text in table.text("age")])
-    _check(table, "age", ages == np.round(ages[0]) + np.arange(ages.size), "ages must be whole and rise by one a row.")
-    first, last = (end if given is None else given for given, end in ((first_age, ages[0]), (last_age, ages[-1])))
-    if not ages[0] <= first <= last <= ages[-1]:
+    table = _of_year(_without_footnotes(table, source), year)
+    ages = _ages(table)
+    problem = "ages must be whole and rise by one a row. Keep one table, of one sex, by single years of age."
+    _check(table, "age", ages == np.round(ages[0]) + np.arange(ages.size), problem)
+    first = ages[0] if first_age is None else first_age
+    last = ages[-1] if last_age is None else last_age
+    if not (first in ages and last in ages and first <= last):
         raise FileError(f"{table.path} covers ages {ages[0]:g} to {ages[-1]:g}, not {first:g} to {last:g}.")
 
     table = dataclasses.replace(table, rows=table.rows[int(first - ages[0]) : int(last - ages[0]) + 1])
@@ -190,11 +225,49 @@ def read_life_table(
         _check(table, source, np.diff(values, prepend=np.inf) <= 0, "more are alive than at the age before.")
         return np.append(values[1:] / values[:-1], 0.0)
     _check(table, source, (values >= 0) & (values <= 1), "a probability must lie between 0 and 1.")
+    falls_from_one = values.size > 2 and values[0] == 1 and np.all(np.diff(values) < 0)
+    if falls_from_one and fold(table.header[table.columns[source]]) == "survival":
+        problem = "this is read as survival to the next age. Head it px if so, or lx if it is the share still alive."
+        warnings.warn(str(table.heading_error(source, problem)), stacklevel=2)
     return np.append((values if source == "survival" else 1 - values)[:-1], 0.0)
+
+
+def _ages(table: Sheet) -> Float[np.ndarray, " rows"]:
+    """The age at which each row starts, or NaN."""
+    firsts = (readings(_AGE_INTERVAL.sub("", text)) for text in table.text("age"))
+    return np.array([min(ways.values(), default=np.nan) for ways in firsts])
+
+
+def _without_footnotes(table: Sheet, source: str) -> Sheet:
+    """The table without the notes below it, which have neither an age nor a number in the column `source`."""
+    is_data = ~np.isnan(_ages(table)) | np.array([looks_numeric(text) for text in table.text(source)])
+    return dataclasses.replace(table, rows=table.rows[: is_data.size - np.argmax(is_data[::-1])])
+
+
+def _of_year(table: Sheet, year: int | str | None) -> Sheet:
+    """The rows of one year. No year is needed if no age comes twice, as when a cohort ages with the years."""
+    if year is None and ("year" not in table.columns or np.unique(_ages(table)).size == len(table.rows)):
+        return table
+    written = table.text(_require(table, "year"))
+    years = list(dict.fromkeys(written))
+    if year is None and len(years) == 1:
+        return table
+    _check(table, "year", np.array(written) != "", "give every row its year.")
+    wanted = readings(str(year)).get(".")
+    matches = {text for text in years if text == year or wanted in readings(text).values()}
+    if not matches:
+        listed = ", ".join(years) if len(years) <= 5 else f"{years[0]} to {years[-1]}"
+        lacking = "" if year is None else f", but none for {year}"
+        raise FileError(f"{table.path} has tables for the years {listed}{lacking}. Choose one with year=.")
+    return dataclasses.replace(
+        table, rows=[row for row, text in zip(table.rows, written, strict=True) if text in matches]
+    )
 
 
 def _require(sheet: Sheet, *names: str) -> str:
     for name in names:
+        if name in sheet.repeated:
+            raise sheet.repeated[name]
         if name in sheet.columns:
             return name
     raise FileError(f"{sheet.path} needs a column headed {' or '.join(map(repr, names))}.")

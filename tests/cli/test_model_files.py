@@ -106,6 +106,6 @@ def test_lists_are_set_whole_or_by_entry(saved):
 
 @pytest.mark.usefixtures("_with_lists")
 def test_survival_comes_from_a_life_table_beside_the_model_file(saved):
-    path = saved('model = "listed"\n[parameters]\nsurvival = { file = "life.csv", first_age = 61 }')
-    pathlib.Path(path.parent, "life.csv").write_text("age,lx\n60,100\n61,80\n62,20\n")
+    path = saved('model = "listed"\n[parameters]\nsurvival = { file = "life.csv", first_age = 61, year = 2 }')
+    pathlib.Path(path.parent, "life.csv").write_text("year,age,lx\n1,60,9\n1,61,5\n2,60,100\n2,61,80\n2,62,20\n")
     assert read_model_file(path).settings == {"survival": [0.25, 0.0]}

@@ -212,6 +212,12 @@ def test_faulty_targets_are_named(saved, content, message):
         "Life table, 2020\n\n Year  Age   qx  ex\n 2020   60  0.1  20\n 2020   61  0.5  19\n 2020  62+  1.0  18\n",
         'Age,lx\n60,"2,000"\n61,"1,800"\n62,900\n',
         "AGE;Alive\n60;2.000\n61;1.800\n62;900\n",
+        "Age,Lx,lx\n60,95,100\n61,67,90\n62,22,45\n",
+        "x,L(x),l(x)\n60,95,100\n61,67,90\n62,22,45\n",
+        "AGE,LX\n60,100\n61,90\n62,45\n",
+        "age,qx,lx,lx\n60,0.1,100,95\n61,0.5,90,67\n62,1,45,22\n",
+        "year,age,sex,qx\n2010,60,Total,0.1\n2011,61,Total,0.5\n2012,62,Total,1\n",
+        "age,px\n60-61,0.9\n61-62,0.5\n62 years and older,0\nSource: made up\n",
     ],
 )
 def test_life_tables_of_each_kind_give_survival(saved, content):
@@ -226,12 +232,87 @@ def test_life_tables_of_each_kind_give_survival(saved, content):
         ("age,qx\n60,0.1\n65,0.2\n", "cell A3.*rise by one"),
         ("age,qx\n60,12.5\n61,14\n", "cell B2.*between 0 and 1"),
         ("age,lx\n60,90\n61,95\n", "cell B3.*more are alive"),
+        ("Age,Lx\n60,95\n61,67\n", "cell B1.*years lived"),
+        ("AGE,LX,LX\n60,100,95\n61,90,67\n", "cell C1.*repeats"),
+        ("age,qx,qx\n60,0.1,0.2\n61,0.5,0.6\n", "cell C1.*repeats"),
+        ("age,qx\n0-1,0.1\n1-5,0.2\n5-10,1\n", "cell A4.*single years"),
+        ("age,qx\n0-1,0.1\n2-Jan,0.2\n", "cell A3.*rise by one"),
+        ("age,qx\n60,0.1\nWomen\n61,0.2\n", "cell A3.*rise by one"),
+        ("age,qx\n60,0.1\n61,0.2\nTotal,0.3\n", "cell A4.*rise by one"),
+        ("year,age,qx\n2000,60,0.1\n2000,61,1\n2000,60,0.2\n2000,61,1\n", "cell B4.*one sex"),
+        ("year,age,qx\n2000,60,0.1\n,61,1\n2001,60,0.2\n,61,1\n", "cell A3.*every row its year"),
         ("age,ex\n60,20\n", "needs a column headed 'survival' or 'death' or 'alive'"),
     ],
 )
 def test_faulty_life_tables_are_named(saved, content, message):
     with pytest.raises(FileError, match=message):
         read_life_table(saved(content))
+
+
+# The layouts of the publishers, with made-up numbers.
+SOCIAL_SECURITY = """United States life table functions and actuarial functions at 2.3 percent interest
+based on the historical mortality probabilities used in the 2020 Trustees Report.
+Females
+,,,,,,,o,,,,,..,    ..    (12)
+Year,x,q(x),l(x),d(x),L(x),T(x),e(x),D(x),M(x),A(x),N(x),a(x),12a(x)
+2000,0,0.200000,100000,20000,90000,170000,1.70,100000,95000,0.9500,210000,2.1000,19.70
+2000,1,0.500000,80000,40000,60000,80000,1.00,78000,76000,0.9700,110000,1.4100,11.42
+2000,2,0.900000,40000,36000,20000,20000,0.50,38000,37000,0.9800,38000,1.0000,6.50
+2001,0,0.100000,100000,10000,95000,212000,2.12,100000,94000,0.9400,250000,2.5000,24.50
+2001,1,0.200000,90000,18000,81000,117000,1.30,88000,84000,0.9600,150000,1.7000,14.90
+2001,2,0.900000,72000,64800,36000,36000,0.50,69000,67000,0.9800,69000,1.0000,6.50
+"""
+MORTALITY_DATABASE = """Oz, Life tables (period 1x1), Total\tLast modified: 03 Jun 2022;  Methods Protocol: v6 (2017)
+
+  Year          Age         mx       qx    ax      lx      dx      Lx       Tx     ex
+  2000           0            .        .     .       .       .       .        .      .
+  2000           1            .        .     .       .       .       .        .      .
+  2000           2+           .        .     .       .       .       .        .      .
+  2001           0      0.10526  0.10000  0.50  100000   10000   95000   212000   2.12
+  2001           1      0.22222  0.20000  0.50   90000   18000   81000   117000   1.30
+  2001           2+     2.00000  1.00000  0.50   72000   72000   36000    36000   0.50
+"""
+CDC = [
+    ["Table 1. Life table for the total population: Utopia, 2001"],
+    ["Age (years)", "Probability of dying between ages x and x + 1", "Number surviving to age x", "Person-years lived"],
+    [None, "qx", "lx", "Lx"],
+    ["0\u20131", 0.1, 100000, 95000],
+    ["1\u20132", 0.2, 90000, 81000],
+    ["2 and over", 1.0, 72000, 36000],
+    ["SOURCE: National Center for Made-up Statistics, Mortality, 2001."],
+]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("content", [SOCIAL_SECURITY, MORTALITY_DATABASE], ids=["ssa", "hmd"])
+def test_one_year_is_read_from_a_file_of_several(saved, content):
+    np.testing.assert_allclose(read_life_table(saved(content), year=2001), [0.9, 0.8, 0])
+    np.testing.assert_allclose(read_life_table(saved(content.replace("2001", "2001-2009")), year="2001-2009")[0], 0.9)
+    with pytest.raises(FileError, match=r"years 2000, 2001\. Choose one with year="):
+        read_life_table(saved(content))
+    with pytest.raises(FileError, match="none for 1999"):
+        read_life_table(saved(content), year=1999)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_table_with_two_rows_of_headings_and_intervals_of_age(tmp_path):
+    book = openpyxl.Workbook()
+    for row in CDC:
+        book.active.append(row)
+    book.active.merge_cells("A2:A3")
+    book.save(tmp_path / "a.xlsx")
+    pd.read_excel(tmp_path / "a.xlsx", header=None).to_csv(
+        tmp_path / "b.csv", header=False, index=False, encoding="cp1252"
+    )
+    for path in tmp_path.iterdir():
+        np.testing.assert_allclose(read_life_table(path), [0.9, 0.8, 0])
+        with pytest.raises(FileError, match="needs a column headed 'year'"):
+            read_life_table(path, year=2001)
+
+
+def test_a_survival_curve_is_not_taken_for_yearly_chances_in_silence(saved):
+    with pytest.warns(UserWarning, match="cell B1.*share still alive"):
+        read_life_table(saved("age,survival\n60,1\n61,0.9\n62,0.45\n"))
 
 
 @pytest.mark.filterwarnings("error")
