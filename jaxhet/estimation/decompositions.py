@@ -136,7 +136,8 @@ def _smooth(
     lagged = process._replace(early=jnp.concatenate([process.early, own], axis=1)).autocovariances(dates)
     from_later_data = lagged_products(weights[:, None], lagged.at[0].set(0)[:, :series].mT, dates)[:, 0]
     means = _convolved(lagged[:, :, :series], weights) + from_later_data
-    return (sd * standard, means[:, count:], means[:, :count], parts), sample.checks(jnp.diag(root), noise, sd.size)
+    checks = sample.checks(sample.is_regular(root), noise, sd.size)
+    return (sd * standard, means[:, count:], means[:, :count], parts), checks
 
 
 def _convolved(coefficients: Float[Array, "t i j"], inputs: Float[Array, "t j"]) -> Float[Array, "t i"]:

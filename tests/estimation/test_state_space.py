@@ -127,7 +127,7 @@ def test_a_fixed_economy_is_not_solved_again_at_each_call(solved, responses, gap
     def of(source):
         return lambda rho: jh.log_likelihood(source, shocks_of(rho), gaps, measurement_sd=NOISE, horizon=HORIZON)
 
-    assert " lu " not in str(jax.make_jaxpr(of(solved))(0.8))
+    assert "= lu " not in str(jax.make_jaxpr(of(solved))(0.8))
     batch = jax.jit(jax.vmap(of(solved)))(jnp.array([0.8, 1.0]))
     assert_allclose([batch[0], of(solved)(0.8), of(responses)(0.8)], kalman(gaps)[0], rtol=1e-9)
     assert np.isnan(batch[1])

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float
 
@@ -17,6 +18,11 @@ Panel = Float[Array, "dates series"]
 Seen = Bool[Array, "dates series"]
 Root = Float[Array, "dates*series dates*series"]
 
+# The most of a forecast error's variance that may be due to truncation. Where capital accumulates investment, the exact
+# relation gives 0.2 to 60. With measurement error, 0.07 went with log densities 0.2 off, and 0.45 with 1.5 off.
+_MAX_TRUNCATION_SHARE = 0.1
+_PATHS = 8  # enough to estimate that share within a factor of two or so
+
 
 class Sample(NamedTuple):
     """Data with their autocovariances. A missing value becomes an independent standard normal, observed at zero."""
@@ -24,11 +30,16 @@ class Sample(NamedTuple):
     lagged: Lagged
     values: Panel
     seen: Seen
+    truncation: Float[Array, "dates paths series"]
+    """Simulated paths of the error that the finite horizon leaves in each series."""
 
     @classmethod
     def of(cls, process: MovingAverage, data: Panel, noise: Float[Array, " series"]) -> "Sample":
         seen = ~jnp.isnan(data)
-        return cls(process.autocovariances(len(data)).at[0].add(jnp.diag(noise**2)), jnp.where(seen, data, 0), seen)
+        dates, series = data.shape
+        lagged = process.autocovariances(dates).at[0].add(jnp.diag(noise**2))
+        errors = process.truncation_paths(dates, _PATHS)[:, :, :series]
+        return cls(lagged, jnp.where(seen, data, 0), seen, errors * seen[:, None])
 
     def root(self) -> Root:
         """The Cholesky factor of the covariance `V` of all observations, date by date."""
@@ -44,47 +55,58 @@ class Sample(NamedTuple):
         """`V^-1 y`. The expectation of anything, given the data, is its covariance with them times these."""
         return cho_solve((root, True), self.values.ravel()).reshape(self.values.shape)
 
-    def checks(self, pivots: Array, noise: Float[Array, " series"], shocks: int) -> tuple[Check, ...]:
-        """`pivots` is the diagonal of the root."""
-        singular = (
-            "The data's covariance is singular: some series are exact functions of the others. Observe no more series "
-            "than there are shocks, or give measurement_sd=."
-        )
+    def is_regular(self, root: Root) -> Bool[Array, ""]:
+        """Whether every observation is uncertain, given those before it, by more than the solution's own error.
+
+        The squared diagonal of the root holds the variances of those forecast errors. Where a series is an exact
+        function of others, such as capital of past investment, all that is left there is rounding or truncation.
+        """
         variance = jnp.where(self.seen, jnp.diag(self.lagged[0]), 1).ravel()
+        rounding = max(1e-12, 100 * float(jnp.finfo(root.dtype).eps)) * variance
+        whitened = solve_triangular(root, self.truncation.mT.reshape(len(root), -1), lower=True)
+        return jnp.all((jnp.diag(root) ** 2 > rounding) & (jnp.mean(whitened**2, axis=1) < _MAX_TRUNCATION_SHARE))
+
+    def checks(self, regular: Bool[Array, ""], noise: Float[Array, " series"], shocks: int) -> tuple[Check, ...]:
+        singular = (
+            "The data's covariance is singular: some series are exact functions of the others or of their past, as "
+            "far as the horizon can tell. Observe no more series than there are shocks, leave out any that follows "
+            "from an identity, or give measurement_sd=. If you gave a tiny one, raise it or horizon=."
+        )
         too_many = jnp.sum(jnp.all(self.seen, axis=0) & (noise == 0)) > shocks
         infinite = "The data hold infinity. Mark a missing value with NaN."
         return (
             Check(~jnp.isinf(self.values), Status.INVALID_INPUT, infinite),
             Check(noise >= 0, Status.INVALID_INPUT, "measurement_sd must be 0 or more."),
-            Check((pivots**2 > 1e-12 * variance) & ~too_many, Status.NOT_FINITE, singular),
+            Check(regular & ~too_many, Status.NOT_FINITE, singular),
         )
 
 
 @jax.custom_jvp
-def log_density(sample: Sample) -> tuple[Float[Array, ""], Float[Array, " dates*series"]]:
-    """The log density of what was seen, and the diagonal of the root, which is for checks and has no derivative."""
+def log_density(sample: Sample) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """The log density of what was seen, and whether its covariance is regular."""
     return _density_from(sample, sample.root())
 
 
 def _density_from(sample: Sample, root: Root) -> tuple[Array, Array]:
-    standardised, pivots = solve_triangular(root, sample.values.ravel(), lower=True), jnp.diag(root)
+    standardised = solve_triangular(root, sample.values.ravel(), lower=True)
     constant = jnp.sum(sample.seen) * jnp.log(2 * jnp.pi)
-    return -(standardised @ standardised + constant) / 2 - jnp.sum(jnp.log(pivots)), pivots
+    return -(standardised @ standardised + constant) / 2 - jnp.sum(jnp.log(jnp.diag(root))), sample.is_regular(root)
 
 
 @log_density.defjvp
 @full_precision
 def _log_density_jvp(
     primals: tuple[Sample], tangents: tuple[Sample]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+) -> tuple[tuple[Array, Array], tuple[Array, np.ndarray]]:
     """With `w = V^-1 y` the change is `tr((w w' - V^-1) dV) / 2 - w' dy`. That avoids Cholesky's slow rule."""
     (sample,), (change,) = primals, tangents
     root = sample.root()
-    (value, pivots), weights = _density_from(sample, root), sample.weights(root)[:, :, None]
+    value, regular = _density_from(sample, root)
+    weights = sample.weights(root)[:, :, None]
     inverse = jax.lax.cond(jnp.all(sample.seen), _inverse_by_lag, _inverse_by_lag_with_gaps, root, sample.seen)
     slopes = (lagged_products(weights, weights, len(weights)) - inverse).at[0].divide(2)
     moved = jnp.sum(slopes * change.lagged) - jnp.sum(weights[:, :, 0] * change.values)
-    return (value, pivots), (moved, jnp.zeros_like(pivots))
+    return (value, regular), (moved, np.zeros((), jax.dtypes.float0))
 
 
 def _inverse_by_lag(root: Root, seen: Seen) -> Lagged:

@@ -61,5 +61,5 @@ def _log_likelihood(
     process: MovingAverage, data: Panel, noise: Float[Array, " series"]
 ) -> tuple[Float[Array, ""], tuple[Check, ...]]:
     sample = Sample.of(process, data, noise)
-    value, pivots = log_density(sample)
-    return value, sample.checks(pivots, noise, process.persistence.size)
+    value, regular = log_density(sample)
+    return value, sample.checks(regular, noise, process.persistence.size)

@@ -40,6 +40,8 @@ class MovingAverage(NamedTuple):
 
     early: Float[Array, "horizon variables shocks"]
     persistence: Float[Array, " shocks"]
+    truncation: Float[Array, "horizon variables shocks"]
+    """How `early` would change if the horizon were a tenth shorter: a generous estimate of its error."""
 
     def responses(self, periods: int) -> Float[Array, "periods variables shocks"]:
         """The coefficients on an innovation 0 to `periods - 1` periods later."""
@@ -56,6 +58,13 @@ class MovingAverage(NamedTuple):
         beyond = powers(self.persistence, count) * self.persistence**2 / (1 - self.persistence**2)
         within = lagged_products(self.responses(len(self.early) + count - 1), self.early, count)
         return within + jnp.einsum("ks,is,js->kij", beyond, last, last)
+
+    def truncation_paths(self, dates: int, paths: int) -> Float[Array, "dates paths variables"]:
+        """The error that `truncation` leaves in each variable, simulated with the same innovations at every call."""
+        periods = len(self.truncation) + dates
+        responses = without_gradient(self._replace(early=self.truncation)).responses(periods)
+        latest_first = np.random.default_rng(0).normal(size=(periods, paths, self.persistence.size))
+        return lagged_products(jnp.asarray(latest_first, responses.dtype), responses, dates)[::-1]
 
 
 def lagged_products(
@@ -137,7 +146,8 @@ def _moving_average(
     kept = np.arange(horizon)[:, None, None] + _step_starts(horizon) < cuts[:, None]
     effects = jnp.sum(jnp.where(kept[:, :, None, None], news[:, None], 0), axis=-1)
     early = jax.lax.scan(lambda old, new: (x := persistence * old + new, x), jnp.zeros_like(effects[0]), effects)[1]
-    squares = without_gradient(jax.vmap(lambda x: MovingAverage(x, persistence).squares(), 1)(early))
+    process = MovingAverage(early[:, 0], persistence, early[:, 1] - early[:, 0])
+    squares = without_gradient(jax.vmap(lambda x: process._replace(early=x).squares(), 1)(early))
     late = jnp.max(jnp.sum(jnp.abs(squares[1:] - squares[0]), axis=(1, 3)), axis=0)
     variance = jnp.sum(squares[0], axis=(0, 2))
     checks = [check for shock in shocks for check in shock.checks]
@@ -148,7 +158,7 @@ def _moving_average(
         )
         faded = ~(late[k] > _LATE_VARIANCE * variance[k] + 1e-12 * jnp.max(variance))
         checks.append(Check(faded, Status.HORIZON_TOO_SHORT, message, share=late[k] / variance[k]))
-    return MovingAverage(early[:, 0], persistence), tuple(checks)
+    return process, tuple(checks)
 
 
 def powers(base: Float[Array, " shocks"], count: int) -> Float[Array, "count shocks"]:
