@@ -1,7 +1,10 @@
 """Data that have no likelihood are refused, and dates and gaps are read however they are written."""
 
+import io
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
@@ -64,3 +67,56 @@ def test_measurement_error_must_exceed_the_error_of_the_horizon():
         jh.log_likelihood(accumulation(), SHOCKS, data, measurement_sd={"K": 1e-5})
     found = jh.log_likelihood(accumulation(), SHOCKS, data, measurement_sd={"K": 0.05})
     assert_allclose(found, exact_density(data, 0.05), atol=1e-3)
+
+
+QUARTERS = pd.period_range("1999Q2", periods=12, freq="Q")
+STARTS = QUARTERS.to_timestamp()
+INDEXES = {
+    "periods": QUARTERS,
+    "mid-quarter": STARTS + pd.DateOffset(months=1, days=14),
+    "exact middles": STARTS + (QUARTERS.to_timestamp(how="end") - STARTS) / 2,
+    "mid-month": pd.date_range("2001-01-01", periods=12, freq="MS") + pd.Timedelta(days=14),
+    "business days": pd.bdate_range("2001-01-01", periods=12),
+    "business days as text": pd.bdate_range("2001-01-01", periods=12).astype(str),
+    "date objects": pd.Index(STARTS.date),
+    "categories": pd.CategoricalIndex(QUARTERS),
+    "year and quarter": pd.MultiIndex.from_arrays([QUARTERS.year, QUARTERS.quarter]),
+    "country and date": pd.MultiIndex.from_product([["US"], STARTS]),
+    "counts": pd.Index([f"t{date}" for date in DATE]),
+    **{form: STARTS.strftime(form) for form in ("%Y-%m-%d", "%m/%d/%Y", "%d/%m/%Y", "%d%b%Y", "%b-%y", "%YM%m")},
+    **{form: QUARTERS.strftime(form) for form in ("%YQ%q", "%Y Q%q", "Q%q %Y", "%Y:%q", "%Y.%q", "%d.%m.%Y")},
+}
+
+
+def likelihood_of(data):
+    return jh.log_likelihood(accumulation(), SHOCKS, data)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("index", INDEXES.values(), ids=INDEXES)
+def test_dates_in_any_form_are_read_if_even_and_refused_if_not(index):
+    data = pd.DataFrame({"I": INVESTMENT}, index)
+    assert likelihood_of(data) == likelihood_of({"I": INVESTMENT})
+    for rows in (DATE[DATE != 1], DATE[DATE != 3], DATE[::-1], np.r_[DATE, 11], [1, 0]):
+        with pytest.raises(jh.SolveError, match="dates do not rise in equal steps"):
+            likelihood_of(data.iloc[rows])
+
+
+def test_a_refusal_names_the_dates():
+    data = pd.DataFrame({"I": INVESTMENT}, QUARTERS.astype(str))
+    with pytest.raises(jh.SolveError, match="2000Q2 follows 1999Q4"):
+        likelihood_of(data.drop("2000Q1"))
+    with pytest.raises(jh.SolveError, match="equal steps"):
+        likelihood_of(data.set_axis(STARTS).drop("2000-01-01").to_xarray())
+    with pytest.raises(jh.SolveError, match=r"'spring' to 'autumn', cannot be read as dates.*reset_index"):
+        likelihood_of(data[:2].set_axis(["spring", "autumn"]))
+
+
+@pytest.mark.parametrize("mark", [".", "", "..", ":", "ND", " NA"])
+def test_a_publishers_mark_for_a_missing_value_is_a_gap(mark):
+    text = f"DATE,I\n2000-01-01,0.01\n2000-04-01,{mark}\n2000-07-01,-0.02\n"
+    expected = likelihood_of({"I": [0.01, np.nan, -0.02]})
+    assert likelihood_of(pd.read_csv(io.StringIO(text), index_col=0)) == expected
+    assert likelihood_of({"I": [0.01, None, -0.02]}) == expected
+    with pytest.raises(jh.SolveError, match=r"'1,500'.*decimal="):
+        likelihood_of({"I": ["1,500", mark]})
