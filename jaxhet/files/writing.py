@@ -29,7 +29,10 @@ def atomic_write(path: pathlib.Path) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
         partial.replace(target)
     except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from error
+        # Windows will not replace a file that another program holds open.
+        held = isinstance(error, PermissionError) and partial.exists()
+        remedy = ". If a spreadsheet has the file open, close it and try again" if held else ""
+        raise OSError(error.errno, f"{error.strerror}{remedy}", str(path)) from error
     finally:
         partial.unlink(missing_ok=True)
 

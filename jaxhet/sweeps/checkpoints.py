@@ -68,7 +68,7 @@ class Checkpoint:
             if not taken:
                 raise CheckpointError(
                     f"The checkpoint {folder} is in use by another sweep. Wait for that to end, or use another "
-                    "folder. read_sweep gives its rows so far."
+                    f"folder. read_sweep gives its rows so far. If none is running, delete {folder / '.lock'}."
                 )
             yield cls(folder)
 
