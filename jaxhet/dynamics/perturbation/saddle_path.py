@@ -28,7 +28,8 @@ def saddle_path(
     if stable > states:
         raise SolveError(
             f"The economy has many stable solutions: {stable - states} more stable root(s) than predetermined "
-            "variables. Something must pin down expectations, such as a policy rule that responds more strongly.",
+            "variables. Something must pin down expectations, such as a policy rule that is neither too weak nor too "
+            "strong.",
             Status.MANY_STABLE_SOLUTIONS,
         )
     if stable < states:

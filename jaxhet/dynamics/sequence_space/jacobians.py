@@ -306,8 +306,9 @@ class Markets(NamedTuple):
         )
         many = (
             "The economy has many stable solutions: the more distant an event, the more it matters today. Something "
-            "must pin down expectations, such as a policy rule that responds more strongly. (If only the stability of "
-            "a stock does so, as in the fiscal theory of prices, a finite horizon cannot see it: use perturb.)"
+            "must pin down expectations, such as a policy rule that is neither too weak nor too strong. (If only the "
+            "stability of a stock does so, as in the fiscal theory of prices, a finite horizon cannot see it: use "
+            "perturb.)"
         )
         none = (
             "The economy has no stable solution: a disturbance grows without bound. Look for a stock that nothing "
