@@ -25,6 +25,7 @@ from jaxhet.estimation.result import EstimationWarning, Posterior, diagnose, poo
 _STARTS = 4
 _MOST_TRIES = 200
 _RIVAL_GAP = 5.0  # another peak matters if its log density is within this of the highest
+_ON_BOUND = 0.01  # a mode is on a prior's bound if it is nearer than this share of a typical draw's distance
 
 
 def estimate(
@@ -90,7 +91,9 @@ def estimate(
 
     doubts = _doubt_of_curvature(density, centre, bend)
     root = np.full_like(bend.root, np.nan) if doubts else bend.root
-    spread = np.asarray(jax.jit(jax.jacfwd(functools.partial(entries_at, density)))(centre.position)) @ root
+    slopes = jax.jit(jax.jacfwd(functools.partial(entries_at, density)))
+    spread = np.asarray(slopes(centre.position)) @ root
+    bounds = _doubt_of_bounds(density, mode, np.asarray(slopes(mode.position)) @ root, spread)
     rivals = _rival(density, evaluate, centre, [point for point, _ in peaks[1:]])
     volume = np.nan if doubts else np.linalg.slogdet(np.sqrt(2 * np.pi) * root)[1]
     posterior = Posterior(
@@ -104,7 +107,7 @@ def estimate(
         r_hat={},
         effective_draws={},
         statistics={},
-        warnings=(*doubts, *rivals),
+        warnings=(*doubts, *bounds, *rivals),
     )
     if draws:
         settings, runs = Settings(warmup, float(acceptance), forward), []
@@ -181,6 +184,18 @@ def _doubt_of_curvature(density: LogPosterior, centre: Point, bend: Curvature) -
             "says more, or a finer grid."
         ]
     return []
+
+
+def _doubt_of_bounds(density: LogPosterior, mode: Point, spread_at_mode: Matrix, spread: Matrix) -> list[str]:
+    """A warning if the mode lies on a bound of a prior, where the map from positions to parameters goes flat."""
+    on_bound = np.linalg.norm(spread_at_mode, axis=1) < _ON_BOUND * np.linalg.norm(spread, axis=1)
+    entries = zip(density.layout.labels, np.asarray(entries_at(density, mode.position)), on_bound, strict=True)
+    places = ", ".join(f"{label} = {value:.4g}" for label, value, is_on in entries if is_on)
+    message = (
+        f"The mode is on an edge: the bound of the prior, at {places}. The posterior is one-sided there, so the "
+        "standard errors and the marginal likelihood are rough. Widen the prior, or describe the posterior by draws."
+    )
+    return [message] if places else []
 
 
 def _rival(density: LogPosterior, evaluate: Evaluate, centre: Point, others: Sequence[Point]) -> list[str]:

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import jax.numpy as jnp
+
 from jaxhet.core.extras import load
 from jaxhet.core.status import SolveError
 
@@ -52,7 +54,7 @@ def inverse_gamma(mean: float, sd: float, *, kind: int = 1) -> Prior:
         raise SolveError(f"kind must be 1 or 2; got {kind!r}.")
     distributions = load("numpyro.distributions")
     if kind == 2:
-        shape = 2 + (mean / sd) ** 2
+        shape = jnp.asarray(2 + (mean / sd) ** 2)  # as a Python float, it would make an infinite variance an error
         return distributions.InverseGamma(shape, mean * (shape - 1))
 
     from jaxhet.estimation.root_inverse_gamma import RootInverseGamma

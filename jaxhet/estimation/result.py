@@ -82,9 +82,22 @@ class Posterior:
         return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
     def to_arviz(self) -> Any:
-        """The draws and the sampler's statistics, for ArviZ's plots and summaries."""
-        arviz, groups = load("arviz"), {"posterior": self._sampled(), "sample_stats": self.statistics}
-        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+        """Convert the draws and the sampler's statistics, for ArviZ's plots and summaries.
+
+        Returns:
+            ArviZ's `InferenceData`, or from ArviZ 1 on a `DataTree`. That takes a slash in a name for a path, so
+            there `K/Y` is called `K_over_Y`.
+
+        Raises:
+            SolveError: If the estimation stopped at the mode.
+        """
+        arviz = load("arviz")
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=self._sampled(), sample_stats=self.statistics)
+        draws = {name.replace("/", "_over_"): x for name, x in self._sampled().items()}
+        if len(draws) < len(self.draws):
+            raise SolveError("Two parameters have the same name once / is written as _over_. Rename one.")
+        return arviz.from_dict({"posterior": draws, "sample_stats": self.statistics})
 
     def _sampled(self) -> dict[str, np.ndarray]:
         if not self.draws:
@@ -125,6 +138,7 @@ def _family(prior: Prior) -> str:
 
 def _prior_moment(prior: Prior, which: int) -> np.ndarray:
     """The mean or the s.d., from a formula if NumPyro has one, and otherwise from a sample."""
+    prior = jax.tree.map(jnp.asarray, prior)  # Python's floats raise an error where a moment is infinite
     try:
         moment = np.sqrt(prior.variance) if which else prior.mean
     except NotImplementedError:

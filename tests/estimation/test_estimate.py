@@ -218,9 +218,62 @@ def test_a_mode_on_an_edge_has_no_laplace_approximation():
 
 
 def test_a_mode_at_the_end_of_a_prior_is_found():
-    posterior = jh.estimate(lambda p: 9 * jnp.log(p["x"]), {"x": dist.Uniform(0, 1)}, draws=0)
+    with pytest.warns(jh.EstimationWarning, match="on an edge: the bound of the prior, at x = 1"):
+        posterior = jh.estimate(lambda p: 9 * jnp.log(p["x"]), {"x": dist.Uniform(0, 1)}, draws=0)
     assert_allclose(posterior.mode["x"], 1, atol=1e-6)
     assert_allclose(posterior.log_marginal_likelihood, special.betaln(10, 1), atol=0.1)
+
+
+def test_each_parameter_on_a_bound_is_named_and_none_that_is_only_near_one():
+    def likelihood(p):
+        return -((p["near"] - 0.001) ** 2) / 2e-6 - 30 * p["lower"] - p["level"] ** 2
+
+    priors = {
+        "near": dist.Uniform(0, 1),
+        "lower": dist.TruncatedNormal(1, 1, low=0.5),
+        "level": dist.HalfNormal(1),  # the density has no slope at its bound
+    }
+    with pytest.warns(jh.EstimationWarning, match=r"prior, at lower = 0.5, level = [^,]*\. The"):
+        assert not jh.estimate(likelihood, priors, draws=0).ok
+
+
+def test_priors_with_an_infinite_sd_print():
+    priors = {
+        "first": jh.priors.inverse_gamma(0.1, np.inf),
+        "second": jh.priors.inverse_gamma(0.1, np.inf, kind=2),
+        "own": dist.InverseGamma(2.0, 0.1),
+    }
+    assert priors["second"].variance == np.inf
+    posterior = jh.estimate(lambda p: 0 * p["own"], priors, draws=0)
+    assert_allclose(posterior.mode["second"], 0.1 / 3, rtol=1e-4)
+    assert [line.split()[2:4] for line in repr(posterior).splitlines()[3:6]] == [["0.1", "inf"]] * 3
+
+
+def test_a_ratio_keeps_its_draws_in_arviz():
+    with warnings.catch_warnings(action="ignore"):
+        posterior = jh.estimate(lambda p: -(p["K/Y"] ** 2), {"K/Y": dist.Normal()}, draws=8, chains=2, warmup=0)
+    ((name, draws),) = posterior.to_arviz().posterior.data_vars.items()
+    assert name in ("K/Y", "K_over_Y")
+    assert_allclose(draws, posterior.draws["K/Y"])
+
+
+def test_a_rule_that_is_too_strong_is_not_told_to_be_stronger():
+    class Forecasts(jh.Economy):
+        """A rule in expected inflation is determinate for `1 < phi < 1 + 2 (1 + beta) / kappa`, here 8.96."""
+
+        u: float = 0.0
+
+        def guess(self):
+            return {"x": 0.0, "pi": 0.0}
+
+        def conditions(self, past, now, future, totals):
+            return {
+                "demand": now["x"] - future["x"] + (9 - 1) * future["pi"] + self.u,
+                "prices": now["pi"] - 0.99 * future["pi"] - 0.5 * now["x"],
+            }
+
+    with pytest.raises(jh.SolveError, match=r"many stable solutions.*too strong"):
+        jh.jacobians(jh.equilibrium(Forecasts()), ["u"])
 
 
 def test_a_second_peak_is_a_warning():
