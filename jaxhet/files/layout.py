@@ -17,6 +17,7 @@ DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 50
 _SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|[A-Z/0]+[!?]|##+[,;\t])")
 _NAME = re.compile(r"([^\W\d][\w.\[\]]*)?")
+_GAP = re.compile(r"\t|(?<!\d)\s|\s(?!\d)")  # a no-break space between digits groups thousands
 _QUOTED_FIRST = re.compile(r'\s*"')
 
 Row = tuple[int, list[str]]
@@ -47,7 +48,7 @@ def _is_comment(line: str) -> bool:
 
 def _reader(lines: Iterable[str], delimiter: str) -> Any:
     if delimiter == " ":
-        lines = (line.strip().replace("\t", " ") + "\n" for line in lines)
+        lines = (_GAP.sub(" ", line.strip()) + "\n" for line in lines)
     return csv.reader(lines, delimiter=delimiter.replace("\n", "\x1f"), skipinitialspace=True)
 
 

@@ -15,8 +15,9 @@ MAX_BYTES = 10_000_000
 # A column with one of these headings is text, even if it holds numbers.
 LABELS = ("label", "name", "scenario", "note", "notes", "comment", "description", "source")
 
+_UTF_8 = ["ascii", "utf_8"]
 # A table has too few words to tell one single-byte code page from another, so only the commonest are candidates.
-_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "cp932", "latin_1"]
+_ENCODINGS = [*_UTF_8, "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "cp932", "latin_1"]
 # The library's default of 0.2 suits prose. Tables dense with symbols score up to 2.4, and UTF-16 read as UTF-8 3.7.
 _MAX_CHAOS = 3.0
 NAME_THE_ENCODING = "name the file's encoding with encoding= or --encoding, or save it as UTF-8."
@@ -76,7 +77,7 @@ def _detect_encoding(data: bytes) -> str:
     matches = charset_normalizer.from_bytes(
         data, threshold=_MAX_CHAOS, cp_isolation=_ENCODINGS, preemptive_behaviour=False
     )
-    ranked = sorted(matches, key=lambda one: (one.encoding != "utf_8", one.chaos, _ENCODINGS.index(one.encoding)))
+    ranked = sorted(matches, key=lambda one: (one.encoding not in _UTF_8, one.chaos, _ENCODINGS.index(one.encoding)))
     if not ranked:
         raise UnicodeError
     return ranked[0].encoding

@@ -95,6 +95,14 @@ def test_a_setting_in_a_table_is_not_taken_for_a_label(jaxhet, tmp_path, column,
     assert code == 2 and message in errors
 
 
+@pytest.mark.parametrize(("command", "flag"), [("sweep", "--parameters"), ("calibrate", "--targets")])
+def test_a_table_is_read_in_the_encoding_that_is_named(jaxhet, tmp_path, command, flag):
+    (tmp_path / "table.csv").write_bytes("для\n1\n".encode("cp1251"))
+    arguments = [command, *SMALL, flag, tmp_path / "table.csv", "--out", tmp_path / "out"]
+    code, _, errors = jaxhet(*arguments, "--encoding", "cp1251")
+    assert code == 2 and "'для'" in errors
+
+
 def test_unreachable_targets_exit_with_four_and_write_no_model(jaxhet, tmp_path, monkeypatch):
     class Saver(jh.Economy):
         beta: float
