@@ -68,7 +68,7 @@ def variance_decomposition(
     total = jnp.sum(parts, axis=-1, keepdims=True)
     # What moves only by rounding error has no shares. Its size is judged against its own variance and the largest.
     overall = jnp.sum(process.squares(), axis=(0, 2))
-    moves = total[..., 0] > jnp.maximum(1e-20 * overall, 1e-28 * jnp.max(overall))
+    moves = process.moved & (total[..., 0] > jnp.maximum(1e-20 * overall, 1e-28 * jnp.max(overall)))
     still = "No shock moves {}, or none does so soon, so its variance has no shares. Leave it out, or raise ahead=."
     checks += tuple(
         Check(moves[..., k], Status.UNDEFINED_MOMENT, still.format(escape(repr(name)))) for k, name in enumerate(names)
@@ -136,7 +136,7 @@ def _smooth(
     lagged = process._replace(early=jnp.concatenate([process.early, own], axis=1)).autocovariances(dates)
     from_later_data = lagged_products(weights[:, None], lagged.at[0].set(0)[:, :series].mT, dates)[:, 0]
     means = _convolved(lagged[:, :, :series], weights) + from_later_data
-    checks = sample.checks(sample.is_regular(root), noise, sd.size)
+    checks = sample.checks(sample.is_regular(root), noise, process)
     return (sd * standard, means[:, count:], means[:, :count], parts), checks
 
 

@@ -55,6 +55,17 @@ def test_data_that_obey_the_identity_have_no_density_or_gradient_either():
     assert np.isnan(jax.jit(jax.value_and_grad(likelihood))(0.01)).all()
 
 
+def test_a_series_that_only_rounding_moves_has_no_density_and_no_shares():
+    responses = accumulation() | {"excess": {"u": 1e-13 * np.eye(300), "v": np.zeros((300, 300))}}
+    data = {"I": INVESTMENT, "excess": CAPITAL}
+    with pytest.raises(jh.SolveError, match="no shock moves column 2"):
+        jh.log_likelihood(responses, SHOCKS, data)
+    with pytest.raises(jh.SolveError, match="No shock moves 'excess'"):
+        jh.variance_decomposition(responses, SHOCKS, "excess")
+    expected = exact_density({"I": INVESTMENT, "K": np.nan * CAPITAL}) + stats.norm.logpdf(CAPITAL, 0, 0.1).sum()
+    assert_allclose(jh.log_likelihood(responses, SHOCKS, data, measurement_sd={"excess": 0.1}), expected, rtol=1e-9)
+
+
 @pytest.mark.parametrize("overlap", [0, 1])
 def test_a_series_may_take_over_from_another(overlap):
     data = {"I": np.where(DATE - overlap < 6, INVESTMENT, np.nan), "K": np.where(DATE >= 6, CAPITAL, np.nan)}
@@ -100,6 +111,13 @@ def test_dates_in_any_form_are_read_if_even_and_refused_if_not(index):
     for rows in (DATE[DATE != 1], DATE[DATE != 3], DATE[::-1], np.r_[DATE, 11], [1, 0]):
         with pytest.raises(jh.SolveError, match="dates do not rise in equal steps"):
             likelihood_of(data.iloc[rows])
+
+
+def test_data_with_no_value_are_refused():
+    with pytest.raises(jh.SolveError, match="Every value of the data is missing"):
+        likelihood_of(pd.DataFrame({"I": INVESTMENT}, QUARTERS.astype(str)).reindex(STARTS))
+    with pytest.raises(jh.SolveError, match="check sep="):
+        likelihood_of(pd.read_csv(io.StringIO("DATE;I\n2000;0.1\n"), index_col=0))
 
 
 def test_a_refusal_names_the_dates():

@@ -1,6 +1,6 @@
 """The density of a stationary Gaussian vector series, whose covariance is block Toeplitz."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -66,17 +66,24 @@ class Sample(NamedTuple):
         whitened = solve_triangular(root, self.truncation.mT.reshape(len(root), -1), lower=True)
         return jnp.all((jnp.diag(root) ** 2 > rounding) & (jnp.mean(whitened**2, axis=1) < _MAX_TRUNCATION_SHARE))
 
-    def checks(self, regular: Bool[Array, ""], noise: Float[Array, " series"], shocks: int) -> tuple[Check, ...]:
+    def checks(
+        self, regular: Bool[Array, ""], noise: Float[Array, " series"], process: MovingAverage
+    ) -> tuple[Check, ...]:
         singular = (
             "The data's covariance is singular: some series are exact functions of the others or of their past, as "
             "far as the horizon can tell. Observe no more series than there are shocks, leave out any that follows "
             "from an identity, or give measurement_sd=. If you gave a tiny one, raise it or horizon=."
         )
-        too_many = jnp.sum(jnp.all(self.seen, axis=0) & (noise == 0)) > shocks
+        too_many = jnp.sum(jnp.all(self.seen, axis=0) & (noise == 0)) > process.persistence.size
+        varies = process.moved[: noise.size] | (noise > 0) | ~jnp.any(self.seen, axis=0)
+        constant = "The data's covariance is singular: no shock moves column {k}. Drop it, or give measurement_sd=."
         infinite = "The data hold infinity. Mark a missing value with NaN."
+        empty = "Every value of the data is missing. If you aligned or reindexed them, check that the dates match."
         return (
             Check(~jnp.isinf(self.values), Status.INVALID_INPUT, infinite),
+            Check(jnp.any(self.seen), Status.INVALID_INPUT, empty),
             Check(noise >= 0, Status.INVALID_INPUT, "measurement_sd must be 0 or more."),
+            Check(varies, Status.NOT_FINITE, constant, k=jnp.argmin(varies) + 1),
             Check(regular & ~too_many, Status.NOT_FINITE, singular),
         )
 
@@ -95,9 +102,7 @@ def _density_from(sample: Sample, root: Root) -> tuple[Array, Array]:
 
 @log_density.defjvp
 @full_precision
-def _log_density_jvp(
-    primals: tuple[Sample], tangents: tuple[Sample]
-) -> tuple[tuple[Array, Array], tuple[Array, np.ndarray]]:
+def _log_density_jvp(primals: tuple[Sample], tangents: tuple[Sample]) -> tuple[tuple[Array, Array], tuple[Array, Any]]:
     """With `w = V^-1 y` the change is `tr((w w' - V^-1) dV) / 2 - w' dy`. That avoids Cholesky's slow rule."""
     (sample,), (change,) = primals, tangents
     root = sample.root()

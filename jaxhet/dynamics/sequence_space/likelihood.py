@@ -62,4 +62,4 @@ def _log_likelihood(
 ) -> tuple[Float[Array, ""], tuple[Check, ...]]:
     sample = Sample.of(process, data, noise)
     value, regular = log_density(sample)
-    return value, sample.checks(regular, noise, process.persistence.size)
+    return value, sample.checks(regular, noise, process)

@@ -19,7 +19,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxhet.core.parameters import Named, escape, whole_number, without_gradient
 from jaxhet.core.precision import filter_jit, jit
@@ -33,6 +33,8 @@ from jaxhet.economies import Equilibrium
 # The most of a variable's variance that may depend on the last tenth of the horizon.
 _LATE_VARIANCE = 1e-3
 _STEPS = 10
+# Per unit of a shock. A market that clears by Walras's law responds by about 1e-13.
+_SMALLEST_RESPONSE = 1e-10
 
 
 class MovingAverage(NamedTuple):
@@ -42,6 +44,8 @@ class MovingAverage(NamedTuple):
     persistence: Float[Array, " shocks"]
     truncation: Float[Array, "horizon variables shocks"]
     """How `early` would change if the horizon were a tenth shorter: a generous estimate of its error."""
+    moved: Bool[Array, " variables"]
+    """Whether any shock moves the variable by more than rounding error."""
 
     def responses(self, periods: int) -> Float[Array, "periods variables shocks"]:
         """The coefficients on an innovation 0 to `periods - 1` periods later."""
@@ -146,7 +150,9 @@ def _moving_average(
     kept = np.arange(horizon)[:, None, None] + _step_starts(horizon) < cuts[:, None]
     effects = jnp.sum(jnp.where(kept[:, :, None, None], news[:, None], 0), axis=-1)
     early = jax.lax.scan(lambda old, new: (x := persistence * old + new, x), jnp.zeros_like(effects[0]), effects)[1]
-    process = MovingAverage(early[:, 0], persistence, early[:, 1] - early[:, 0])
+    sd = jnp.stack([shock.sd for shock in shocks])
+    moved = jnp.any(jnp.abs(early[:, 0]) > _SMALLEST_RESPONSE * sd, axis=(0, 2))
+    process = MovingAverage(early[:, 0], persistence, early[:, 1] - early[:, 0], moved)
     squares = without_gradient(jax.vmap(lambda x: process._replace(early=x).squares(), 1)(early))
     late = jnp.max(jnp.sum(jnp.abs(squares[1:] - squares[0]), axis=(1, 3)), axis=0)
     variance = jnp.sum(squares[0], axis=(0, 2))

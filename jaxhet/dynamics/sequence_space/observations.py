@@ -35,8 +35,10 @@ def observations(data: Data, measurement_sd: Mapping[str, ArrayLike] | None) -> 
     """Checks the data's shape and dates, and the names in `measurement_sd`."""
     if not (isinstance(data, Mapping) or (hasattr(data, "columns") and hasattr(data, "items"))):
         raise SolveError(f"data must be a dict of series by name, or a pandas DataFrame; got {type(data).__name__}.")
-    # An xarray has its dates in coords.
-    columns: list[tuple[str, Any]] = [(name, x.to_pandas() if hasattr(x, "coords") else x) for name, x in data.items()]
+    given: list[tuple[str, Any]] = list(data.items())
+    columns = [(name, x.to_pandas() if hasattr(x, "coords") else x) for name, x in given]  # an xarray's dates too
+    if not columns:
+        raise SolveError("data needs one or more series, and has none. If it comes from pandas.read_csv, check sep=.")
     series = {name: _numbers(name, column) for name, column in columns}
     if len(series) != len(columns):
         raise SolveError("Two columns of the data have the same name. Keep one of them.")
