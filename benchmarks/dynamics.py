@@ -16,7 +16,6 @@ import numpy as np
 from timing import best_times
 
 import jaxhet as jh
-from jaxhet.numerics.compiling import unoptimised
 
 HORIZON = 300
 
@@ -38,7 +37,7 @@ def peer_economy(solved):
 
 def sequence_space_rows():
     """(work, our seconds, the peer's seconds, the largest gap between the two results)."""
-    solved = unoptimised(jh.equilibrium)(jh.models.krusell_smith(nodes=500), method=jh.Lottery())
+    solved = jh.equilibrium(jh.models.krusell_smith(nodes=500), method=jh.Lottery())
     household, model, steady = peer_economy(solved)
 
     def our_jacobians():
@@ -64,7 +63,7 @@ def sequence_space_rows():
 
 
 def perturbation_row(order, nodes):
-    solved = jax.block_until_ready(unoptimised(jh.equilibrium)(jh.models.investment_risk(nodes=nodes)))
+    solved = jax.block_until_ready(jh.equilibrium(jh.models.investment_risk(nodes=nodes)))
     shocks = {"delta": jh.Shock(sd=0.004923, third_moment=1.8755e-6)}
     outputs = {"gini": lambda people: jh.moments.gini(people, "assets")}
     seconds = []

@@ -87,7 +87,8 @@ if typing.TYPE_CHECKING:
         WarmGlow,
         crra_utility,
     )
-    from jaxhet.numerics.cache import setup
+    from jaxhet.runtime.cache import setup
+    from jaxhet.runtime.jit import jit
 
 __all__ = [
     "DEGM",
@@ -151,6 +152,7 @@ __all__ = [
     "grids",
     "impulse_responses",
     "jacobians",
+    "jit",
     "log_likelihood",
     "models",
     "moments",
@@ -174,7 +176,8 @@ __all__ = [
 
 # From the lowest layer up, so that a name brings in few layers above its own.
 _HOMES = (
-    "numerics.cache",
+    "runtime.jit",
+    "runtime.cache",
     "core.status",
     "chains",
     "households",

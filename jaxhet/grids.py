@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.core.parameters import as_float, whole_number
-from jaxhet.core.precision import jit
 from jaxhet.core.status import Check, SolveError, Status, require
+from jaxhet.runtime.jit import jit
 
 __all__ = ["affine_exponential", "exponential", "geometric", "power", "refined"]
 

@@ -1,5 +1,6 @@
 """Households and checks that several test files share."""
 
+import contextlib
 import json
 from pathlib import Path
 
@@ -50,3 +51,19 @@ class Bonds(jh.Economy):
 
     def conditions(self, past, now, future, totals):
         return {"bonds": totals["savings"] - self.debt}
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yields a list, to which the name of each program that XLA compiles is added."""
+    names = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

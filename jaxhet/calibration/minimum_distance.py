@@ -16,16 +16,14 @@ from jaxhet.calibration.problem import Bounds, Layout, Matrix, Point, Problem, V
 from jaxhet.calibration.result import CalibrationWarning, Fit, FitError, judge
 from jaxhet.core.display import progress_bar
 from jaxhet.core.parameters import flat
-from jaxhet.core.precision import jit
 from jaxhet.core.status import Status, unknown_name
 from jaxhet.core.tracing import Function, Program, require_concrete, trace, with_derivatives
-from jaxhet.numerics.compiling import on_cpu, quick_options
+from jaxhet.runtime.devices import on_cpu
+from jaxhet.runtime.jit import jit
 from jaxhet.sweeps.chunks import map_rows
 
 if TYPE_CHECKING:
     import optax
-
-_BRIEF_SIZE = 20_000
 
 
 def calibrate(
@@ -74,8 +72,7 @@ def calibrate(
     with progress_bar("Calibrating", None, progress) as report:
         program = trace(moments_of, problem.parameters.split(jnp.asarray(problem.starts[0])), problem.parameters.names)
         _check_moments(program.outputs, problem.moments)
-        brief = optimizer is None and program.largest * len(problem.starts) <= _BRIEF_SIZE
-        linearise = _compile(program, problem.parameters, problem.moments, not on_cpu(), brief)
+        linearise = _compile(program, problem.parameters, problem.moments, not on_cpu())
 
         def evaluate(trials: Matrix, wanted: list[int]) -> list[Point]:
             moments, jacobians = jax.device_get(linearise(trials, np.isin(np.arange(len(trials)), wanted)))
@@ -114,20 +111,15 @@ def _moment_vector(moments_of: Function, parameters: Layout, moments: Layout, ve
 
 
 @functools.lru_cache(maxsize=16)
-def _compile(program: Program, parameters: Layout, moments: Layout, vectorize: bool, brief: bool) -> Callable[..., Any]:
-    """Moments and their Jacobian at each wanted row of a matrix of parameters.
-
-    A `brief` search is over in less time than full optimisation would add to its compilation.
-    """
+def _compile(program: Program, parameters: Layout, moments: Layout, vectorize: bool) -> Callable[..., Any]:
+    """Moments and their Jacobian at each wanted row of a matrix of parameters."""
     as_vector = functools.partial(_moment_vector, program.function, parameters, moments)
 
     def linearise(vector: Array) -> tuple[Array, Array]:
         values, derivatives = with_derivatives(lambda given: as_vector(given["all"]), {"all": vector}, ["all"])
         return values, derivatives["all"]
 
-    return jax.jit(
-        functools.partial(map_rows, linearise, vectorize=vectorize), compiler_options=quick_options() if brief else None
-    )
+    return jit(functools.partial(map_rows, linearise, vectorize=vectorize))
 
 
 def _optax_search(

@@ -13,8 +13,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains.markov import MarkovChain
 from jaxhet.core.parameters import as_float, whole_number
-from jaxhet.core.precision import jit
 from jaxhet.core.status import Check, Status, require
+from jaxhet.runtime.jit import jit
 
 Discretized = tuple[Float[Array, " states"], Float[Array, "states states"]]
 

@@ -7,12 +7,10 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-import jax
-
-from jaxhet.cli.commands import Exit, say, solve
+from jaxhet.cli.commands import Exit, say
 from jaxhet.cli.parser import build_parser
 from jaxhet.core.status import SolveError
-from jaxhet.numerics.cache import setup
+from jaxhet.runtime.cache import setup
 
 __all__ = ["main"]
 
@@ -22,8 +20,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    if options.run is solve:
-        _compile_quickly()
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say(str(message))
         setup(cache=not options.no_cache)
@@ -47,11 +43,3 @@ def _run(options: argparse.Namespace) -> int:
     except KeyboardInterrupt:
         say("Interrupted.")
         return Exit.INTERRUPTED
-
-
-def _compile_quickly() -> None:
-    """Trade run time for compile time, which is nearly all of a single solve. The user's own XLA_FLAGS win."""
-    flags = "--xla_backend_optimization_level=0"
-    if jax.__version_info__ < (0, 11):  # a flag that XLA has dropped aborts the process
-        flags += " --xla_cpu_use_fusion_emitters=false"
-    os.environ.setdefault("XLA_FLAGS", flags)

@@ -25,7 +25,6 @@ from jaxhet.cli import moments
 from jaxhet.cli.model import Model, load_model, model_names
 from jaxhet.core.display import format_table, printable, progress_bar
 from jaxhet.core.limits import check_size
-from jaxhet.core.precision import jit
 from jaxhet.core.status import SolveError, Status, raise_on_failure
 from jaxhet.core.tracing import with_derivatives
 from jaxhet.economies import Equilibrium
@@ -33,6 +32,7 @@ from jaxhet.economies.grid_error import on_finer_grid
 from jaxhet.files.text import FileError, find_name, fold, match_name, parse_number
 from jaxhet.files.writing import atomic_write
 from jaxhet.replication import gallery
+from jaxhet.runtime.jit import filter_jit, jit
 from jaxhet.sweeps.chunks import derivative_name
 from jaxhet.sweeps.origins import Described
 
@@ -103,7 +103,7 @@ def solve(options: argparse.Namespace) -> Exit:
 def _grid_errors(solved: Equilibrium, found: Mapping[str, Array]) -> dict[str, Array]:
     """How far each result lies from that on a much finer grid."""
     finer = on_finer_grid(solved)
-    accurate = {**finer.values, **eqx.filter_jit(moments.evaluate)(finer, sorted({*found} - {*finer.values}))}
+    accurate = {**finer.values, **filter_jit(moments.evaluate)(finer, sorted({*found} - {*finer.values}))}
     return {name: abs(value - accurate[name]) for name, value in found.items()}
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxhet.core.waiting import line_taken
+from jaxhet.runtime.waiting import line_taken
 
 
 def printable(text: object) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxhet.core.modules import Module
-from jaxhet.core.precision import jit
+from jaxhet.runtime.jit import jit
 
 Tree = TypeVar("Tree")
 
@@ -131,11 +131,6 @@ def at_failure(check: Check, unit: str, *, latest: bool = True, labels: Array | 
     values = {name: value[place] for name, value in check.values.items()}
     values[f"failed_{unit}"] = place if labels is None else labels[place]
     return Check(check.passed[place], check.status, f"At {unit} {{failed_{unit}}}: {check.message}", **values)
-
-
-def is_untraced(arguments: Any) -> bool:
-    """Whether a call comes from plain Python. Inside a `jit` even an operation on constants is traced."""
-    return is_concrete((arguments, jax.lax.neg(0)))
 
 
 def is_concrete(tree: Any) -> bool:

@@ -8,18 +8,16 @@ import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ParamSpec, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxhet.core.devices import on_device_of
-from jaxhet.core.fingerprints import Fingerprint, digest_of, numbers_of
-from jaxhet.core.status import SolveError, Status, is_concrete, is_untraced, unknown_name
-from jaxhet.core.trace_cache import kept_call
-from jaxhet.core.waiting import announced, watched
+from jaxhet.core.status import SolveError, Status, is_concrete, unknown_name
+from jaxhet.runtime.devices import is_untraced, on_device_of
+from jaxhet.runtime.fingerprints import Fingerprint, digest_of, numbers_of
+from jaxhet.runtime.waiting import announced, watched
 
 Function = Callable[[dict[str, Array]], Any]
 Arguments = ParamSpec("Arguments")
@@ -28,26 +26,20 @@ Result = TypeVar("Result")
 _traced_with: weakref.WeakKeyDictionary[Any, list[Any]] = weakref.WeakKeyDictionary()
 
 
-def fresh(jitted: Callable[Arguments, Result], options: Any = None) -> Callable[Arguments, Result]:
+def fresh(jitted: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """A jitted function that is traced again once users' code among its arguments reads something that has changed.
 
     The old trace may lie in any inner `jit`, loop or derivative rule, even the user's own, so all of JAX's are dropped.
-    On a terminal, a long call from plain Python says what it is doing. With any `options` for the compiler, even an
-    empty dictionary, the function is jitted here.
+    On a terminal, a long call from plain Python says what it is doing.
     """
-    compiled = jitted if options is None else eqx.filter_jit(jitted, compiler_options=options or None)  # pyright: ignore
-
-    def run(arguments: tuple, keywords: dict) -> Result:
-        kept = kept_call(jitted, options or None, arguments, keywords)
-        return kept() if kept else compiled(*arguments, **keywords)
 
     @functools.wraps(jitted, updated=())
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         with _no_stale_traces((arguments, keywords)), on_device_of((arguments, keywords)):
             if not (watched() and is_untraced((arguments, keywords))):
-                return run(arguments, keywords)
-            with announced(getattr(jitted, "__name__", "").strip("_").replace("_", " ")):
-                return jax.block_until_ready(run(arguments, keywords))
+                return jitted(*arguments, **keywords)
+            with announced(jitted.__name__):
+                return jax.block_until_ready(jitted(*arguments, **keywords))
 
     return call
 
@@ -76,8 +68,7 @@ class Program:
     """A function together with what it computes today. Equal programs may share compiled code.
 
     `digest` covers every operation and constant of a fresh trace, and the Python code of any callbacks. `opaque`
-    names what it could not cover. A program with either is equal to no other. `largest` is the size of the largest
-    array that passes between its outermost steps.
+    names what it could not cover. A program with either is equal to no other.
     """
 
     function: Function = dataclasses.field(compare=False)
@@ -85,7 +76,6 @@ class Program:
     identity: object
     digest: str
     opaque: tuple[str, ...]
-    largest: int
 
 
 def trace(function: Function, example: Mapping[str, ArrayLike], derivatives: Sequence[str] = ()) -> Program:
@@ -112,8 +102,7 @@ def trace(function: Function, example: Mapping[str, ArrayLike], derivatives: Seq
     signature = repr((sorted(example), jaxpr.in_avals, jax.tree.structure(outputs)))
     operations, python = _digest(jaxpr, objects), Fingerprint.of(objects)
     digest = digest_of([signature, operations, python.digest if objects else ""]).hex()
-    largest = max((getattr(x.aval, "size", 0) for step in jaxpr.eqns for x in step.outvars), default=0)
-    return Program(function, outputs, object() if objects else id(function), digest, tuple(python.opaque), largest)
+    return Program(function, outputs, object() if objects else id(function), digest, tuple(python.opaque))
 
 
 # Their rules run only while JAX transforms a program, and are then traced into it.

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
 from jaxhet.core.parameters import member
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, SolveError, nan_unless
 from jaxhet.distributions.ageing import Ageing
 from jaxhet.distributions.kernels import Kernel
@@ -17,6 +16,7 @@ from jaxhet.distributions.life_cycle import Generations, pooled_ages
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.process import CrossSection, Histogram, Process
 from jaxhet.distributions.timeline import Dated, dates_exist, index_of
+from jaxhet.runtime.jit import filter_jit
 
 
 class History(eqx.Module):

@@ -9,9 +9,9 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxhet.core.precision import filter_jit
 from jaxhet.distributions.demography import by_row
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
+from jaxhet.runtime.jit import filter_jit
 
 # The geometric mean of what the first node stands for is exp(-3 / 2) of the cell, if the density is flat.
 _SHARE_OF_CELL = 0.2

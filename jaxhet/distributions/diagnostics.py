@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxhet.core.parameters import Named
-from jaxhet.core.precision import filter_jit
 from jaxhet.distributions.methods import tail_quadrature
 from jaxhet.distributions.methods.top import worst
 from jaxhet.households.policy import euler_errors
+from jaxhet.runtime.jit import filter_jit
 
 if TYPE_CHECKING:
     from jaxhet.distributions.population import Population

@@ -18,6 +18,7 @@ from jaxhet.distributions.methods.fine_grid import fine_size
 from jaxhet.distributions.permanent_income import Variable
 from jaxhet.distributions.process import CrossSection, Histogram
 from jaxhet.households.base import Inputs
+from jaxhet.runtime.jit import filter_jit
 
 
 class Households(CrossSection, Checked):
@@ -102,7 +103,7 @@ class Households(CrossSection, Checked):
         own = shape[self.has_ages :]
         size = "{} states x {} nodes".format(*own) if len(own) == 2 else " x ".join(map(str, own)) + " states"
         means = [
-            (name, value) for name, value in eqx.filter_jit(type(self).totals)(self).items() if name != "marginal_value"
+            (name, value) for name, value in filter_jit(type(self).totals)(self).items() if name != "marginal_value"
         ]
         parts = {"Inputs": self.inputs.items(), "Means": means, "Diagnostics": self.diagnostic_rows()}
         return table(f"{name}: " + self._title(f"{size}, {type(self.method).__name__}"), parts)

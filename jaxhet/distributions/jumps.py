@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhet.core.parameters import without_gradient
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, Status, first_failure, is_concrete, status_of
+from jaxhet.runtime.jit import filter_jit
 
 # In random participation models and floors, gradients above this erred by up to 300%.
 _MOST_LUMPINESS = 0.01

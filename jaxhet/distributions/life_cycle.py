@@ -12,7 +12,6 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Named, Scalar, finite_checks, forwards, member, without_gradient
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, SolveError, Status, at_failure, nan_unless, status_of
 from jaxhet.distributions.ageing import Ageing, OverAges, Succession, newborns
 from jaxhet.distributions.households import Households
@@ -38,6 +37,7 @@ from jaxhet.households.base import AssetChoice, Decision, Inputs, OverStates
 from jaxhet.households.income_risk import takes_transition, transition_checks, with_transition
 from jaxhet.households.life_cycle import LifeCycle, RowMass
 from jaxhet.numerics.fixed_point import differentiable
+from jaxhet.runtime.jit import filter_jit
 
 
 @forwards("timeline", "method")

@@ -16,12 +16,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhet.core.parameters import without_gradient
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, Status, first_failure, is_concrete, status_of
 from jaxhet.distributions.jumps import derivative_if
 from jaxhet.grids import distance_to_nearest
 from jaxhet.households.base import Inputs
 from jaxhet.households.regrid import on_grid
+from jaxhet.runtime.jit import filter_jit
 
 AnyHousehold = TypeVar("AnyHousehold")
 Limits = Float[Array, "..."]

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxhet.core.parameters import Named, Scalar, as_float, without_gradient
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, SolveError, Status, is_concrete, nan_unless, raise_on_failure, require, status_of
 from jaxhet.distributions.demography import ByRow, Flows, by_row
 from jaxhet.distributions.destitution import typical_decision
@@ -31,6 +30,7 @@ from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.households.flats import Flats
 from jaxhet.households.limits import repayment_checks
 from jaxhet.numerics.linear.dense import total
+from jaxhet.runtime.jit import filter_jit
 
 # Steps of the fine lottery, after which transition probabilities match those from its own fixed point to 0.01 points.
 _SHARPENING_STEPS = 32

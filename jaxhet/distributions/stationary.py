@@ -19,7 +19,6 @@ from jaxhet.core.parameters import (
     with_previous,
     without_gradient,
 )
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, SolveError, Status, raise_on_failure, status_of, unknown_name
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions.demography import Flows
@@ -44,6 +43,7 @@ from jaxhet.households.life_cycle import LifeCycle
 from jaxhet.households.limits import natural_limit_check
 from jaxhet.households.long_grid import policy_problem
 from jaxhet.numerics.fixed_point import FixedPoint, differentiable
+from jaxhet.runtime.jit import filter_jit
 
 
 class Solution(NamedTuple):

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.core.parameters import Named, Scalar, as_float, without_gradient
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions.demography import Flows
@@ -22,6 +21,7 @@ from jaxhet.households.long_grid import policy_problem
 from jaxhet.households.regrid import on_grid
 from jaxhet.numerics.implicit import implicit
 from jaxhet.numerics.spectral_radius import contracts, critical_power, last_true
+from jaxhet.runtime.jit import filter_jit
 
 
 class RateBounds(NamedTuple):

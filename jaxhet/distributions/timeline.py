@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxhet.core.parameters import member
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, Checked, SolveError, Status, is_concrete, nan_unless, raise_on_failure
 from jaxhet.distributions.kernels import Kernel
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.process import CrossSection, Process, Source
+from jaxhet.runtime.jit import filter_jit
 
 
 class Dated(Checked, Source):

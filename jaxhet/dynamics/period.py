@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.core.modules import Module
@@ -35,6 +34,7 @@ from jaxhet.economies.identities import Accounts, identities_of
 from jaxhet.households.base import Decision, Future, OverStates
 from jaxhet.households.income_risk import takes_transition, with_transition
 from jaxhet.households.regrid import on_grid
+from jaxhet.runtime.jaxprs import read_by
 
 Outputs = Mapping[str, Callable[[Any], ArrayLike]]
 """Functions of one date's population, by name."""
@@ -268,18 +268,6 @@ def refuse_stationary_only(people: People) -> None:
             'A Pareto tail describes a steady state only. For dynamics, solve with tail="truncate", or on a grid long '
             "enough to need no tail with method=DEGM() or Lottery()."
         )
-
-
-def read_by(function: Callable[[Any], Any], given: Mapping[Any, Array]) -> set[Any]:
-    """The keys of the entries of `given` on which the result of `function` may depend, whatever their values."""
-    if not given:
-        return set()
-    program = jax.make_jaxpr(lambda x: function(dict(zip(given, x, strict=True))))(list(given.values())).jaxpr
-    needed = {x for x in program.outvars if not isinstance(x, Literal)}
-    for equation in reversed(program.eqns):
-        if not needed.isdisjoint(equation.outvars):
-            needed.update(x for x in equation.invars if not isinstance(x, Literal))
-    return {key for key, variable in zip(given, program.invars, strict=True) if variable in needed}
 
 
 def totals_of(people: People | None) -> Values:

@@ -1,7 +1,6 @@
 """The stationary equilibrium."""
 
 import functools
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -22,7 +21,6 @@ from jaxhet.core.parameters import (
     with_previous,
     without_gradient,
 )
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import (
     Check,
     Checked,
@@ -45,9 +43,9 @@ from jaxhet.economies.identities import Accounts, presumed
 from jaxhet.economies.root_checks import autarky_checks, bounds_checks, search_checks
 from jaxhet.economies.warm_starts import Trail
 from jaxhet.numerics.batching import hasty_then_careful
-from jaxhet.numerics.compiling import call_for_size
 from jaxhet.numerics.implicit import at_root
 from jaxhet.numerics.roots import Flag, Root, Vector, find_root
+from jaxhet.runtime.jit import filter_jit
 
 
 class Equilibrium(Checked):
@@ -103,8 +101,7 @@ def equilibrium(
         (economy, named("target", targets or {}), named("guess", guess or {})), allow_float32
     )
     system = _Equations(economy, targets, method, (free,) if isinstance(free, str) else tuple(free))
-    states = math.prod(getattr(household_of(economy), "shape", ()))
-    solved = call_for_size(_equilibrium, states, system, guess)
+    solved = _equilibrium(system, guess)
     if throw:
         raise_on_failure(solved.checks)
         warn_of_derivative(solved.population)

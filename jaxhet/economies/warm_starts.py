@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxhet.core.devices import on_cpu
 from jaxhet.core.status import Status
 from jaxhet.distributions import Method
 from jaxhet.distributions.invariant import Warm
@@ -14,6 +13,7 @@ from jaxhet.distributions.stationary import Solution
 from jaxhet.numerics.fixed_point import Effort
 from jaxhet.numerics.linear.krylov import UNLIMITED
 from jaxhet.numerics.roots import ROUGHNESS, Flag, Vector
+from jaxhet.runtime.devices import on_cpu
 
 _MANY_STEPS = 50
 _FIRST_REDUCTION = 3e-4  # a cold start is further from its solution than a trial is from the next

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.core.parameters import Named, as_names, escape, whole_number
-from jaxhet.core.precision import jit
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.dynamics.sequence_space.gaussian import Panel, Sample
 from jaxhet.dynamics.sequence_space.jacobians import Jacobians
@@ -20,6 +19,7 @@ from jaxhet.dynamics.sequence_space.moving_average import MovingAverage, lagged_
 from jaxhet.dynamics.sequence_space.observations import Data, observations
 from jaxhet.dynamics.shocks import Shock
 from jaxhet.economies import Equilibrium
+from jaxhet.runtime.jit import jit
 
 Series = Mapping[str, Float[Array, " dates"]]
 ByShock = Mapping[str, Mapping[str, Float[Array, "..."]]]

@@ -6,9 +6,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxhet.chains.long_run import reachable
 from jaxhet.core.parameters import Scalar
-from jaxhet.core.precision import jit
 from jaxhet.numerics.implicit import implicit
 from jaxhet.numerics.spectral_radius import Matrix, Vector, geometric_sum
+from jaxhet.runtime.jit import jit
 
 
 @jit

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxhet.core.parameters import member, named_parameters
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.distributions.life_cycle import Generations
 from jaxhet.distributions.population import Population
 from jaxhet.households import ConsumptionSaving, LaborSupply
 from jaxhet.moments.welfare import log1p_ratio
+from jaxhet.runtime.jit import filter_jit
 
 _PREFERENCES = ("beta", "gamma", "frisch", "disutility", "strength", "shift")
 

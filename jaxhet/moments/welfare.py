@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhet.core.precision import filter_jit, jit
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions.demography import by_row
@@ -19,6 +18,7 @@ from jaxhet.households.limits import unaffordable
 from jaxhet.moments.statistics.integrals import mean_of
 from jaxhet.numerics.interpolation import locate
 from jaxhet.numerics.spectral_radius import geometric_sum
+from jaxhet.runtime.jit import filter_jit, jit
 
 _UNKNOWN_UTILITY = (
     "value and welfare know the utility of ConsumptionSaving and PermanentIncome, in a stationary population. For "

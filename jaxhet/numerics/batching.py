@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Bool
 
-from jaxhet.core.devices import on_cpu
+from jaxhet.runtime.devices import on_cpu
 
 Result = TypeVar("Result")
 Flag = Bool[Array, ""]

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhet.core.precision import filter_jit
 from jaxhet.numerics.compiling import while_loop
 from jaxhet.numerics.implicit import LinearSolver, implicit
 from jaxhet.numerics.linear.krylov import UNLIMITED, Operator, reduce_residual, refine, solve_linear, squared_norm
 from jaxhet.numerics.linear.stencil import Field, Stencil
+from jaxhet.runtime.jit import filter_jit
 
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
-from jaxhet.numerics.compiling import bind, stored
+from jaxhet.numerics.compiling import stored
+from jaxhet.runtime.jaxprs import bind
 
 _ENTRYWISE: dict[str, Callable[..., Any]] = {
     "add": operator.add,
@@ -60,7 +61,7 @@ def folded(linear: Callable[..., Any], *like: Any) -> Callable[..., Any]:
             return sums[id(x.terms)].reshape(x.shape)
 
         for equation, operands in steps:
-            sources.append(bind(equation, [value(x) for x in operands]))
+            sources.append(bind(equation.primitive, equation.params, [value(x) for x in operands]))
         return jax.tree.unflatten(jax.tree.structure(shapes), [value(x) for x in results])
 
     return apply
@@ -82,7 +83,7 @@ def _fold_one(equation: JaxprEqn, operands: Sequence[Any], steps: Steps) -> Sequ
     name, settings, sums = equation.primitive.name, equation.params, [x for x in operands if isinstance(x, _Sum)]
     results: list[Any] = [x.aval for x in equation.outvars]
     if not sums:
-        return bind(equation, operands)
+        return bind(equation.primitive, equation.params, operands)
     if name == "jit":
         return _fold(settings["jaxpr"].jaxpr, [*settings["jaxpr"].consts, *operands], steps)
     if name == "squeeze" or (name == "reshape" and settings["dimensions"] is None):

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxhet.core.parameters import without_gradient
-from jaxhet.core.precision import full_precision
 from jaxhet.core.status import nan_unless
 from jaxhet.numerics.linear.dense import largest_relative_gain
 from jaxhet.numerics.linear.krylov import Operator
+from jaxhet.runtime.jit import full_precision
 
 Outputs = TypeVar("Outputs")
 Residual = Callable[[Array, Any], Array]

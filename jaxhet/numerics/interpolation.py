@@ -13,7 +13,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
-from jaxhet.numerics import compiling
+from jaxhet.runtime.devices import on_cpu
 
 Interpolation = Literal["linear", "cubic", "pchip", "quintic"]
 
@@ -28,7 +28,7 @@ def locate(knots: Float[Array, "*rows n"], queries: Float[Array, "*rows m"]) -> 
     knots, queries = jax.lax.stop_gradient((knots, jnp.atleast_1d(queries)))
     cells = knots.shape[-1] - 1
     rounds = (cells - 1).bit_length()
-    if rounds <= _COUNTED_ROUNDS or not compiling.on_cpu():
+    if rounds <= _COUNTED_ROUNDS or not on_cpu():
         rounds = max(rounds - _COUNTED_ROUNDS, 0)
     stride = 1 << rounds
     passed = jnp.sum(knots[..., stride:cells:stride, None] <= queries[..., None, :], axis=-2, dtype=jnp.int32)
@@ -37,7 +37,7 @@ def locate(knots: Float[Array, "*rows n"], queries: Float[Array, "*rows m"]) -> 
         trial = jnp.minimum(low + (jnp.int32(stride // 2) >> done), cells - 1)
         return jnp.where(pick(knots, trial) <= queries, trial, low)
 
-    if rounds and compiling.on_cpu():
+    if rounds and on_cpu():
         return jax.lax.fori_loop(jnp.int32(0), jnp.int32(rounds), halve, stride * passed)
     return functools.reduce(lambda low, done: halve(done, low), range(rounds), stride * passed)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhet.core.parameters import without_gradient
-from jaxhet.core.precision import full_precision
+from jaxhet.runtime.jit import full_precision
 
 Points = Float[Array, "*points"]
 Residual = Callable[[Points, Any], Points]

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhet.core.waiting import report_residual
-from jaxhet.numerics.compiling import traced_once, while_loop
+from jaxhet.numerics.compiling import while_loop
 from jaxhet.numerics.linear.dense import largest_relative_gain
+from jaxhet.runtime.jaxprs import traced_once
+from jaxhet.runtime.waiting import reported
 
 Vector = Float[Array, " n"]
 Flag = Bool[Array, ""]
@@ -301,7 +302,7 @@ class _RootFinder(NamedTuple):
         return _RankTest(_select(searching, self._after(search, *found), search), slopes, column + ~searching)
 
     def _after(self, search: _Search, value: Vector, carried: Any, found: Any) -> _Search:
-        report_residual(value)
+        value = reported(value)
         unknowns = value.size
         rough = search.strategy.box.rough
         valid = jnp.all(jnp.isfinite(value))

@@ -17,10 +17,10 @@ from jaxhet.dynamics import DecisionRule, Shock, perturb, transition
 from jaxhet.economies import Equilibrium, equilibrium
 from jaxhet.households import Decision, Household
 from jaxhet.households.base import Inputs, OverStates
-from jaxhet.numerics.compiling import unoptimised
 from jaxhet.numerics.interpolation import Interpolation, interpolate
 from jaxhet.replication.global_solution import ergodic_moments
 from jaxhet.replication.report import figure, print_table
+from jaxhet.runtime.jit import filter_jit
 
 _NODES = (50, 100, 250)
 _FINEST = 500
@@ -102,10 +102,10 @@ def _rule(solved: Equilibrium, order: int) -> DecisionRule:
 
 def _case(name: str, nodes: int, truth: Population | None) -> _Case:
     print(f"Solving: {name}, {nodes} nodes", flush=True)
-    solved = unoptimised(equilibrium)(models.investment_risk(nodes=nodes), method=_METHODS[name])
+    solved = equilibrium(models.investment_risk(nodes=nodes), method=_METHODS[name])
     people = solved.population
     if truth is not None:
-        people = unoptimised(_following)(truth, people.grid, _METHODS[name])
+        people = filter_jit(_following)(truth, people.grid, _METHODS[name])
     raise_on_failure((*solved.checks, *people.checks))
     start = time.perf_counter()
     rule = _rule(solved, 2) if name in _PERTURBED else None
@@ -198,7 +198,7 @@ def _figure_2(out: pathlib.Path, truth: _Case, cases: dict[tuple[str, int], _Cas
 def _figure_3(out: pathlib.Path, rules: dict[tuple[str, int], DecisionRule]) -> None:
     first = rules["DEGM, quintic", 1]
     depreciation = first.solved.economy.delta + _DISASTER * np.eye(1, 700)[0]
-    path = unoptimised(transition)(first.solved, {"delta": depreciation})
+    path = transition(first.solved, {"delta": depreciation})
     raise_on_failure(path.checks)
     exact = {"K": path.values["K"], "gini": path.each_date(_gini)}
     styles = {

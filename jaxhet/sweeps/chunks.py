@@ -12,9 +12,9 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Int, PyTree
 
-from jaxhet.core.devices import local_devices, on_cpu, preferring_cpu
 from jaxhet.core.status import Status
 from jaxhet.core.tracing import Function, Program, trace, why_it_fails, with_derivatives
+from jaxhet.runtime.devices import local_devices, on_cpu, preferring_cpu
 from jaxhet.sweeps.memory import is_out_of_memory, memory_per_device
 from jaxhet.sweeps.origins import Origin
 

@@ -16,9 +16,9 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from jaxhet.core.devices import on_cpu, preferring_cpu
 from jaxhet.core.extras import load
 from jaxhet.core.status import SolveError, Status
+from jaxhet.runtime.devices import on_cpu, preferring_cpu
 from jaxhet.sweeps.chunks import Chunk, Job, Parallelism, Task
 from jaxhet.sweeps.memory import memory_per_device
 from jaxhet.sweeps.origins import Origin

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import psutil
 
-from jaxhet.core.devices import local_devices
+from jaxhet.runtime.devices import local_devices
 
 # An accelerator's allocator needs room for fragments. The host also holds the compiler and the results, and kills a
 # process that takes too much.

@@ -11,9 +11,9 @@ from typing import Any
 
 import jax
 
-from jaxhet.core.devices import platform
-from jaxhet.core.fingerprints import Fingerprint
 from jaxhet.core.tracing import Function, Program
+from jaxhet.runtime.devices import platform
+from jaxhet.runtime.fingerprints import Fingerprint
 
 
 @dataclasses.dataclass(frozen=True)

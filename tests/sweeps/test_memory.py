@@ -9,8 +9,8 @@ import psutil
 import pytest
 
 import jaxhet as jh
-from jaxhet.core.devices import on_cpu
 from jaxhet.core.status import Check, require
+from jaxhet.runtime.devices import on_cpu
 from jaxhet.sweeps import chunks, memory
 
 GB = 2**30

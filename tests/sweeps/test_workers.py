@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxhet as jh
-from jaxhet.core.devices import on_cpu
+from jaxhet.runtime.devices import on_cpu
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")

@@ -19,12 +19,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhet.core.precision import filter_jit
 from jaxhet.distributions.methods.base import Grid
 from jaxhet.households.base import Decision, OverStates
 from jaxhet.numerics.corners import Corners, below_chord_between, smooth_knots
 from jaxhet.numerics.interpolation import clamp, flat_places, locate, pad_ends, pick, share_of_cell, slopes_from_secants
 from jaxhet.numerics.linear.dense import row_sums
+from jaxhet.runtime.jit import filter_jit
 
 OverCells = Float[Array, "states cells"]
 Coefficients = Float[Array, "states columns"]

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhet.core.precision import jit
 from jaxhet.distributions.methods.base import Cells, Grid, Method
 from jaxhet.distributions.methods.lottery import Lottery
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.households.regrid import on_grid
 from jaxhet.numerics.corners import Corners
 from jaxhet.numerics.interpolation import clamp, interpolate
+from jaxhet.runtime.jit import jit
 
 _FINE_CELLS = 2400
 

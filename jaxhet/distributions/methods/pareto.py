@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhet.core.parameters import Scalar
-from jaxhet.core.precision import jit
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.distributions.demography import ByRow, Flows, by_row
 from jaxhet.households.base import Household, Inputs, OverStates
 from jaxhet.numerics.interpolation import clamp, locate, share_of_cell
 from jaxhet.numerics.spectral_radius import critical_power
+from jaxhet.runtime.jit import jit
 
 Portfolio = tuple[Float[Array, " returns"], Float[Array, " returns"]]
 """The probabilities of iid returns on the savings of the very rich, and the assets that a unit of savings becomes."""

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxhet.core.precision import filter_jit, jit
 from jaxhet.distributions.methods.base import Cells, Grid
 from jaxhet.distributions.methods.pareto import Tail
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.households.consumption_saving import crra_utility
+from jaxhet.runtime.jit import filter_jit, jit
 
 AtDepths = Float[Array, "states depths"]
 

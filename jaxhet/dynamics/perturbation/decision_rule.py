@@ -14,8 +14,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxhet.core.display import progress_bar, table
 from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Named, as_float, as_key, flat, unflat, whole_number
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, SolveError, Status, is_concrete, raise_on_failure, require, unknown_name
+from jaxhet.core.tracing import fresh
 from jaxhet.distributions import DEGM, Generations, Lottery, Method, Population
 from jaxhet.distributions.methods.quintic_lottery import SmoothLottery
 from jaxhet.dynamics.moving_limit import linear_response_checks
@@ -27,7 +27,7 @@ from jaxhet.dynamics.shocks import Shock, check_shocks, normal_inverse_gaussian
 from jaxhet.economies import Equilibrium, equilibrium
 from jaxhet.economies.economy import Values, named
 from jaxhet.economies.identities import Accounts, proven
-from jaxhet.numerics.compiling import unoptimised
+from jaxhet.runtime.jit import filter_jit
 
 Draws = Literal["normal", "nig"]
 
@@ -235,7 +235,9 @@ def perturb(
         steady = Steady.of(solved)
         raise_on_failure(linear_response_checks(steady, shocks))
         accounts = (
-            None if proven(steady.economy) else unoptimised(Accounts.of)(steady.economy, steady.unknowns, steady.people)
+            None
+            if proven(steady.economy)
+            else fresh(filter_jit(Accounts.of))(steady.economy, steady.unknowns, steady.people)
         )
         system = StateSpace.of(steady, persistence, Named("output", outputs or {}), accounts)
         exogenous, unknowns, lagged, distribution, values, audited, policy = system.sizes
@@ -290,6 +292,6 @@ def _with_method(solved: Equilibrium, order: int, method: Method | None) -> Equi
         )
     if method is None or eqx.tree_equal(method, people.method):
         return solved
-    solved = unoptimised(equilibrium)(solved.economy, method=method, guess=solved.unknowns)
+    solved = equilibrium(solved.economy, method=method, guess=solved.unknowns, throw=False)
     raise_on_failure(solved.checks)
     return solved

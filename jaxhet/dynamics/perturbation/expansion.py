@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhet.core.status import SolveError, Status
+from jaxhet.core.tracing import fresh
 from jaxhet.dynamics.perturbation.saddle_path import saddle_path
 from jaxhet.dynamics.perturbation.tensors import (
     geometric_sum,
@@ -24,7 +25,7 @@ from jaxhet.dynamics.perturbation.tensors import (
     substitute,
     substitute_packed,
 )
-from jaxhet.numerics.compiling import unoptimised
+from jaxhet.runtime.jit import filter_jit
 
 Residual = Callable[[Float[Array, " 2*n"]], Float[Array, " n"]]  # of (x', y', x, y), joined
 _DIRECTIONS_AT_ONCE = 16
@@ -89,6 +90,8 @@ def expand(
     return Expansion(variance, third_moment, np.vstack([model.h, model.g]), second, third)  # pyright: ignore[reportArgumentType]
 
 
+@fresh
+@filter_jit
 def _derivatives(residual: Residual, *directions: Float[Array, "batch 2*n"] | None) -> Float[Array, "batch n"]:
     """A mixed derivative of `residual` at zero along a curved path, for each member of a batch.
 
@@ -105,6 +108,8 @@ def _derivatives(residual: Residual, *directions: Float[Array, "batch 2*n"] | No
     return jax.vmap(one)(*directions)
 
 
+@fresh
+@filter_jit
 def _columns(residual: Residual, count: int) -> Float[Array, "2*n n"]:
     """The first derivative at zero in each argument."""
     slope = jax.linearize(residual, jnp.zeros(count))[1]
@@ -128,7 +133,7 @@ class _Linearised:
         from scipy.linalg import lu_factor, lu_solve
 
         self.residual, self.states, self.size = residual, states, states + controls
-        jacobian = _finite(np.array(unoptimised(_columns, 1)(residual, 2 * self.size)), 1).T
+        jacobian = _finite(np.array(_columns(residual, 2 * self.size)), 1).T
         self.row_scale = 1 / np.maximum(np.abs(jacobian).max(axis=1), np.finfo(float).tiny)
         jacobian *= self.row_scale[:, None]
         lead, current = jacobian[:, : self.size], jacobian[:, self.size :]
@@ -145,7 +150,7 @@ class _Linearised:
             # The last batch repeats its last member, so that one shape is compiled.
             batch = np.minimum(np.arange(start, start + _DIRECTIONS_AT_ONCE), count - 1)
             columns = [each and each[0][:, each[1][batch]].T.astype(float) for each in arguments]
-            result[batch] = unoptimised(_derivatives)(self.residual, *columns)
+            result[batch] = _derivatives(self.residual, *columns)
         return _finite(result, len(arguments).bit_length()).T
 
     def along(self, now: np.ndarray, following: np.ndarray, later_controls: np.ndarray | float = 0.0) -> np.ndarray:

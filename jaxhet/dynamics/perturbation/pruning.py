@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhet.core.precision import filter_jit
 from jaxhet.dynamics.perturbation.expansion import Expansion, SecondOrder, ThirdOrder
 from jaxhet.dynamics.perturbation.tensors import geometric_sum, monomials
+from jaxhet.runtime.jit import filter_jit
 
 _PERIODS_AT_ONCE = 250
 

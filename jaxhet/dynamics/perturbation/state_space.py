@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhet.core.parameters import Named, flat, member, unflat
+from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Population
 from jaxhet.dynamics.period import Outputs, Setting, Steady, conditions_of, outputs_of, totals_of, values_of
 from jaxhet.economies.economy import Values
 from jaxhet.economies.identities import Accounts, identities_of, leak_of
 from jaxhet.households.base import OverStates
-from jaxhet.numerics.compiling import unoptimised
+from jaxhet.runtime.jit import filter_jit
 
 
 class Point(NamedTuple):
@@ -47,7 +48,7 @@ class StateSpace(eqx.Module):
 
     @classmethod
     def of(cls, steady: Steady, persistence: Values, outputs: Outputs, accounts: Accounts | None) -> "StateSpace":
-        at_rest, mixing = unoptimised(_at_rest)(steady, outputs)
+        at_rest, mixing = _at_rest(steady, outputs)
         conserved = None if mixing is None else jnp.asarray(_conserved_part(np.asarray(mixing).T))
         paths = [steady.path_of(name) for name in persistence]
         lags, means = eqx.filter_eval_shape(Steady.reads, steady, tuple(paths))
@@ -125,6 +126,8 @@ class StateSpace(eqx.Module):
         return jnp.concatenate([jnp.ravel(equation) for equation in equations])
 
 
+@fresh
+@filter_jit
 def _at_rest(steady: Steady, outputs: Outputs) -> tuple[Values, Float[Array, "states states"] | None]:
     people: Any = steady.people
     values = values_of(steady.economy, steady.unknowns, steady.unknowns, steady.unknowns, totals_of(people))

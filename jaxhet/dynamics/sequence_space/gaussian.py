@@ -8,9 +8,9 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxhet.core.precision import full_precision
 from jaxhet.core.status import Check, Status
 from jaxhet.dynamics.sequence_space.moving_average import MovingAverage, lagged_products
+from jaxhet.runtime.jit import full_precision
 
 Lagged = Float[Array, "dates series series"]
 """`Cov(y_{t+k}, y_t)` at each lag `k`."""

@@ -12,7 +12,6 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Named, Watched, as_names, flat, unflat, whole_number, without_gradient
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Generations, Population
@@ -36,6 +35,7 @@ from jaxhet.economies.economy import Values, named
 from jaxhet.economies.identities import Accounts, identities_of, leak_of, proven
 from jaxhet.households.base import OverStates
 from jaxhet.households.income_risk import TRANSITION
+from jaxhet.runtime.jit import filter_jit
 
 Jacobians = Mapping[str, Mapping[str, Float[Array, "t s"]]]
 

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.core.parameters import whole_number
-from jaxhet.core.precision import jit
 from jaxhet.core.status import Check, require
 from jaxhet.dynamics.sequence_space.gaussian import Panel, Sample, log_density
 from jaxhet.dynamics.sequence_space.jacobians import Jacobians
@@ -13,6 +12,7 @@ from jaxhet.dynamics.sequence_space.moving_average import MovingAverage, moving_
 from jaxhet.dynamics.sequence_space.observations import Data, observations
 from jaxhet.dynamics.shocks import Shock
 from jaxhet.economies import Equilibrium
+from jaxhet.runtime.jit import jit
 
 
 def autocovariances(

@@ -22,13 +22,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxhet.core.parameters import Named, escape, whole_number, without_gradient
-from jaxhet.core.precision import filter_jit, jit
 from jaxhet.core.status import Check, SolveError, Status, is_concrete
 from jaxhet.dynamics.moving_limit import resolving_limit
 from jaxhet.dynamics.period import Steady
 from jaxhet.dynamics.sequence_space.jacobians import Jacobians, jacobians_and_checks
 from jaxhet.dynamics.shocks import Shock, check_shocks
 from jaxhet.economies import Equilibrium
+from jaxhet.runtime.jit import filter_jit, jit
 
 # The most of a variable's variance that may depend on the last tenth of the horizon.
 _LATE_VARIANCE = 1e-3

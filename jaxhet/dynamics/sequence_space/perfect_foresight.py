@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhet.core.parameters import flat, unflat, without_gradient
-from jaxhet.core.waiting import report_residual
 from jaxhet.distributions.life_cycle import People
 from jaxhet.dynamics.period import Setting, Steady, conditions_of, totals_of
 from jaxhet.dynamics.sequence_space.jacobians import Markets
@@ -20,6 +19,7 @@ from jaxhet.households.income_risk import TRANSITION, with_transition
 from jaxhet.numerics.batching import member_by_member
 from jaxhet.numerics.implicit import LinearSolver, implicit
 from jaxhet.numerics.linear.krylov import Operator, Preconditioner, solve_linear
+from jaxhet.runtime.waiting import reported
 
 Unknowns = Float[Array, "t unknowns"]
 
@@ -268,9 +268,9 @@ def _search(experiment: Experiment, markets: Markets) -> Unknowns:
 
     def advance(old: _Search) -> _Search:
         step = -markets.solve_path(scaled(old.share).along(old.trial).conditions)
-        error, fresh = _size(experiment, step), jnp.isinf(old.error)
+        error = reported(_size(experiment, step))
+        fresh = jnp.isinf(old.error)
         good = error < 3 * old.error
-        report_residual(error)
 
         def remember(history: Array, change: Array) -> Array:
             newer = jnp.concatenate([(change * weight).reshape(1, -1), history[:-1]])

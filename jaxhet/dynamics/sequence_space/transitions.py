@@ -12,7 +12,6 @@ from jaxhet.chains.markov import Chain, dated_parameters
 from jaxhet.core.display import table
 from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import at_working_precision, member, named_parameters, whole_number, without_gradient
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, Checked, SolveError, Status, is_concrete, nan_unless, raise_on_failure, status_of
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Generations, Population
@@ -36,6 +35,7 @@ from jaxhet.dynamics.sequence_space.path_checks import (
 from jaxhet.dynamics.sequence_space.perfect_foresight import Experiment, Path, linear_unknowns, nonlinear_path
 from jaxhet.economies import Equilibrium
 from jaxhet.economies.economy import Values, named
+from jaxhet.runtime.jit import filter_jit
 
 _DEFAULT_HORIZON = 300
 

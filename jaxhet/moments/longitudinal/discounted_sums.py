@@ -16,7 +16,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxhet.core.parameters import Scalar, as_float, whole_number
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.distributions.kernels import Field, Kernel
 from jaxhet.distributions.permanent_income import Variable
@@ -26,6 +25,7 @@ from jaxhet.moments.statistics.integrals import is_finite
 from jaxhet.moments.statistics.joint import followed, kernels
 from jaxhet.moments.statistics.means import root
 from jaxhet.numerics.batching import member_by_member
+from jaxhet.runtime.jit import filter_jit
 
 _MOST_TERMS = 500_000
 _STRIDE = 0.9  # a little short of a whole term, so that a periodic chain settles too

@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.core.parameters import Scalar, as_float, whole_number
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, SolveError, is_concrete, require
 from jaxhet.distributions.kernels import Field, Kernel
 from jaxhet.distributions.permanent_income import Variable
@@ -24,6 +23,7 @@ from jaxhet.moments.statistics.integrals import is_finite
 from jaxhet.moments.statistics.joint import across, expect_alive, followed, is_constant, kernels, varies
 from jaxhet.moments.statistics.means import correlation, mean, sd
 from jaxhet.moments.statistics.ranks import quantile
+from jaxhet.runtime.jit import filter_jit
 
 
 def autocorrelation(

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxhet.core.parameters import Named, Scalar, as_float, whole_number
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions.households import Households
@@ -16,6 +15,7 @@ from jaxhet.distributions.process import Process, Source, source_of
 from jaxhet.moments.statistics.groups import Where, conditional, weights_of
 from jaxhet.moments.statistics.joint import across, expect_alive
 from jaxhet.numerics.interpolation import interpolate
+from jaxhet.runtime.jit import filter_jit
 
 
 def mpc(

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhet.core.parameters import Scalar, as_float, member, whole_number
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.distributions.permanent_income import Variable, split_level
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.process import Source, source_of
 from jaxhet.households.base import OverStates
 from jaxhet.moments.statistics.integrals import values_of
+from jaxhet.runtime.jit import filter_jit
 
 
 def path_mean(

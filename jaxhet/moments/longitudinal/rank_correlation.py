@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxhet.core.parameters import Scalar, whole_number
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, Status, require
 from jaxhet.distributions.kernels import Field
 from jaxhet.distributions.permanent_income import Variable
 from jaxhet.distributions.process import Process, Source, process_of
 from jaxhet.moments.statistics.groups import Where, conditional
 from jaxhet.moments.statistics.joint import across, expect_alive, followed
+from jaxhet.runtime.jit import filter_jit
 
 
 def rank_correlation(population: Source, variable: Variable, *, horizon: int = 1, where: Where = None) -> Scalar:

@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Named, as_key, member, whole_number
-from jaxhet.core.precision import filter_jit, full_precision
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions.kernels import Field
@@ -27,6 +26,7 @@ from jaxhet.moments.sources.panel_process import ByAgent
 from jaxhet.moments.statistics.groups import Where, conditional, weights_of
 from jaxhet.moments.statistics.joint import kernels
 from jaxhet.numerics.interpolation import locate, share_of_cell
+from jaxhet.runtime.jit import filter_jit, full_precision
 
 Variables = Sequence[str] | Mapping[str, Variable] | None
 

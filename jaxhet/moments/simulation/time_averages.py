@@ -6,7 +6,6 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxhet.chains.long_run import reachable
 from jaxhet.core.parameters import Scalar, as_float, as_key, whole_number, without_gradient
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import require
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions.demography import Flows, by_row
@@ -17,6 +16,7 @@ from jaxhet.moments.longitudinal.path_means import power_and_rest, truncated
 from jaxhet.moments.simulation.panels import Estimate
 from jaxhet.moments.statistics.integrals import values_of
 from jaxhet.numerics.interpolation import locate, share_of_cell
+from jaxhet.runtime.jit import filter_jit
 
 _BLOCK = 250
 

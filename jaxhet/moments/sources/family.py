@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxhet.core.parameters import member
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import SolveError, require
 from jaxhet.distributions.ageing import Ageing, Heirs
 from jaxhet.distributions.kernels import Field, Kernel
 from jaxhet.distributions.life_cycle import Generations
 from jaxhet.distributions.process import Histogram, Steady
 from jaxhet.households.moves import Place, draw_column
+from jaxhet.runtime.jit import filter_jit
 
 
 def family(population: Generations, *, age: ArrayLike) -> Steady:

@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxhet.core.parameters import Named, Scalar, as_float, at_working_precision, rounding_slack
-from jaxhet.core.precision import filter_jit, jit
 from jaxhet.core.status import Check, SolveError, Status, is_concrete, require
 from jaxhet.distributions.kernels import Field, Kernel
 from jaxhet.distributions.process import Histogram, Steady
 from jaxhet.households.moves import Place, draw_column
 from jaxhet.moments.sources.from_policy import mass_check
+from jaxhet.runtime.jit import filter_jit, jit
 
 _MOST_JUMPS = 2**20
 _SMALL_ROW = 2.0**-60

@@ -10,7 +10,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains import Chain, MarkovChain
 from jaxhet.core.parameters import Named, as_float, at_working_precision, shares_check, without_gradient
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, SolveError, Status, nan_unless, raise_on_failure, status_of
 from jaxhet.distributions import Lottery, Method, Population
 from jaxhet.distributions.invariant import distribution_checks, solve_from
@@ -20,6 +19,7 @@ from jaxhet.distributions.stationary import checked_method, input_checks
 from jaxhet.distributions.timeline import Dated
 from jaxhet.households.base import Decision, Household, OverStates
 from jaxhet.numerics.fixed_point import FixedPoint, differentiable
+from jaxhet.runtime.jit import filter_jit
 
 
 class SolvedElsewhere(Household):

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxhet.core.parameters import member
-from jaxhet.core.precision import jit
 from jaxhet.core.status import Check, SolveError
 from jaxhet.distributions.kernels import Field, Kernel
 from jaxhet.distributions.process import Histogram, Process, evaluate
 from jaxhet.households.moves import Place
 from jaxhet.moments.sources.leads_lags import Quantity, over_time
+from jaxhet.runtime.jit import jit
 
 ByAgent = Float[Array, " agents"]
 

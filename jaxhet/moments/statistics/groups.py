@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.core.parameters import as_float
-from jaxhet.core.precision import filter_jit, jit
 from jaxhet.core.status import Check, SolveError, Status, require, unknown_name
 from jaxhet.distributions.kernels import Field
 from jaxhet.distributions.methods.base import Cells
@@ -25,6 +24,7 @@ from jaxhet.moments.sources.leads_lags import Quantity, spans_dates
 from jaxhet.moments.sources.panel_process import Recorded
 from jaxhet.moments.statistics.integrals import cells_of, is_finite
 from jaxhet.moments.statistics.order_statistics import lowest_fraction
+from jaxhet.runtime.jit import filter_jit, jit
 
 Where = Variable | None
 """A group: weights from `rank_band` or `group`, any array of shares or flags, or a function of `policy`."""

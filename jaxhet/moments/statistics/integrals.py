@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxhet.core.parameters import Scalar, without_gradient
-from jaxhet.core.precision import filter_jit, jit
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.distributions.kernels import Field
 from jaxhet.distributions.methods import tail_quadrature
@@ -20,6 +19,7 @@ from jaxhet.distributions.permanent_income import Variable, split_level
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.process import CrossSection, evaluate, read_from
 from jaxhet.households.base import OverStates
+from jaxhet.runtime.jit import filter_jit, jit
 
 
 def values_of(

@@ -16,7 +16,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxhet.core.parameters import without_gradient
-from jaxhet.core.precision import filter_jit
 from jaxhet.core.status import Check, Status, require
 from jaxhet.distributions.kernels import Field, Kernel
 from jaxhet.distributions.permanent_income import Variable
@@ -25,6 +24,7 @@ from jaxhet.distributions.process import CrossSection, Process, Source, evaluate
 from jaxhet.moments.sources.leads_lags import Quantity, over_time
 from jaxhet.moments.statistics.groups import Where, not_empty, weights_of
 from jaxhet.moments.statistics.integrals import is_finite, require_light_tail, values_of
+from jaxhet.runtime.jit import filter_jit
 
 Powers = tuple[int, ...]
 

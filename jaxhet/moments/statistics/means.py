@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxhet.core.parameters import Scalar
-from jaxhet.core.precision import jit
 from jaxhet.core.status import require
 from jaxhet.distributions.process import Source, process_of, source_of
 from jaxhet.moments.sources.leads_lags import Quantity, spans_dates
@@ -14,6 +13,7 @@ from jaxhet.moments.statistics.groups import Where, cross_section, weights_of
 from jaxhet.moments.statistics.integrals import central_moment, mean_of
 from jaxhet.moments.statistics.joint import Joint, is_constant, joint_moments, varies
 from jaxhet.numerics.interpolation import clamp
+from jaxhet.runtime.jit import jit
 
 
 def mean(population: Source, variable: Quantity, *, where: Where = None) -> Scalar:

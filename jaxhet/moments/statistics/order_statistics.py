@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhet.core.parameters import Scalar
-from jaxhet.core.precision import filter_jit, jit
 from jaxhet.core.status import Check, Status
 from jaxhet.distributions.methods.base import Cells
 from jaxhet.numerics.interpolation import clamp
+from jaxhet.runtime.jit import filter_jit, jit
 
 ByBin = Float[Array, "*bins"]
 

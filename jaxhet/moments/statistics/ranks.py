@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.core.parameters import Scalar, as_float
-from jaxhet.core.precision import jit
 from jaxhet.core.status import Check, SolveError, Status, require, unknown_name
 from jaxhet.distributions.methods.base import Cells
 from jaxhet.distributions.permanent_income import Variable
@@ -15,6 +14,7 @@ from jaxhet.moments.sources.leads_lags import Quantity
 from jaxhet.moments.statistics.groups import Where, cross_section, finite_cells, is_grid, pooled
 from jaxhet.moments.statistics.integrals import values_of
 from jaxhet.moments.statistics.order_statistics import cdf_of, gini_of, lorenz_of, quantile_of
+from jaxhet.runtime.jit import jit
 
 
 def cdf(population: Source, variable: Quantity, at: ArrayLike, *, where: Where = None) -> Float[Array, "..."]:

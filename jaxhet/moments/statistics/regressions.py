@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhet.core.precision import jit
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.distributions.process import Source
 from jaxhet.moments.sources.leads_lags import Quantity
 from jaxhet.moments.statistics.groups import Where
 from jaxhet.moments.statistics.joint import varies
 from jaxhet.moments.statistics.means import moments_of, root
+from jaxhet.runtime.jit import jit
 
 
 class Regression(NamedTuple):

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhet.numerics import compiling
 from jaxhet.numerics.linear.banded import Field, Operator
 from jaxhet.numerics.linear.dense import stored_transpose
+from jaxhet.runtime.devices import on_cpu
 
 _DOUBLINGS = 3
 
@@ -55,7 +55,7 @@ def diffusion_solver(
 
     def solve(rhs: Field) -> Field:
         smooth = (stored_transpose(average) if transpose else average) @ rhs
-        if not compiling.on_cpu():
+        if not on_cpu():
             return _cyclic_reduction(*((x.ravel() / middle).reshape(rows, nodes) for x in (down, up, smooth)))
         return jax.lax.linalg.tridiagonal_solve(down, middle, up, smooth.reshape(-1, 1)).reshape(rows, nodes)
 

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxhet.numerics import compiling
 from jaxhet.numerics.interpolation import flat_places, pick
 from jaxhet.numerics.linear.banded import Band, Field, Operator
 from jaxhet.numerics.linear.dense import stored_transpose
 from jaxhet.numerics.linear.diffusion import diffusion_solver
 from jaxhet.numerics.linear.gauss_seidel import row_solver
 from jaxhet.numerics.linear.krylov import Preconditioner
+from jaxhet.runtime.devices import on_cpu
 
 _BAND_IS_ENOUGH = 300
 _PLAIN_STEPS = 12
@@ -60,7 +60,7 @@ class Stencil(eqx.Module):
         units = 1.0 if self.scale is None else 1 / self.scale if transpose else self.scale
         diffuse = self._diffusion(blur, weight, self.mixing, transpose)
         # Mass lasts for ever, so it can drift much further than plain iterations would carry it.
-        sweeps = self.anchored and compiling.on_cpu()
+        sweeps = self.anchored and on_cpu()
         stay = jnp.diagonal(self.mixing)[:, None]
         sweep = row_solver(self.index, self.share, stay * weight, transpose) if sweeps else None
 
@@ -118,7 +118,7 @@ class Stencil(eqx.Module):
 
         An accelerator cannot afford a pass along the blocks, and takes plain iterations in its place.
         """
-        if compiling.on_cpu() and self.index.shape[1] <= _BAND_IS_ENOUGH:
+        if on_cpu() and self.index.shape[1] <= _BAND_IS_ENOUGH:
             return Preconditioner(band.inverse(discount * self.mixing, transpose))
         # Per head of each row, mixing is the chain run backward.
         heads = jnp.linalg.matrix_power(self.mixing, 64) @ jnp.ones_like(self.share[:, :1]) + 1e-12
@@ -134,7 +134,7 @@ class Stencil(eqx.Module):
         def smooth(rhs: Field) -> Field:
             return heads * diffuse(rhs / heads)
 
-        if not compiling.on_cpu():
+        if not on_cpu():
             return Preconditioner(smooth, _plain_steps, functools.partial(_relax, jacobian, 1.0))
         locally = band.inverse(discount * self.mixing, transpose)
 
@@ -148,7 +148,7 @@ class Stencil(eqx.Module):
 def _relax(jacobian: Operator, units: Field | float, x: Field, rhs: Field, count: Int[Array, ""]) -> Field:
     """`x` after `count` plain iterations on `x = rhs + J x`. `jacobian` is `J` for `units x`."""
 
-    block = 1 if compiling.on_cpu() else _BLOCK
+    block = 1 if on_cpu() else _BLOCK
 
     def steps(_: Array, x: Field) -> Field:
         for _step in range(block):

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhet.numerics import compiling
 from jaxhet.numerics.linear.banded import Band
 from jaxhet.numerics.linear.dense import eliminate_blocks
 from jaxhet.numerics.linear.krylov import Preconditioner
 from jaxhet.numerics.linear.stencil import Field, Operator, Stencil
+from jaxhet.runtime.devices import on_cpu
 
 _LARGEST_BLOCK = 96
 _REACH = 32
@@ -27,7 +27,7 @@ _MANY_STATES, _PATIENCE, _STEPS_IF_STALLED = 2000, 6, 100
 
 def lumped(stencil: Stencil, draws: int) -> Stencil:
     """`stencil`, given that each run of `draws` rows differs only by an iid shock. The solve is sequential."""
-    return stencil if draws == 1 or not compiling.on_cpu() else banded(stencil, draws)
+    return stencil if draws == 1 or not on_cpu() else banded(stencil, draws)
 
 
 def banded(stencil: Stencil, draws: int, anchor: Float[Array, " nodes"] | float = 1.0) -> Stencil:

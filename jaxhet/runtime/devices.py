@@ -9,8 +9,17 @@ from typing import Any
 import jax
 import jax.core
 from jax.extend.backend import backends
+from jax.extend.core import get_opaque_trace_state
 
-from jaxhet.core.status import is_untraced
+with jax.core.eval_context():
+    _PLAIN_PYTHON = get_opaque_trace_state()
+
+
+def is_untraced(arguments: Any) -> bool:
+    """Whether a call comes from plain Python. Inside a `jit` even an operation on constants is traced."""
+    if get_opaque_trace_state() != _PLAIN_PYTHON:
+        return False
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
 
 
 def platform() -> str:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import pytest
 
 import jaxhet as jh
-from jaxhet.core import waiting
 from jaxhet.core.tracing import fresh
+from jaxhet.runtime import waiting
 
 
 class Screen(io.StringIO):
@@ -27,7 +27,7 @@ def test_a_long_first_call_says_that_it_compiles_on_a_terminal_only(terminal, mo
     monkeypatch.setattr(waiting, "PATIENCE", 0.01)
 
     @fresh
-    @jax.jit
+    @jh.jit
     def _slow_thing(x):
         for _ in range(500 if terminal else 10):
             if "compiling" not in screen.getvalue():
@@ -39,7 +39,7 @@ def test_a_long_first_call_says_that_it_compiles_on_a_terminal_only(terminal, mo
     assert ("jaxhet: compiling slow thing" in shown and shown.endswith(" \r")) if terminal else shown == ""
 
 
-def test_a_long_search_shows_its_residual_and_the_same_call_under_jit_has_no_callback(monkeypatch):
+def test_a_long_search_shows_its_residual_and_has_no_callback(monkeypatch):
     screen = Screen()
 
     def wait(x):

@@ -12,23 +12,34 @@ import pathlib
 import stat
 import warnings
 import zlib
+from typing import Literal
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxhet.core.trace_cache import keep_traces_in
+from jaxhet.runtime.jit import settings
 
 MAX_BYTES = 1 << 30
 MAX_ENTRIES = 10_000
 
 
-def setup(*, cache: bool = True) -> None:
+def setup(*, cache: bool = True, compile: Literal["auto", "always"] = "auto") -> None:
     """Turn on float64 and the compilation cache. Call it at the top of a script, before any array is made.
 
-    Compiled programs are kept in `jaxhet` under `$XDG_CACHE_HOME`, `%LOCALAPPDATA%` or `~/.cache`, and the least
-    recently used are dropped past 1 GiB. A folder that JAX has been given already is used instead, and is not bounded.
-    Damaged entries are removed. JAX runs what it finds there, so a folder that other users can write is not used.
+    Args:
+        cache: Whether to keep compiled programs between runs, in `jaxhet` under `$XDG_CACHE_HOME`, `%LOCALAPPDATA%`
+            or `~/.cache`. The least recently used are dropped past 1 GiB, and damaged ones are removed. A folder that
+            JAX has been given already is used instead, and is not bounded. JAX runs what it finds there, so a folder
+            that other users can write is not used.
+        compile: With `"auto"`, a plain call on a CPU runs in NumPy until it has been made often enough to be worth
+            compiling. With `"always"` it is compiled at once, which is what a benchmark needs.
+
+    Example:
+        >>> jh.setup()
     """
+    if compile not in ("auto", "always"):
+        raise ValueError(f'compile must be "auto" or "always"; got {compile!r}.')
+    settings.compile_always = compile == "always"
     jax.config.update("jax_enable_x64", True)
     given, folder = jax.config.values["jax_compilation_cache_dir"], None
     if cache and jax.config.values["jax_enable_compilation_cache"]:
@@ -38,7 +49,6 @@ def setup(*, cache: bool = True) -> None:
     if folder != given:
         jax.config.update("jax_compilation_cache_dir", folder)
         compilation_cache.reset_cache()
-    keep_traces_in(None if folder is None or "://" in folder else folder)
 
 
 def _prepared(given: str | None) -> str | None:

@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxhet.core import devices
 from jaxhet.core.tracing import fresh
+from jaxhet.runtime import devices
 
 
 @pytest.fixture(autouse=True)

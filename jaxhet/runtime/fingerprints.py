@@ -264,19 +264,6 @@ def _is_numeric(array: Any) -> bool:
     return not (isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key))
 
 
-def is_shipped(part: Any) -> bool:
-    """Whether this is a function, class or plain object of Python, of jaxhet or of what it is built on."""
-    if isinstance(part, types.FunctionType):
-        module = part.__globals__
-    elif isinstance(part, type | types.BuiltinFunctionType):
-        module = vars(sys.modules.get(part.__module__ or "builtins", sys.modules["__main__"]))
-    elif isinstance(part, types.WrapperDescriptorType | types.MethodDescriptorType):
-        return is_shipped(part.__objclass__)
-    else:
-        return not callable(part) and is_shipped(type(part))
-    return _is_shipped(str(module.get("__name__")).partition(".")[0], str(module.get("__file__")))
-
-
 @functools.cache
 def _is_shipped(package: str, file: str) -> bool:
     if package in sys.stdlib_module_names:  # unless a user's file has taken the name
@@ -304,7 +291,9 @@ def _is_written(member: Any) -> bool:
     """Whether a special method is a person's work, and not that of `dataclasses` or another library."""
     if not isinstance(member, types.FunctionType):
         return False
-    return not member.__code__.co_qualname.startswith("__create_fn__") and not is_shipped(member)
+    package = str(member.__globals__.get("__name__")).partition(".")[0]
+    generated = member.__code__.co_qualname.startswith("__create_fn__")
+    return not generated and not _is_shipped(package, str(member.__globals__.get("__file__")))
 
 
 def _public(names: dict[str, Any]) -> dict[str, Any]:

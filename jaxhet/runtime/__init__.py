@@ -1,0 +1,1 @@
+"""How programs are run, and all that reads the insides of JAX or Python."""
