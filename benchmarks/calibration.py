@@ -19,7 +19,7 @@ from scipy import optimize
 import jaxhet as jh
 from jaxhet import moments as m
 
-jax.config.update("jax_enable_x64", True)
+jh.setup(cache=False, compile="always")
 
 TRUTH = {"beta": 0.9, "gamma": 2.0, "persistence": 0.85, "sd": 0.5, "alpha": 0.36}
 SIGNS = [(-1, 1, -1, 1, -1), (1, -1, 1, -1, 1)]

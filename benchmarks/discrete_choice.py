@@ -129,7 +129,7 @@ def step_time(nodes):
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+    jh.setup(cache=False, compile="always")
     print("| Work | jaxhet | sequence-jacobian | Ratio | Gap between them |\n|---|---|---|---|---|")
     for scale in (0.3, 0.05):
         compare(scale)

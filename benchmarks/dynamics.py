@@ -86,7 +86,7 @@ def main():
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+    jh.setup(cache=False, compile="always")
     if len(sys.argv) == 3:
         perturbation_row(int(sys.argv[1]), int(sys.argv[2]))
     else:

@@ -272,7 +272,7 @@ def rates(name, sample, seconds, evaluations):
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+    jh.setup(cache=False, compile="always")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(LENGTHS), help=" or ".join(LENGTHS))
     parser.add_argument("--length", type=float, default=1.0, help="multiplies the length of every chain")

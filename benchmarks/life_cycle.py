@@ -76,7 +76,7 @@ def main():
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+    jh.setup(cache=False, compile="always")
     if sys.argv[1:] == ["reform"]:
         reform()
     elif sys.argv[1:] == ["hark"]:

@@ -129,7 +129,7 @@ def show_memory():
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+    jh.setup(cache=False, compile="always")
     if sys.argv[1:] == ["memory"]:
         show_memory()
     else:

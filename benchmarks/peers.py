@@ -192,7 +192,7 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+    jh.setup(cache=False, compile="always")
     print("| Work | jaxhet | Peer | Ratio | Target | Our error | Peer's error |\n|---|---|---|---|---|---|---|")
     for name in sys.argv[1:] or PARTS:
         PARTS[name]()

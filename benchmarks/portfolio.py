@@ -2,7 +2,8 @@
 
 Each row gives the geometric mean of the times and of their ratios, the worst ratio, and each side's largest error.
 Times are warm, in float64 and from plain Python. The peer runs at its defaults, and its search for the rate is given
-a bracket around the answer. Ours starts from its own guess.
+a bracket around the answer. Ours starts from its own guess. Each household is also solved far below its rate of time
+preference, where it mixes fast and the peer's plain iteration needs few steps.
 """
 
 import argparse
@@ -41,14 +42,15 @@ def calibrations(seed=0, size=SIZE):
         "sd": sd,
         "alpha": np.where(years == 1, 0.36, 0.25),
         "delta": 0.08 * years,
+        "share_of_rate": rng.permutation(np.linspace(0.3, 0.9, size)),
     }
     return [{name: float(column[k]) for name, column in columns.items()} for k in range(size)]
 
 
-def economy(p, nodes=500):
+def economy(p, nodes=500, top=TOP):
     """Productivity makes the wage one if there is no risk."""
     income, alpha = jh.rouwenhorst(7, persistence=p["persistence"], sd=p["sd"]).levels(), p["alpha"]
-    grid = jh.grids.geometric(0.0, TOP, nodes)
+    grid = jh.grids.geometric(0.0, top, nodes)
     household = jh.ConsumptionSaving(beta=p["beta"], gamma=p["gamma"], income=income, grid=grid)
     capital = (alpha / (1 / p["beta"] - 1 + p["delta"])) ** (1 / (1 - alpha))
     productivity = ((1 - alpha) * capital**alpha) ** (alpha - 1)
@@ -73,10 +75,17 @@ def prices_of(solved):
 
 
 def household(p, solved):
-    case = solved.economy.household, prices_of(solved)
-    ours, theirs = our_assets(*case, jh.Lottery()), their_assets(*case)
-    exact = theirs(**peer.TIGHT)
-    yield "Household steady state, 7 x 500", *timed(ours, theirs), ours() / exact - 1, theirs() / exact - 1
+    low_rate = {"r": p["share_of_rate"] * (1 / p["beta"] - 1), "w": 1.0}
+    short = economy(p, top=200.0).household
+    fits = jh.stationary(short, low_rate, method=jh.Lottery(), throw=False).ok
+    cases = {
+        "Household steady state, 7 x 500": (solved.economy.household, prices_of(solved)),
+        "The same where it mixes fast": (short if fits else solved.economy.household, low_rate),
+    }
+    for work, case in cases.items():
+        ours, theirs = our_assets(*case, jh.Lottery()), their_assets(*case)
+        exact = theirs(**peer.TIGHT)
+        yield work, *timed(ours, theirs), ours() / exact - 1, theirs() / exact - 1
 
 
 def equilibrium(p, solved):
@@ -173,5 +182,5 @@ def main():
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+    jh.setup(cache=False, compile="always")
     main()

@@ -174,7 +174,7 @@ def one_size(*sizes):
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+    jh.setup(cache=False, compile="always")
     if sys.argv[1:2] == ["one_size"]:
         one_size(*sys.argv[2:])
     else:

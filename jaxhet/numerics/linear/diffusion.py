@@ -14,7 +14,7 @@ from jaxhet.numerics.linear.banded import Field, Operator
 from jaxhet.numerics.linear.dense import stored_transpose
 from jaxhet.runtime.devices import on_cpu
 
-_DOUBLINGS = 3
+_DOUBLINGS = 4
 
 
 def diffusion_solver(
@@ -23,7 +23,7 @@ def diffusion_solver(
     """`(I - J)^-1` for smooth errors, or its transpose.
 
     `J` moves by `move` nodes with the variance `blur`, keeps the share `weight`, and then switches rows by `mixing`.
-    Each row takes the drift and the long-run variance that are met 8 to 15 periods on. So rows that seldom reach
+    Each row takes the drift and the long-run variance that are met 16 to 31 periods on. So rows that seldom reach
     each other, such as types, have diffusions of their own, which leak as fast as they do reach each other.
     """
     rows, nodes = move.shape
