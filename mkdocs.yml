@@ -69,6 +69,7 @@ nav:
       - estimation.md
       - optimal-policy.md
       - batches.md
+      - compilation.md
       - plots.md
       - command-line.md
   - Look up:

@@ -44,7 +44,7 @@ class Taxed(jh.OneAssetHousehold):
 
 def check():
     """The check is timed where it runs, between solves, so that it finds the processor's caches as a user's would."""
-    jh.setup()
+    jh.setup(compile="always")
     income, grid = jh.rouwenhorst(7, persistence=0.966, sd=0.5).levels(), jh.grids.geometric(0.0, 200.0, 120)
     prices = {"r": 0.01, "w": 0.89}
     for household in (jh.ConsumptionSaving(beta=0.98, gamma=1.0, income=income, grid=grid), Taxed(0.98, income, grid)):

@@ -6,10 +6,8 @@ tolerances on the same grid, unless a row says otherwise.
 """
 
 import functools
-import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import jax
@@ -118,37 +116,6 @@ def permanent_income():
     show("Perpetual-youth household and its neutral distribution (HARK)", 5, row[:2], row[2:])
 
 
-def new_process():
-    """Ours is the default method on 7 x 120 states, which errs less than the peer's 7 x 500."""
-    dropped = ("JAX_", "XLA_", "PYTHONDONTWRITEBYTECODE")  # an installed package has its bytecode, as the peer does
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(dropped)}
-
-    def run(*arguments):
-        command = [sys.executable, *arguments]
-        return lambda: subprocess.run(command, cwd=HERE, env=environment, check=True, capture_output=True).returncode
-
-    script = (
-        "import jax, jaxhet as jh; jh.setup(cache={cache}); "
-        "rate = lambda beta: jh.equilibrium(jh.models.krusell_smith(beta=beta, nodes=120)).values['r']; "
-        "print({transform}(rate)(0.98195))"
-    )
-    rows = {
-        "A new process to its first equilibrium, no cache": run("-c", script.format(cache=False, transform="")),
-        "The same with `jaxhet solve`, moments and diagnostics included": run(
-            "-m", "jaxhet", "solve", "krusell_smith", "--set", "nodes=120", "--no-cache"
-        ),
-        "The same on a second run, after `jh.setup()`": run("-c", script.format(cache=True, transform="")),
-        "A new process to its first jitted gradient, against that equilibrium": run(
-            "-c", script.format(cache=False, transform="(lambda f: jax.jit(jax.value_and_grad(f)))")
-        ),
-    }
-    theirs = run("-c", "import peer_aiyagari as peer; print(peer.equilibrium(peer.PARAMETERS))")
-    with tempfile.TemporaryDirectory() as environment["XDG_CACHE_HOME"]:
-        *ours, peers = best_times(*rows.values(), theirs, repeats=1)
-    for work, target, seconds in zip(rows, (1, "", 1.7, 0.4), ours, strict=True):
-        show(work, target, (seconds, peers))
-
-
 def scaling():
     for method in (jh.Lottery(), jh.DEGM()):
         solve = jax.jit(lambda household, method=method: our_assets(household, PRICES, method)())
@@ -187,9 +154,7 @@ def frontier():
 
 
 NOTES = []
-PARTS = {
-    part.__name__: part for part in (households, equilibria, dynamics, permanent_income, new_process, scaling, frontier)
-}
+PARTS = {part.__name__: part for part in (households, equilibria, dynamics, permanent_income, scaling, frontier)}
 
 if __name__ == "__main__":
     jh.setup(cache=False, compile="always")

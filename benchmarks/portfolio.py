@@ -9,7 +9,6 @@ preference, where it mixes fast and the peer's plain iteration needs few steps.
 import argparse
 import functools
 
-import jax
 import numpy as np
 import peer_aiyagari as peer
 from dynamics import HORIZON, peer_economy

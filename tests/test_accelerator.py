@@ -79,7 +79,10 @@ def test_the_counter_follows_nested_loops_under_vmap():
 
 def test_only_rows_whose_hasty_attempt_fails_get_a_careful_one():
     def attempted(x):
-        return hasty_then_careful(lambda hasty: (jnp.where(hasty, x, -x), hasty & (x % 3 > 0)))
+        def attempt(hasty, persistent):
+            return jnp.where(hasty & ((x % 3 > 0) | ~persistent), x, -x), x % 3 > 0
+
+        return hasty_then_careful(attempt)
 
     rows = np.arange(100.0)
     expected = np.where(rows % 3 > 0, rows, -rows)

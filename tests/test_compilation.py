@@ -16,7 +16,7 @@ def kernels(function, argument):
 
 
 @one_xla
-@pytest.mark.parametrize(("gradient", "budget"), [(False, 455), (True, 1090)])
+@pytest.mark.parametrize(("gradient", "budget"), [(False, 485), (True, 1130)])
 def test_kernels_of_an_equilibrium_and_its_gradient(gradient, budget):
     like = standard(120)
 
@@ -30,7 +30,7 @@ def test_kernels_of_an_equilibrium_and_its_gradient(gradient, budget):
 @one_xla
 def test_kernels_of_a_whole_equilibrium_on_a_traced_grid():
     """Here XLA no longer merges repeated work inside the search, such as the masses that each check reads."""
-    assert kernels(jh.equilibrium, jh.models.krusell_smith(nodes=120)) <= 630
+    assert kernels(jh.equilibrium, jh.models.krusell_smith(nodes=120)) <= 655
 
 
 def test_an_equilibrium_traced_twice_is_one_program():

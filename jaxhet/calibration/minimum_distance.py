@@ -17,7 +17,7 @@ from jaxhet.calibration.result import CalibrationWarning, Fit, FitError, judge
 from jaxhet.core.display import progress_bar
 from jaxhet.core.parameters import flat
 from jaxhet.core.status import Status, unknown_name
-from jaxhet.core.tracing import Function, Program, require_concrete, trace, with_derivatives
+from jaxhet.core.tracing import Function, Program, require_concrete, trace
 from jaxhet.runtime.devices import on_cpu
 from jaxhet.runtime.jit import jit
 from jaxhet.sweeps.chunks import map_rows
@@ -113,11 +113,15 @@ def _moment_vector(moments_of: Function, parameters: Layout, moments: Layout, ve
 @functools.lru_cache(maxsize=16)
 def _compile(program: Program, parameters: Layout, moments: Layout, vectorize: bool) -> Callable[..., Any]:
     """Moments and their Jacobian at each wanted row of a matrix of parameters."""
-    as_vector = functools.partial(_moment_vector, program.function, parameters, moments)
 
     def linearise(vector: Array) -> tuple[Array, Array]:
-        values, derivatives = with_derivatives(lambda given: as_vector(given["all"]), {"all": vector}, ["all"])
-        return values, derivatives["all"]
+        values, derivatives = program.replay(parameters.split(vector))
+
+        def row(name: str, size: int) -> Array:
+            return jnp.hstack([derivatives[name][parameter].reshape(size, -1) for parameter in parameters.names])
+
+        targeted = {name: jnp.asarray(values[name], float) for name in moments.names}
+        return flat(targeted), jnp.vstack([row(name, x.size) for name, x in targeted.items()])
 
     return jit(functools.partial(map_rows, linearise, vectorize=vectorize))
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
@@ -17,6 +18,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from jaxhet.core.status import SolveError, Status, is_concrete, unknown_name
 from jaxhet.runtime.devices import is_untraced, on_device_of
 from jaxhet.runtime.fingerprints import Fingerprint, digest_of, numbers_of
+from jaxhet.runtime.jit import without_garbage_collection
 from jaxhet.runtime.waiting import announced, watched
 
 Function = Callable[[dict[str, Array]], Any]
@@ -72,6 +74,8 @@ class Program:
     """
 
     function: Function = dataclasses.field(compare=False)
+    replay: Callable[[dict[str, Array]], tuple[Any, Any]] = dataclasses.field(compare=False)
+    """Gives the outputs and their derivatives from the trace, without tracing `function` again."""
     outputs: PyTree[jax.ShapeDtypeStruct] = dataclasses.field(compare=False)
     identity: object
     digest: str
@@ -85,8 +89,8 @@ def trace(function: Function, example: Mapping[str, ArrayLike], derivatives: Seq
         return with_derivatives(function, given, derivatives) if derivatives else (function(given), {})
 
     try:
-        with _no_stale_traces(function):
-            jaxpr, (outputs, _) = jax.make_jaxpr(anew, return_shape=True)(dict(example))
+        with _no_stale_traces(function), without_garbage_collection():
+            jaxpr, shapes = jax.make_jaxpr(anew, return_shape=True)(dict(example))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             "The function must work under jax.jit: use jax.numpy, keep float() and `if` away from the parameters, "
@@ -98,11 +102,17 @@ def trace(function: Function, example: Mapping[str, ArrayLike], derivatives: Seq
         missing = unknown_name("parameter", error.args[0], example)
         raise ValueError(f"The function looks up a name that it was not given. {missing}") from error
     require_concrete(jaxpr.consts)
+
+    def replay(given: dict[str, Array]) -> tuple[Any, Any]:
+        found = jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *jax.tree.leaves(given))
+        return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+    outputs = shapes[0]
     objects: list[Any] = []
     signature = repr((sorted(example), jaxpr.in_avals, jax.tree.structure(outputs)))
     operations, python = _digest(jaxpr, objects), Fingerprint.of(objects)
     digest = digest_of([signature, operations, python.digest if objects else ""]).hex()
-    return Program(function, outputs, object() if objects else id(function), digest, tuple(python.opaque))
+    return Program(function, replay, outputs, object() if objects else id(function), digest, tuple(python.opaque))
 
 
 # Their rules run only while JAX transforms a program, and are then traced into it.

@@ -90,7 +90,7 @@ def existence_checks(
     """
     flows, tail = without_gradient((motion.flows, motion.tail))
     checks = () if flows is None else (*flows.checks(household.grid), *flows.stationarity_checks(power))
-    if tail is None and household.income_growth() is not None and household.may_have_fat_tail:
+    if flows is not None and tail is None and household.income_growth() is not None and household.may_have_fat_tail:
         tail = tail_of(flows, without_gradient(limiting_growth(household, inputs)))
     if tail is None:
         return checks

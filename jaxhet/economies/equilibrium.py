@@ -44,7 +44,7 @@ from jaxhet.economies.root_checks import autarky_checks, bounds_checks, search_c
 from jaxhet.economies.warm_starts import Trail
 from jaxhet.numerics.batching import hasty_then_careful
 from jaxhet.numerics.implicit import at_root
-from jaxhet.numerics.roots import Flag, Root, Vector, find_root
+from jaxhet.numerics.roots import Flag, Pace, Root, Vector, find_root
 from jaxhet.runtime.jit import filter_jit
 
 
@@ -244,19 +244,20 @@ def _search(system: _Equations, start: Values, names: tuple[str, ...], first: Ve
     # Bounds may depend on parameters, so if any are free they are checked only at the solution.
     low, high = _ends({} if system.free else system.economy.bounds(), start, names)
 
-    def attempt(hasty: Flag) -> tuple[tuple[Root, Trail], Flag]:
-        def evaluate(point: Vector, trail: Trail, rough: Flag) -> tuple[Vector, Trail, _Trial]:
-            trial = system.at(unravel(point), names, trail.starts(point, smooth, rough, hasty))
-            residual = ravel_pytree(trial.residuals)[0]
-            if trial.solution is None:
-                return residual, trail, trial
-            residual = nan_unless(trial.solution.obstacle == Status.OK, residual)
-            return residual, trail.after(point, trial.solution, hasty), trial
+    def evaluate(point: Vector, trail: Trail, pace: Pace) -> tuple[Vector, Trail, _Trial]:
+        trial = system.at(unravel(point), names, trail.starts(point, smooth, pace))
+        residual = ravel_pytree(trial.residuals)[0]
+        if trial.solution is None:
+            return residual, trail, trial
+        residual = nan_unless(trial.solution.obstacle == Status.OK, residual)
+        return residual, trail.after(point, trial.solution, pace.hasty), trial
 
-        found = find_root(evaluate, first, low, high, blank, lambda last: last.costly, users_own(system.economy), hasty)
-        return found, found[0].converged | jnp.any(jnp.isnan(first))
+    def attempt(hasty: Flag | bool, persistent: Flag | bool) -> tuple[tuple[Root, Int[Array, ""]], Flag]:
+        options = {"check_rank": users_own(system.economy), "hasty": hasty, "persistent": persistent}
+        root, last = find_root(evaluate, first, low, high, blank, lambda trail: trail.costly, **options)
+        return (root, last.obstacle), root.converged | jnp.any(jnp.isnan(first))
 
-    root, last = attempt(jnp.asarray(False))[0] if household is None else hasty_then_careful(attempt)
+    root, obstacle = attempt(False, False)[0] if household is None else hasty_then_careful(attempt)
     # Beside a bound at which savings explode, a policy may fail by chance. The bound is what ends the search then.
     at_bound = jnp.any(jnp.minimum(root.point - low, high - root.point) < 1e-4 * jnp.abs(root.point))
-    return root, jnp.where(at_bound & (last.obstacle == Status.POLICY_NOT_CONVERGED), Status.OK, last.obstacle)
+    return root, jnp.where(at_bound & (obstacle == Status.POLICY_NOT_CONVERGED), Status.OK, obstacle)

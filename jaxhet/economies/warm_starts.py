@@ -12,7 +12,7 @@ from jaxhet.distributions.invariant import Warm
 from jaxhet.distributions.stationary import Solution
 from jaxhet.numerics.fixed_point import Effort
 from jaxhet.numerics.linear.krylov import UNLIMITED
-from jaxhet.numerics.roots import ROUGHNESS, Flag, Vector
+from jaxhet.numerics.roots import ROUGHNESS, Flag, Pace, Vector
 from jaxhet.runtime.devices import on_cpu
 
 _MANY_STEPS = 50
@@ -43,7 +43,7 @@ class Trail(NamedTuple):
         nothing, no = (jnp.zeros_like(point), policy, distribution), jnp.asarray(False)
         return cls(nothing, nothing, no, jnp.int32(Status.OK), no)
 
-    def starts(self, point: Vector, smooth: bool, rough: Flag, hasty: Flag) -> tuple[Warm, Warm]:
+    def starts(self, point: Vector, smooth: bool, pace: Pace) -> tuple[Warm, Warm]:
         """The last solutions, moved along their secant if `point` lies on it and is near. A policy must be `smooth`."""
         step = point - self.last[0]
         before = self.change[0]
@@ -53,8 +53,8 @@ class Trail(NamedTuple):
             jnp.where(near & usable, last + ratio.astype(last.dtype) * change, last)
             for last, change, usable in zip(self.last[1:], self.change[1:], (smooth, True), strict=True)
         )
-        reduction = jnp.where(rough, jnp.where(self.warm, ROUGHNESS, _FIRST_REDUCTION), 0)
-        krylov_steps = UNLIMITED if on_cpu() else jnp.where(hasty, _HASTY_STEPS, UNLIMITED).astype(jnp.int32)
+        reduction = jnp.where(pace.rough, jnp.where(self.warm, ROUGHNESS, _FIRST_REDUCTION), 0)
+        krylov_steps = UNLIMITED if on_cpu() else jnp.where(pace.hasty, _HASTY_STEPS, UNLIMITED).astype(jnp.int32)
         effort = Effort(self.warm, reduction, krylov_steps)
         return Warm(policy, effort), Warm(distribution, effort)
 

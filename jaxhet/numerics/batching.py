@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Bool
 
@@ -14,7 +15,7 @@ from jaxhet.runtime.devices import on_cpu
 
 Result = TypeVar("Result")
 Flag = Bool[Array, ""]
-Attempt = Callable[[list[Array], Flag], tuple[list[Array], Flag]]
+Attempt = Callable[[list[Array], Any, Any], tuple[list[Array], Flag]]
 
 # A second attempt takes this share of a batch at a time, and so costs little beside the first if few rows need it.
 _GROUPS = 64
@@ -51,39 +52,32 @@ def member_by_member(compute: Callable[[], Result]) -> Result:
     return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), found), static)
 
 
-def hasty_then_careful(attempt: Callable[[Flag], tuple[Result, Flag]]) -> Result:
-    """The result of `attempt(hasty=True)` if that says that it is final, and otherwise that of `attempt(False)`.
+def hasty_then_careful(attempt: Callable[[Any, Any], tuple[Result, Flag]]) -> Result:
+    """The result of a solver that tries in haste first, and with care only if that fails.
 
-    Under `vmap` on an accelerator all rows make the first attempt together. Those that need a second are then gathered
-    into small groups, so that the rest are not computed beside them. On a CPU the rows take turns. `attempt` may close
+    `attempt(hasty, persistent)` also says whether its result is final. If it is `persistent`, it goes on from haste to
+    care by itself, as it does alone or on a CPU. Under `vmap` on an accelerator all rows try in haste together. Those
+    that fail are then gathered into small groups, so that the rest are not computed beside them. `attempt` may close
     over traced values, but none may carry a derivative.
     """
-    program, shapes, static = eqx.filter_make_jaxpr(attempt)(jnp.asarray(True))
+    program, shapes, static = eqx.filter_make_jaxpr(attempt)(np.True_, np.True_)
     leaves, structure = jax.tree.flatten(shapes[0])
 
-    def traced(captured: list[Array], hasty: Flag) -> tuple[list[Array], Flag]:
-        *found, final = jax.core.eval_jaxpr(program.jaxpr, captured, hasty)
+    def traced(captured: list[Array], hasty: Any, persistent: Any) -> tuple[list[Array], Flag]:
+        *found, final = jax.core.eval_jaxpr(program.jaxpr, captured, hasty, persistent)
         return found, final
 
-    def in_turn(*captured: Array) -> list[Array]:
-        def again(state: tuple[list[Array], Flag, Flag]) -> tuple[list[Array], Flag, Flag]:
-            hasty = state[1]
-            found, final = traced(list(captured), hasty)
-            return found, jnp.asarray(False), final | ~hasty
-
-        blank = [jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
-        return jax.lax.while_loop(lambda state: ~state[2], again, (blank, jnp.asarray(True), jnp.asarray(False)))[0]
+    def alone(*captured: Array) -> list[Array]:
+        return traced(list(captured), np.True_, np.True_)[0]
 
     def batch(rows: int, batched: list[bool], *captured: Array) -> tuple[list[Array], list[bool]]:
-        axes = [0 if by_row else None for by_row in batched]
-        if rows <= _SMALLEST_GROUP:
-            return jax.vmap(in_turn, tuple(axes))(*captured), [True] * len(leaves)
-        return _with_groups(jax.vmap(traced, (axes, None)), rows, batched, list(captured)), [True] * len(leaves)
+        at_once = jax.vmap(traced, ([0 if by_row else None for by_row in batched], None, None))
+        return _in_groups(at_once, rows, batched, list(captured)), [True] * len(leaves)
 
     if on_cpu():
-        run = sequential_vmap(in_turn)
+        run = sequential_vmap(alone)
     else:
-        run = custom_vmap(in_turn)
+        run = custom_vmap(alone)
         run.def_vmap(batch)
     # What is only passed on stays out of the loop, where it would be copied for each row.
     captured = dict(zip(map(id, program.jaxpr.constvars), program.consts, strict=True))
@@ -91,14 +85,16 @@ def hasty_then_careful(attempt: Callable[[Flag], tuple[Result, Flag]]) -> Result
     return eqx.combine(structure.unflatten(found), static[0])
 
 
-def _with_groups(at_once: Attempt, rows: int, batched: list[bool], captured: list[Array]) -> list[Array]:
+def _in_groups(at_once: Attempt, rows: int, batched: list[bool], captured: list[Array]) -> list[Array]:
+    if rows <= _SMALLEST_GROUP:
+        return at_once(captured, np.True_, np.True_)[0]
     width = max(rows // _GROUPS, _SMALLEST_GROUP)
 
     def next_group(state: tuple[list[Array], Any]) -> tuple[list[Array], Any]:
         found, final = state
         (group,) = jnp.nonzero(~final, size=width, fill_value=jnp.argmin(final))
         own = [x[group] if by_row else x for x, by_row in zip(captured, batched, strict=True)]
-        careful, _ = at_once(own, jnp.asarray(False))
+        careful, _ = at_once(own, np.False_, np.False_)
         return [old.at[group].set(new) for old, new in zip(found, careful, strict=True)], final.at[group].set(True)
 
-    return jax.lax.while_loop(lambda state: ~jnp.all(state[1]), next_group, at_once(captured, jnp.asarray(True)))[0]
+    return jax.lax.while_loop(lambda state: ~jnp.all(state[1]), next_group, at_once(captured, np.True_, np.False_))[0]

@@ -1,4 +1,4 @@
-"""Two ways to steer XLA on a CPU. `benchmarks/overheads.py` measures what each gains."""
+"""Two ways to steer XLA on a CPU."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar

@@ -254,7 +254,7 @@ def _residual(x: Field, problem: FixedPointProblem) -> Field:
     return x - problem.step(x)[0]
 
 
-def _krylov_solvers(_: Operator, x: Field, problem: FixedPointProblem) -> tuple[LinearSolver, LinearSolver]:
+def _krylov_solvers(x: Field, problem: FixedPointProblem) -> tuple[LinearSolver, LinearSolver]:
     _, jacobian, reused = jax.linearize(problem.step, x, has_aux=True)
     stencil = problem.stencil(reused, jacobian)
 

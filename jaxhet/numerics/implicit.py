@@ -17,19 +17,19 @@ from jaxhet.core.parameters import without_gradient
 from jaxhet.core.status import nan_unless
 from jaxhet.numerics.linear.dense import largest_relative_gain
 from jaxhet.numerics.linear.krylov import Operator
-from jaxhet.runtime.jit import full_precision
+from jaxhet.runtime.jit import filter_jit, full_precision
 
 Outputs = TypeVar("Outputs")
 Residual = Callable[[Array, Any], Array]
 LinearSolver = Callable[[Operator, Array], Array]
-Solvers = Callable[[Operator, Array, Any], tuple[LinearSolver, LinearSolver]]
+Solvers = Callable[[Array, Any], tuple[LinearSolver, LinearSolver]]
 
 
 def implicit(residual: Residual, root: Array, args: Any, solvers: Solvers | None = None) -> Array:
     """`root`, which solves `residual(root, args) = 0`, with its derivatives in `args`.
 
     Every traced value must come in through `args`, none through a closure. For a large root,
-    `solvers(jacobian, root, args)` returns functions that solve with the Jacobian and with its transpose.
+    `solvers(root, args)` returns functions that solve with the Jacobian and with its transpose.
     """
     if solvers is None:
         return at_root(lambda x, args: (residual(x, args), x), root, args, root)
@@ -44,7 +44,8 @@ def at_root(
     They move with `args` directly and through the root. Differentiating them together with the residual saves a pass
     through `function`, which may hold large solves of its own. Without derivatives it is not even traced.
     """
-    compiled, (known, static) = eqx.filter_jit(function), eqx.partition(outputs, eqx.is_array)
+    compiled = filter_jit(function)
+    known, static = eqx.partition(outputs, eqx.is_array)
 
     def arrays(x: Array, args: Any) -> Any:
         return eqx.filter(compiled(x, args), eqx.is_array)
@@ -67,13 +68,14 @@ def _large_jvp(primals: Any, tangents: Any, *, residual: Residual, solvers: Solv
     _, change = eqx.filter_jvp(lambda args: residual(root, args), (args,), (moved,))
     if change is None:
         return root, None
-    fixed_root, fixed_args = without_gradient((root, args))
+    return root, _undoing(change, root, args, residual, solvers)
 
-    def fixed_jacobian(direction: Array) -> Array:
-        return jax.jvp(lambda x: residual(x, fixed_args), (fixed_root,), (direction,))[1]
 
+@filter_jit
+def _undoing(change: Array, root: Array, args: Any, residual: Residual, solvers: Solvers) -> Array:
+    """The move of the root that undoes this `change` in the residual. All derivatives at a root share its trace."""
     jacobian = jax.linearize(lambda x: residual(x, args), root)[1]
-    return root, jax.lax.custom_linear_solve(jacobian, -change, *solvers(fixed_jacobian, fixed_root, fixed_args))
+    return jax.lax.custom_linear_solve(jacobian, -change, *solvers(*without_gradient((root, args))))
 
 
 @eqx.filter_custom_jvp

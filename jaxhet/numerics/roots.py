@@ -32,6 +32,7 @@ _MOST_GAIN = 3e4
 ROUGHNESS = 2e-3
 """A rough trial may err by about this share of the function's change since the trial before."""
 _ROUGH_PROBE = 4e-2
+_HASTY_SLACK = 30
 _ROUGH_UNTIL = 1e-8  # the relative distance from the root
 
 
@@ -47,6 +48,15 @@ class Root(NamedTuple):
     evaluations: Int[Array, ""]
     one_of_many: Flag
     """The search moved to a point where the equations are singular. It is false unless that was asked."""
+
+
+class Pace(NamedTuple):
+    """What a search asks of its next trial."""
+
+    hasty: Flag
+    """Whether to give up early, since a careful search will follow."""
+    rough: Flag
+    """Whether an error of `ROUGHNESS` will do."""
 
 
 class _Box(NamedTuple):
@@ -246,7 +256,12 @@ class _Search(NamedTuple):
     setbacks: Int[Array, ""]
     accepted: Flag
     evaluations: Int[Array, ""]
+    hasty: Flag
     done: Flag
+
+    @property
+    def pace(self) -> Pace:
+        return Pace(self.hasty, self.strategy.box.rough)
 
 
 class _RankTest(NamedTuple):
@@ -258,34 +273,38 @@ class _RankTest(NamedTuple):
 
 
 class _RootFinder(NamedTuple):
-    evaluate: Callable[[Vector, Any, Flag], tuple[Vector, Any, Any]]
+    evaluate: Callable[[Vector, Any, Pace], tuple[Vector, Any, Any]]
     costly: Callable[[Any], Flag]
-    hasty: Flag
+    box: _Box
+    carried: Any
+    persistent: Flag
     tolerance: float
 
-    def init(self, box: _Box, carried: Any, blank: Any) -> _Search:
+    def init(self, hasty: Flag, found: Any) -> _Search:
+        # Broyden's method takes several times as many trials if they are rough.
+        box = self.box._replace(rough=hasty & (self.box.guess.size == 1))
         nan = box.guess * jnp.nan
         return _Search(
             strategy=(_Line if box.guess.size == 1 else _System).start(box),
             trial=box.guess,
-            carried=carried,
-            best=_Best(box.guess, nan, blank, box.rough),
+            carried=self.carried,
+            best=_Best(box.guess, nan, found, box.rough),
             first_size=nan,
             stalls=jnp.int32(0),
             setbacks=jnp.int32(0),
             accepted=jnp.asarray(False),
             evaluations=jnp.int32(0),
+            hasty=hasty,
             done=jnp.asarray(False),
         )
 
     def unfinished(self, search: _Search) -> Flag:
-        unknowns = search.trial.size
-        return ~search.done & (search.evaluations < jnp.where(self.hasty, 10 + 6 * unknowns, 40 + 40 * unknowns))
+        return ~search.done
 
     def step(self, search: _Search) -> _Search:
         # Under `vmap` a row that has finished takes the step too. From NaN its solvers stop at once.
         trial = jnp.where(self.unfinished(search), search.trial, jnp.nan)
-        return self._after(search, *self.evaluate(trial, search.carried, search.strategy.box.rough))
+        return self._after(search, *self.evaluate(trial, search.carried, search.pace))
 
     def unfinished_test(self, test: _RankTest) -> Flag:
         return self.unfinished(test.search) | (test.search.accepted & (test.column < len(test.slopes)))
@@ -297,7 +316,7 @@ class _RootFinder(NamedTuple):
         chosen = jnp.arange(len(slopes)) == column
         probe = search.best.point + chosen * _FINE * box.probe(search.best.point)
         trial = jnp.where(searching, search.trial, jnp.where(self.unfinished_test(test), probe, jnp.nan))
-        found = self.evaluate(trial, search.carried, box.rough)
+        found = self.evaluate(trial, search.carried, search.pace)
         slopes = jnp.where(chosen, (found[0] - search.best.value)[:, None], slopes)
         return _RankTest(_select(searching, self._after(search, *found), search), slopes, column + ~searching)
 
@@ -315,19 +334,23 @@ class _RootFinder(NamedTuple):
         best = _select(better, _Best(search.trial, value, found, rough), search.best)
         least = jnp.minimum(error, least_before)
         stalls = jnp.where(error < 0.5 * least_before, 0, search.stalls + 1)
-        accepted = search.accepted | (~best.rough & self._accepts(best, least, strategy))
+        # Rough trials may overstate the slope by which errors are measured, so haste gets less allowance for noise.
+        beyond_doubt = ~best.rough & (~search.hasty | (least <= _HASTY_SLACK * self.tolerance))
+        accepted = search.accepted | (beyond_doubt & self._accepts(best, least, strategy))
 
         setback = jnp.where(valid, _MOST_SETBACKS * strategy.levelling_off(), 1).astype(jnp.int32)
         setbacks = search.setbacks + setback * self.costly(carried)
         lost = jnp.isnan(first_size[0])
-        most_setbacks = jnp.where(self.hasty, 0, jnp.where(lost, 2 * unknowns, _MOST_SETBACKS * unknowns))
+        most_setbacks = jnp.where(search.hasty, 0, jnp.where(lost, 2 * unknowns, _MOST_SETBACKS * unknowns))
         converged = accepted & (least <= self.tolerance)
         at_rounding_floor = accepted & (stalls > unknowns + 1)
         nowhere_to_go = jnp.where(lost, search.evaluations >= 20 * unknowns, stuck & ~rough)
-        done = converged | at_rounding_floor | nowhere_to_go | (setbacks > most_setbacks)
+        too_long = search.evaluations + 1 >= jnp.where(search.hasty, 2 + 14 * unknowns, 40 + 40 * unknowns)
+        invalid = jnp.any(jnp.isnan(self.box.guess))
+        done = converged | at_rounding_floor | nowhere_to_go | too_long | invalid | (setbacks > most_setbacks)
 
         still_far = least > max(_ROUGH_UNTIL, 1e3 * self.tolerance)
-        return _Search(
+        following = _Search(
             strategy=strategy._replace(box=strategy.box._replace(rough=rough & still_far)),
             trial=jnp.where(lost, strategy.box.scan(search.evaluations, setbacks > 0), proposal),
             carried=carried,
@@ -337,8 +360,11 @@ class _RootFinder(NamedTuple):
             setbacks=setbacks,
             accepted=accepted,
             evaluations=search.evaluations + 1,
+            hasty=search.hasty,
             done=done,
         )
+        starts_again = done & search.hasty & self.persistent & ~accepted & ~invalid
+        return _select(starts_again, self.init(jnp.asarray(False), best.found), following)
 
     def _accepts(self, best: _Best, error: Float[Array, ""], strategy: _Line | _System) -> Flag:
         acceptable = min(1e3 * self.tolerance, 1e-3)
@@ -349,7 +375,7 @@ class _RootFinder(NamedTuple):
 
 
 def _select(condition: Flag, new: Tree, old: Tree) -> Tree:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), new, old)
+    return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), new, old)
 
 
 def _error(value: Vector, strategy: _Line | _System, first_size: Vector) -> Float[Array, ""]:
@@ -362,7 +388,7 @@ def _error(value: Vector, strategy: _Line | _System, first_size: Vector) -> Floa
 
 
 def find_root(
-    function: Callable[[Vector, Any, Flag], tuple[Vector, Any, Any]],
+    function: Callable[[Vector, Any, Pace], tuple[Vector, Any, Any]],
     guess: Vector,
     low: Vector,
     high: Vector,
@@ -370,8 +396,9 @@ def find_root(
     costly: Callable[[Any], Flag] = lambda _: jnp.asarray(False),
     check_rank: bool = False,
     hasty: Flag | bool = False,
+    persistent: Flag | bool = True,
 ) -> tuple[Root, Any]:
-    """Solves `function(x, carried, rough)[0] = 0` strictly between `low` and `high`, and returns the last `carried`.
+    """Solves `function(x, carried, pace)[0] = 0` strictly between `low` and `high`, and returns the last `carried`.
 
     The function returns its value or NaN, then anything to pass on to its next call, and then anything to keep if this
     is the best point. It has converged when each residual is what a relative change of about 1e-11 in `x` would cause;
@@ -380,8 +407,9 @@ def find_root(
     count for more than ten times what the slope beside the answer gives. Only a few trials are borne that
     `costly(carried)` says took long, and that failed or found the function levelling off short of zero.
 
-    A `hasty` search asks for `rough` trials while it is far from the root, and gives up at the first sign of trouble.
-    It accepts only a trial that is not rough, by the same test, so its failures alone are in doubt.
+    A `hasty` search gives up at the first sign of trouble, and if it is `persistent` starts again with care. With one
+    equation it asks for rough trials while far from the root. It accepts only a trial that is not rough, and by a
+    stricter test, so its failures alone are in doubt.
 
     To `check_rank`, several equations are differenced once more at the root, which takes a trial for each. It needs
     float64.
@@ -389,16 +417,17 @@ def find_root(
     margin = 0.1 * jnp.minimum(high - low, jnp.maximum(jnp.abs(jnp.clip(guess, low, high)), _SMALLEST_SCALE))
     guess = jnp.where(guess < low, low + margin, jnp.where(guess > high, high - margin, guess))
     box = _Box(guess, low, high, jnp.asarray(hasty))
-    traced, (*_, outline) = traced_once(function, guess, carried, box.rough)
+    traced, (*_, outline) = traced_once(function, guess, carried, Pace(box.rough, box.rough))
     varies = jax.tree.map(lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct), outline)
     shapes, constant = eqx.partition(outline, varies)
 
-    def evaluate(x: Vector, carried: Any, rough: Flag) -> tuple[Vector, Any, Any]:
-        value, carried, found = traced(x, carried, rough)
+    def evaluate(x: Vector, carried: Any, pace: Pace) -> tuple[Vector, Any, Any]:
+        value, carried, found = traced(x, carried, pace)
         return value, carried, eqx.filter(found, varies)
 
-    finder = _RootFinder(evaluate, costly, box.rough, max(1e-11, 10 * float(jnp.finfo(guess.dtype).eps)))
-    search = finder.init(box, carried, jax.tree.map(jnp.zeros_like, shapes))
+    tolerance = max(1e-11, 10 * float(jnp.finfo(guess.dtype).eps))
+    finder = _RootFinder(evaluate, costly, box, carried, jnp.asarray(persistent), tolerance)
+    search = finder.init(box.rough, jax.tree.map(jnp.zeros_like, shapes))
     one_of_many = jnp.asarray(False)
     if check_rank and guess.size > 1 and guess.dtype == jnp.float64:
         test = _RankTest(search, jnp.outer(guess, guess) * jnp.nan, jnp.int32(0))

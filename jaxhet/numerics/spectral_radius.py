@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhet.numerics.implicit import LinearSolver, implicit
-from jaxhet.numerics.linear.krylov import Operator
 
 Matrix = Float[Array, "n n"]
 Vector = Float[Array, " n"]
@@ -75,7 +74,7 @@ def _perron_residual(root: Vector, problem: tuple[Matrix, Vector]) -> Vector:
     return jnp.append((left * jnp.exp(power * log_factor)) @ matrix - left, jnp.sum(left) - 1)
 
 
-def _least_squares(jacobian: Operator, root: Vector, _: object) -> tuple[LinearSolver, LinearSolver]:
+def _least_squares(root: Vector, problem: tuple[Matrix, Vector]) -> tuple[LinearSolver, LinearSolver]:
     """Separate blocks that tie, such as types that differ only in income, leave the vector free but not the power."""
-    inverse = jnp.linalg.pinv(jax.lax.stop_gradient(jax.vmap(jacobian)(jnp.eye(root.size, dtype=root.dtype))).T, 1e-11)
+    inverse = jnp.linalg.pinv(jax.jacfwd(_perron_residual)(root, problem), 1e-11)
     return lambda _, rhs: inverse @ rhs, lambda _, rhs: rhs @ inverse

@@ -83,7 +83,9 @@ def _open_to_others(folder: pathlib.Path) -> pathlib.Path | None:
     if status.st_uid != os.geteuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
         return folder
     modes = ((parent, parent.stat().st_mode) for parent in folder.parents)
-    return next((parent for parent, mode in modes if mode & stat.S_IWOTH and not mode & stat.S_ISVTX), None)
+    return next(
+        (parent for parent, mode in modes if mode & (stat.S_IWGRP | stat.S_IWOTH) and not mode & stat.S_ISVTX), None
+    )
 
 
 def _entries(folder: pathlib.Path) -> dict[pathlib.Path, os.stat_result]:

@@ -1,7 +1,7 @@
 """Runs a traced program in NumPy, and gives XLA the loops that prove hot.
 
 XLA takes about as long to compile an equation as NumPy takes to compute it five hundred times, and most of a solver's
-equations run far less often. So a loop is interpreted until that has cost a good part of compiling it. Costs are
+equations run far less often. So a loop is interpreted until that has cost as much as compiling it would. Costs are
 counted and not timed, so that a script gives the same digits at every run.
 """
 
@@ -27,7 +27,7 @@ _PER_ENTRY = 1.5e-9
 _PER_CALL_OF_XLA = 1e-4
 _PER_COMPILATION = 0.03
 _PER_COMPILED_EQUATION = 2e-3
-_PATIENCE = 0.5  # the share of the cost of compiling that is first spent on interpreting
+_LOOP_PATIENCE = 1.25  # a loop's equations take longer to compile than most
 _MOST_ENTRIES = 1 << 25  # XLA may never store an array that NumPy must
 
 # Primitives that only call a jaxpr, and the parameter that holds it. Their other parameters serve transformations.
@@ -74,10 +74,10 @@ def _cost_to_compile(size: Size) -> float:
     return _PER_COMPILATION + _PER_COMPILED_EQUATION * size.equations
 
 
-def allowance(equations: Sequence[JaxprEqn]) -> float:
-    """What may be spent on these equations before they are compiled."""
+def allowance(equations: Sequence[JaxprEqn], patience: float = _LOOP_PATIENCE) -> float:
+    """What may be spent on these equations before they are compiled: `patience` times the cost of that."""
     size = size_of(equations)
-    return 0.0 if size.largest > _MOST_ENTRIES else _PATIENCE * _cost_to_compile(size)
+    return 0.0 if size.largest > _MOST_ENTRIES else patience * _cost_to_compile(size)
 
 
 class _Step(NamedTuple):

@@ -6,9 +6,10 @@ import functools
 import gc
 import inspect
 import math
+import types
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 import jax.core
@@ -25,6 +26,7 @@ Result = TypeVar("Result")
 _ARRAYS = (jax.Array, jax.core.Tracer, np.ndarray, np.generic)
 _NUMBERS = (*_ARRAYS, bool, int, float, complex)
 _PER_ARRAY = 3e-5  # the seconds that it takes to hand an array to JAX, beside those in `interpreter`
+_PATIENCE = 0.5  # so that a long run of calls takes well under twice as long as if it were compiled at once
 _STRUCTURES = 256
 
 
@@ -106,11 +108,11 @@ class _Specialised:
 
     def _plain_call(self, arrays: list[Any], shapes: Any) -> tuple[_Outline, list[Any]]:
         if self._credits.setdefault(shapes, math.inf) > 0 and _may_interpret(arrays):
-            with waiting.compiling(), _without_garbage_collection():
+            with waiting.compiling(), without_garbage_collection():
                 traced = self._jitted.trace(*arrays)
                 if self._credits[shapes] == math.inf:
                     plain = all(map(is_plain, traced.jaxpr.out_avals)) and not _is_traced(traced.jaxpr.consts)
-                    self._credits[shapes] = allowance(traced.jaxpr.eqns) if plain else 0
+                    self._credits[shapes] = allowance(traced.jaxpr.eqns, _PATIENCE) if plain else 0
             if self._credits[shapes] > 0 and len(traced.jaxpr.in_avals) == len(arrays):
                 return self._interpreted(traced, arrays, shapes)
         with waiting.compiling():
@@ -118,7 +120,7 @@ class _Specialised:
 
     def _interpreted(self, traced: Any, arrays: list[Any], shapes: Any) -> tuple[_Outline, list[Any]]:
         before = ledger.interpreting + ledger.compiling
-        with np.errstate(all="ignore"), _without_garbage_collection():
+        with np.errstate(all="ignore"), without_garbage_collection():
             found = program_of(traced.jaxpr)(*map(to_numpy, arrays, traced.jaxpr.in_avals))
         spent = ledger.interpreting + ledger.compiling - before
         self._credits[shapes] -= spent + _PER_ARRAY * (10 + len(arrays) + len(found))
@@ -145,7 +147,7 @@ def _may_interpret(arrays: list[Any]) -> bool:
 
 
 @contextlib.contextmanager
-def _without_garbage_collection() -> Iterator[None]:
+def without_garbage_collection() -> Iterator[None]:
     """Tracing makes a million objects that all live on, and Python would search them again and again."""
     enabled = gc.isenabled()
     gc.disable()
@@ -165,7 +167,9 @@ _specialisers: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 def _tiered(function: Callable[Arguments, Result], traced: tuple[type, ...]) -> Callable[Arguments, Result]:
     name = getattr(function, "__name__", type(function).__name__)
-    if inspect.isfunction(function):  # as under `jax.jit`, wrapping it again finds its programs
+    if isinstance(
+        cast(object, function), types.FunctionType
+    ):  # as under `jax.jit`, wrapping it again finds its programs
         specialised = _specialisers.setdefault(function, _specialiser(weakref.proxy(function), name))
     else:
         specialised = _specialiser(function, name)
@@ -189,7 +193,7 @@ def jit(
     *,
     static_argnums: int | Sequence[int] = (),
     static_argnames: str | Sequence[str] = (),
-) -> Callable[Arguments, Result]:
+) -> Callable[..., Result]:
     """Like `jax.jit`, but with a first answer that does not wait for the compiler.
 
     The function is traced once for each shape of its arguments. On a CPU the trace is then run in NumPy, and only

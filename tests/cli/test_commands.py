@@ -36,12 +36,12 @@ def test_solve_gives_the_papers_economy_with_derivatives_and_a_plot(jaxhet, tmp_
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_program_prints_json_and_compiles_once_for_all_values(tmp_path):
+def test_the_program_prints_json_and_keeps_what_it_compiles_for_all_values(tmp_path):
     def solve(beta):
         command = [sys.executable, "-m", "jaxhet", "solve", "huggett", "--json", "--method", "lottery", "--set", beta]
         environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
         run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=500)
-        return run.returncode, json.loads(run.stdout), list((tmp_path / "jaxhet").glob("jit_program*"))
+        return run.returncode, json.loads(run.stdout), list((tmp_path / "jaxhet").glob("jit_*"))
 
     code, report, cached = solve("beta=0.95")
     assert code == 0 and report["ok"] and report["parameters"]["beta"] == 0.95
@@ -49,7 +49,8 @@ def test_the_program_prints_json_and_compiles_once_for_all_values(tmp_path):
     assert report["moments"]["gini_assets"] is None  # bonds sum to zero
     code, report, still_cached = solve("top=3")
     assert code == 3 and report["status"] == "GRID_TOP_BINDS" and "values" not in report
-    assert cached and still_cached == cached
+    code, _, again = solve("beta=0.95001")
+    assert cached and set(again) == set(still_cached)
 
 
 def test_calibrate_meets_the_example_targets_and_writes_a_model_file(jaxhet, tmp_path):

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import PchipInterpolator
 
+import jaxhet as jh
 from jaxhet import crra_utility
 from jaxhet.numerics import compiling
 from jaxhet.numerics.implicit import implicit
@@ -213,6 +214,21 @@ def test_a_far_guess_does_not_loosen_the_tolerance(function, expected):
     )
     assert np.all(np.abs(roots.point[roots.converged] - np.array(expected)) < 1e-7)
     assert np.isnan(expected[0]) or np.mean(roots.converged) > 0.5  # the rest start where it is flat, or overflows
+
+
+@pytest.mark.parametrize("error", [1e-3, 10.0], ids=["as promised", "far worse"])
+def test_rough_trials_never_decide_the_root(error):
+    def function(x, rough_trials, pace):
+        exact = x**3 - 8
+        return exact + pace.rough * error * (exact + 1e-3) * jnp.sin(1e3 * x), rough_trials + pace.rough, pace.rough
+
+    def search(guess):
+        return find_root(function, guess, 0 * guess, 0 * guess + 10, jnp.int32(0), hasty=True)
+
+    roots, rough_trials = jh.jit(jax.vmap(search))(np.random.default_rng(0).uniform(1, 4, (50, 1)))
+    assert np.all(roots.converged) and not np.any(roots.found)
+    assert_allclose(roots.point, 2, rtol=1e-8)
+    assert error > 1 or np.median(rough_trials) > 2
 
 
 def test_a_jump_is_not_a_root():

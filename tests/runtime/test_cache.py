@@ -42,11 +42,11 @@ def test_programs_are_kept_privately_and_a_damaged_one_is_replaced(folder, damag
     assert run() == 0 and cache._unpacks(entry.read_bytes())
 
 
-@pytest.mark.parametrize("place", ["own", "above", "given"])
+@pytest.mark.parametrize("place", ["own", "above", "above, by a group", "given"])
 def test_a_folder_that_others_can_write_is_not_used(folder, place):
     folder = folder.with_name("shared") if place == "given" else folder
     folder.mkdir()
-    (folder.parent if place == "above" else folder).chmod(0o777)
+    (folder.parent if "above" in place else folder).chmod(0o2775 if "group" in place else 0o777)
     jax.config.update("jax_compilation_cache_dir", str(folder) if place == "given" else None)
     with pytest.warns(UserWarning, match="other users can write"):
         run()

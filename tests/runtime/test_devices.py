@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
+import jaxhet as jh
 from jaxhet.core.tracing import fresh
 from jaxhet.runtime import devices
 
@@ -31,7 +32,7 @@ def test_the_default_device_decides_and_has_traces_of_its_own(by_name):
 
 
 def test_a_plain_call_follows_its_committed_arrays():
-    call = fresh(lambda given: traced_for_cpu(given), {})
+    call = fresh(jh.jit(lambda given: traced_for_cpu(given)))
     committed = jax.device_put(1.0, jax.devices("cpu")[0])
     assert call({"free": jnp.ones(2), "name": "text", "pinned": committed})
     assert not call({"free": jnp.ones(2)}) and not devices.on_cpu()

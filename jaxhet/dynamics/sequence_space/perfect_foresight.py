@@ -18,7 +18,7 @@ from jaxhet.households.base import Decision, OverStates
 from jaxhet.households.income_risk import TRANSITION, with_transition
 from jaxhet.numerics.batching import member_by_member
 from jaxhet.numerics.implicit import LinearSolver, implicit
-from jaxhet.numerics.linear.krylov import Operator, Preconditioner, solve_linear
+from jaxhet.numerics.linear.krylov import Preconditioner, solve_linear
 from jaxhet.runtime.waiting import reported
 
 Unknowns = Float[Array, "t unknowns"]
@@ -210,7 +210,7 @@ def _conditions(unknowns: Unknowns, problem: tuple[Experiment, Markets]) -> Floa
     return problem[0].along(unknowns).conditions
 
 
-def _preconditioned_solvers(_: Operator, __: Array, problem: Any) -> tuple[LinearSolver, LinearSolver]:
+def _preconditioned_solvers(_: Array, problem: Any) -> tuple[LinearSolver, LinearSolver]:
     def solver(transpose: bool) -> LinearSolver:
         preconditioner = Preconditioner(lambda x: problem[1].solve_path(x, transpose))
         return lambda operator, rhs: solve_linear(operator, lambda: preconditioner, rhs)
