@@ -82,10 +82,13 @@ def _open_to_others(folder: pathlib.Path) -> pathlib.Path | None:
     status = folder.stat()
     if status.st_uid != os.geteuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
         return folder
-    modes = ((parent, parent.stat().st_mode) for parent in folder.parents)
-    return next(
-        (parent for parent, mode in modes if mode & (stat.S_IWGRP | stat.S_IWOTH) and not mode & stat.S_ISVTX), None
-    )
+    for parent in folder.parents:
+        status = parent.stat()
+        own_group = status.st_gid == os.geteuid()  # by convention, it has no other member
+        writers = stat.S_IWOTH if own_group else stat.S_IWOTH | stat.S_IWGRP
+        if status.st_mode & writers and not status.st_mode & stat.S_ISVTX:
+            return parent
+    return None
 
 
 def _entries(folder: pathlib.Path) -> dict[pathlib.Path, os.stat_result]:

@@ -167,9 +167,8 @@ _specialisers: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 def _tiered(function: Callable[Arguments, Result], traced: tuple[type, ...]) -> Callable[Arguments, Result]:
     name = getattr(function, "__name__", type(function).__name__)
-    if isinstance(
-        cast(object, function), types.FunctionType
-    ):  # as under `jax.jit`, wrapping it again finds its programs
+    # As under `jax.jit`, wrapping a function again finds its programs.
+    if isinstance(cast(object, function), types.FunctionType):
         specialised = _specialisers.setdefault(function, _specialiser(weakref.proxy(function), name))
     else:
         specialised = _specialiser(function, name)

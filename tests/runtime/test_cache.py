@@ -47,6 +47,10 @@ def test_a_folder_that_others_can_write_is_not_used(folder, place):
     folder = folder.with_name("shared") if place == "given" else folder
     folder.mkdir()
     (folder.parent if "above" in place else folder).chmod(0o2775 if "group" in place else 0o777)
+    if "group" in place and folder.parent.stat().st_gid == os.geteuid():
+        if os.geteuid() != 0:
+            pytest.skip("the folder belongs to a private group")
+        os.chown(folder.parent, -1, 12345)
     jax.config.update("jax_compilation_cache_dir", str(folder) if place == "given" else None)
     with pytest.warns(UserWarning, match="other users can write"):
         run()
