@@ -47,6 +47,7 @@ class Status(enum.IntEnum):
     NOT_DIFFERENTIABLE = 22
     OUT_OF_MEMORY = 23
     WORKER_KILLED = 24
+    GRID_TOO_COARSE = 25
 
 
 class SolveError(ValueError):

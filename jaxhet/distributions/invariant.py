@@ -37,12 +37,14 @@ Start = Warm | FixedPoint | None
 """What is known beforehand: an earlier solution, the very answer, or nothing."""
 
 
-def solve_from(start: Start, problem: FixedPointProblem, cold: Array, ready: Flag) -> FixedPoint:
+def solve_from(
+    start: Start, problem: FixedPointProblem, cold: Array, ready: Flag, looseness: float = 1.0
+) -> FixedPoint:
     """The solution, without derivatives. The solver begins at `cold` if nothing is known, and stops unless `ready`."""
     if isinstance(start, FixedPoint):
         return start
     first = cold if start is None else jnp.where(start.effort.warm, start.value, cold)
-    effort = FULL_EFFORT if start is None else start.effort
+    effort = (FULL_EFFORT if start is None else start.effort)._replace(looseness=looseness)
     problem, first = without_gradient((problem, nan_unless(ready, first)))
     return member_by_member(lambda: problem.solve(first, effort))
 
@@ -53,10 +55,11 @@ def solve_distribution(
     """The stationary distribution with its derivatives, and what the solver found."""
     spread = method.from_masses(motion.spread(shape))
     if motion.scaling is None:
-        found = solve_from(start, motion, spread, ready)
+        found = solve_from(start, motion, spread, ready, method.looseness)
         return differentiable(motion, motion.clean(found.value)), found
     problem, scaling = _DiagonallyScaled(motion), motion.scaling
-    found = solve_from(start and eqx.tree_at(lambda x: x.value, start, start.value * scaling), problem, spread, ready)
+    start = start and eqx.tree_at(lambda x: x.value, start, start.value * scaling)
+    found = solve_from(start, problem, spread, ready, method.looseness)
     distribution = differentiable(problem, motion.clean(found.value)) / scaling
     return distribution, dataclasses.replace(found, value=found.value / scaling)
 

@@ -14,12 +14,19 @@ from jaxtyping import Array, Bool, Float
 
 from jaxhet.core.parameters import without_gradient
 from jaxhet.core.status import Check, Status, first_failure, is_concrete, status_of
+from jaxhet.numerics.linear.dense import row_sums, total
 from jaxhet.runtime.jit import filter_jit
 
 # In random participation models and floors, gradients above this erred by up to 300%.
 _MOST_LUMPINESS = 0.01
 _AMPLE_WEALTH, _MOST_POVERTY = 2.5, 10
-_MOST_SMEAR = 1e-6  # in random seasonal cycles, gradients below this erred by under 1%, and above it by up to 57 times
+# The mass on both sides of the point where a limit binds. In random seasonal cycles above these bounds, the share at
+# the limit erred by up to 0.24 and gradients by up to 45 times. Rare shocks put some mass there of their own.
+_STRADDLING_FOR_LEVELS = 1e-3
+_STRADDLING_FOR_SLOPES = 1e-6
+_STRADDLING_BY_RISK = 0.05
+_LITTLE_RISK = 0.1
+_LONGEST_CYCLE = 366
 
 
 def lumpiness(people: Any) -> Float[Array, ""]:
@@ -49,39 +56,48 @@ def _poverty(people: Any) -> Float[Array, ""] | float:
 
 
 @filter_jit
-def _atom_checks(people: Any) -> tuple[Check, ...]:
-    """Without risk or death each state holds one atom, so a limit binds on all of a state or on none of it."""
-    household, mass, savings = people.household, people.mass, people.decision.savings
-    states = jnp.arange(household.chain.size, dtype=mass.dtype)
-    following = household.chain.expect(jnp.stack([states, states**2], axis=1))
-    held = (jnp.diff(savings, prepend=jnp.inf) == 0) | (savings <= household.least_savings(people.inputs))
-    within = mass / jnp.maximum(jnp.sum(mass, axis=1, keepdims=True), 1e-12)
-    saved, stuck = (jnp.sum(within * x, axis=1, keepdims=True) for x in (savings, held))
-    smear = jnp.sum(jnp.abs(stuck * mass * (savings - saved)))
-    scale = jnp.sum(mass * (jnp.abs(savings) + people.decision.variables.get("consumption", 1.0)))
-    fine = ~(smear > _MOST_SMEAR * scale) | jnp.any(following[:, 1] - following[:, 0] ** 2 > 1e-9)
+def _atom_checks(people: Any) -> tuple[Check, Check]:
+    """For levels and for derivatives. With next to no risk each state holds one atom, so a limit binds on all of a
+    state or on none of it. A persistent state is not such a case: its households have come in by many routes."""
+    transition, savings = people.household.chain.transition, people.decision.savings
+    mass = people.method.masses(people.coefficients, people.grid)
+    staying = jnp.diagonal(transition) * (jnp.diagonal(transition) < 1)
+    likeliest = jnp.max(transition - jnp.diag(staying), axis=1) * people.survival()[:, 0]
+    risk = 1 - row_sums(mass) @ likeliest / total(mass)
+    held = (jnp.diff(savings, prepend=jnp.inf) == 0) | (savings <= people.household.least_savings(people.inputs))
+    padded = jnp.pad(jnp.abs(mass[:, 1:]), ((0, 0), (2, 1)))
+    pairs = padded[:, 1:] + padded[:, :-1]
+    straddling = total(jnp.where(held[:, :-1] != held[:, 1:], jnp.minimum(pairs[:, :-2], pairs[:, 2:]), 0))
     message = (
-        "Income is certain, so the households of each state hold the same assets. The grid spreads them across the "
-        "point where the borrowing limit binds, which acts as risk, and a derivative would mislead. Use "
+        "Income is certain, or nearly so, and the households of each state hold about the same assets. The grid "
+        "spreads them across the point where the borrowing limit binds, which acts as risk, so {results}. Use "
         "method=Lottery() on many more nodes, or add income risk."
     )
-    return (Check(fine, Status.NOT_DIFFERENTIABLE, message),)
+
+    def check(most: float, status: Status, results: str) -> Check:
+        misleads = (risk < _LITTLE_RISK) & (straddling > most + _STRADDLING_BY_RISK * risk)
+        return Check(~misleads, status, message.format(results=results))
+
+    return (
+        check(_STRADDLING_FOR_LEVELS, Status.GRID_TOO_COARSE, "moments would be wrong"),
+        check(_STRADDLING_FOR_SLOPES, Status.NOT_DIFFERENTIABLE, "a derivative would mislead"),
+    )
 
 
 def derivative_checks(people: Any) -> tuple[Check, ...]:
     """For a stationary population, or for all the ages of a life cycle."""
     if people.decision.jumps is not None:
         return _derivative_checks(without_gradient(people))
-    return () if people.has_ages or not people.residuals else certainty_checks(people)
+    return () if people.has_ages or not people.residuals else certainty_checks(people)[1:]
 
 
 def certainty_checks(people: Any) -> tuple[Check, ...]:
-    """That the grid holds the atoms of a stationary population whose income is certain."""
-    if people.has_ages or people.lists_moves:
+    """That the grid holds the atoms of a stationary population whose income is certain: for levels, and for slopes."""
+    if people.has_ages or people.lists_moves or people.household.chain.size > _LONGEST_CYCLE:
         return ()
     if people.coefficients.ndim > 2:
         return eqx.filter_vmap(certainty_checks)(people)
-    return _atom_checks(without_gradient(people)) if people.household.mortality(people.inputs) is None else ()
+    return _atom_checks(without_gradient(people))
 
 
 @filter_jit

@@ -274,7 +274,7 @@ def _solve_stationary(
     ageing = everyone.law_of_motion
     if life.dynasty is not None:
         problem, ready = Succession(ageing, jnp.sum(born, axis=1)), jnp.all(jnp.isfinite(decisions.savings))
-        found = solve_from(starts[1], problem, born, ready)
+        found = solve_from(starts[1], problem, born, ready, method.looseness)
         born = differentiable(problem, problem.clean(found.value))
         message = "The heirs' distribution did not converge: its residual is {residual:.1e}. Lower the share inherited."
         converged = (Check(found.converged, Status.DISTRIBUTION_NOT_CONVERGED, message, residual=found.residual),)
@@ -287,6 +287,7 @@ def _solve_stationary(
 def _checks(everyone: Generations, converged: tuple[Check, ...]) -> tuple[tuple[Check, ...], tuple[Check, ...]]:
     """All the checks, and those of them that concern the budget."""
     life, inputs = everyone.household, everyone.inputs
+    foreseen = member(everyone.timeline, 0).doomed_mass() == 0
 
     def of_age(people: Population) -> tuple[Check, ...]:
         decision = people.decision
@@ -295,9 +296,10 @@ def _checks(everyone: Generations, converged: tuple[Check, ...]) -> tuple[tuple[
             "The policy is not valid: the lowest consumption is {lowest:g}. Check that this age's income covers the "
             "interest at grid[0], and that the household's outcomes are finite and its marginal value positive."
         )
-        valid = (lowest >= 0) & jnp.isfinite(decision.savings) & (decision.marginal_value > 0)
+        signed = jnp.isfinite(decision.marginal_value) if life.household.has_own_step else decision.marginal_value > 0
+        valid = (lowest >= 0) & jnp.isfinite(decision.savings) & signed
         policy = Check(valid, Status.NO_OPTIMAL_POLICY, invalid, lowest=lowest)
-        return *concave_checks(people), *people.repayment_checks(), policy
+        return *concave_checks(people), *people.repayment_checks(foreseen), policy
 
     checks = (*finite_checks(life), *finite_checks(inputs, "The input "), *life.checks())
     checks += everyone.checks_of_each(lambda people: input_checks(people.household, people.inputs))

@@ -28,7 +28,7 @@ from jaxhet.distributions.permanent_income import NORMALIZED, Policy, normalized
 from jaxhet.distributions.process import Alone, Process, Steady
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.households.flats import Flats
-from jaxhet.households.limits import repayment_checks
+from jaxhet.households.limits import doomed_mass, repayment_checks
 from jaxhet.numerics.linear.dense import total
 from jaxhet.runtime.jit import filter_jit
 
@@ -137,10 +137,16 @@ class Population(Households):
         """Its `checks`, where a life cycle has them for each age."""
         return checks(self)
 
-    def repayment_checks(self) -> tuple[Check, ...]:
+    def repayment_checks(self, foreseen: ArrayLike) -> tuple[Check, ...]:
         household: Any = self.household
         limited = household.has_separate_limit
-        return repayment_checks(household, self.decision, self.mass, self.inputs) if limited else ()
+        return repayment_checks(household, self.decision, self.mass, self.inputs, foreseen) if limited else ()
+
+    def doomed_mass(self) -> Scalar:
+        """The mass whose debts may prove unpayable under a borrowing limit apart from the grid."""
+        if not self.household.has_separate_limit:
+            return jnp.zeros(())
+        return doomed_mass(self.with_outcomes().decision, self.mass)
 
     @property
     def motion(self) -> "Motion | DistributionMotion":

@@ -36,6 +36,7 @@ from jaxhet.distributions.methods.base import Method
 from jaxhet.distributions.methods.degm import DEGM
 from jaxhet.distributions.methods.lottery import Lottery
 from jaxhet.distributions.population import Population
+from jaxhet.distributions.verification import verified
 from jaxhet.households.assumptions import concavity_checks, consumption_checks
 from jaxhet.households.base import Decision, Household, HouseholdProblem, Inputs
 from jaxhet.households.income_risk import TRANSITION, takes_transition, transition_checks, with_transition
@@ -65,17 +66,31 @@ def stationary(
     inputs: Mapping[str, ArrayLike],
     *,
     method: Method | None = None,
+    tolerance: float | None = None,
     throw: bool = True,
     allow_float32: bool = False,
 ) -> Population:
-    """The household's policy and stationary distribution at constant `inputs`, such as `{"r": 0.01, "w": 1.0}`.
+    """The household's policy and stationary distribution at constant inputs.
 
-    `method` is `DEGM()` unless given, or `Lottery()` for a household that needs it. A failure raises `SolveError`. With
-    `throw=False`, or under `jit` or `vmap`, the result is returned with NaN for its numbers and their derivatives, and
-    `status` says why.
+    Args:
+        household: A household, or a `LifeCycle`.
+        inputs: What it takes as given, such as `{"r": 0.01, "w": 1.0}`.
+        method: `DEGM()` unless given, or `Lottery()` for a household that needs it.
+        tolerance: About the relative error that the solvers may leave, apart from the grid's: 1e-10 unless given,
+            and at most 1e-4. A smaller one is met as far as rounding allows.
+        throw: Whether a failure raises. If not, or under `jit` or `vmap`, the result has NaN for its numbers and
+            their derivatives, and its `status` says why.
+        allow_float32: Whether to accept arrays in float32, and errors near 1e-3.
+
+    Returns:
+        A `Population`, or the `Generations` of a life cycle.
+
+    Raises:
+        SolveError: If there is no stationary distribution, or the grid or floating point cannot determine it.
     """
     named = named_inputs(inputs)
-    people = _stationary(*at_working_precision((household, named), allow_float32), checked_method(method, household))
+    method = checked_method(method, household).with_tolerance(tolerance)
+    people = _stationary(*at_working_precision((household, named), allow_float32), method)
     if throw:
         raise_on_failure(people.checks)
         warn_of_derivative(people)
@@ -104,6 +119,7 @@ def checked_method(method: Method | None, household: Any = None) -> Method:
 def _stationary(household: Any, inputs: Inputs, method: Method) -> Population:
     people, _ = solve_stationary(with_previous(household, None), inputs, method)
     refuse_unread(household, inputs)
+    people = people if people.has_ages else verified(people)
     return people.with_checks(people.checks)
 
 
@@ -126,7 +142,7 @@ def solve_stationary(
 
     problem = policy_problem(household, inputs, method.policy_interpolation, method.top.growth(household, inputs))
     ready = status_of(checks) == Status.OK
-    policy = solve_from(starts[0], problem, problem.start(), ready)
+    policy = solve_from(starts[0], problem, problem.start(), ready, method.looseness)
     decision = problem.decision(differentiable(problem, policy.value))
 
     motion = method.motion(household, decision, inputs)
@@ -147,7 +163,8 @@ def solve_stationary(
     fixed = without_gradient(people := trusted(guarded(people)))
     # A user's household may fail to converge because it is not concave. jaxhet's own are concave by construction.
     budget, concave = (budget_checks(fixed), concave_checks(fixed)) if household.written_by_user else ((), ())
-    checks += exists + budget + concave + _policy_checks(fixed.decision, policy) + fixed.repayment_checks() + own
+    repaid = fixed.repayment_checks(foreseen=motion.births is None)
+    checks += exists + budget + concave + _policy_checks(fixed.decision, policy) + repaid + own
     checks += distribution_checks(household, method, found, fixed.grid_tops)
     solution = Solution(policy, found, obstacle_of(checks, budget))
     return dataclasses.replace(people, checks=checks), solution

@@ -38,6 +38,7 @@ from jaxhet.distributions.invariant import Start
 from jaxhet.distributions.jumps import warn_of_derivative
 from jaxhet.distributions.limit_cells import warn_of_wide_cells
 from jaxhet.distributions.stationary import Solution, checked_method, refuse_unread, solve_stationary
+from jaxhet.distributions.verification import verified
 from jaxhet.economies.economy import Economy, Values, household_of, named
 from jaxhet.economies.identities import Accounts, presumed
 from jaxhet.economies.root_checks import autarky_checks, bounds_checks, search_checks
@@ -84,15 +85,29 @@ def equilibrium(
     free: Sequence[str] = (),
     targets: Mapping[str, ArrayLike] | None = None,
     guess: Mapping[str, ArrayLike] | None = None,
+    tolerance: float | None = None,
     throw: bool = True,
     allow_float32: bool = False,
 ) -> Equilibrium:
     """Solves the economy's conditions for its unknowns, with households at their stationary distribution.
 
-    Parameters named by path in `free` are solved for too, so that each of the values named in `targets` is met:
-    `free=["household.beta"], targets={"r": 0.01}`. `guess` replaces starting values. `method` is the economy's own,
-    or else `DEGM()`. A failure raises `SolveError`. With `throw=False`, or under `jit` or `vmap`, the result is
-    returned with NaN for its numbers and their derivatives, and `status` says why.
+    Args:
+        economy: An `Economy`, such as `Aiyagari(household, ...)`.
+        method: The economy's own, or else `DEGM()`, unless given.
+        free: Paths of parameters to solve for too, such as `["household.beta"]`.
+        targets: As many values that must then be met, such as `{"r": 0.01}`.
+        guess: Starting values that replace the economy's.
+        tolerance: About the relative error that the solvers may leave, apart from the grid's: 1e-10 unless given,
+            and at most 1e-4. A smaller one is met as far as rounding allows.
+        throw: Whether a failure raises. If not, or under `jit` or `vmap`, the result has NaN for its numbers and
+            their derivatives, and its `status` says why.
+        allow_float32: Whether to accept arrays in float32, and errors near 1e-3.
+
+    Returns:
+        An `Equilibrium`, with its `values` and its `population`.
+
+    Raises:
+        SolveError: If no equilibrium is found, or it is not locally unique, or the households fail there.
     """
     if not isinstance(economy, Economy):
         raise TypeError(f"Expected an economy, such as Aiyagari(household, ...); got {type(economy).__name__}.")
@@ -100,7 +115,9 @@ def equilibrium(
     economy, targets, guess = at_working_precision(
         (economy, named("target", targets or {}), named("guess", guess or {})), allow_float32
     )
-    system = _Equations(economy, targets, method, (free,) if isinstance(free, str) else tuple(free))
+    system = _Equations(
+        economy, targets, method.with_tolerance(tolerance), (free,) if isinstance(free, str) else tuple(free)
+    )
     solved = _equilibrium(system, guess)
     if throw:
         raise_on_failure(solved.checks)
@@ -158,7 +175,11 @@ class _Equations(eqx.Module):
         missed = {f"{name}_target": values[name] - aim for name, aim in self.targets.items() if name not in names}
         residuals = named("condition", {**named("condition", economy.conditions(now, now, now, totals)), **missed})
         _count_conditions(residuals, sought)
-        accounts = None if totals_of or presumed(economy) else Accounts.of(*without_gradient((economy, now, people)))
+        accounts = (
+            None
+            if totals_of or presumed(economy)
+            else Accounts.of(*without_gradient((economy, now, people)), self.method.tolerance)
+        )
         return _Trial(economy, people, now, values, residuals, solution, accounts.checks(economy) if accounts else ())
 
     def gaps(self, unravel: Any, names: tuple[str, ...], point: Vector, totals_of: Any) -> Vector:
@@ -186,14 +207,14 @@ def _equilibrium(system: _Equations, guess: Values) -> Equilibrium:
 
         answers, found = (root.found.solution or (None, None))[:2], root.found._replace(solution=None)
         sought, trial = at_root(residuals_at, root.point, (system, answers), (unravel(root.point), found))
-        checks += search_checks(trial.population, tuple(trial.residuals), sought, root, obstacle)
+        checks += search_checks(_verified(trial.population), trial.residuals, sought, root, obstacle)
         if users_own(system.economy, "bounds"):
             checks += bounds_checks(root.point, *_ends(without_gradient(trial.economy).bounds(), start, names))
         if users_own(system.economy):
             checks += autarky_checks(root, functools.partial(without_gradient(system).gaps, unravel, names))
     else:
         trial = system.at(start, names)
-        checks += () if trial.population is None else trial.population.checks
+        checks += () if trial.population is None else _verified(trial.population).checks
     if trial.population is not None:  # the built-in economies offer r and w to every household
         refuse_unread(trial.population.household, trial.population.inputs, excused=("r", "w"))
     checks += trial.identity_checks
@@ -209,6 +230,11 @@ def _equilibrium(system: _Equations, guess: Values) -> Equilibrium:
         residuals=trial.residuals,
         checks=checks,
     )
+
+
+def _verified(people: Any) -> Any:
+    """It is done once, after the search. Finite lives need no fixed point."""
+    return people if people is None or people.has_ages else verified(people)
 
 
 def _ends(bounds: Mapping[str, Any], start: Values, names: tuple[str, ...]) -> tuple[Vector, Vector]:
@@ -254,6 +280,7 @@ def _search(system: _Equations, start: Values, names: tuple[str, ...], first: Ve
 
     def attempt(hasty: Flag | bool, persistent: Flag | bool) -> tuple[tuple[Root, Int[Array, ""]], Flag]:
         options = {"check_rank": users_own(system.economy), "hasty": hasty, "persistent": persistent}
+        options["looseness"] = system.method.looseness
         root, last = find_root(evaluate, first, low, high, blank, lambda trail: trail.costly, **options)
         return (root, last.obstacle), root.converged | jnp.any(jnp.isnan(first))
 

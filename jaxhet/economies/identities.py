@@ -69,8 +69,11 @@ class Accounts(NamedTuple):
     leak: Float[Array, ""]
 
     @classmethod
-    def of(cls, economy: Economy, unknowns: Values, people: Any) -> "Accounts | None":
-        """None if there are no identities. Nothing here may carry a derivative."""
+    def of(cls, economy: Economy, unknowns: Values, people: Any, solved_to: float = 0.0) -> "Accounts | None":
+        """None if there are no identities. Nothing here may carry a derivative.
+
+        `solved_to` is the solvers' tolerance, if it is not that of the population's method.
+        """
         totals = Named("variable", {}) if people is None else people.totals()
         gaps = identities_of(economy, unknowns, unknowns, unknowns, totals)
         if not gaps:
@@ -81,7 +84,8 @@ class Accounts(NamedTuple):
         wealth = 0.0 if people is None else jnp.sum(people.mass * jnp.abs(people.assets_held))
         is_total = jnp.arange(point.size) >= point.size - len(totals)
         sizes = jnp.nan_to_num(jnp.abs(point), posinf=0) + jnp.where(is_total, wealth, 1e-2)
-        tolerance = 100 * jnp.finfo(point.dtype).eps ** 0.5
+        solved_to = max(solved_to, 0.0 if people is None else people.method.tolerance)
+        tolerance = 100 * max(jnp.finfo(point.dtype).eps ** 0.5, solved_to)
         rounding = jax.tree.map(lambda slope: tolerance * slope @ sizes, slopes)
         exposure = jax.tree.map(lambda slope: _LEAK_MARGIN * slope @ is_total, slopes)
         return cls(gaps, rounding, exposure, stationary_leak(people))

@@ -1,6 +1,8 @@
 """Whether the end of a search for prices is an equilibrium, and if not, why."""
 
 import dataclasses
+import itertools
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +23,8 @@ from jaxhet.distributions import Lottery, Population
 from jaxhet.economies.economy import Values
 from jaxhet.households.income_risk import takes_transition, with_transition
 from jaxhet.numerics.roots import Root, Vector
+
+_NEARLY_SINGULAR = 1e-5  # finite differences leave about this much of a singular value that is zero
 
 
 def _indifferent(people: Population | None) -> Bool[Array, ""]:
@@ -81,7 +85,7 @@ def autarky_checks(root: Root, conditions: Callable[[Vector, Any], Vector]) -> t
 
 
 def search_checks(
-    people: Population | None, names: tuple[str, ...], sought: Values, root: Root, obstacle: Int[Array, ""]
+    people: Population | None, residuals: Values, sought: Values, root: Root, obstacle: Int[Array, ""]
 ) -> tuple[Check, ...]:
     """The households' checks and the search's own, each saying at which point it failed."""
     point: dict[str, Float[Array, "..."]] = {f"sought_{k}": x for k, x in enumerate(sought.values())}
@@ -89,7 +93,7 @@ def search_checks(
         f"{escape(name)} = {{sought_{k}{'' if x.ndim else ':.8g'}}}" for k, (name, x) in enumerate(sought.items())
     )
     left = {"residual": root.residual, **point}
-    conditions = escape(", ".join(names))
+    conditions = escape(", ".join(residuals))
     households = tuple(
         Check(
             check.passed, check.status, f"Solving the households at {place}: {check.message}", **check.values, **point
@@ -121,10 +125,6 @@ def search_checks(
         f"Clearing the markets did not converge: at best, at {place}, the conditions ({conditions}) are {{residual}}. "
         "Check that they determine every unknown and can be met within any bounds and targets, or give a nearer guess=."
     )
-    singular = (
-        f"The equilibrium is not locally unique: the conditions ({conditions}) hold at {place}, but do not determine "
-        "it. If one follows from the others, as by Walras's law, replace it by the one that is missing."
-    )
     evaluated = jnp.all(jnp.isfinite(root.residual))
     return (
         *households,
@@ -132,8 +132,50 @@ def search_checks(
         Check(root.converged | ~_indifferent(people), Status.NO_STATIONARY_DISTRIBUTION, riskless, **point),
         *(Check(root.converged | (obstacle != kind), kind, blocked + cause, **point) for kind, cause in causes.items()),
         Check(root.converged | ~root.no_sign_change | ~evaluated, Status.NOT_BRACKETED, unbracketed, **left),
+        *_jump_checks(conditions, next(iter(sought)), root),
+        *_redundancy_checks(residuals, root, place, point),
         Check(root.converged, Status.EQUILIBRIUM_NOT_CONVERGED, unconverged, **left),
-        Check(~root.one_of_many, Status.INVALID_INPUT, singular, **point),
+    )
+
+
+def _jump_checks(condition: str, unknown: str, root: Root) -> tuple[Check, ...]:
+    if root.bracket is None:
+        return ()
+    (low, below), (high, above) = root.bracket
+    closed = jnp.abs(high - low) < jnp.finfo(low.dtype).eps ** 0.5 * jnp.maximum(jnp.abs(low), 0.01)
+    message = (
+        f"No equilibrium was found: the condition {condition} jumps across zero, from {{below:.4g}} at "
+        f"{escape(unknown)} = {{low:.12g}} to {{above:.4g}} at {{high:.12g}}. That happens when many households switch "
+        "at once, or at a pole. Smooth the choice with taste shocks, or use a finer grid."
+    )
+    sides = {"low": low, "below": below, "high": high, "above": above}
+    return (Check(root.converged | ~closed, Status.EQUILIBRIUM_NOT_CONVERGED, message, **sides),)
+
+
+def _redundancy_checks(residuals: Values, root: Root, place: str, point: Values) -> tuple[Check, ...]:
+    """If the Jacobian is singular, the conditions that weigh most in the combination of them that never moves."""
+    if root.slopes is None:
+        return ()
+    slopes = jnp.nan_to_num(root.slopes)
+    for axis in (1, 0, 1):
+        slopes /= jnp.maximum(jnp.max(jnp.abs(slopes), axis=axis, keepdims=True), jnp.finfo(slopes.dtype).tiny)
+    # One step of inverse iteration gives the left null vector.
+    gram = slopes @ slopes.T + _NEARLY_SINGULAR**2 * jnp.eye(len(slopes), dtype=slopes.dtype)
+    weights = jnp.diagonal(jnp.linalg.inv(gram)) * _NEARLY_SINGULAR**2
+    singular = jnp.where(root.converged, root.one_of_many, jnp.sum(weights) > 0.5)
+    ends = itertools.accumulate(x.size for x in residuals.values())
+    involved = [jnp.any(part > 1e-3 * jnp.max(weights)) for part in jnp.split(weights, list(ends)[:-1])]
+    listed = "".join(f"{{is_{k}:|| {re.sub('[|{}]', '', name)}}}" for k, name in enumerate(residuals))
+    values = {f"is_{k}": flag for k, flag in enumerate(involved)} | dict(point)
+    message = (
+        f"The equilibrium is not locally unique: at {place} the conditions do not determine it, since one of these "
+        f"follows from the rest, or never moves:{listed}. If that is by Walras's law, replace it by the one that is "
+        "missing."
+    )
+    unconverged = "Clearing the markets did not converge. " + message
+    return (
+        Check(~singular | root.converged, Status.EQUILIBRIUM_NOT_CONVERGED, unconverged, **values),
+        Check(~singular, Status.INVALID_INPUT, message, **values),
     )
 
 

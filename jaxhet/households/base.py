@@ -234,6 +234,8 @@ class Household(HouseholdProblem):
     def read_inputs(self, inputs: Inputs) -> None:
         later = self.carried_shape or self.shape
         jax.eval_shape(lambda: (self.backward_step(jnp.ones(later), inputs, "linear"), self.mortality(inputs)))
+        if self.has_own_step:  # the checks that it inherits may read more than its step does
+            jax.eval_shape(lambda: self.checks(inputs))
 
     def decision_on(
         self, assets: Float[Array, " other"], savings: Array, decision: Decision, inputs: Inputs, read: Callable

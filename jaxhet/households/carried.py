@@ -63,7 +63,10 @@ class CarriedProblem(FixedPointProblem):
             count = jnp.minimum(self.first_iterations << last.rounds, _MOST_ITERATIONS)
             count = jnp.where(effort.warm & (last.rounds == 0), 0, count)
             x, before = jax.lax.fori_loop(0, count, iterate, (last.found.value, last.found.value + jnp.inf))
-            gap, found = jnp.mean(jnp.abs(x - before)), solve_fixed_point(self, x, Effort(effort.warm), _NEWTON_STEPS)
+            gap, found = (
+                jnp.mean(jnp.abs(x - before)),
+                solve_fixed_point(self, x, Effort(effort.warm, looseness=effort.looseness), _NEWTON_STEPS),
+            )
             flickers = (count >= 256) & (gap < _FLICKER) & (gap > 0.7 * last.mean_gap)
             found = FixedPoint(
                 found.value,

@@ -104,6 +104,10 @@ class OneAssetHousehold(Household):
         """From next period's pair, what `endogenous_assets` and `aggregate` take. `expect` averages over states."""
         return expect(marginal_value), expect(value)
 
+    def slope_of_value(self, marginal_value: OverStates, value: OverStates) -> OverStates:
+        """What `expectations` of the period before gets, if `"marginal_value"` is in units that depend on the date."""
+        return marginal_value
+
     def aggregate(self, outcomes: Mapping[str, Array], continuation: OverStates, inputs: Inputs) -> OverStates:
         """Today's value, from the outcomes and the continuation value of the savings: `utility + beta continuation`."""
         beta = getattr(self, "beta", None)
@@ -149,7 +153,8 @@ class OneAssetHousehold(Household):
         return valued.packed(*(survival * alive + (1 - survival) * dead for alive, dead in pairs))
 
     def decision_of_plan(self, plan: valued.Plan) -> Decision:
-        carried, jumps, crossing = valued.packed(plan.marginal_value, plan.value), None, None
+        carried = valued.packed(self.slope_of_value(plan.marginal_value, plan.value), plan.value)
+        jumps = crossing = None
         knots, plan = None if self.has_kinked_rate else plan.knots, self.from_solving_grid(plan._replace(knots=None))
         if not self.concave and plan.jumps is not None:
             jumps, crossing = plan.jumps.astype(carried.dtype), plan.crossing

@@ -64,17 +64,25 @@ class EpsteinZin(ConsumptionSaving):
         found = super().outcomes(savings, inputs)
         return {**found, "marginal_value": self._weight() * found["marginal_value"]}
 
+    def slope_of_value(self, marginal_value: OverStates, value: OverStates) -> OverStates:
+        """`V_a = (1 - beta) (V / c)^rho R`. The period before cannot form it, since its `beta` and `eis` may differ."""
+        return marginal_value * self._per_unit(value)
+
+    def _per_unit(self, value: OverStates) -> OverStates:
+        logs = _within_range(jnp.log(value), self.inverse_eis)
+        return (1 - jnp.mean(self.discount_factor())) * jnp.exp(self.inverse_eis * logs)
+
     def expectations(
         self, marginal_value: OverStates, value: OverStates, expect: Callable[[Array], Array]
     ) -> tuple[OverStates, OverStates]:
-        """`E[(V' / CE)^(rho - gamma) R' c'^-rho]`, and `CE`."""
+        """From next period's `V_a` and `V`: `E[(V' / CE)^-gamma V_a']` in the units of `"marginal_value"`, and `CE`."""
         log_value = jnp.log(value)
         center = jax.lax.stop_gradient(jnp.max(log_value, axis=0))
         relative = _within_range(log_value - center, self.gamma + self.inverse_eis)
         log_equivalent = _log_power_mean(relative, expect, 1 - self.gamma)
-        tilt = self.inverse_eis - self.gamma
-        expected = expect(jnp.exp(tilt * relative) * marginal_value) * jnp.exp(-tilt * log_equivalent)
-        return expected, jnp.exp(center + log_equivalent)
+        slope = expect(jnp.exp(-self.gamma * relative) * marginal_value) * jnp.exp(self.gamma * log_equivalent)
+        equivalent = jnp.exp(center + log_equivalent)
+        return slope / self._per_unit(equivalent), equivalent
 
     def aggregate(self, outcomes: Mapping[str, Array], continuation: OverStates, inputs: Inputs) -> OverStates:
         beta, consumption = self.discount_factor(), outcomes["consumption"]

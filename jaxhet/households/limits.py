@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from jaxhet.households.egm import OneAssetHousehold
 
 _NOBODY = 1e-10
+# Savings just above the debt that can surely be repaid go partly to the node below it. A finer grid shrinks that mass.
+_SLIVER = 1e-3
+_VAST = 0.2  # the power of the largest float that stands for an infinite marginal value
 
 
 def as_limit(household: "OneAssetHousehold", limit: ArrayLike) -> Float[Array, "#states 1"]:
@@ -69,7 +72,7 @@ def outcomes_within(
     marginal_value, variables = household.outcomes_at(affordable_savings(household, savings, inputs), inputs)
     hopeless = consumption < slack
     highest = jnp.max(jnp.where(hopeless, 0, jax.lax.stop_gradient(marginal_value)), axis=1, keepdims=True)
-    vast = jnp.maximum(float(jnp.finfo(savings.dtype).max) ** 0.2, 2 * highest)
+    vast = jnp.maximum(float(jnp.finfo(savings.dtype).max) ** _VAST, 2 * highest)
     return jnp.where(hopeless, vast, marginal_value), variables
 
 
@@ -100,10 +103,19 @@ def natural_limit_check(household: "OneAssetHousehold", inputs: Inputs) -> Check
     return Check(~(staying < -1e-12), Status.BELOW_NATURAL_LIMIT, message, limit=limit[state], state=state)
 
 
+def doomed_mass(decision: Decision, mass: OverStates) -> Float[Array, ""]:
+    """The mass that cannot repay now, or starves so as to repay later and may still fail to."""
+    vast = float(jnp.finfo(mass.dtype).max) ** (_VAST / 2)
+    return jnp.maximum(jnp.sum(jnp.where(decision.marginal_value > vast, mass, 0)) - _NOBODY, 0)
+
+
 def repayment_checks(
-    household: "OneAssetHousehold", decision: Decision, mass: OverStates, inputs: Inputs
+    household: "OneAssetHousehold", decision: Decision, mass: OverStates, inputs: Inputs, foreseen: ArrayLike
 ) -> tuple[Check, ...]:
-    """That everyone can repay down to the limit, and does."""
+    """That everyone can repay down to the limit, and does.
+
+    If it was `foreseen` by all, and nobody began in debts that may be unpayable, only the lottery puts anyone there.
+    """
     limit = jnp.broadcast_to(household.least_savings(inputs), mass.shape)
     short, consumption = unaffordable(household, inputs)
     caught = jnp.where(short, mass, 0)
@@ -111,13 +123,12 @@ def repayment_checks(
     message = (
         "A mass of {mass:.2g} cannot repay down to the borrowing limit, {limit:g}. Most are in state {state} with "
         "assets of {assets:g}, and would consume {consumption:.3g}. Tighten the limit more slowly or raise their "
-        "income; if they are only at the node just below the limit, put a node at the limit."
+        "income; if they are only at the node just below what they could repay, use a finer grid there."
     )
     who = {"state": state, "assets": household.grid[node], "consumption": consumption[state, node]}
-    total, rounding = jnp.sum(caught), 100 * jnp.finfo(mass.dtype).eps
-    repaid = Check(
-        ~(total > _NOBODY + rounding), Status.BELOW_NATURAL_LIMIT, message, mass=total, limit=limit[state, node], **who
-    )
+    total = jnp.sum(caught)
+    allowed = jnp.where(foreseen, _SLIVER, _NOBODY) + 100 * jnp.finfo(mass.dtype).eps
+    repaid = Check(~(total > allowed), Status.BELOW_NATURAL_LIMIT, message, mass=total, limit=limit[state, node], **who)
     if not household.has_own_step:
         return (repaid,)
     ignored = "The household's own step saves less than its borrowing limit. Impose the limit there."

@@ -10,7 +10,7 @@ from jaxhet.core.parameters import without_gradient
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.households.carried import CarriedProblem
 from jaxhet.households.egm import OneAssetHousehold
-from jaxhet.households.policy import PolicyProblem
+from jaxhet.households.policy import OwnStepProblem, PolicyProblem
 from jaxhet.numerics.interpolation import Interpolation
 from jaxhet.numerics.linear.krylov import Operator
 from jaxhet.numerics.linear.stencil import Stencil
@@ -25,6 +25,8 @@ def policy_problem(
         return (household.own_solver or CarriedProblem)(household, inputs, interpolation, growth)
     if household.has_euler_equation and (growth is not None or household.iid_states > 1):
         return _LongGridProblem(cast(OneAssetHousehold, household), inputs, interpolation, growth)
+    if household.has_own_step:
+        return OwnStepProblem.of(household, inputs, interpolation)
     return PolicyProblem(household, inputs, interpolation)
 
 
@@ -44,9 +46,9 @@ class _LongGridProblem(PolicyProblem):
         start = jnp.log(household.outcomes_at(savings, inputs)[0])
         return jnp.where(jnp.all(jnp.isfinite(start)), start, super().start())
 
-    def decision(self, log_marginal_value: OverStates) -> Decision:
+    def decision(self, x: OverStates) -> Decision:
         """Where the rich keep saving, the last secant would leave the top free to choose its own slope."""
-        decision, grid = super().decision(log_marginal_value), self.household.grid
+        decision, grid = super().decision(x), self.household.grid
         if self.growth is None or decision.endogenous_assets is None:
             return decision
         past = grid - decision.endogenous_assets[:, -1:]
@@ -54,7 +56,7 @@ class _LongGridProblem(PolicyProblem):
         marginal_value, variables = self.household.affordable_outcomes(savings, self.inputs)
         if self.household.has_own_step:  # whose outcomes need not be those of `outcomes`
             marginal_value = jnp.where(past > 0, marginal_value, decision.marginal_value)
-            variables = {name: jnp.where(past > 0, variables.get(name, x), x) for name, x in decision.variables.items()}
+            variables = {name: jnp.where(past > 0, variables.get(name, y), y) for name, y in decision.variables.items()}
         return dataclasses.replace(decision, savings=savings, marginal_value=marginal_value, variables=variables)
 
     def stencil(self, reused: Any, jacobian: Operator) -> Stencil:

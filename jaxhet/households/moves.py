@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxhet.chains import Chain
+from jaxhet.core.status import Check, Status
 from jaxhet.numerics.interpolation import clamp, locate, pad_ends, pick, share_of_cell
 
 Masses = Float[Array, "*states"]
@@ -31,6 +32,10 @@ class Move(eqx.Module):
     @abc.abstractmethod
     def draw(self, key: PRNGKeyArray, place: Place, shape: tuple[int, ...]) -> Place:
         """Where single households go from their places in an array of `shape`."""
+
+    def checks(self) -> tuple[Check, ...]:
+        """That a move which a user built is one that households could make."""
+        return ()
 
 
 class Choose(Move):
@@ -72,6 +77,17 @@ class Save(Move):
             shares.append(clamp(share_of_cell(grid, chosen.ravel(), own), 0.0, 1.0).reshape(shape))
             cell += stride * own
         return cls(cell.reshape(shape), tuple(shares))
+
+    def checks(self) -> tuple[Check, ...]:
+        nodes = math.prod(self.cell.shape[-len(self.shares) :])
+        first = jnp.arange(self.cell.size, dtype=self.cell.dtype).reshape(self.cell.shape) // nodes * nodes
+        inside = (self.cell >= first) & (self.cell + sum(self._strides()) < first + nodes)
+        shares = jnp.stack(self.shares)
+        message = (
+            "A Save moves households to another state or off the grid. Its cell counts through all the flattened "
+            "states, and its shares lie between 0 and 1. Build it with Save.of(choices, grids)."
+        )
+        return (Check(inside & ~((shares < 0) | (shares > 1)), Status.INVALID_INPUT, message),)
 
     def _strides(self) -> list[int]:
         shape = self.cell.shape
@@ -151,6 +167,10 @@ def along(operator: Callable[[Array], Array], values: Masses, axis: int) -> Mass
     """A chain's `push` or `expect`, applied along any axis."""
     moved = jnp.moveaxis(values, axis, 0)
     return jnp.moveaxis(operator(moved.reshape(len(moved), -1)).reshape(moved.shape), 0, axis)
+
+
+def checks_of_moves(moves: Sequence[Move]) -> tuple[Check, ...]:
+    return tuple(check for move in moves for check in move.checks())
 
 
 def pushed(moves: Sequence[Move], mass: Masses) -> Masses:

@@ -5,7 +5,7 @@ from typing import ClassVar, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxhet.core.parameters import without_gradient
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
@@ -17,6 +17,7 @@ from jaxhet.numerics.linear.krylov import Operator
 from jaxhet.numerics.linear.stencil import Stencil
 
 _KEPT = 0.9
+_PROBED_PERIODS = 20
 _Reused = tuple[Int[Array, "states nodes"], OverStates, OverStates]
 
 
@@ -36,20 +37,29 @@ class PolicyProblem(FixedPointProblem):
         household, inputs = without_gradient((self.household, self.inputs))
         last = household.last_period(inputs)
         if not household.has_euler_equation or household.has_separate_limit:
-            return jnp.log(last.marginal_value)
+            return self.coded(last.marginal_value)
         saver, savings = cast(OneAssetHousehold, household), last.savings + _KEPT * (household.grid - last.savings)
         nearer = saver.outcomes_at(savings, inputs)[0]
         usable = jnp.all((nearer >= last.marginal_value) & (jnp.diff(nearer, append=0) < 0))
-        return jnp.log(jnp.where(usable, nearer, last.marginal_value))
+        return self.coded(jnp.where(usable, nearer, last.marginal_value))
 
-    def decision(self, log_marginal_value: OverStates) -> Decision:
-        expected = self.household.chain.expect(jnp.exp(log_marginal_value))
+    def coded(self, marginal_value: OverStates) -> OverStates:
+        return jnp.log(marginal_value)
+
+    def decoded(self, x: OverStates) -> tuple[OverStates, OverStates]:
+        """The marginal value, and its slope in `x`."""
+        marginal_value = jnp.exp(x)
+        return marginal_value, marginal_value
+
+    def decision(self, x: OverStates) -> Decision:
+        expected = self.household.chain.expect(self.decoded(x)[0])
         return self.household.backward(expected, self.inputs, cast(Interpolation, Reused(self.interpolation)))
 
     def step(self, x: OverStates) -> tuple[OverStates, _Reused]:
         decision, grid = self.decision(x), self.household.grid
         cell = decision.savings_cell(grid)
-        return jnp.log(decision.marginal_value), (cell, share_of_cell(grid, decision.savings, cell), jnp.exp(x))
+        share = share_of_cell(grid, decision.savings, cell)
+        return self.coded(decision.marginal_value), (cell, share, self.decoded(x)[1])
 
     def project(self, x: OverStates) -> OverStates:
         """Marginal value falls with assets. A Newton step across a kink breaks that, and the next would go astray."""
@@ -61,6 +71,35 @@ class PolicyProblem(FixedPointProblem):
         response = jacobian(jnp.ones_like(share))
         mixing, cubic = self.household.chain.transition, self.interpolation != "linear"
         return Stencil(cell, clamp(share, 0.0, 1.0), response, mixing, scale=marginal_value, cubic=cubic)
+
+
+class OwnStepProblem(PolicyProblem):
+    """A user's own step may pass back anything as its `marginal_value`, such as a firm's value. Unless that is positive
+    and falls with assets, it is solved in `arcsinh`, and nothing is assumed of its shape."""
+
+    is_marginal: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, household: Household, inputs: Inputs, interpolation: Interpolation) -> "OwnStepProblem":
+        fixed, given = without_gradient((household, inputs))
+
+        def step_back(later: OverStates, _: None) -> tuple[OverStates, Array]:
+            earlier = fixed.backward_step(later, given, interpolation).marginal_value
+            return earlier, jnp.all(later > 0) & ~jnp.any(later[:, -1] > later[:, 0])
+
+        last = fixed.last_period(given).marginal_value
+        return cls(household, inputs, interpolation, jnp.all(jax.lax.scan(step_back, last, length=_PROBED_PERIODS)[1]))
+
+    def coded(self, marginal_value: OverStates) -> OverStates:
+        logs = jnp.log(jnp.where(self.is_marginal, marginal_value, 1))
+        return jnp.where(self.is_marginal, logs, jnp.arcsinh(marginal_value))
+
+    def decoded(self, x: OverStates) -> tuple[OverStates, OverStates]:
+        slope = jnp.where(self.is_marginal, jnp.exp(x), jnp.cosh(x))
+        return jnp.where(self.is_marginal, slope, jnp.sinh(x)), slope
+
+    def project(self, x: OverStates) -> OverStates:
+        return jnp.where(self.is_marginal, super().project(x), x)
 
 
 def euler_errors(

@@ -44,10 +44,11 @@ class StagedTypes(Types):
         each = zip(
             self.households, blocks(self.type_sizes, later, -2), map(Future, chain.chains, survivals), strict=True
         )
-        return self._decision([h.backward_step(own, inputs, interpolation, ahead) for h, own, ahead in each])
+        steps = zip(each, self.type_inputs(inputs), strict=True)
+        return self._decision([h.backward_step(rows, own, interpolation, ahead) for (h, rows, ahead), own in steps])
 
     def last_period(self, inputs: Inputs) -> Decision:
-        return self._decision([household.last_period(inputs) for household in self.households])
+        return self._decision(self.each_type("last_period", inputs=inputs))
 
     def branching(self, decision: Decision) -> Choose | None:
         parts: list[Any] = [household.branching(own) for household, own in self.type_decisions(decision)]
@@ -56,13 +57,8 @@ class StagedTypes(Types):
         )
 
     def period_moves(self, decision: Decision, inputs: Inputs) -> tuple[Move, ...]:
-        return (
-            _ByType(
-                tuple(h.period_moves(own, inputs) for h, own in self.type_decisions(decision)),
-                self.type_sizes,
-                self.states_from_end,
-            ),
-        )
+        moves = self.each_type("period_moves", [own for _, own in self.type_decisions(decision)], inputs=inputs)
+        return (_ByType(tuple(moves), self.type_sizes, self.states_from_end),)
 
     def asset_choices(self, decision: Decision) -> Mapping[str, AssetChoice]:
         parts, joined = [household.asset_choices(own) for household, own in self.type_decisions(decision)], {}
@@ -72,23 +68,23 @@ class StagedTypes(Types):
             joined[name] = first._replace(chosen=chosen, weight=weight)
         return joined
 
-    def _each(self, decision: Decision, read: Callable[[Household, Decision], Array]) -> Array:
-        return concatenated(
-            [jnp.broadcast_to(read(h, x), x.savings.shape) for h, x in self.type_decisions(decision)],
-            self.states_from_end,
-        )
+    def _each(self, decision: Decision, inputs: Inputs, read: Callable[[Household, Decision, Inputs], Array]) -> Array:
+        each = zip(self.type_decisions(decision), self.type_inputs(inputs), strict=True)
+        parts = [jnp.broadcast_to(read(household, rows, own), rows.savings.shape) for (household, rows), own in each]
+        return concatenated(parts, self.states_from_end)
 
     def next_assets(self, decision: Decision) -> Array:
-        return self._each(decision, lambda household, own: household.next_assets(own))
+        return self._each(decision, {}, lambda household, rows, _: household.next_assets(rows))
 
     def cash_per_unit(self, decision: Decision, inputs: Inputs, axis: int) -> Array:
-        return self._each(decision, lambda household, own: household.cash_per_unit(own, inputs, axis))
+        return self._each(decision, inputs, lambda household, rows, own: household.cash_per_unit(rows, own, axis))
 
     def derivative_checks(self) -> tuple[Check, ...]:
         return tuple(check for household in self.households for check in household.derivative_checks())
 
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
-        grids = [[x.grid for x in h.asset_choices(h.last_period(inputs)).values()] for h in self.households]
+        last = zip(self.households, self.each_type("last_period", inputs=inputs), strict=True)
+        grids = [[x.grid for x in household.asset_choices(decision).values()] for household, decision in last]
         same = (concatenated([x[None] for x in each], -2) == each[0] for each in zip(*grids, strict=True))
         message = "All types must use the same grids."
         return *(Check(passed, Status.INVALID_INPUT, message) for passed in same), *super().checks(inputs)

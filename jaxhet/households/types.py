@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, cast
 
 import jax
@@ -78,6 +78,25 @@ def joined_decision(decisions: Sequence[Decision], axis: int = -2) -> Decision:
     variables["type"] = stacked(jnp.full_like(one.savings, number) for number, one in enumerate(decisions))
     fields = ("savings", "marginal_value", "endogenous_assets", "cell", "jumps", "crossing")
     return Decision(variables=variables, **{name: stacked(getattr(one, name) for one in decisions) for name in fields})
+
+
+class _OwnRows(Mapping[str, Array]):
+    """`inputs` for one type. One that is a column over the `states` of all types is cut to its `rows`."""
+
+    def __init__(self, inputs: Inputs, states: int, rows: slice) -> None:
+        self.inputs = inputs
+        self.states = states
+        self.rows = rows
+
+    def __getitem__(self, name: str) -> Array:
+        value = self.inputs[name]
+        return value[self.rows] if jnp.ndim(value) == 2 and len(value) == self.states else value
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.inputs)
+
+    def __len__(self) -> int:
+        return len(self.inputs)
 
 
 def _has_stages(household: Any) -> bool:
@@ -160,16 +179,28 @@ class Types(OneAssetHousehold):
             rows = functools.partial(jax.lax.slice_in_dim, start_index=end - household.chain.size, limit_index=end)
             yield household, jax.tree.map(functools.partial(rows, axis=self.states_from_end), decision)
 
+    def each_type(self, method: str, *by_type: Iterable[Any], inputs: Inputs) -> list[Any]:
+        """`method(*arguments, inputs)` of each type, with its own entry of each argument and its own rows of inputs."""
+        each = zip(self.households, *by_type, self.type_inputs(inputs), strict=True)
+        return [getattr(household, method)(*arguments) for household, *arguments in each]
+
+    def type_inputs(self, inputs: Inputs) -> list[Inputs]:
+        ends = [0, *itertools.accumulate(self.type_sizes)]
+        return [_OwnRows(inputs, ends[-1], slice(*rows)) for rows in itertools.pairwise(ends)]
+
     def _pairs(self, x: OverStates) -> Iterator[tuple[OneAssetHousehold, OverStates]]:
-        return zip(self.households, blocks(self.type_sizes, x), strict=True)
+        return zip(self.households, self._rows(x), strict=True)
+
+    def _rows(self, x: OverStates) -> list[OverStates]:
+        return blocks(self.type_sizes, x)
 
     def endogenous_assets(self, expected_marginal_value: OverStates, inputs: Inputs) -> OverStates:
-        pairs = self._pairs(expected_marginal_value)
-        return jnp.concatenate([jnp.broadcast_to(h.endogenous_assets(block, inputs), h.shape) for h, block in pairs])
+        return jnp.concatenate(self.each_type("endogenous_knots", self._rows(expected_marginal_value), inputs=inputs))
 
     def outcomes(self, savings: OverStates, inputs: Inputs) -> dict[str, Array]:
-        parts = [Decision(own, *household.outcomes_at(own, inputs)) for household, own in self._pairs(savings)]
-        joined = joined_decision(parts)
+        rows = self._rows(savings)
+        found = self.each_type("outcomes_at", rows, inputs=inputs)
+        joined = joined_decision([Decision(own, *outcomes) for own, outcomes in zip(rows, found, strict=True)])
         return {**joined.variables, "marginal_value": joined.marginal_value}
 
     @property
@@ -193,7 +224,7 @@ class Types(OneAssetHousehold):
         return any(household.has_separate_limit for household in self.households) or super().has_separate_limit
 
     def lowest_savings(self, inputs: Inputs) -> Array | None:
-        return self.stacked_column(household.least_savings(inputs) for household in self.households)
+        return self.stacked_column(self.each_type("least_savings", inputs=inputs))
 
     @property
     def dies_by_state(self) -> bool:
@@ -216,14 +247,16 @@ class Types(OneAssetHousehold):
             parts.append(household.expectations(own_marginal, own, own_expect))
         return jnp.concatenate([part[0] for part in parts]), jnp.concatenate([part[1] for part in parts])
 
+    def slope_of_value(self, marginal_value: OverStates, value: OverStates) -> OverStates:
+        each = zip(self._pairs(marginal_value), self._rows(value), strict=True)
+        return jnp.concatenate([household.slope_of_value(own, level) for (household, own), level in each])
+
     def assets_in_effect(self, inputs: Inputs) -> OverStates:
-        return jnp.concatenate([household.assets_in_effect(inputs) for household in self.households])
+        return jnp.concatenate(self.each_type("assets_in_effect", inputs=inputs))
 
     def value_of_saving(self, savings: OverStates, continuation: OverStates, inputs: Inputs) -> OverStates:
-        each = zip(
-            self.households, blocks(self.type_sizes, savings), blocks(self.type_sizes, continuation), strict=True
-        )
-        return jnp.concatenate([household.value_of_saving(own, later, inputs) for household, own, later in each])
+        rows = self._rows(savings), self._rows(continuation)
+        return jnp.concatenate(self.each_type("value_of_saving", *rows, inputs=inputs))
 
     @property
     def written_by_user(self) -> bool:
@@ -237,22 +270,17 @@ class Types(OneAssetHousehold):
         """One interpolation serves all types, unless one of them has a step of its own."""
         if not any(household.has_own_step for household in self.households):
             return super().backward(expected_marginal_value, inputs, interpolation)
-        return joined_decision(
-            [h.backward(block, inputs, interpolation) for h, block in self._pairs(expected_marginal_value)]
-        )
+        each = zip(self._pairs(expected_marginal_value), self.type_inputs(inputs), strict=True)
+        return joined_decision([household.backward(rows, own, interpolation) for (household, rows), own in each])
 
     def last_period(self, inputs: Inputs) -> Decision:
         if not any(household.has_own_step for household in self.households):
             return super().last_period(inputs)
-        return joined_decision([household.last_period(inputs) for household in self.households])
+        return joined_decision(self.each_type("last_period", inputs=inputs))
 
     def budget_checks(self, decision: Decision, inputs: Inputs) -> tuple[Check, ...]:
-        own = (
-            check
-            for household, part in self.type_decisions(decision)
-            for check in household.budget_checks(part, inputs)
-        )
-        return *super().budget_checks(decision, inputs), *own
+        own = self.each_type("budget_checks", [part for _, part in self.type_decisions(decision)], inputs=inputs)
+        return *super().budget_checks(decision, inputs), *itertools.chain(*own)
 
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
         same_grid = jnp.stack([household.grid for household in self.households]) == self.grid
@@ -262,11 +290,11 @@ class Types(OneAssetHousehold):
             shares_check("The types' shares", self.shares),
             *(Check(trend == trends[0], Status.INVALID_INPUT, same_trend) for trend in trends[1:]),
             Check(same_grid, Status.INVALID_INPUT, "All types must use the same grid."),
-            *(check for household in self.households for check in household.checks(inputs)),
+            *itertools.chain(*self.each_type("checks", inputs=inputs)),
         )
 
     def stationarity_checks(self, inputs: Inputs) -> tuple[Check, ...]:
-        return tuple(check for household in self.households for check in household.stationarity_checks(inputs))
+        return tuple(itertools.chain(*self.each_type("stationarity_checks", inputs=inputs)))
 
     def highest_rate(self) -> Float[Array, ""] | None:
         known = [rate for household in self.households if (rate := household.highest_rate()) is not None]
@@ -304,14 +332,14 @@ class Types(OneAssetHousehold):
         return jnp.concatenate(columns)
 
     def mortality(self, inputs: Inputs) -> Mortality | None:
-        parts = [household.mortality(inputs) for household in self.households]
+        parts = self.each_type("mortality", inputs=inputs)
         if all(part is None for part in parts):
             return None
         parts = [Mortality(0 * self.grid[0], self.grid[0]) if part is None else part for part in parts]
         return Mortality(*(self.stacked_column(field) for field in zip(*parts, strict=True)))  # pyright: ignore[reportArgumentType]
 
     def limiting_growth(self, inputs: Inputs) -> Float[Array, "states 1"] | None:
-        return self.stacked_column(household.limiting_growth(inputs) for household in self.households)
+        return self.stacked_column(self.each_type("limiting_growth", inputs=inputs))
 
     @property
     def may_have_fat_tail(self) -> bool:

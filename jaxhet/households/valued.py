@@ -33,6 +33,7 @@ class Saver(Protocol):
     def assets_in_effect(self, inputs: "Inputs", /) -> Rows: ...
     def outcomes_at(self, savings: Rows, inputs: "Inputs", /) -> tuple[Rows, dict[str, Rows]]: ...
     def value_of_saving(self, savings: Rows, continuation: Rows, inputs: "Inputs", /) -> Rows: ...
+    def slope_of_value(self, marginal_value: Rows, value: Rows, /) -> Rows: ...
 
 
 class Stacked(eqx.Module):
@@ -56,6 +57,9 @@ class Stacked(eqx.Module):
 
     def value_of_saving(self, savings: Rows, continuation: Rows, inputs: "Inputs") -> Rows:
         return self.each(lambda household, *x: household.value_of_saving(*x), inputs, savings, continuation)
+
+    def slope_of_value(self, marginal_value: Rows, value: Rows) -> Rows:
+        return self.each(lambda household, *x: household.slope_of_value(*x[:2]), {}, marginal_value, value)
 
 
 class Plan(NamedTuple):
@@ -116,11 +120,14 @@ def best_plan(saver: Saver, expected: tuple[Rows, Rows], inputs: "Inputs") -> Pl
     free = (segment != AT_LIMIT) & affordable
     held = jnp.where(jumps & free, jax.lax.stop_gradient(savings), savings)
     cell = jnp.maximum(segment, 0)
-    slope = (pick(later, cell + 1) - pick(later, cell)) / pick(jnp.diff(grid), cell)
-    value = saver.value_of_saving(held, continuation + jax.lax.stop_gradient(slope) * (held - savings), inputs)
+    gain = (pick(later, cell + 1) - pick(later, cell)) / pick(jnp.diff(grid), cell)
+    value = saver.value_of_saving(held, continuation + jax.lax.stop_gradient(gain) * (held - savings), inputs)
 
     def flows() -> Crossing:
-        fixed = jax.jvp(lambda x: saver.outcomes_at(x, inputs)[0], (held,), (jnp.ones_like(held),))
+        def slope(savings: Rows) -> Rows:
+            return saver.slope_of_value(saver.outcomes_at(savings, inputs)[0], value)
+
+        fixed = jax.jvp(slope, (held,), (jnp.ones_like(held),))
         found = crossing_of(grid, jnp.where(affordable, savings, grid[0]), AtFixedSavings(value, *fixed), jumps)
         return found * (affordable & jnp.roll(affordable, 1, axis=1))
 

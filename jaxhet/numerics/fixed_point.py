@@ -40,6 +40,8 @@ class Effort(NamedTuple):
     """It may stop once the residual has fallen to this share of the first."""
     krylov_steps: Int[Array, ""] | int = UNLIMITED
     """It gives up after about so many."""
+    looseness: float = 1.0
+    """A factor on the problem's tolerance."""
 
 
 FULL_EFFORT = Effort()
@@ -189,8 +191,9 @@ def solve_fixed_point(
     problem: FixedPointProblem, start: Field, effort: Effort = FULL_EFFORT, max_steps: int = _MAX_STEPS
 ) -> FixedPoint:
     """Solves `x = problem.step(x)`. `problem` must carry no derivatives; `differentiable` adds them afterwards."""
-    tolerance = max(problem.tolerance, 4 * float(jnp.finfo(start.dtype).eps))
-    acceptable = min(_ROUNDING_SLACK * tolerance, 1e-4)
+    rounding = 4 * float(jnp.finfo(start.dtype).eps)
+    tolerance = max(problem.tolerance * effort.looseness, rounding)
+    acceptable = max(min(_ROUNDING_SLACK * max(problem.tolerance, rounding), 1e-4), 10 * tolerance)
     if problem.linear:
         return _solve_affine(problem, start, effort, tolerance, acceptable)
     newton = _Newton(problem, effort, tolerance, acceptable, max_steps)

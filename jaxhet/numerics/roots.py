@@ -21,6 +21,7 @@ Vector = Float[Array, " n"]
 Flag = Bool[Array, ""]
 Tree = TypeVar("Tree")
 
+_TOLERANCE = 1e-11
 _PROBE = 1e-4
 _SMALLEST_SCALE = 1e-2
 _MOST_SETBACKS = 4
@@ -48,6 +49,10 @@ class Root(NamedTuple):
     evaluations: Int[Array, ""]
     one_of_many: Flag
     """The search moved to a point where the equations are singular. It is false unless that was asked."""
+    slopes: Float[Array, "n n"] | None
+    """For several equations, the last estimate of their Jacobian."""
+    bracket: Float[Array, "2 2"] | None
+    """For one equation, the nearest points at which it was negative and positive, each with its value there."""
 
 
 class Pace(NamedTuple):
@@ -105,23 +110,26 @@ class _Line(NamedTuple):
 
     points: Float[Array, "3"]
     values: Float[Array, "3"]
-    negative: Float[Array, ""]
-    positive: Float[Array, ""]
+    negative: Float[Array, "2"]
+    """The latest point at which the function was negative, and its value there."""
+    positive: Float[Array, "2"]
     box: _Box
     sensitivity: Vector
 
     @classmethod
     def start(cls, box: _Box) -> "_Line":
         nan = jnp.full(3, jnp.nan, box.guess.dtype)
-        return cls(nan, nan, nan[0], nan[0], box, nan[:1])
+        return cls(nan, nan, nan[:2], nan[:2], box, nan[:1])
 
     def update(self, trial: Vector, value: Vector, valid: Flag) -> tuple["_Line", Vector, Flag]:
         points = jnp.where(valid, jnp.concatenate([trial, self.points[:2]]), self.points)
         values = jnp.where(valid, jnp.concatenate([value, self.values[:2]]), self.values)
         clear_of_noise = jnp.abs(value[0]) > 10 * ROUGHNESS * jnp.abs(value[0] - self.values[0])
         signed = valid & (clear_of_noise | ~self.box.rough)
-        negative = jnp.where(signed & (value[0] < 0), trial[0], self.negative)
-        positive = jnp.where(signed & (value[0] > 0), trial[0], self.positive)
+        below = jnp.where(signed & (value[0] < 0), jnp.append(trial, value), self.negative)
+        above = jnp.where(signed & (value[0] > 0), jnp.append(trial, value), self.positive)
+        negative = below[0]
+        positive = above[0]
         bracketed = ~jnp.isnan(negative + positive)
         (x, x1, x2), (f, f1, f2), here = points, values, points[:1]
         wall = ~valid & ~bracketed
@@ -151,11 +159,11 @@ class _Line(NamedTuple):
         closing_in = bracketed | (jnp.abs(f) < 0.01 * jnp.abs(f1))
         least = jnp.where(closing_in, 2, 1e4) * jnp.finfo(x.dtype).eps * box.scale(here)[0]
         sensitivity = jnp.where(jnp.isnan(self.sensitivity), jnp.abs(slope) * box.scale(here), self.sensitivity)
-        line = _Line(points, values, negative, positive, box, sensitivity)
+        line = _Line(points, values, below, above, box, sensitivity)
         return line, proposal, ~(jnp.abs(proposal[0] - x) > least)
 
     def no_sign_change(self) -> Flag:
-        return jnp.isnan(self.negative + self.positive)
+        return jnp.isnan(self.negative[0] + self.positive[0])
 
     def levelling_off(self) -> Flag:
         """Whether the function steepens, yet gains ever less and is far from zero. At a pole its gains would grow."""
@@ -279,6 +287,8 @@ class _RootFinder(NamedTuple):
     carried: Any
     persistent: Flag
     tolerance: float
+    usual: float
+    """The tolerance by default, from which the allowances for noise follow."""
 
     def init(self, hasty: Flag, found: Any) -> _Search:
         # Broyden's method takes several times as many trials if they are rough.
@@ -335,7 +345,7 @@ class _RootFinder(NamedTuple):
         least = jnp.minimum(error, least_before)
         stalls = jnp.where(error < 0.5 * least_before, 0, search.stalls + 1)
         # Rough trials may overstate the slope by which errors are measured, so haste gets less allowance for noise.
-        beyond_doubt = ~best.rough & (~search.hasty | (least <= _HASTY_SLACK * self.tolerance))
+        beyond_doubt = ~best.rough & (~search.hasty | (least <= _HASTY_SLACK * max(self.tolerance, self.usual)))
         accepted = search.accepted | (beyond_doubt & self._accepts(best, least, strategy))
 
         setback = jnp.where(valid, _MOST_SETBACKS * strategy.levelling_off(), 1).astype(jnp.int32)
@@ -367,8 +377,8 @@ class _RootFinder(NamedTuple):
         return _select(starts_again, self.init(jnp.asarray(False), best.found), following)
 
     def _accepts(self, best: _Best, error: Float[Array, ""], strategy: _Line | _System) -> Flag:
-        acceptable = min(1e3 * self.tolerance, 1e-3)
-        within_noise = jnp.all(jnp.abs(best.value) <= 10 * self.tolerance * strategy.steepness())
+        acceptable = max(min(1e3 * self.usual, 1e-3), 10 * self.tolerance)
+        within_noise = jnp.all(jnp.abs(best.value) <= 10 * self.usual * strategy.steepness())
         beside_pole = (error <= min(1e3 * acceptable, 1e-3)) & within_noise & ~strategy.no_sign_change()
         knows_slope = strategy.knows_slope_at(best.point) & jnp.all(jnp.isfinite(10 * strategy.steepness()))
         return jnp.all(best.value == 0) | (((error <= acceptable) | beside_pole) & knows_slope)
@@ -397,15 +407,17 @@ def find_root(
     check_rank: bool = False,
     hasty: Flag | bool = False,
     persistent: Flag | bool = True,
+    looseness: float = 1.0,
 ) -> tuple[Root, Any]:
     """Solves `function(x, carried, pace)[0] = 0` strictly between `low` and `high`, and returns the last `carried`.
 
     The function returns its value or NaN, then anything to pass on to its next call, and then anything to keep if this
     is the best point. It has converged when each residual is what a relative change of about 1e-11 in `x` would cause;
-    1e-8 is accepted if noise forbids. Beside a pole the slope magnifies all noise, so there a residual is accepted that
-    1e-10 in `x` would cause, up to 1e-5 of the function's size. Those changes are measured at the guess, but never
-    count for more than ten times what the slope beside the answer gives. Only a few trials are borne that
-    `costly(carried)` says took long, and that failed or found the function levelling off short of zero.
+    `looseness` scales that, and 1e-8 is accepted if noise forbids. Beside a pole the slope magnifies all noise, so
+    there a residual is accepted that 1e-10 in `x` would cause, up to 1e-5 of the function's size. Those changes are
+    measured at the guess, but never count for more than ten times what the slope beside the answer gives. Only a few
+    trials are borne that `costly(carried)` says took long, and that failed or found the function levelling off short of
+    zero.
 
     A `hasty` search gives up at the first sign of trouble, and if it is `persistent` starts again with care. With one
     equation it asks for rough trials while far from the root. It accepts only a trial that is not rough, and by a
@@ -425,10 +437,11 @@ def find_root(
         value, carried, found = traced(x, carried, pace)
         return value, carried, eqx.filter(found, varies)
 
-    tolerance = max(1e-11, 10 * float(jnp.finfo(guess.dtype).eps))
-    finder = _RootFinder(evaluate, costly, box, carried, jnp.asarray(persistent), tolerance)
+    tolerance, usual = (max(x * _TOLERANCE, 10 * float(jnp.finfo(guess.dtype).eps)) for x in (looseness, 1))
+    finder = _RootFinder(evaluate, costly, box, carried, jnp.asarray(persistent), tolerance, usual)
     search = finder.init(box.rough, jax.tree.map(jnp.zeros_like, shapes))
     one_of_many = jnp.asarray(False)
+    slopes = None
     if check_rank and guess.size > 1 and guess.dtype == jnp.float64:
         test = _RankTest(search, jnp.outer(guess, guess) * jnp.nan, jnp.int32(0))
         search, slopes, _ = while_loop(finder.unfinished_test, finder.step_of_test, test)
@@ -436,6 +449,9 @@ def find_root(
         one_of_many = ~regular & jnp.all(jnp.isfinite(slopes)) & ~box.near(search.best.point, guess, 1e-6)
     else:
         search = while_loop(finder.unfinished, finder.step, search)
+    strategy = search.strategy
+    if isinstance(strategy, _System):
+        slopes = strategy.jacobian if slopes is None else jnp.where(search.accepted, slopes, strategy.jacobian)
     root = Root(
         point=search.best.point,
         residual=search.best.value,
@@ -444,5 +460,7 @@ def find_root(
         no_sign_change=search.strategy.no_sign_change(),
         evaluations=search.evaluations,
         one_of_many=one_of_many,
+        slopes=slopes,
+        bracket=jnp.stack([strategy.negative, strategy.positive]) if isinstance(strategy, _Line) else None,
     )
     return root, search.carried

@@ -25,6 +25,9 @@ from jaxhet.numerics.linear.woodbury import lumped
 
 Grid = Float[Array, " nodes"]
 
+DEFAULT_TOLERANCE = 1e-10
+_LOOSEST_TOLERANCE = 1e-4
+
 
 class Motion(FixedPointProblem):
     """One period's law of motion: households save, and then draw their next state.
@@ -110,6 +113,8 @@ class Method(Module):
 
     tail: eqx.AbstractVar[str | None]
     interpolation: eqx.AbstractVar[Interpolation]
+    tolerance: float = eqx.field(static=True, default=DEFAULT_TOLERANCE, kw_only=True, repr=False)
+    """That of the solvers. A result keeps it with its method, so that later checks allow for it."""
     extrapolates: ClassVar[bool] = False
     """Whether it can take `tail="pareto"`."""
     is_markov: ClassVar[bool] = False
@@ -123,11 +128,23 @@ class Method(Module):
     def __check_init__(self) -> None:
         if self.tail not in tuple(TOPS):
             raise SolveError(unknown_name("tail", self.tail, ["truncate", "pareto"]))
+        if not (isinstance(self.tolerance, float) and 0 < self.tolerance <= _LOOSEST_TOLERANCE):
+            raise SolveError(
+                f"tolerance must be a Python number above 0 and at most {_LOOSEST_TOLERANCE:g}; got {self.tolerance!r}."
+            )
         if self.top.extrapolates and not self.extrapolates:
             raise SolveError(
                 f"{type(self).__name__} has no Pareto tail. "
                 'Use Lottery(tail="pareto"), or a grid long enough to need no tail.'
             )
+
+    def with_tolerance(self, tolerance: float | None) -> Self:
+        return self if tolerance is None else dataclasses.replace(self, tolerance=tolerance)
+
+    @property
+    def looseness(self) -> float:
+        """The factor on each solver's own tolerance."""
+        return self.tolerance / DEFAULT_TOLERANCE
 
     @property
     def top(self) -> Top:

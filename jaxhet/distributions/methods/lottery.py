@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxhet.chains import Chain
+from jaxhet.core.parameters import users_own
 from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.methods.base import Cells, Grid, Method, Motion
 from jaxhet.distributions.methods.pareto import diagonal_scaling, limiting_growth, tail_of, top_row
@@ -105,6 +106,7 @@ class Lottery(Method):
             branching, moves = household.branching(decision), household.period_moves(decision, inputs)
             births = None if births is None else as_newborns(births, household)
             staged = StagedMotion(**common, branching=branching, moves=moves, axis=household.state_axis, births=births)
+            staged = staged.watching_states(household.shape) if users_own(household, "period_moves") else staged
             return with_pareto_tail(staged, household, decision, inputs) if self.top.extrapolates else staged
         cell = decision.savings_cell(grid)
         share_up = clamp(share_of_cell(grid, decision.savings, cell), 0.0, 1.0)

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxhet.chains import Chain
 from jaxhet.core.parameters import member, without_gradient
@@ -38,6 +38,8 @@ class StagedMotion(Motion):
     """In `between_choices`, the next period's branching."""
     shape: tuple[int, ...] = eqx.field(static=True, default=())
     """In `between_choices`, that of the masses."""
+    keeps_states: Bool[Array, ""] | None = None
+    """Whether the moves leave each household in its exogenous state. None if they do by construction."""
     tolerance: ClassVar[float] = 1e-15
     linear: ClassVar[bool] = True
 
@@ -50,6 +52,16 @@ class StagedMotion(Motion):
             self.after_branching, distribution if self.branching is None else self.branching.push(distribution)
         )
         return pushed(self.following, moved if self.births is None else moved + self.births)
+
+    def watching_states(self, shape: tuple[int, ...]) -> Self:
+        """For a user's moves, which may change the exogenous state too, as when a firm exits and another enters."""
+        motion = without_gradient(self)
+        mass = 1 + jnp.sin(jnp.arange(math.prod(shape), dtype=self.row_mass.dtype).reshape(shape) ** 2)
+        moved = pushed(motion.moves, mass if motion.branching is None else motion.branching.push(mass))
+        kept = jnp.allclose(
+            by_state(moved, self.axis), by_state(mass, self.axis), rtol=1e3 * jnp.finfo(mass.dtype).eps, atol=0
+        )
+        return dataclasses.replace(self, keeps_states=kept)
 
     def between_choices(self, branching: Choose | None, shape: tuple[int, ...]) -> Self:
         return dataclasses.replace(
@@ -78,8 +90,12 @@ class StagedMotion(Motion):
         return jnp.broadcast_to(rows * (self.row_mass.size / np.prod(shape).item()), shape)
 
     def step(self, x: Masses) -> tuple[Masses, Masses]:
-        moved, others = self.push(x), _others(x.shape, self.axis)
-        missing = jnp.expand_dims(self.row_mass - by_state(moved, self.axis), others)
+        moved = self.push(x)
+        others = _others(x.shape, self.axis)
+        missing = self.row_mass - by_state(moved, self.axis)
+        if self.keeps_states is not None:  # otherwise only the total mass is known beforehand
+            missing = jnp.where(self.keeps_states, missing, jnp.sum(missing) * self.row_mass / jnp.sum(self.row_mass))
+        missing = jnp.expand_dims(missing, others)
         return moved + jnp.pad(missing, [(0, x.shape[k] - 1 if k in others else 0) for k in range(x.ndim)]), x
 
     def stencil(self, reused: Masses, jacobian: Operator) -> PlainSteps | Aggregation:  # pyright: ignore[reportIncompatibleMethodOverride]

@@ -1,5 +1,9 @@
 """What a path must satisfy, at every date."""
 
+import functools
+import re
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,10 +16,10 @@ from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.life_cycle import People
 from jaxhet.distributions.methods.top import Truncations
 from jaxhet.distributions.stationary import budget_checks, concave_checks
-from jaxhet.dynamics.period import Steady
+from jaxhet.dynamics.period import Steady, totals_of
 from jaxhet.dynamics.sequence_space.jacobians import Markets
-from jaxhet.dynamics.sequence_space.perfect_foresight import Experiment, Path, cleared, remaining_error
-from jaxhet.economies.economy import Values
+from jaxhet.dynamics.sequence_space.perfect_foresight import Experiment, Path, Progress, cleared, remaining_error
+from jaxhet.economies.economy import Values, named
 from jaxhet.economies.identities import Accounts, identities_of
 from jaxhet.households.base import DESTITUTE
 from jaxhet.households.income_risk import transition_checks
@@ -75,21 +79,18 @@ def same_states_checks(first: People, end: Steady) -> tuple[Check, ...]:
     return (Check(jnp.abs(first.mean_by_state(1.0) - end.row_mass) < 1e-9, Status.INVALID_INPUT, message),)
 
 
-def nonlinear_checks(experiment: Experiment, markets: Markets | None, path: Path) -> tuple[Check, ...]:
+def nonlinear_checks(
+    experiment: Experiment, markets: Markets | None, path: Path, progress: Progress | None
+) -> tuple[Check, ...]:
     """A search that fails leaves the path at rest, where the first of these may still name its cause."""
     timeline, people = experiment.timeline(path), experiment.steady.people
     checks = [] if timeline is None else _household_checks(experiment, timeline)
-    if markets is not None:
-        converged = cleared(remaining_error(experiment, markets, path.conditions))
+    if markets is not None and progress is not None:
+        converged = cleared(experiment, remaining_error(experiment, markets, path.conditions))
         for check in experiment.each_date(lambda economy, *_: economy.checks(), path.unknowns, path.totals):
             checks.append(at_failure(check, "date", latest=False))
             checks[-1].passed |= converged  # a passing value need not make sense for ever
-        cause = "" if people is None else "for households to repay their debts or consume at all, or "
-        message = (
-            f"The transition did not converge. The shock may be too large {cause}for an equilibrium to exist. Try a "
-            "smaller one, a longer horizon, or linear=True."
-        )
-        checks.append(Check(converged, Status.TRANSITION_NOT_CONVERGED, message))
+        checks.append(_convergence_check(experiment, converged, progress))
     if path.decision is None or people is None:
         return tuple(checks)
     if "consumption" in people.decision.variables:
@@ -112,6 +113,23 @@ def nonlinear_checks(experiment: Experiment, markets: Markets | None, path: Path
         '{lost:.1e} of their level. Raise the top, or accept the cut with tail="truncate".'
     )
     return *checks, *people.method.top.checks(truncations, message)
+
+
+def _convergence_check(experiment: Experiment, converged: Array, progress: Progress) -> Check:
+    steady, gaps = experiment.steady, progress.conditions
+    like = jax.eval_shape(
+        lambda: named("condition", steady.economy.conditions(*[steady.unknowns] * 3, totals_of(steady.people)))
+    )
+    names = "".join(f"|{re.sub('[|{}]', '', name)}" * x.size for name, x in like.items())
+    date, worst = jnp.unravel_index(jnp.argmax(jnp.abs(gaps)), gaps.shape)
+    cause = "" if steady.people is None else "for households to repay their debts or consume at all, or "
+    message = (
+        "The transition did not converge: {share:.0%} of the shock was solved. At the best trial of all of it, the "
+        f"worst condition is {{worst:{names}}} at date {{date}}, with a residual of {{residual:.2g}}. The shock may be "
+        f"too large {cause}for an equilibrium to exist. Try a smaller one, a longer horizon, or linear=True."
+    )
+    values = {"share": progress.share, "worst": worst, "date": date, "residual": gaps[date, worst]}
+    return Check(converged, Status.TRANSITION_NOT_CONVERGED, message, **values)
 
 
 def _household_checks(experiment: Experiment, timeline: People) -> list[Check]:
@@ -141,7 +159,10 @@ def _household_checks(experiment: Experiment, timeline: People) -> list[Check]:
             return member(timeline, date).checks_of_each(budget_checks)
 
         checks += [at_failure(check, "date", labels=dates) for check in jax.vmap(budget)(dates)]
-    repaid = eqx.filter_vmap(lambda people: people.checks_of_each(Population.repayment_checks))(timeline)
+    rest: Any = experiment.steady.people
+    at_first, at_rest = (people.mean_over_ages(Population.doomed_mass) for people in (member(timeline, 0), rest))
+    repaying = functools.partial(Population.repayment_checks, foreseen=at_first <= 2 * at_rest)
+    repaid = eqx.filter_vmap(lambda people: people.checks_of_each(repaying))(timeline)
     checks += [at_failure(check, "date", latest=False) for check in repaid]
     return checks + [at_failure(check, "date") for check in eqx.filter_vmap(concave)(timeline)]
 
@@ -167,7 +188,7 @@ def identity_checks(
     `start` is the first steady state, if the last is another, and `from_start` whether households begin as in it.
     """
     steady = experiment.steady
-    accounts = Accounts.of(steady.economy, steady.unknowns, steady.people)
+    accounts = Accounts.of(steady.economy, steady.unknowns, steady.people, 10 * experiment.tolerance)
     if accounts is None or experiment.horizon == 1:
         return ()
     gaps = (experiment.linearly_each_date if linear else experiment.each_date)(

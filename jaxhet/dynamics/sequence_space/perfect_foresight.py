@@ -23,9 +23,8 @@ from jaxhet.runtime.waiting import reported
 
 Unknowns = Float[Array, "t unknowns"]
 
-_TOLERANCE = 1e-10
-_ACCEPTABLE = 1e-8
-_NEARLY = 1e-7
+_ACCEPTABLE = 1e-8  # if rounding forbids better
+_NEARLY = 1000  # times the tolerance
 _MEMORY = 24
 _MAX_STEPS = 400
 
@@ -52,6 +51,8 @@ class Experiment(eqx.Module):
     """At date 0; None without households."""
     past: Values
     horizon: int = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
+    """On the Newton step that the residuals call for, relative to `1 + |unknown|`."""
 
     @property
     def at_rest(self) -> Unknowns:
@@ -198,12 +199,21 @@ def linear_unknowns(experiment: Experiment, markets: Markets | None) -> Unknowns
     return rest if markets is None else rest - markets.solve_path(experiment.linearly_along(rest).conditions)
 
 
-def nonlinear_path(experiment: Experiment, markets: Markets) -> Path:
+class Progress(NamedTuple):
+    """How far a search came."""
+
+    share: Float[Array, ""]
+    """The largest share of the experiment that it solved."""
+    conditions: Float[Array, "t conditions"]
+    """At its best trial of the whole experiment; NaN if none had a value."""
+
+
+def nonlinear_path(experiment: Experiment, markets: Markets) -> tuple[Path, Progress]:
     """The path that clears the markets. Its derivatives are implicit, so they do not depend on the search."""
     markets = without_gradient(markets)
     fixed = without_gradient(experiment)
-    root = member_by_member(lambda: _search(fixed, markets))
-    return experiment.along(implicit(_conditions, root, (experiment, markets), _preconditioned_solvers))
+    root, progress = member_by_member(lambda: _search(fixed, markets))
+    return experiment.along(implicit(_conditions, root, (experiment, markets), _preconditioned_solvers)), progress
 
 
 def _conditions(unknowns: Unknowns, problem: tuple[Experiment, Markets]) -> Float[Array, "t conditions"]:
@@ -223,8 +233,8 @@ def remaining_error(experiment: Experiment, markets: Markets, conditions: Array)
     return _size(experiment, markets.solve_path(conditions))
 
 
-def cleared(error: Float[Array, ""]) -> Bool[Array, ""]:
-    return error <= _ACCEPTABLE
+def cleared(experiment: Experiment, error: Float[Array, ""]) -> Bool[Array, ""]:
+    return error <= max(_ACCEPTABLE, 10 * experiment.tolerance)
 
 
 def _size(experiment: Experiment, step: Unknowns) -> Float[Array, ""]:
@@ -242,12 +252,13 @@ class _Search(NamedTuple):
     share: Float[Array, ""]  # of the experiment that is being solved
     reached: Float[Array, ""]  # the largest share that has been solved, and its solution; at first, the linear one
     anchor: Unknowns
+    nearest: tuple[Float[Array, ""], Float[Array, "t conditions"]]  # the least error of the whole, and its conditions
     rejections: Int[Array, ""]
     steps: Int[Array, ""]
     done: Bool[Array, ""]
 
 
-def _search(experiment: Experiment, markets: Markets) -> Unknowns:
+def _search(experiment: Experiment, markets: Markets) -> tuple[Unknowns, Progress]:
     """Newton's method with the steady state's Jacobian, corrected by Anderson mixing, from the linear solution.
 
     A trial that is much worse is halved. If that keeps failing, or if the path cannot even be evaluated, a fraction
@@ -256,7 +267,9 @@ def _search(experiment: Experiment, markets: Markets) -> Unknowns:
     Trials keep only what the conditions read, which halves their cost. So the last step, when it is all but sure to
     be the last, is left for the caller to evaluate in full and to judge by its residual.
     """
-    base, rest = experiment.unchanged(), experiment.at_rest
+    base = experiment.unchanged()
+    rest = experiment.at_rest
+    tolerance = experiment.tolerance
     weight, linear = 1 / (1 + jnp.abs(rest)), linear_unknowns(experiment, markets)
 
     def scaled(share: Array) -> Experiment:
@@ -267,7 +280,8 @@ def _search(experiment: Experiment, markets: Markets) -> Unknowns:
         )
 
     def advance(old: _Search) -> _Search:
-        step = -markets.solve_path(scaled(old.share).along(old.trial).conditions)
+        conditions = scaled(old.share).along(old.trial).conditions
+        step = -markets.solve_path(conditions)
         error = reported(_size(experiment, step))
         fresh = jnp.isinf(old.error)
         good = error < 3 * old.error
@@ -282,15 +296,16 @@ def _search(experiment: Experiment, markets: Markets) -> Unknowns:
         trial = jnp.where(good, accepted + step - mixed.reshape(rest.shape) / weight, (old.trial + accepted) / 2)
 
         whole, rejections = old.share == 1, jnp.where(good, 0, old.rejections + 1)
-        stalled = (error <= _ACCEPTABLE) & (error > old.error / 2)
-        one_more = whole & ~fresh & (error <= _NEARLY) & (error**2 <= _TOLERANCE * old.error)
-        solved = (error <= jnp.where(whole, _TOLERANCE, 1e-4)) | stalled | one_more
+        stalled = cleared(experiment, error) & (error > old.error / 2)
+        one_more = whole & ~fresh & (error <= _NEARLY * tolerance) & (error**2 <= tolerance * old.error)
+        solved = (error <= jnp.where(whole, tolerance, 1e-4)) | stalled | one_more
         stuck = ~good & (fresh | (rejections > 4))
         reached = jnp.where(solved, old.share, old.reached)
         anchor = jnp.where(one_more, trial, jnp.where(solved, old.trial, old.anchor))
         further = jnp.minimum(1, 3 * old.share - 2 * old.reached)
         share = jnp.where(solved, further, jnp.where(stuck, (old.share + old.reached) / 2, old.share))
         restart = solved | stuck
+        nearer = whole & (error < old.nearest[0])
         extended = rest + (anchor - rest) * share / jnp.where(reached > 0, reached, 1)
         return _Search(
             trial=jnp.where(restart, extended, trial),
@@ -302,18 +317,31 @@ def _search(experiment: Experiment, markets: Markets) -> Unknowns:
             share=share,
             reached=reached,
             anchor=anchor,
+            nearest=jax.tree.map(lambda x, y: jnp.where(nearer, x, y), (error, conditions), old.nearest),
             rejections=rejections,
             steps=old.steps + 1,
             done=(solved & whole) | (stuck & (share - reached < 1e-3)),
         )
 
-    history, zero, count = jnp.zeros((_MEMORY, rest.size)), jnp.zeros(()), jnp.int32(0)
+    infinity = jnp.full((), jnp.inf, rest.dtype)
     start = _Search(
-        linear, rest, 0 * rest, zero + jnp.inf, history, history, zero + 1, zero, linear, count, count, zero > 0
+        trial=linear,
+        accepted=rest,
+        step=jnp.zeros_like(rest),
+        error=infinity,
+        moves=jnp.zeros((_MEMORY, rest.size)),
+        turns=jnp.zeros((_MEMORY, rest.size)),
+        share=jnp.ones(()),
+        reached=jnp.zeros(()),
+        anchor=linear,
+        nearest=(infinity, rest * jnp.nan),
+        rejections=jnp.int32(0),
+        steps=jnp.int32(0),
+        done=jnp.asarray(False),
     )
     end = jax.lax.while_loop(lambda search: ~search.done & (search.steps < _MAX_STEPS), advance, start)
     # After a failure the residual at rest says so, and what households do there may say why.
-    return jnp.where(end.reached == 1, end.anchor, rest)
+    return jnp.where(end.reached == 1, end.anchor, rest), Progress(end.reached, end.nearest[1])
 
 
 def _least_squares(rows: Float[Array, "memory n"], target: Float[Array, " n"]) -> Float[Array, " memory"]:

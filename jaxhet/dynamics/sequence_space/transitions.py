@@ -14,7 +14,7 @@ from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import at_working_precision, member, named_parameters, whole_number, without_gradient
 from jaxhet.core.status import Check, Checked, SolveError, Status, is_concrete, nan_unless, raise_on_failure, status_of
 from jaxhet.core.tracing import fresh
-from jaxhet.distributions import Generations, Population
+from jaxhet.distributions import Generations, Lottery, Population
 from jaxhet.distributions.cohorts import DatedGenerations, History
 from jaxhet.distributions.life_cycle import People
 from jaxhet.distributions.limit_cells import resolution_check, unless_resolved
@@ -124,6 +124,7 @@ def transition(
     past: Mapping[str, ArrayLike] | None = None,
     horizon: int | None = None,
     horizon_tolerance: float = 1e-2,
+    tolerance: float | None = None,
     throw: bool = True,
 ) -> Transition:
     """The economy's path once it learns, at date 0, that parameters will follow `paths`, which are in levels.
@@ -140,7 +141,10 @@ def transition(
 
     `horizon` is the length of the paths unless given; when a shorter path ends, its parameter takes the value that it
     has in `final`. The horizon is too short if an unknown ends further from `final` than `horizon_tolerance` times its
-    largest distance. `linear=True` gives the first-order path around `final`. A failure raises `SolveError`. With
+    largest distance. `tolerance` is about the relative error that may be left in the unknowns; by default it is that
+    to which the steady state was solved. `linear=True` gives the first-order path around `final`.
+
+    A failure raises `SolveError`. With
     `throw=False`, or under `jit` or `vmap`, the result is returned with NaN for its numbers and their derivatives, and
     `status` says why.
     """
@@ -165,8 +169,9 @@ def transition(
     }
     paths, past = at_working_precision((named("path", paths), named("unknown", past or {})), None)
     horizon = _checked_horizon(end or start, paths, horizon)
-    tolerance = jnp.asarray(horizon_tolerance, float)
-    result = _transition(start, end, paths, initial, past, tolerance, horizon, linear, final is not None)
+    own = Lottery() if (people := (end or start).people) is None else people.method
+    options = horizon, linear, final is not None, own.with_tolerance(tolerance).tolerance
+    result = _transition(start, end, paths, initial, past, jnp.asarray(horizon_tolerance, float), *options)
     checks = (*solved.checks, *(() if final is None else final.checks), *result.checks)
     afterwards = result._final or _households(solved if final is None else final)
     result = dataclasses.replace(result, checks=checks, _final=afterwards)
@@ -218,6 +223,7 @@ def _transition(
     horizon: int,
     linear: bool,
     has_final: bool,
+    tolerance: float,
 ) -> Transition:
     steady = end or start
     checks = (start.check, steady.check)
@@ -248,7 +254,7 @@ def _transition(
     checks += (*consistent, *given_checks(steady, extended, past))
     checks += () if end is None or initial is not None else same_types_checks(start, end)
     settings, calm = _settings(steady, moving, lagged, means, first, horizon, linear)
-    experiment = Experiment(steady, settings, calm, distribution, past, horizon)
+    experiment = Experiment(steady, settings, calm, distribution, past, horizon, tolerance)
 
     markets = Markets.of(partial_jacobians(steady, (), (), {}, horizon).dense()) if steady.unknowns else None
     if markets is not None:
@@ -260,9 +266,11 @@ def _transition(
     else:
         # A doomed search would take its full number of steps; from NaN it gives up at once.
         doomed = dataclasses.replace(experiment, past=nan_unless(status_of(checks) == Status.OK, past))
-        path = experiment.along(experiment.at_rest) if markets is None else nonlinear_path(doomed, markets)
+        path, progress = (
+            (experiment.along(experiment.at_rest), None) if markets is None else nonlinear_path(doomed, markets)
+        )
         values = experiment.each_date(values_of, path.unknowns, path.totals)
-        checks += nonlinear_checks(*without_gradient((experiment, markets, path)))
+        checks += nonlinear_checks(*without_gradient((experiment, markets, path, progress)))
         if moves_limit(steady, paths) or (end is not None and limits_at_rest(end) is not None):
             values, path = _guarded_in_limits(start, experiment, values, path)
     checks += horizon_checks(*without_gradient((experiment, path.unknowns, horizon_tolerance)), has_final)
