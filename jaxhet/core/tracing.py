@@ -48,21 +48,38 @@ def fresh(jitted: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
 
 @contextlib.contextmanager
 def _no_stale_traces(arguments: Any) -> Iterator[None]:
-    def read(code: Any) -> dict[Any, list[Any]]:
+    def read(code: Any) -> Fingerprint:
         found = Fingerprint()
         found.add_arguments(code)
-        return found.parts
+        return found
 
-    parts = read(arguments)
+    present = read(arguments)
+    for value in present.tracers:
+        _closed_over(value)
+    parts = present.parts
     unknown = [part for part, tokens in parts.items() if _traced_with.get(part) != tokens]
     if any(part in _traced_with for part in unknown):
         jax.clear_caches()
-        _traced_with.update(read(list(_traced_with)))
+        _traced_with.update(read(list(_traced_with)).parts)
     try:
         yield
     finally:
         if unknown:  # read again, so that what tracing itself changes, such as a memo, is not taken for a change
-            _traced_with.update(read(arguments))
+            _traced_with.update(read(arguments).parts)
+
+
+@jax.custom_jvp
+def _closed_over(value: Any) -> Any:
+    """Refuses a derivative in `value`. The rules for derivatives of solutions see only the fields of a model."""
+    return value
+
+
+@_closed_over.defjvp
+def _closed_over_jvp(primals: Any, tangents: Any) -> Any:
+    raise SolveError(
+        "A method or function of this model closes over a value that is being differentiated, as when its class is "
+        "defined inside the function given to jax.grad. Make that value a field of the class, and read it from self."
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Whether the end of a search for prices is an equilibrium, and if not, why."""
 
-import dataclasses
 import itertools
 import re
 from collections.abc import Callable
@@ -19,7 +18,7 @@ from jaxhet.core.status import (
     Check,
     Status,
 )
-from jaxhet.distributions import Lottery, Population
+from jaxhet.distributions import Population
 from jaxhet.economies.economy import Values
 from jaxhet.households.income_risk import takes_transition, with_transition
 from jaxhet.numerics.roots import Root, Vector
@@ -46,36 +45,49 @@ def _indifferent(people: Population | None) -> Bool[Array, ""]:
     return riskless & jnp.all(jnp.abs(inputs["r"] - highest) < 1e-7) & immortal
 
 
+def _one_period_on(people: Any, household: Any, inputs: Values) -> Any:
+    """The population after one period with other parameters and inputs, with its old beliefs about the next."""
+    household = with_transition(household, inputs) if takes_transition(household, inputs) else household
+    decision = household.backward_step(people.decision.continuation, inputs, people.method.policy_interpolation)
+    moved = people.at_date(household, inputs, decision, people.coefficients)
+    return moved.with_coefficients(moved.law_of_motion.push(people.coefficients))
+
+
 def autarky_checks(root: Root, conditions: Callable[[Vector, Any], Vector]) -> tuple[Check, ...]:
-    """If nobody saves, that the conditions still determine the unknowns. Households then need no solving.
+    """If nobody holds some asset, that the conditions still determine the unknowns. Households then need no solving.
 
     `conditions(point, totals_of)` takes their totals from `totals_of(household, inputs)`.
     """
     people, point = root.found.population, root.point
-    if people is None or people.has_ages or people.lists_moves:
+    if people is None:
         return ()
-    mass, eps = people.mass, float(jnp.finfo(point.dtype).eps)
+    eps = float(jnp.finfo(point.dtype).eps)
 
     def gaps(move: Vector) -> Vector:
         """Its last entry moves the totals, which gives each condition a scale."""
 
         def totals_of(household: Any, inputs: Values) -> Values:
-            household = with_transition(household, inputs) if takes_transition(household, inputs) else household
-            last, rows = household.last_period(inputs), jnp.sum(mass, axis=1, keepdims=True)
-            last = dataclasses.replace(last, variables=people.decision.variables | last.variables)
-            moved = mass * household.chain.push(rows) / jnp.maximum(rows, eps)
-            totals = Population(household, inputs, Lottery(), last, coefficients=moved).totals()
+            totals = _one_period_on(people, household, inputs).totals()
             return Named("variable", {name: x * (1 + k * move[-1]) for k, (name, x) in enumerate(totals.items(), 1)})
 
         return conditions(point + move[:-1] * jnp.maximum(jnp.abs(point), 0.01), totals_of)
 
     def singular() -> Bool[Array, ""]:
-        steps = eps ** (1 / 3) * jnp.eye(point.size + 1, dtype=point.dtype)
-        slopes = jnp.subtract(*jnp.split(jax.lax.map(gaps, jnp.vstack([steps, -steps])), 2))
-        return jnp.linalg.svdvals(slopes[:-1] / jnp.maximum(jnp.max(jnp.abs(slopes), axis=0), 1e-30))[-1] < 1e-7
+        """To either side, since the search may have stopped where households just begin to save."""
+        steps = eps**0.25 * jnp.eye(point.size + 1, dtype=point.dtype)
+        found = jax.lax.map(gaps, jnp.vstack([0 * steps[:1], steps, -steps]))
+        slopes = (found[1:] - found[0]).reshape(2, point.size + 1, -1)
+        slopes = slopes[:, :-1] / jnp.maximum(jnp.max(jnp.abs(slopes), axis=1, keepdims=True), 1e-30)
+        return jnp.any(jnp.linalg.svdvals(slopes)[:, -1] < 1e-7)
 
-    saved = jnp.sum(mass * (people.decision.savings - people.household.least_savings(people.inputs)))
-    nobody_saves = jnp.abs(saved) < eps**0.5 * jnp.sum(mass * people.decision.variables.get("consumption", 1.0))
+    def held(people: Population) -> Float[Array, " assets"]:
+        choices = people.household.asset_choices(people.decision).values()
+        least = people.household.least_savings(people.inputs)
+        above = [x.chosen - (least if x.grid is people.grid else x.grid[0]) for x in choices]
+        return jnp.stack([jnp.sum(people.mass * x.weight * amount) for x, amount in zip(choices, above, strict=True)])
+
+    spent = people.mean_over_ages(lambda one: jnp.sum(one.mass * one.decision.variables.get("consumption", 1.0)))
+    nobody_saves = jnp.any(jnp.abs(people.mean_over_ages(held)) < eps**0.5 * spent)
     message = (
         "The equilibrium is not locally unique: every household is at its borrowing limit, and the conditions then do "
         "not determine the unknowns, as when any low enough r clears a bond market with no liquidity. Lower the "

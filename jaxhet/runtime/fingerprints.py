@@ -8,8 +8,12 @@ import dataclasses
 import dis
 import functools
 import hashlib
+import importlib.util
 import inspect
 import itertools
+import os
+import re
+import site
 import sys
 import types
 import weakref
@@ -40,12 +44,14 @@ class _Numbers(NamedTuple):
 class Fingerprint:
     """`parts` holds, for each function and class reached, a list that changes whenever what it reads changes.
 
-    `opaque` names the types of any objects whose contents could not be read. Those count by identity.
+    `opaque` names the types of any objects whose contents could not be read. Those count by identity. `tracers` are
+    the traced values that the code closes over.
     """
 
     def __init__(self) -> None:
         self.parts: dict[Any, list[Any]] = {}
         self.opaque: list[str] = []
+        self.tracers: list[Any] = []
         self._open: dict[int, int] = {}
         self._own_packages: set[str] = set()
 
@@ -129,8 +135,8 @@ class Fingerprint:
         return self._is_installed(part.__globals__)
 
     def _is_installed(self, module: dict[str, Any]) -> bool:
-        package, file = str(module.get("__name__")).partition(".")[0], str(module.get("__file__"))
-        return _is_shipped(package, file) or ("-packages" in file and package not in self._own_packages)
+        package, file = _home(module)
+        return _is_shipped(package, file) or (file.startswith(_site_folders()) and package not in self._own_packages)
 
     def _read_by(self, part: Any) -> Iterator[tuple[str, Any]]:
         if isinstance(part, type):
@@ -153,6 +159,8 @@ class Fingerprint:
                 yield "the globals", _public(names)
                 continue
             scope = sys.modules if source == "import" else cells if source == "cell" else names
+            if source == "import" and name.startswith("."):
+                name = importlib.util.resolve_name(name, names.get("__package__"))
             if name not in scope:
                 continue
             value = scope[name]
@@ -160,7 +168,7 @@ class Fingerprint:
             if logged and self._is_library(type(value)):  # no result depends on `log.append(...)`
                 continue
             for attribute in attributes:
-                if not isinstance(value, types.ModuleType) or self._is_installed(vars(value)):
+                if not isinstance(value, types.ModuleType) or _is_shipped(*_home(vars(value))):
                     break
                 name, value = f"{name}.{attribute}", getattr(value, attribute, None)
             yield name, value
@@ -172,7 +180,8 @@ class Fingerprint:
         elif kind is types.FunctionType and self.add(value):
             tokens.append(weakref.ref(value))
         elif isinstance(value, types.ModuleType) and self._is_installed(vars(value)):
-            tokens.append(value.__name__)
+            constants = [] if _is_shipped(*_home(vars(value))) else vars(value).items()
+            tokens += (value.__name__, *(x for name, x in constants if type(x) in _SCALARS and name[:2] != "__"))
         elif isinstance(value, type):
             own = self.add(value)
             tokens.append(weakref.ref(value) if own else f"{value.__module__}.{value.__qualname__}")
@@ -180,6 +189,7 @@ class Fingerprint:
                 if base in self.parts and _is_written(made := inspect.unwrap(vars(base).get(name, len))):
                     self._visit(made, tokens)
         elif isinstance(value, jax.core.Tracer):
+            self.tracers.append(value)
             tokens.append(object())
         elif isinstance(value, np.ndarray | np.generic | jax.Array) and value.dtype != object:
             tokens.append(numbers_of(value))
@@ -260,8 +270,18 @@ def digest_of(token: Any) -> bytes:
     return hashlib.sha256(token if isinstance(token, bytes) else repr(token).encode()).digest()
 
 
+def _home(module: dict[str, Any]) -> tuple[str, str]:
+    """The package and the file of a module with these names."""
+    return str(module.get("__name__")).partition(".")[0], str(module.get("__file__"))
+
+
 def _is_numeric(array: Any) -> bool:
     return not (isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key))
+
+
+@functools.cache
+def _site_folders() -> tuple[str, ...]:
+    return tuple(os.path.join(folder, "") for folder in (*site.getsitepackages(), site.getusersitepackages()))
 
 
 @functools.cache
@@ -291,14 +311,18 @@ def _is_written(member: Any) -> bool:
     """Whether a special method is a person's work, and not that of `dataclasses` or another library."""
     if not isinstance(member, types.FunctionType):
         return False
-    package = str(member.__globals__.get("__name__")).partition(".")[0]
     generated = member.__code__.co_qualname.startswith("__create_fn__")
-    return not generated and not _is_shipped(package, str(member.__globals__.get("__file__")))
+    return not generated and not _is_shipped(*_home(member.__globals__))
+
+
+def _is_history(name: str) -> bool:
+    """Whether Python or a notebook sets this name, as they do `__spec__`, `_`, `_3`, `_i3` and `_oh`."""
+    return re.fullmatch(r"__.*|_(i*\d*|[dio]h)", name) is not None
 
 
 def _public(names: dict[str, Any]) -> dict[str, Any]:
     hidden = ("In", "Out", "exit", "quit", "get_ipython")  # a notebook's own
-    return {name: value for name, value in names.items() if not name.startswith("_") and name not in hidden}
+    return {name: value for name, value in names.items() if not _is_history(name) and name not in hidden}
 
 
 def _cells(function: types.FunctionType) -> dict[str, Any]:
@@ -318,7 +342,10 @@ def _loads(code: types.CodeType) -> tuple[tuple[str, str, tuple[str, ...]], ...]
     for place, step in enumerate(steps):
         later = steps[place + 1 : place + 9]
         if step.opname == "IMPORT_NAME":
-            found.append(("import", step.argval, ()))
+            level, taken = (earlier.argval for earlier in steps[place - 2 : place])
+            name = "." * level + step.argval
+            found += [("import", name, (member,)) for member in taken or ()]
+            found += [] if taken else [("import", name, ()), ("import", name.partition(".")[0], ())]
         elif step.opname == "LOAD_GLOBAL" and step.argval in ("globals", "eval", "exec"):
             found.append(("all", "", ()))
         elif step.opname in ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF") and not _only_counts(step, later):

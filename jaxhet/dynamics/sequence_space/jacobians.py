@@ -278,11 +278,23 @@ class Markets(NamedTuple):
         solved = lu_solve(self.factors, stacked.reshape(len(self.factors[0]), -1))
         return solved.reshape(stacked.shape).transpose(1, 2, 0, 3)
 
+    @property
+    def horizon(self) -> int:
+        return len(self.factors[0]) // len(self.scale)
+
     def solve_path(self, changes: Float[Array, "t conditions"], transpose: bool = False) -> Float[Array, "t unknowns"]:
-        """`solve` for one path, or its transpose."""
+        """`solve` for one path, or its transpose.
+
+        A longer path is solved only roughly, in overlapping windows. Each date takes the one whose middle is nearest.
+        """
         if transpose:
-            return lu_solve(self.factors, changes.ravel(), trans=1).reshape(changes.shape) * self.scale
-        return lu_solve(self.factors, (changes * self.scale).ravel()).reshape(changes.shape)
+            return jax.linear_transpose(self.solve_path, changes)(changes)[0]
+        dates, window = len(changes), self.horizon
+        starts = np.append(np.arange(0, dates - window, max(window // 2, 1)), dates - window)
+        windows = jnp.stack([changes[start : start + window] * self.scale for start in starts], axis=-1)
+        solved = lu_solve(self.factors, windows.reshape(-1, len(starts))).reshape(windows.shape)
+        ends = [0, *(starts[1:] + starts[:-1] + window) // 2, dates]
+        return jnp.concatenate([solved[ends[k] - start : ends[k + 1] - start, :, k] for k, start in enumerate(starts)])
 
     def checks(self, indeterminate: ArrayLike = False) -> tuple[Check, ...]:
         """That there is one bounded solution. Cutting off time always leaves one, so this looks at its nature.
@@ -292,7 +304,8 @@ class Markets(NamedTuple):
         unless the caller knows that the economy is `indeterminate`.
         """
         fixed = without_gradient(self)
-        count, horizon = len(self.scale), len(self.factors[0]) // len(self.scale)
+        count = len(self.scale)
+        horizon = self.horizon
 
         def growth(transpose: int) -> tuple[Array, Array]:
             response = jnp.abs(lu_solve(fixed.factors, jnp.eye(horizon * count, 2 * count), trans=transpose))

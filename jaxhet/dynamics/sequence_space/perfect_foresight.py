@@ -25,6 +25,7 @@ Unknowns = Float[Array, "t unknowns"]
 
 _ACCEPTABLE = 1e-8  # if rounding forbids better
 _NEARLY = 1000  # times the tolerance
+_MOST_STALLS = 3  # Anderson mixing often pauses for a step, long before rounding stops it
 _MEMORY = 24
 _MAX_STEPS = 400
 
@@ -196,7 +197,17 @@ def _two_passes(
 def linear_unknowns(experiment: Experiment, markets: Markets | None) -> Unknowns:
     """The unknowns that clear the markets to first order."""
     rest = experiment.at_rest
-    return rest if markets is None else rest - markets.solve_path(experiment.linearly_along(rest).conditions)
+    if markets is None:
+        return rest
+    if markets.horizon == experiment.horizon:
+        return _first_step(experiment, markets)
+    conditions, jacobian = jax.linearize(lambda unknowns: experiment.linearly_along(unknowns).conditions, rest)
+    solvers = _preconditioned_solvers(rest, without_gradient((experiment, markets)))
+    return rest - jax.lax.custom_linear_solve(jacobian, conditions, *solvers)
+
+
+def _first_step(experiment: Experiment, markets: Markets) -> Unknowns:
+    return experiment.at_rest - markets.solve_path(experiment.linearly_along(experiment.at_rest).conditions)
 
 
 class Progress(NamedTuple):
@@ -254,6 +265,7 @@ class _Search(NamedTuple):
     anchor: Unknowns
     nearest: tuple[Float[Array, ""], Float[Array, "t conditions"]]  # the least error of the whole, and its conditions
     rejections: Int[Array, ""]
+    stalls: Int[Array, ""]
     steps: Int[Array, ""]
     done: Bool[Array, ""]
 
@@ -270,7 +282,7 @@ def _search(experiment: Experiment, markets: Markets) -> tuple[Unknowns, Progres
     base = experiment.unchanged()
     rest = experiment.at_rest
     tolerance = experiment.tolerance
-    weight, linear = 1 / (1 + jnp.abs(rest)), linear_unknowns(experiment, markets)
+    weight, linear = 1 / (1 + jnp.abs(rest)), _first_step(experiment, markets)
 
     def scaled(share: Array) -> Experiment:
         fields = ("settings", "distribution", "past")
@@ -296,7 +308,8 @@ def _search(experiment: Experiment, markets: Markets) -> tuple[Unknowns, Progres
         trial = jnp.where(good, accepted + step - mixed.reshape(rest.shape) / weight, (old.trial + accepted) / 2)
 
         whole, rejections = old.share == 1, jnp.where(good, 0, old.rejections + 1)
-        stalled = cleared(experiment, error) & (error > old.error / 2)
+        stalls = jnp.where(error > old.error / 2, old.stalls + 1, 0)
+        stalled = cleared(experiment, error) & (stalls >= _MOST_STALLS)
         one_more = whole & ~fresh & (error <= _NEARLY * tolerance) & (error**2 <= tolerance * old.error)
         solved = (error <= jnp.where(whole, tolerance, 1e-4)) | stalled | one_more
         stuck = ~good & (fresh | (rejections > 4))
@@ -319,6 +332,7 @@ def _search(experiment: Experiment, markets: Markets) -> tuple[Unknowns, Progres
             anchor=anchor,
             nearest=jax.tree.map(lambda x, y: jnp.where(nearer, x, y), (error, conditions), old.nearest),
             rejections=rejections,
+            stalls=stalls,
             steps=old.steps + 1,
             done=(solved & whole) | (stuck & (share - reached < 1e-3)),
         )
@@ -336,6 +350,7 @@ def _search(experiment: Experiment, markets: Markets) -> tuple[Unknowns, Progres
         anchor=linear,
         nearest=(infinity, rest * jnp.nan),
         rejections=jnp.int32(0),
+        stalls=jnp.int32(0),
         steps=jnp.int32(0),
         done=jnp.asarray(False),
     )

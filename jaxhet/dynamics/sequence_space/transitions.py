@@ -38,6 +38,7 @@ from jaxhet.economies.economy import Values, named
 from jaxhet.runtime.jit import filter_jit
 
 _DEFAULT_HORIZON = 300
+_LONGEST_JACOBIAN = 1000  # its cost rises with the cube of the dates, and that of the rest of a path only in proportion
 
 
 class Transition(Checked, Source):
@@ -256,7 +257,8 @@ def _transition(
     settings, calm = _settings(steady, moving, lagged, means, first, horizon, linear)
     experiment = Experiment(steady, settings, calm, distribution, past, horizon, tolerance)
 
-    markets = Markets.of(partial_jacobians(steady, (), (), {}, horizon).dense()) if steady.unknowns else None
+    window = min(horizon, _LONGEST_JACOBIAN)
+    markets = Markets.of(partial_jacobians(steady, (), (), {}, window).dense()) if steady.unknowns else None
     if markets is not None:
         checks += markets.checks()
     if linear:
