@@ -13,7 +13,7 @@ from jaxhet.core.display import table
 from jaxhet.core.parameters import Scalar
 from jaxhet.core.status import Checked, SolveError, Status, is_concrete, status_of
 from jaxhet.distributions.jumps import derivative_checks
-from jaxhet.distributions.limit_cells import limit_checks, unless_edgeless
+from jaxhet.distributions.limit_cells import limit_checks
 from jaxhet.distributions.methods.fine_grid import fine_size
 from jaxhet.distributions.permanent_income import Variable
 from jaxhet.distributions.process import CrossSection, Histogram
@@ -64,8 +64,9 @@ class Households(CrossSection, Checked):
         own_axes = self.lists_moves and (self.has_ages or not self.household.draws_returns)
         return Histogram(self.mass, self.policy) if own_axes else self
 
-    def guard_edges(self, flags: Array) -> Array | float:
-        return unless_edgeless(flags, self.grid) if flags.ndim and self.household.has_separate_limit else 0.0
+    @property
+    def has_points(self) -> bool:
+        return self.method.is_markov and not self.method.spreads_nodes
 
     @property
     def assets_are_grid(self) -> bool:

@@ -87,14 +87,6 @@ def unless_resolved(limits: Limits, checks: tuple[Check, ...]) -> Float[Array, "
     return jnp.where(jnp.isfinite(guarded), guarded, 0)
 
 
-def unless_edgeless(flags: Array, grid: Float[Array, " nodes"]) -> Float[Array, ""]:
-    """Zero. Its derivatives in the nodes are NaN if `flags` change along them.
-
-    A comparison has no derivative, so it cannot say whether its edge stays at its assets or moves with the limit.
-    """
-    return unless_resolved(grid, (Check(flags == flags[..., :1], Status.NOT_DIFFERENTIABLE, ""),))
-
-
 def guarded(people: Any) -> Any:
     """`people`, whose distribution has NaN for its derivatives in the limits unless `limit_checks` pass."""
     if not (checks := limit_checks(people)):

@@ -15,6 +15,7 @@ from jaxhet.distributions.demography import ByRow, Flows, by_row
 from jaxhet.distributions.destitution import typical_decision
 from jaxhet.distributions.diagnostics import diagnostics_of
 from jaxhet.distributions.distribution_motion import DistributionMotion
+from jaxhet.distributions.edges import flow_across_edges
 from jaxhet.distributions.households import Households
 from jaxhet.distributions.invariant import distribution_checks, existence_checks, solve_distribution
 from jaxhet.distributions.kernels import MotionKernel
@@ -25,11 +26,13 @@ from jaxhet.distributions.methods.pareto import Tail, theory_of
 from jaxhet.distributions.methods.staged import by_state
 from jaxhet.distributions.methods.top import Truncations, duration, truncation
 from jaxhet.distributions.permanent_income import NORMALIZED, Policy, normalized
-from jaxhet.distributions.process import Alone, Process, Steady
+from jaxhet.distributions.process import Alone, Process, Steady, read_from
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.households.flats import Flats
 from jaxhet.households.limits import doomed_mass, repayment_checks
 from jaxhet.numerics.linear.dense import total
+from jaxhet.runtime.conditions import with_conditions
+from jaxhet.runtime.devices import is_untraced
 from jaxhet.runtime.jit import filter_jit
 
 # Steps of the fine lottery, after which transition probabilities match those from its own fixed point to 0.01 points.
@@ -92,11 +95,18 @@ class Population(Households):
 
         With permanent income these are `"normalized_assets"` and so on.
         """
-        return self._named(self.grid, self.decision)
+        return self._named(self.grid, self._across_edges(self.decision))
 
     @property
     def typical_policy(self) -> Policy:
-        return self._named(self.grid, typical_decision(self.household, self.inputs, self.decision))
+        return self._named(self.grid, self._across_edges(typical_decision(self.household, self.inputs, self.decision)))
+
+    def _across_edges(self, decision: Decision) -> Decision:
+        """`decision`, with derivatives that allow for the conditions among a user's outcomes."""
+        if not self.household.written_by_user or is_untraced(decision) or self._is_batch():
+            return decision
+        flows = _flows_of_outcomes(self.unchecked(keep_tail=False))
+        return dataclasses.replace(decision, variables={name: x + flows[name] for name, x in decision.variables.items()})
 
     def _named(self, assets: Array, decision: Decision) -> Policy:
         if (held := decision.variables.get("assets")) is None:
@@ -306,7 +316,7 @@ class Population(Households):
     def chooses_limit(self) -> OverStates | None:
         if not self.household.has_separate_limit:
             return None
-        return (self.decision.savings <= self.household.least_savings(self.inputs)).astype(self.grid.dtype)
+        return read_from(self, lambda _: self.decision.savings <= self.household.least_savings(self.inputs))
 
     def each_age(self, function: Callable[..., Any], *by_age: Any) -> Any:
         return function(self, *by_age)
@@ -354,6 +364,18 @@ class Population(Households):
 
 
 _on_nodes = filter_jit(Population.on_nodes)
+
+
+@filter_jit
+def _flows_of_outcomes(people: Population) -> dict[str, OverStates]:
+    household, decision = people.household, people.decision
+    traced = with_conditions(lambda: household.outcomes_again(decision, people.inputs))
+    conditions = {name: found for name, (_, found) in traced.items()}
+    mass, policy = people.mass, people._named(people.grid, decision)
+    return {
+        name: flow_across_edges(values, conditions.get(name, ()), mass, policy)
+        for name, values in decision.variables.items()
+    }
 
 
 @filter_jit

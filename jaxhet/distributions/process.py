@@ -5,6 +5,8 @@ Dates are counted from the one that the user passed. Every moment over time is w
 
 import abc
 import dataclasses
+import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import equinox as eqx
@@ -15,10 +17,13 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhet.core.modules import Module
 from jaxhet.core.parameters import Scalar
 from jaxhet.core.status import Check, SolveError
+from jaxhet.distributions.edges import flow_across_edges
 from jaxhet.distributions.kernels import Field, Kernel
 from jaxhet.distributions.methods.base import Cells
-from jaxhet.distributions.methods.fine_grid import between_nodes, spread_cells
+from jaxhet.distributions.methods.fine_grid import between_nodes, on_coarse_nodes, spread_cells
 from jaxhet.distributions.permanent_income import Policy, Variable
+from jaxhet.runtime.conditions import Condition, with_conditions
+from jaxhet.runtime.devices import is_untraced
 
 
 class Source(Module):
@@ -85,6 +90,11 @@ class CrossSection(Source):
     def mass_at_lowest_node(self) -> Scalar:
         """The share who bring in the least assets."""
 
+    @property
+    def has_points(self) -> bool:
+        """Whether its `cells` are points, not stretches."""
+        return False
+
     def as_section(self) -> Self:
         return self
 
@@ -105,9 +115,11 @@ class CrossSection(Source):
         """One where savings are at a borrowing limit apart from the grid, if there is such a limit."""
         return None
 
-    def guard_edges(self, flags: Array) -> Array | float:
-        """Zero. Its derivatives are NaN where those of a moment of `flags` would be wrong, because the nodes move."""
-        return 0.0
+    def with_edges(self, values: Field, conditions: Sequence[Condition] = ()) -> Field:
+        """`values`, whose derivatives allow for those who cross the edges of the `conditions`."""
+        if is_untraced(values):
+            return values
+        return values + flow_across_edges(values, conditions, self.mass, self.policy)
 
     def is_on_fine_grid(self, variable: Variable) -> bool:
         """Whether `variable` is an array over the fine grid of a DEGM solution, as groups and MPCs are."""
@@ -124,6 +136,10 @@ class Histogram(CrossSection):
 
     def as_process(self) -> "Process":
         return Alone(self)
+
+    @property
+    def has_points(self) -> bool:
+        return not self.smooth
 
     def cells(self, values: Field) -> Cells:
         return spread_cells(values, self.mass) if self.smooth else Cells(values, values, self.mass)
@@ -181,10 +197,12 @@ class Process(Source):
         if self.coarse_grid is None or isinstance(variable, str) or callable(variable):
             return variable
         values = jnp.asarray(variable, self.coarse_grid.dtype)
-        if jnp.asarray(variable).dtype == bool:
-            values += self.at(0).guard_edges(values)
         if values.ndim < 2 or values.shape[-1] != self.coarse_grid.size:
             return values
+        if not is_untraced(values):
+            mass = on_coarse_nodes(self.mass, self.coarse_grid)
+            coarse = Histogram(mass, {"assets": jnp.broadcast_to(self.coarse_grid, mass.shape)})
+            values = read_from(coarse, values)
         return between_nodes(values, self.coarse_grid)
 
 
@@ -248,13 +266,16 @@ def evaluate(variable: Variable, policy: Policy, section: CrossSection | None = 
     if isinstance(variable, str):
         return policy[variable]
     like = next(iter(policy.values()))
-    values = jnp.asarray(variable(policy) if callable(variable) else variable)
+    if section is not None and callable(variable) and not is_untraced(like):
+        values, conditions = with_conditions(lambda: {"": variable(policy)})[""]
+    else:
+        values, conditions = jnp.asarray(variable(policy) if callable(variable) else variable), []
     fits = all(n in (1, m) for n, m in zip(values.shape[::-1], like.shape[::-1], strict=False))
     if values.ndim and not (fits and min(like.ndim, 2) <= values.ndim <= like.ndim):
         raise SolveError(
             f"A variable needs the shape of the states, {like.shape}; got {values.shape}. Give it an axis of length "
             "one for what it does not depend on, as in x[:, None], or write it as a function of the policy."
         )
-    if section is not None and values.dtype == bool:
-        values = values + section.guard_edges(values)
-    return jnp.broadcast_to(values.astype(like.dtype), like.shape)
+    everywhere = jnp.broadcast_to(values.astype(like.dtype), like.shape)
+    is_level = math.prod(values.shape[-2:]) == 1 or (values.shape[-1] == 1 and not conditions)
+    return everywhere if section is None or is_level else section.with_edges(everywhere, conditions)

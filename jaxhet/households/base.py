@@ -237,6 +237,10 @@ class Household(HouseholdProblem):
         if self.has_own_step:  # the checks that it inherits may read more than its step does
             jax.eval_shape(lambda: self.checks(inputs))
 
+    def outcomes_again(self, decision: Decision, inputs: Inputs) -> dict[str, OverStates]:
+        """The variables that follow from the savings alone, computed afresh so that their conditions can be read."""
+        return {}
+
     def decision_on(
         self, assets: Float[Array, " other"], savings: Array, decision: Decision, inputs: Inputs, read: Callable
     ) -> Decision:

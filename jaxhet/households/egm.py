@@ -246,6 +246,9 @@ class OneAssetHousehold(Household):
         marginal_value, most = outcomes.pop("marginal_value"), float(jnp.finfo(self.grid.dtype).max) ** 0.9
         return jnp.where(marginal_value > most, most, marginal_value) if users_own(self) else marginal_value, outcomes
 
+    def outcomes_again(self, decision: Decision, inputs: Inputs) -> dict[str, OverStates]:
+        return self.outcomes_at(decision.savings, inputs)[1] if self.has_euler_equation else {}
+
     def _crumb(self) -> Float[Array, ""]:
         return _CRUMB + 4 * jnp.finfo(self.grid.dtype).eps * jnp.maximum(-jax.lax.stop_gradient(self.grid[0]), 0)
 

@@ -63,6 +63,12 @@ def fine_grid(grid: Grid) -> tuple[Float[Array, " fine"], np.ndarray]:
     return fine, np.append(cell, cell[-1])
 
 
+def on_coarse_nodes(mass: Float[Array, "*rows fine"], grid: Grid) -> Float[Array, "*rows nodes"]:
+    """The mass of each cell, on the node at its top."""
+    ends = np.append(0, np.cumsum(_subdivisions(grid.size)))
+    return jnp.diff(jnp.cumsum(mass, axis=-1)[..., ends], prepend=0)
+
+
 @jit
 def between_nodes(values: Float[Array, "*rows nodes"], grid: Grid) -> Float[Array, "*rows fine"]:
     """`values` on the fine grid, by a cubic held between the values at the ends of each cell."""

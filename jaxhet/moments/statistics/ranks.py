@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -14,15 +15,30 @@ from jaxhet.moments.sources.leads_lags import Quantity
 from jaxhet.moments.statistics.groups import Where, cross_section, finite_cells, is_grid, pooled
 from jaxhet.moments.statistics.integrals import values_of
 from jaxhet.moments.statistics.order_statistics import cdf_of, gini_of, lorenz_of, quantile_of
+from jaxhet.runtime.conditions import Condition
+from jaxhet.runtime.devices import is_untraced
 from jaxhet.runtime.jit import jit
 
 
 def cdf(population: Source, variable: Quantity, at: ArrayLike, *, where: Where = None) -> Float[Array, "..."]:
     """`P(x <= at)`."""
     section, _, cells = _binned(population, variable, where)
-    # Points, unlike bins, pass any of `at` without a derivative.
-    edges = (cells.low != cells.low[..., :1]) & jnp.all(cells.low == cells.high)
-    return cdf_of(cells, as_float(at)) + section.guard_edges(edges)
+    at = as_float(at)
+    return cdf_of(cells, at) + _passing(section, cells, at)
+
+
+def _passing(section: CrossSection, cells: Cells, at: Float[Array, "..."]) -> Float[Array, "..."] | float:
+    """Zero. Its derivative is the flow past `at`, if the cells are points, which pass it without one of their own."""
+    if not section.has_points or is_untraced((cells, at)):
+        return 0.0
+    values = cells.low[..., : section.mass.shape[-1]]
+
+    def past(level: Scalar) -> Scalar:
+        below = (values <= level).astype(values.dtype)
+        flow = section.with_edges(below, [Condition(below, values - level, True)]) - below
+        return jnp.sum(jax.lax.stop_gradient(section.mass) * flow)
+
+    return jnp.vectorize(past)(at)
 
 
 def quantile(population: Source, variable: Quantity, q: ArrayLike, *, where: Where = None) -> Float[Array, "..."]:

@@ -1,0 +1,256 @@
+"""Derivatives of a variable that jumps where a condition changes, as being poor does at the poverty line.
+
+A condition holds or fails at each node, so the exact derivative of the discretised model misses those who cross its
+edge. Their flow is the density at the edge times its speed. The edge is where the two sides of the comparison meet,
+and the mass below it is smoothed over a window, since a distribution on nodes is lumpy. All of this has a value of
+zero, and changes derivatives only. They are NaN where the edge cannot be placed, or where the density depends on the
+width of the window.
+"""
+
+import functools
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxhet.core.status import is_concrete
+from jaxhet.households.crossing import change_in
+from jaxhet.numerics.interpolation import pad_ends
+from jaxhet.runtime.conditions import Condition
+from jaxhet.runtime.devices import is_untraced
+
+Nodes = Float[Array, "*rows nodes"]
+Cells = Float[Array, "*rows cells"]
+Flags = Bool[Array, "*rows cells"]
+Edges = Float[Array, "*rows edges"]
+
+_MOST_EDGES = 4  # in one row
+# Half the window, as shares of the edge's distance from the lowest node and of the row's standard deviation.
+_OF_DISTANCE = 0.25
+_OF_SPREAD = 0.15
+_LEAST_CELLS = 2.0
+_OTHER_WINDOWS = (0.25, 0.5, 2.0)
+_MOST_DISAGREEMENT = 0.05
+_SMALL_ATOM = 0.01
+_NEGLIGIBLE = 1e-9
+
+_MESSAGE = (
+    "The derivative of this moment is NaN (Status.NOT_DIFFERENTIABLE): the variable jumps at an edge that may move, "
+    "and the flow of households across it is not determined. Write the condition as a function of the policy that "
+    "compares two smooth quantities, and use more nodes or income states; or use a smooth weight, or wide differences."
+)
+
+
+class _Layout(NamedTuple):
+    are_comparisons: tuple[bool, ...]
+    asset_axes: int
+
+
+def flow_across_edges(values: Nodes, conditions: Sequence[Condition], mass: Nodes, policy: Mapping[str, Array]) -> Nodes:
+    """Zeros, to add to `values`. Their derivatives give any mean the flow across the edges of the `conditions`."""
+    held = [policy[name] for name in policy if name.removeprefix("normalized_") in ("assets", "liquid", "illiquid")]
+    if is_untraced((values, mass)) or not held or values.shape != mass.shape or values.shape[-1] < 4:
+        return jnp.zeros_like(values)
+    along = [x for x in conditions if len(held) > 1 or x.outcome.shape[-1] == values.shape[-1]]
+    layout = _Layout(tuple(x.is_comparison for x in along), min(len(held), 2))
+    return _flow(layout, values, [x.gap for x in along], [1.0 * x.outcome for x in along], mass, held[0])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _flow(layout: _Layout, values: Nodes, gaps: list[Array], outcomes: list[Array], mass: Nodes, assets: Nodes) -> Nodes:
+    """Under `vmap`, a function and its derivative rule must be batched alike, so this reads every argument."""
+    read = sum(jnp.ravel(x)[0] for x in (values, *gaps, *outcomes, mass, assets)) > 0
+    return jnp.where(read | ~read, jnp.zeros_like(values), 1)
+
+
+@functools.partial(_flow.defjvp, symbolic_zeros=True)
+def _flow_jvp(layout: _Layout, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Nodes, Nodes]:
+    zeros = _flow(layout, *primals)
+    values, gaps, outcomes, mass, assets = primals
+    values_move, gaps_move, _, mass_moves, nodes_move = jax.tree.map(lambda x: not isinstance(x, SymbolicZero), tangents)
+    conditions = list(map(Condition, outcomes, gaps, layout.are_comparisons))
+
+    # What has no derivative of its own may hold conditions that were decided before they could be read.
+    hidden = not values_move and (mass_moves or nodes_move)
+    if not (hidden or any(gaps_move)):
+        return zeros, zeros
+
+    def flow(gaps: list[Array], mass: Nodes) -> Nodes:
+        moved = [x._replace(gap=gap) for x, gap in zip(conditions, gaps, strict=True)]
+        fixed = jax.lax.stop_gradient((values, assets))
+        crossed, any_edge, sound = _crossed(layout, *fixed, moved, gaps_move, mass, hidden, nodes_move)
+        if is_concrete(sound) and not sound:
+            warnings.warn(_MESSAGE, RuntimeWarning, stacklevel=1)
+        # A NaN must reach every parameter that the mass or an edge depends on.
+        everything = jnp.sum(mass) + sum(jnp.sum(jnp.where(jnp.isfinite(gap), gap, 0)) for gap in gaps)
+        return change_in(crossed + everything * jnp.where(sound, 0, jnp.nan), any_edge)
+
+    def instantiated(tangent: Any) -> Array:
+        return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
+
+    return zeros, zeros + jax.jvp(flow, (gaps, mass), jax.tree.map(instantiated, (tangents[1], tangents[3])))[1]
+
+
+def _crossed(
+    layout: _Layout,
+    values: Nodes,
+    assets: Nodes,
+    conditions: list[Condition],
+    moving: list[bool],
+    mass: Nodes,
+    hidden: bool,
+    nodes_move: bool,
+) -> tuple[Nodes, Bool[Array, ""], Bool[Array, ""]]:
+    """Values whose derivatives carry the flow, whether there is any edge, and whether all could be followed."""
+    level = jax.lax.stop_gradient(mass)
+    jump = _jumps(values, assets, level)
+    share = jnp.zeros_like(jump)
+    placed = doubtful = explained = jnp.zeros(jump.shape, bool)
+    for condition, moves in zip(conditions, moving, strict=True):
+        if condition.outcome.shape[-1] != values.shape[-1]:
+            continue
+        fits = _fits(condition.outcome.shape, values.shape)
+        changes = (jump != 0) & _changes(condition.outcome, values.shape)
+        explained |= changes
+        if moves and not (fits and condition.is_comparison):
+            doubtful |= changes
+        elif moves:
+            own, smooth = _place(jnp.broadcast_to(condition.gap, values.shape), assets)
+            apart = placed & (jax.lax.stop_gradient(jnp.abs(own - share)) > 0.1)
+            doubtful |= changes & jnp.where(smooth, apart, ~placed)
+            share = jnp.where(changes & smooth & ~placed, own, share)
+            placed |= changes & smooth
+    if hidden:
+        unexplained = (jump != 0) & ~explained
+        doubtful |= unexplained & (nodes_move or ~_in_several_rows(unexplained))
+
+    crossed, resolved = jnp.zeros_like(values), True
+    if any(moving):
+        crossed, resolved = _carried(jnp.where(placed, jump, 0), share, assets, mass)
+    one_asset = (layout.asset_axes == 1) & jnp.all(jnp.diff(assets) > 0)
+    sound = ~jnp.any(doubtful) & (~jnp.any(placed) | (resolved & one_asset))
+    if layout.asset_axes > 1:
+        sound &= ~_cuts_other_asset(values, [x for x, moves in zip(conditions, moving, strict=True) if moves])
+    return crossed, jnp.any(placed) | ~sound, sound
+
+
+def _fits(shape: tuple[int, ...], states: tuple[int, ...]) -> bool:
+    aligned = zip(shape[::-1], states[::-1], strict=False)
+    return len(shape) <= len(states) and shape[-1] == states[-1] and all(n in (1, m) for n, m in aligned)
+
+
+def _changes(outcome: Array, shape: tuple[int, ...]) -> Flags:
+    """The cells in which `outcome` changes. If its rows are not the states', those in which any row does."""
+    changes = jnp.diff(outcome) != 0
+    return changes if _fits(outcome.shape, shape) else jnp.any(changes.reshape(-1, shape[-1] - 1), axis=0)
+
+
+def _cuts_other_asset(values: Nodes, conditions: list[Condition]) -> Bool[Array, ""]:
+    changes = [jnp.any(jnp.diff(x.outcome, axis=-2) != 0) for x in conditions if x.outcome.ndim > 1]
+    return jnp.any(jnp.diff(values, axis=-2) != 0) & jnp.any(jnp.array(changes, bool))
+
+
+def _in_several_rows(flags: Flags) -> Flags:
+    """An edge that rows share is taken to be one in assets, which stays where it is."""
+    rows = flags.reshape(-1, flags.shape[-1])
+    return jnp.sum(rows, axis=0) >= min(len(rows), 2)
+
+
+def _beside(x: Cells) -> tuple[Cells, Cells]:
+    """Those of the cell before and of the cell after. The first and last cells have one neighbour for both."""
+    return jnp.concatenate([x[..., 1:2], x[..., :-1]], axis=-1), jnp.concatenate([x[..., 1:], x[..., -2:-1]], axis=-1)
+
+
+def _jumps(values: Nodes, assets: Nodes, mass: Nodes) -> Cells:
+    """The part of each cell's rise that the slopes beside it do not explain, where that is most of it."""
+    width, rise = jnp.diff(assets), jnp.diff(values)
+    before, after = (slope * width for slope in _beside(rise / width))
+    jump = rise - (before + after) / 2
+    beyond_kink = jnp.abs(jump) > 0.5 * jnp.abs(before - after) + 0.25 * (jnp.abs(before) + jnp.abs(after))
+    # Beside another jump, as in a narrow band, only one neighbour has a slope.
+    isolated = (rise != 0) & ((before == 0) | (after == 0)) & (jnp.abs(rise) >= jnp.abs(before + after))
+    flat_beside = isolated & (jnp.abs(rise) == jnp.abs(before + after))
+    jump = jnp.where(flat_beside, rise, jnp.where(beyond_kink & (rise != 0), jump, 0))
+    below = jnp.cumsum(jnp.abs(mass), axis=-1)
+    inhabited = (below[..., :-1] > _NEGLIGIBLE) | (jnp.abs(mass[..., 1:]) > _NEGLIGIBLE)
+    inhabited &= below[..., -1:] - pad_ends(below[..., :-2], 1, 0) > _NEGLIGIBLE
+    return jnp.where(inhabited & jnp.isfinite(jump), jump, 0)
+
+
+def _place(gap: Nodes, assets: Nodes) -> tuple[Cells, Flags]:
+    """How far through each cell `gap` passes zero, and whether it is smooth enough there to say.
+
+    If it is flat on one side, as savings are where a limit binds, the line through the other side is continued.
+    """
+    gap = jnp.where(jnp.isfinite(gap), gap, 0)
+    width, low, high = jnp.diff(assets), gap[..., :-1], gap[..., 1:]
+    slope = jnp.diff(gap) / width
+    before, after = _beside(slope)
+    near_zero = 1e-3 * jnp.abs(high - low)
+    from_right = (before == 0) | (jnp.abs(low) <= near_zero)
+    from_left = ~from_right & ((after == 0) | (jnp.abs(high) <= near_zero))
+    used = jnp.where(from_right, after, jnp.where(from_left, before, slope))
+    rise = jnp.where(used == 0, 1, used) * width
+    share = jnp.where(from_right, 1 - high / rise, -low / rise)
+
+    def alike(other: Cells) -> Flags:
+        return (used * other > 0) & (jnp.abs(used) < 2 * jnp.abs(other))
+
+    smooth = jnp.where(from_right | from_left, used * slope > 0, alike(before) | alike(after))
+    return share, smooth & (share > -1) & (share < 2)
+
+
+def _carried(jump: Cells, share: Cells, assets: Nodes, mass: Nodes) -> tuple[Nodes, Bool[Array, ""]]:
+    """The flow at each edge, given to the two nodes beside it; and whether the density at the edges is determined."""
+    level = jax.lax.stop_gradient(mass)
+    cell = jax.lax.top_k(jnp.abs(jump), min(_MOST_EDGES, jump.shape[-1]))[1]
+
+    def at_edges(x: Array, offset: int = 0) -> Edges:
+        return jnp.take_along_axis(x, cell + offset, axis=-1)
+
+    size, width = at_edges(jump), at_edges(jnp.diff(assets))
+    edge = at_edges(assets) + at_edges(share) * width
+    still = jax.lax.stop_gradient(edge)
+    reach = _reach(still, width, assets, level)
+    on_the_left = jnp.arange(mass.shape[-1]) <= cell[..., None]
+
+    def mass_below(edge: Edges, reach: Edges, mass: Nodes) -> Edges:
+        smoothed = _smooth_step((edge[..., None] - assets[..., None, :]) / reach[..., None])
+        return jnp.sum(mass[..., None, :] * (smoothed - on_the_left), axis=-1)
+
+    def density(reach: Edges) -> Edges:
+        return jax.jvp(lambda edge: mass_below(edge, reach, level), (still,), (jnp.ones_like(still),))[1]
+
+    others = jnp.maximum(jnp.multiply.outer(jnp.array(_OTHER_WINDOWS, reach.dtype), reach), _LEAST_CELLS * width)
+    flows = jax.vmap(lambda reach: jnp.sum(jnp.abs(size) * density(reach)))(jnp.concatenate([reach[None], others]))
+    resolved = jnp.all(jnp.abs(flows - flows[0]) <= _MOST_DISAGREEMENT * flows[0] + _NEGLIGIBLE)
+    beside_atom = (size != 0) & (still - reach < assets[..., :1]) & (jnp.abs(level[..., :1]) > _SMALL_ATOM * flows[0] * reach)
+    resolved &= ~jnp.any(beside_atom) & jnp.all(jnp.sum(jump != 0, axis=-1) <= _MOST_EDGES)
+    return _to_nodes(-size * mass_below(edge, reach, mass), cell, level), resolved
+
+
+def _reach(edge: Edges, width: Edges, assets: Nodes, mass: Nodes) -> Edges:
+    """Half the width of the window around each edge."""
+    weights = jnp.abs(mass) / jnp.maximum(jnp.sum(jnp.abs(mass), axis=-1, keepdims=True), _NEGLIGIBLE)
+    mean = jnp.sum(weights * assets, axis=-1, keepdims=True)
+    spread = jnp.sqrt(jnp.sum(weights * (assets - mean) ** 2, axis=-1, keepdims=True))
+    return jnp.maximum(jnp.minimum(_OF_DISTANCE * (edge - assets[..., :1]), _OF_SPREAD * spread), _LEAST_CELLS * width)
+
+
+def _smooth_step(x: Array) -> Array:
+    """From 0 at -1 to 1 at 1."""
+    x = jnp.clip(x, -1, 1)
+    return 0.5 + x * (15 - 10 * x**2 + 3 * x**4) / 16
+
+
+def _to_nodes(flow: Edges, cell: Int[Array, "*rows edges"], mass: Nodes) -> Nodes:
+    """Values whose sum under `mass` is `flow`. Half is on either side of an edge, which makes variances right too."""
+    distance = jnp.arange(mass.shape[-1]) - (cell[..., None] + 0.5)
+    beside = (jnp.abs(distance) < 1) & (jnp.abs(mass[..., None, :]) > 0)
+    count = jnp.sum(beside, axis=-1, keepdims=True)
+    parts = jnp.where(beside, 1 / jnp.where(beside, count * mass[..., None, :], 1), 0)
+    return jnp.sum(flow[..., None] * parts, axis=-2)

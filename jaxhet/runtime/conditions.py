@@ -1,0 +1,85 @@
+"""The comparisons that a user's function makes, read from its trace."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Literal
+from jaxtyping import Array
+
+from jaxhet.runtime.jaxprs import bind
+
+_COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+_ROUNDINGS = ("argmax", "argmin", "floor", "ceil", "round", "convert_element_type")
+
+
+class Condition(NamedTuple):
+    """A discrete `outcome` of numbers. If it `is_comparison`, it changes where the `gap` of two sides passes zero.
+
+    Otherwise the gap has only their derivatives' pattern: it moves if they do.
+    """
+
+    outcome: Array
+    gap: Array
+    is_comparison: bool
+
+
+def with_conditions(function: Callable[[], Mapping[str, Any]]) -> dict[str, tuple[Array, list[Condition]]]:
+    """Each array of `function()`, with the comparisons, signs, roundings and `argmax`es that lead to it.
+
+    Those inside loops are not seen, nor any in a function that needs its numbers at once, as NumPy does.
+    """
+    try:
+        program, shapes = jax.make_jaxpr(lambda: _as_arrays(function()), return_shape=True)()
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        return {name: (x, []) for name, x in _as_arrays(function()).items()}
+    results = [(jnp.asarray(x.value), list(x.conditions.values())) for x in _replayed(program, [])]
+    return dict(zip(sorted(shapes), results, strict=True))
+
+
+class _Found(NamedTuple):
+    value: Any
+    conditions: dict[int, Condition]
+
+
+def _as_arrays(results: Mapping[str, Any]) -> dict[str, Array]:
+    return {name: jnp.asarray(x) for name, x in results.items()}
+
+
+def _replayed(program: ClosedJaxpr, arguments: Sequence[_Found]) -> list[_Found]:
+    jaxpr = program.jaxpr
+    constants = [_Found(x, {}) for x in program.consts]
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments), strict=True))
+
+    def read(variables: Sequence[Any]) -> list[_Found]:
+        return [_Found(x.val, {}) if isinstance(x, Literal) else known[x] for x in variables]
+
+    for equation in jaxpr.eqns:
+        inputs = read(equation.invars)
+        if equation.primitive.name == "jit":
+            outputs = _replayed(equation.params["jaxpr"], inputs)
+        else:
+            operands = [x.value for x in inputs]
+            results = bind(equation.primitive, equation.params, operands)
+            behind = {key: condition for x in inputs for key, condition in x.conditions.items()}
+            behind |= {id(x): x for x in _conditions_of(equation.primitive.name, operands, results)}
+            outputs = [_Found(x, behind) for x in results]
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _conditions_of(name: str, operands: list[Any], results: list[Any]) -> list[Condition]:
+    if name not in (*_COMPARISONS, *_ROUNDINGS, "sign") or not _is_real(operands[0]) or not jnp.ndim(results[0]):
+        return []
+    if name in _COMPARISONS:
+        return [Condition(results[0], operands[0] - operands[1], True)]
+    if name == "sign":
+        return [Condition(results[0], operands[0], True)]
+    if name == "convert_element_type" and _is_real(results[0]):
+        return []
+    return [Condition(results[0], jnp.broadcast_to(jnp.ravel(operands[0])[0], jnp.shape(results[0])), False)]
+
+
+def _is_real(x: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(x), jnp.floating)
