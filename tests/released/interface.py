@@ -1,25 +1,31 @@
 """What a program may rely on in a release, as data.
 
-At a release, run `python tests/released/interface.py > tests/released/VERSION/interface.json` in its checkout.
+At a release, run `python tests/released/interface.py > tests/released/RELEASE/interface.json` in its checkout.
+It records the public names, the members and hooks that the release's manual names, and the command's flags.
 """
 
 import argparse
+import contextlib
 import dataclasses
 import enum
 import importlib
 import inspect
 import json
 import pathlib
-import pkgutil
 import re
+import sys
 
 import jaxhet
 from jaxhet.cli.parser import build_parser
 
 # Only the library makes these, so their fields are promised and their constructors are not.
 RESULTS = {"DecisionRule", "Equilibrium", "Fit", "Generations", "Panel", "Population", "Sweep", "Tail", "Transition"}
-# Users subclass these, so every member is a hook, and no new one may be abstract.
-BASES = {"Chain", "Economy", "Household", "OneAssetHousehold"}
+RESULTS |= {"Posterior", "Smoothed"}
+# Users subclass these, so no new member may be abstract.
+BASES = {"Adjustment", "Chain", "Economy", "Household", "OneAssetHousehold"}
+# The guides name hooks of these that the reference leaves out.
+TAUGHT = {"Economy", "OneAssetHousehold"}
+PUBLIC = ("grids", "moments", "models", "priors", "plots")
 VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
 
 
@@ -67,11 +73,19 @@ def describe(thing):
     } | ({"abstract": abstract(thing)} if thing.__name__ in BASES else {})
 
 
-def names():
-    """Every name in an `__all__`, under its module's."""
-    inside = [found.name for found in pkgutil.iter_modules(jaxhet.__path__, "jaxhet.") if "__" not in found.name]
-    modules = map(importlib.import_module, ["jaxhet", *inside])
-    return {f"{one.__name__}.{name}": getattr(one, name) for one in modules for name in getattr(one, "__all__", ())}
+def find(name):
+    """What has this dotted name, or None. A bare name is that of a returned type, which may move to any module."""
+    if name == "jaxhet":
+        return jaxhet
+    if "." in name:
+        parent, _, last = name.rpartition(".")
+        with contextlib.suppress(ImportError):
+            return getattr(find(parent), last) if hasattr(find(parent), last) else importlib.import_module(name)
+        return None
+    for public in jaxhet.__all__:
+        getattr(jaxhet, public)  # which imports its module
+    modules = [module for path, module in sys.modules.items() if path.startswith("jaxhet.")]
+    return next((vars(module)[name] for module in modules if inspect.isclass(vars(module).get(name))), None)
 
 
 def flags():
@@ -141,17 +155,46 @@ def broken_flags(old, new):
             yield f"requires {name}"
 
 
+def reference(text):
+    """The entries of pages of the reference: each one's path, with its options as text."""
+    return dict(re.findall(r"^::: ([\w.]+)\n((?: +.*\n)*)", text, re.MULTILINE))
+
+
+def shown(cls, options):
+    """The members that an entry of the reference shows."""
+    if listed := re.search(r"members: (.*)", options):
+        return set(re.findall(r"\w+", listed[1]))
+    everything = "show_if_no_docstring" in options
+    own = {name for name, member in vars(cls).items() if everything or getattr(member, "__doc__", None)}
+    return {*own, *inspect.get_annotations(cls)} - set(re.findall(r'"!(\w+)"', options))
+
+
 def promised():
-    """All names and flags. Where the manual picks a class's members, they and its fields are the promised ones."""
-    manual = "".join(page.read_text() for page in pathlib.Path("docs/api").glob("*.md"))
-    picked = dict(re.findall(r"::: jaxhet\.(\w+)\s+options:\s+members: (.*)", manual)) | {"Lottery": ""}
-    described = {}
-    for name, thing in names().items():
-        described[name] = entry = describe(thing)
-        if "members" in entry and thing.__name__ in picked.keys() - BASES:
-            kept = {*re.findall(r"\w+", picked[thing.__name__]), *fields(thing)}
-            entry["members"] = {member: listed for member, listed in entry["members"].items() if member in kept}
-    return {"names": described, "flags": flags()}
+    """All names and flags. A class keeps what its constructor takes, and what the manual names in it or in a base."""
+    docs = pathlib.Path("docs")
+    entries = reference("".join(page.read_text() for page in docs.glob("api/*.md")))
+    options = {path.rpartition(".")[2]: text for path, text in entries.items()}
+    guides = "".join(page.read_text() for page in docs.glob("*.md") if page.name != "architecture.md")
+    taught = {"".join(found) for found in re.findall(r"`(\w+)[`( ]|def (\w+)\(|self\.(\w+)", guides)}
+
+    def entry(thing, returned=False):
+        described = describe(thing) | ({"arguments": None} if returned else {})
+        if "members" in described:
+            kept = {*described.get("abstract", ()), *(one.split()[0] for one in described["arguments"] or ())}
+            for base in thing.__mro__:
+                kept |= shown(base, options[base.__name__]) if base.__name__ in options else set()
+                kept |= taught & members(base).keys() if base.__name__ in TAUGHT else set()
+            described["members"] = {name: listed for name, listed in described["members"].items() if name in kept}
+        return described
+
+    modules = ["jaxhet", *(f"jaxhet.{name}" for name in PUBLIC)]
+    paths = [f"{module}.{name}" for module in modules for name in find(module).__all__]
+    returned, for_hooks = map(reference, (docs / "api/types.md").read_text().split("## For a household"))
+    for path, text in for_hooks.items():
+        paths += [f"{path}.{name}" for name in sorted(shown(None, text))] if inspect.ismodule(find(path)) else [path]
+    names = {path: entry(find(path)) for path in paths}
+    names |= {path.rpartition(".")[2]: entry(find(path), returned=True) for path in returned}
+    return {"names": names, "flags": flags()}
 
 
 if __name__ == "__main__":

@@ -16,21 +16,23 @@ import jaxhet as jh
 from jaxhet.cli import main
 from jaxhet.cli.model import read_model_file
 
-RELEASE = pathlib.Path(__file__).parent / "0.1.0"
-PROMISED = json.loads((RELEASE / "interface.json").read_text())
+HERE = pathlib.Path(__file__).parent
+PROMISED = {file.parent.name: json.loads(file.read_text()) for file in sorted(HERE.glob("*/interface.json"))}
 SWEEP = "sweep model.toml --parameters parameters.csv --moments gini_assets --chunk-size 2 --no-cache --out"
 
 
-def test_every_released_name_keeps_its_arguments_fields_and_hooks():
-    now = interface.names()
-    assert not PROMISED["names"].keys() - now.keys()
-    described = {name: (old, interface.describe(now[name])) for name, old in PROMISED["names"].items()}
+@pytest.mark.parametrize("release", PROMISED)
+def test_every_released_name_keeps_its_arguments_fields_and_hooks(release):
+    now = {name: interface.find(name) for name in PROMISED[release]["names"]}
+    assert not [name for name, thing in now.items() if thing is None]
+    described = {name: (old, interface.describe(now[name])) for name, old in PROMISED[release]["names"].items()}
     assert not [f"{name} {how}" for name, pair in described.items() for how in interface.broken(*pair)]
 
 
-def test_every_released_command_keeps_its_flags():
+@pytest.mark.parametrize("release", PROMISED)
+def test_every_released_command_keeps_its_flags(release):
     now = interface.flags()
-    pairs = {name: (old, now.get(name, {})) for name, old in PROMISED["flags"].items()}
+    pairs = {name: (old, now.get(name, {})) for name, old in PROMISED[release]["flags"].items()}
     assert not [f"{name} {how}" for name, pair in pairs.items() for how in interface.broken_flags(*pair)]
 
 
@@ -50,7 +52,7 @@ def test_the_comparison_tells_a_break_from_an_addition(function, breaks):
 
 @pytest.fixture
 def stored(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(RELEASE, tmp_path / "stored"))
+    monkeypatch.chdir(shutil.copytree(HERE / "0.1.0", tmp_path / "stored"))
 
 
 def chunks(folder):
@@ -63,7 +65,10 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
-@pytest.mark.parametrize(("folder", "finished"), [("cli-finished", 6), ("cli-half", 4)])
+@pytest.mark.parametrize(
+    ("folder", "finished"),
+    [pytest.param("cli-finished", 6, marks=[pytest.mark.usage, pytest.mark.slow]), ("cli-half", 4)],
+)
 def test_the_commands_checkpoints_resume_with_their_rows_as_stored(stored, capsys, folder, finished):
     before, expected = chunks(folder), rows("cli-finished/results.csv")
     assert main([*SWEEP.split(), folder]) == 0
@@ -76,6 +81,20 @@ def test_the_commands_checkpoints_resume_with_their_rows_as_stored(stored, capsy
         elif old["status"] == "OK":
             numbers = [name for name in old if name not in ("label", "status", "message")]
             assert_allclose(*([float(row[name]) for name in numbers] for row in (new, old)), atol=1e-8)
+
+
+def test_a_checkpoint_of_format_two_is_read_and_resumes(tmp_path, monkeypatch):
+    """Its settings record a private field of the method, which may since have been renamed or removed."""
+    monkeypatch.chdir(shutil.copytree(HERE / "e7f2d19", tmp_path / "stored"))
+    before, expected = chunks("run"), rows("expected/results.csv")
+    half = jh.read_sweep("run")
+    assert half.rows.tolist() == [0, 1] and half.values["K"].tolist() == [float(row["K"]) for row in expected[:2]]
+    assert main(["sweep", "model.toml", "--parameters", "p.csv", "--chunk-size", "2", "--out", "run"]) == 0
+    assert before and before.items() <= chunks("run").items()
+    found, numbers = rows("run/results.csv"), expected[0].keys() - {"status", "message"}
+    assert all(old.items() <= new.items() for old, new in zip(expected[:2], found[:2], strict=True))
+    assert [row["status"] for row in found] == ["OK"] * 4
+    assert_allclose(*([[float(row[name]) for name in numbers] for row in x] for x in (found, expected)), atol=1e-8)
 
 
 def test_the_librarys_checkpoint_resumes(stored, monkeypatch, capsys):
@@ -114,6 +133,8 @@ def test_a_stored_sweep_outlives_discretisation_error_and_new_outputs(stored):
     assert result.values["root"][result.ok].tolist() == [1, 2, 4] and np.isnan(result.values["added"][result.ok]).all()
 
 
+@pytest.mark.usage
+@pytest.mark.slow
 def test_a_stored_sweep_of_the_command_takes_a_new_moment_and_then_records_its_model(stored, capsys):
     arguments = [*SWEEP.split(), "cli-half", "--moments", "sd_assets"]
     assert main(arguments) == 0
