@@ -2,27 +2,41 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 JAX_CUDA ?= cuda12
+COMPILE ?= auto
+SHARE ?= $(shell git rev-parse HEAD)
+MINUTES ?= 6
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n 2 --compile=$(COMPILE)
 
-.PHONY: run test test-slow test-usage test-accelerator test-docs test-install test-lowest test-newest notebooks docs lint benchmark benchmark-gpu
+.PHONY: run test test-slow test-share test-usage test-reference test-compiled test-accelerator test-docs test-install test-lowest test-newest notebooks docs lint benchmark benchmark-gpu
 
 run: $(VENV)/.core
 	$(BIN)/jaxhet solve investment_risk --derivatives beta gamma
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(PYTEST) --dist loadfile
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -m slow
+	$(PYTEST) --dist loadfile -m slow
+
+test-share: $(VENV)/.dev
+	$(PYTEST) --dist loadgroup -m slow --share=$(SHARE) --minutes=$(MINUTES) -rfEs
 
 test-usage: $(VENV)/.dev
-	$(BIN)/pytest -n 2 -m slow tests/test_interface.py
+	$(PYTEST) --dist loadfile -m usage
+
+# `make test` has the quick ones.
+test-reference: $(VENV)/.dev
+	$(PYTEST) --dist loadfile -m "reference and slow"
+
+test-compiled: $(VENV)/.dev
+	$(PYTEST) --dist loadfile --compile=always -m "reference or kernels"
 
 test-accelerator: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile --accelerator -m accelerator tests
+	$(PYTEST) --dist loadfile --accelerator -m accelerator tests
 
 test-docs: $(VENV)/.test-docs
-	$(BIN)/pytest -n 2 --dist loadgroup -m docs tests/test_docs.py tests/test_examples.py
+	$(PYTEST) --dist loadgroup -m docs tests/test_docs.py tests/test_examples.py
 
 test-install:
 	.ci/check-install $(PYTHON)

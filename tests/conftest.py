@@ -1,6 +1,8 @@
 import functools
 import gc
 import os
+import pathlib
+import time
 
 # Tests run in parallel, and on a busy machine the threads of OpenBLAS mostly wait for each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -8,6 +10,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import jax
 import numpy as np
 import pytest
+import shares
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)  # or `setup` would write in the home folder
@@ -22,13 +25,77 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(50_000, 20, 100)  # tracing makes many objects that live long
 
 
+_MAPS, _STARTED = pathlib.Path("/proc/self/maps"), time.monotonic()
+_MARKERS = {
+    "reference": "reference values, run by plain calls in `make test-reference` and compiled in `make test-compiled`",
+    "kernels": "budgets of compiled kernels, run by `make test-compiled`",
+    "usage": "slow tests of whole uses that CI runs at every commit, by `make test-usage`",
+    "quick_start": "tests of the start in NumPy, skipped under --compile=always",
+}
+_AT_EVERY_COMMIT = ("accelerator", "kernels", "reference", "usage")  # so no share needs them
+
+
 def pytest_addoption(parser):
     parser.addoption("--accelerator", action="store_true", help="trace the code that a GPU would get, and run it here")
 
+    parser.addoption(
+        "--compile",
+        choices=["auto", "always"],
+        default="auto",
+        help="with 'always', plain calls and jh.jit compile at once, whatever a test passes to jh.setup",
+    )
+    parser.addoption("--share", help="keep one share of the slow tests: its number, or any text, such as a commit")
+    parser.addoption("--minutes", type=float, help="skip the tests that have not started after this many minutes")
+
 
 def pytest_configure(config):
+    for name, meaning in _MARKERS.items():
+        config.addinivalue_line("markers", f"{name}: {meaning}")
     if config.getoption("accelerator"):
         jax.default_backend = lambda: "gpu"
+    if config.getoption("compile") == "always":
+        from jaxhet.runtime.jit import settings
+
+        pinned = property(lambda _: True, lambda *_: None)
+        settings.__class__ = type("Pinned", (type(settings),), {"compile_always": pinned})
+
+
+@pytest.hookimpl(tryfirst=True)  # before xdist reads the groups
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("share") is None:
+        return
+    slow = [item for item in items if item.get_closest_marker("slow")]
+    slow = [item for item in slow if not any(map(item.get_closest_marker, _AT_EVERY_COMMIT))]
+    named = [getattr(item.get_closest_marker("xdist_group"), "args", [None])[0] for item in slow]
+    files = [f"{item.path.parent.name}/{item.path.stem}" for item in slow]
+    groups = dict(zip(slow, shares.groups_of(zip(files, named, strict=True)), strict=True))
+    dealt = shares.dealt(list(groups.values()))
+    number = shares.number_of(config.getoption("share"), len(dealt))
+    kept = {item: group for item, group in groups.items() if group in dealt[number - 1]}
+    for item, group in kept.items():
+        item.add_marker(pytest.mark.xdist_group(group))
+        item.user_properties.append(("share", f"Share {number} of {len(dealt)} of the slow tests."))
+    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+    items[:] = kept
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every collection of garbage searches all that has been imported
+
+
+def pytest_runtest_setup(item):
+    minutes = item.config.getoption("minutes")
+    if minutes is not None and time.monotonic() - _STARTED > 60 * minutes:
+        pytest.skip(f"not started within --minutes={minutes:g}")
+    if item.get_closest_marker("quick_start") and item.config.getoption("compile") == "always":
+        pytest.skip("it tests what --compile=always turns off")
+
+
+def pytest_terminal_summary(terminalreporter):
+    """Only the workers know which share they have run."""
+    reports = [report for reports in terminalreporter.stats.values() for report in reports]
+    for line in {text for x in reports for name, text in getattr(x, "user_properties", ()) if name == "share"}:
+        terminalreporter.write_line(line)
 
 
 def _failing_on_nan(compare):
@@ -50,6 +117,14 @@ for _name in ("allclose", "almost_equal", "array_almost_equal", "array_equal", "
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
-    """Compiled programs are kept for the life of the process; a whole run would exhaust its memory maps."""
+    """Files share few traces, so keeping them saves no time, and takes gigabytes that are slow to search and free."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    """Each program holds memory maps, of which Linux allows 65,530. A file that compiles much could use them all."""
+    yield
+    if _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()

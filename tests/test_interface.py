@@ -85,6 +85,7 @@ def people(household):
     return jh.stationary(household, {"r": 0.01, "w": 0.89}, method=jh.DEGM())
 
 
+@pytest.mark.usage
 @pytest.mark.slow
 def test_a_users_own_model(income, grid):
     economy = Bonds(Taxed(beta=0.98, gamma=2.0, income=income, grid=grid), debt=5.6)
@@ -95,6 +96,7 @@ def test_a_users_own_model(income, grid):
     assert_allclose(jh.equilibrium(again).values["r"], 0.005, rtol=1e-7)
 
 
+@pytest.mark.usage
 @pytest.mark.slow
 def test_chains_and_longitudinal_moments(income, grid, people):
     states, transition = [0.5, 1.5], [[0.9, 0.1], [0.3, 0.7]]
@@ -112,6 +114,7 @@ def test_chains_and_longitudinal_moments(income, grid, people):
     assert 0 < lifetime.sd < m.sd(people, "earnings") / 0.06
 
 
+@pytest.mark.usage
 @pytest.mark.slow
 def test_a_life_cycle(household):
     xi, phi, prices = np.linspace(0.8, 1.4, 40), np.append(np.full(39, 0.99), 0), {"r": 0.01, "w": 0.89}
@@ -122,6 +125,7 @@ def test_a_life_cycle(household):
     assert_allclose(m.mean(everyone.cohort(0), "assets"), 1.0)
 
 
+@pytest.mark.usage
 @pytest.mark.slow
 def test_the_models_with_fat_tails():
     economy = jh.models.patience_types(
@@ -148,6 +152,7 @@ def test_the_models_with_fat_tails():
     assert_allclose(jh.equilibrium(economy).values["K"], 54.4817, rtol=5e-4)
 
 
+@pytest.mark.usage
 @pytest.mark.slow
 def test_jacobians_and_transitions(household, people):
     assert jh.jacobians(people, inputs=["r", "w"], horizon=300)["savings"]["r"].shape == (300, 300)
@@ -164,6 +169,7 @@ def test_jacobians_and_transitions(household, people):
     assert_allclose(values["K"][-1], other_solved.values["K"], rtol=1e-4)
 
 
+@pytest.mark.usage
 @pytest.mark.slow
 def test_perturbation():
     solved = jh.equilibrium(jh.models.investment_risk(nodes=100))
@@ -179,6 +185,7 @@ def test_perturbation():
     assert_allclose(rule.ergodic_mean()["gini"], rule.steady_state["gini"], rtol=0.05)
 
 
+@pytest.mark.usage
 @pytest.mark.slow
 def test_calibration_and_a_sweep(income, grid, tmp_path, monkeypatch):
     def moments_of(parameters):

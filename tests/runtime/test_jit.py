@@ -18,6 +18,7 @@ def heron(x, steps=4):
     return jax.lax.fori_loop(0, steps, lambda _, root: (root + x / root) / 2, x)
 
 
+@pytest.mark.quick_start
 def test_a_first_call_compiles_nothing_and_a_loop_of_calls_compiles_once_at_a_fixed_call():
     def call_that_compiles():
         root = jh.jit(lambda x: heron(x))
@@ -33,6 +34,7 @@ def test_a_first_call_compiles_nothing_and_a_loop_of_calls_compiles_once_at_a_fi
 
 
 @pytest.mark.parametrize("traced", [False, True], ids=["scan", "while"])
+@pytest.mark.quick_start
 def test_a_hot_loop_is_compiled_alone(traced):
     total = jh.jit(lambda one: jax.lax.fori_loop(0, 10**6 * (one if traced else 1), jnp.add, 0) + one)
     with compilations() as made:

@@ -39,6 +39,7 @@ def test_a_long_first_call_says_that_it_compiles_on_a_terminal_only(terminal, mo
     assert ("jaxhet: compiling slow thing" in shown and shown.endswith(" \r")) if terminal else shown == ""
 
 
+@pytest.mark.quick_start
 def test_a_long_search_shows_its_residual_and_has_no_callback(monkeypatch):
     screen = Screen()
 
