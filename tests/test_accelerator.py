@@ -43,6 +43,8 @@ def _as_on_a_gpu():
     jax.clear_caches()
 
 
+@pytest.mark.accelerator
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS, ids=["degm", "lottery"])
 def test_a_batch_of_gradients_suits_cuda(method):
     """It calls nothing on the host, no loop runs along the nodes, and no product may be rounded to TF32."""

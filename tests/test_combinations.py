@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import Needy, iid
 from moments import obvious
 from numpy.testing import assert_allclose
 
@@ -21,31 +22,8 @@ GRID = jh.grids.geometric(0.0, 1000.0, 250, pivot=1.0)
 COMMON = {"gamma": 2.0, "income": INCOME, "grid": GRID}
 
 
-class Needy(jh.OneAssetHousehold):
-    """Values only what it consumes above `needs`."""
-
-    beta: float
-    gamma: float
-    needs: float
-    income: jh.MarkovChain
-    grid: jax.Array
-
-    def endogenous_assets(self, expected_marginal_value, inputs):
-        consumption = self.needs + (self.beta * expected_marginal_value) ** (-1 / self.gamma)
-        return (consumption + self.grid - inputs["w"] * self.income.states[:, None]) / (1 + inputs["r"])
-
-    def outcomes(self, savings, inputs):
-        consumption = (1 + inputs["r"]) * self.grid + inputs["w"] * self.income.states[:, None] - savings
-        marginal_value = (1 + inputs["r"]) * (consumption - self.needs) ** -self.gamma
-        return {"consumption": consumption, "marginal_value": marginal_value}
-
-
 def plain(beta, **options):
     return jh.ConsumptionSaving(beta=beta, **COMMON | options)
-
-
-def iid(low, high):
-    return jh.MarkovChain([low, high], [[0.5, 0.5]] * 2)
 
 
 HOUSEHOLDS = {
@@ -94,7 +72,7 @@ def outcome(household, method, beta):
 @functools.cache
 def batch(household, method):
     with_slope = jax.value_and_grad(functools.partial(outcome, household, method))
-    return jax.jit(jax.vmap(with_slope))(jnp.array([BETA, -1.0, BETA - 0.01]))
+    return jh.jit(jax.vmap(with_slope))(jnp.array([BETA, -1.0, BETA - 0.01]))
 
 
 def check_equilibrium(household, method):
@@ -154,13 +132,11 @@ def table(first_heading):
 
 CELLS = [(row["Household"], row["Method"], use, row[use]) for row in table("Household") for use in CHECKS]
 REASONS = {f"no ({row['Refusal']})": row["The message says"] for row in table("Refusal")}
-QUICK = ("OneAssetHousehold", "Lottery()")
 
 
-@functools.lru_cache(maxsize=1)
-def release_all_but(household):
-    """Compiled programs go when the household changes, since all of them together would exhaust the memory maps."""
-    jax.clear_caches()
+def marks_of(name, method):
+    together = pytest.mark.xdist_group(re.sub(r"\W", "", name + method))
+    return [] if (name, method) == ("OneAssetHousehold", "Lottery()") else [pytest.mark.slow, together]
 
 
 def test_the_table_has_every_household_with_every_method():
@@ -186,8 +162,7 @@ def test_refused(name, method, use, verdict):
 
 @pytest.mark.parametrize(
     ("name", "method", "use"),
-    [pytest.param(*cell[:3], marks=[pytest.mark.slow] * (cell[:2] != QUICK)) for cell in CELLS if cell[3] == "yes"],
+    [pytest.param(*cell[:3], marks=marks_of(*cell[:2])) for cell in CELLS if cell[3] == "yes"],
 )
 def test_works(name, method, use):
-    release_all_but(name)
     CHECKS[use](name, method)

@@ -15,6 +15,8 @@ def kernels(function, argument):
     return lowered.compile({"xla_cpu_use_fusion_emitters": True}).as_text().count("fusion(")
 
 
+@pytest.mark.kernels
+@pytest.mark.slow
 @one_xla
 @pytest.mark.parametrize(("gradient", "budget"), [(False, 485), (True, 1130)])
 def test_kernels_of_an_equilibrium_and_its_gradient(gradient, budget):
@@ -27,12 +29,16 @@ def test_kernels_of_an_equilibrium_and_its_gradient(gradient, budget):
     assert kernels(jax.value_and_grad(capital) if gradient else capital, 0.98) <= budget
 
 
+@pytest.mark.kernels
+@pytest.mark.slow
 @one_xla
 def test_kernels_of_a_whole_equilibrium_on_a_traced_grid():
     """Here XLA no longer merges repeated work inside the search, such as the masses that each check reads."""
     assert kernels(jh.equilibrium, jh.models.krusell_smith(nodes=120)) <= 655
 
 
+@pytest.mark.usage
+@pytest.mark.slow
 def test_an_equilibrium_traced_twice_is_one_program():
     """Otherwise each `calibrate` and `sweep` would compile anew."""
 

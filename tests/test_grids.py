@@ -4,7 +4,7 @@ import pytest
 from cases import REFERENCE, central_difference
 from numpy.testing import assert_allclose
 
-from jaxhet import SolveError, grids
+from jaxhet import SolveError, grids, jit
 
 BUILDERS = [
     lambda low, high: grids.geometric(low, high, 10),
@@ -24,7 +24,7 @@ def test_ends_are_exact_and_nodes_are_differentiable(build):
     def moved(x):
         return build(x, 40 - x)
 
-    assert_allclose(jax.jacrev(moved)(-1.3), central_difference(moved, -1.3, 1e-4), rtol=1e-6, atol=1e-8)
+    assert_allclose(jit(jax.jacrev(moved))(-1.3), central_difference(moved, -1.3, 1e-4), rtol=1e-6, atol=1e-8)
     with pytest.raises(SolveError, match="low < high"):
         build(50.0, 10.0)
 

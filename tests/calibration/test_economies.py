@@ -57,6 +57,8 @@ print(json.dumps([jax.device_count(), result.values["K"].tolist(), alone, result
 """
 
 
+@pytest.mark.usage
+@pytest.mark.slow
 def test_economies_sharded_over_three_devices_equal_single_solves():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     run = subprocess.run([sys.executable, "-c", SHARDED], env=environment, capture_output=True, text=True, timeout=500)

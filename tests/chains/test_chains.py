@@ -45,7 +45,7 @@ def test_invalid_chain_is_refused(transition, message):
 
 
 def test_invalid_chain_is_nan_in_a_batch_and_spares_the_rest():
-    values, slopes = jax.vmap(jax.value_and_grad(lambda p: two_states(p, 0.3).stationary[1]))(
+    values, slopes = jh.jit(jax.vmap(jax.value_and_grad(lambda p: two_states(p, 0.3).stationary[1])))(
         jnp.array([0.1, 1.5, 0.2])
     )
     assert_allclose(values, [0.25, np.nan, 0.4], equal_nan=True)
@@ -69,7 +69,7 @@ def test_three_derivatives_of_the_stationary_mass(modes):
 
     for mode, expected in zip(modes, [1.875, -9.375, 70.3125], strict=True):
         masses = {"f": jax.jacfwd, "r": jax.jacrev}[mode](masses)
-        assert_allclose(jax.jit(masses)(0.1), [-expected, expected], rtol=1e-12)
+        assert_allclose(jh.jit(masses)(0.1), [-expected, expected], rtol=1e-12)
 
 
 def test_derivative_in_the_other_probability():
@@ -144,9 +144,9 @@ def test_product_equals_the_kronecker_matrix():
     ],
 )
 def test_chains_are_differentiable(build):
-    @jax.jit
+    @jh.jit
     def summary(x):
         chain = build(x).levels()
         return chain.stationary @ (chain.states * chain.expect(chain.states) + chain.states**2)
 
-    assert_allclose(jax.jit(jax.grad(summary))(0.6), central_difference(summary, 0.6, 1e-6), rtol=1e-7)
+    assert_allclose(jh.jit(jax.grad(summary))(0.6), central_difference(summary, 0.6, 1e-6), rtol=1e-7)

@@ -36,6 +36,8 @@ def test_solve_gives_the_papers_economy_with_derivatives_and_a_plot(jaxhet, tmp_
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.usage
+@pytest.mark.slow
 def test_the_program_prints_json_and_keeps_what_it_compiles_for_all_values(tmp_path):
     def solve(beta):
         command = [sys.executable, "-m", "jaxhet", "solve", "huggett", "--json", "--method", "lottery", "--set", beta]
@@ -51,6 +53,11 @@ def test_the_program_prints_json_and_keeps_what_it_compiles_for_all_values(tmp_p
     assert code == 3 and report["status"] == "GRID_TOP_BINDS" and "values" not in report
     code, _, again = solve("beta=0.95001")
     assert cached and set(again) == set(still_cached)
+
+
+def test_a_failed_solve_exits_with_three_and_reports_no_values(jaxhet):
+    code, out, _ = jaxhet("solve", *SMALL, "--set", "top=3", "--json")
+    assert code == 3 and json.loads(out)["status"] == "GRID_TOP_BINDS" and "values" not in json.loads(out)
 
 
 def test_calibrate_meets_the_example_targets_and_writes_a_model_file(jaxhet, tmp_path):

@@ -48,7 +48,7 @@ def test_household_failures(build, status, message, method):
     assert status in str(people)
 
 
-@pytest.mark.parametrize("method", [jh.Lottery, jh.DEGM])
+@pytest.mark.parametrize("method", [jh.Lottery, pytest.param(jh.DEGM, marks=pytest.mark.slow)])
 def test_the_top_fails_about_where_it_moves_mean_assets_by_1e4(method):
     """Grids share their nodes below the top, so that only the cut differs."""
     whole = standard().grid

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import PRICES, standard
+from cases import PRICES, iid, quick_only, standard
 from numpy.testing import assert_allclose
 
 import jaxhet as jh
@@ -30,10 +30,6 @@ class Capped(jh.Household):
         return jh.Decision(savings, 1 / (cash - savings), {"consumption": cash - savings})
 
 
-def iid(low, high):
-    return jh.MarkovChain([low, high], [[0.5, 0.5]] * 2)
-
-
 def plain(**options):
     return jh.ConsumptionSaving(income=INCOME, **COMMON | options)
 
@@ -52,7 +48,7 @@ HOUSEHOLDS = {
 }
 
 
-@pytest.mark.parametrize("name", HOUSEHOLDS)
+@pytest.mark.parametrize("name", quick_only(HOUSEHOLDS, "plain", "deaths", "direct"))
 def test_assets_are_the_survivors_savings_at_rest_along_a_path_and_in_jacobians(name):
     build, kept = HOUSEHOLDS[name]
     people = jh.stationary(build(), INPUTS)
@@ -93,7 +89,7 @@ def spending(nodes, method, r, w, **household):
 @pytest.mark.parametrize(
     ("case", "expected"),
     [
-        ({"r": 0.01, "w": 1.0, "beta": 0.98}, [np.nan, 0.0585, np.nan]),
+        pytest.param({"r": 0.01, "w": 1.0, "beta": 0.98}, [np.nan, 0.0585, np.nan], marks=pytest.mark.slow),
         (
             {"r": 0.05, "w": 0.61266, "beta": 0.86547, "states": 11, "persistence": 0.91, "sd": 0.75348},
             [0.5122, 0.1597, 0.1061],
@@ -108,6 +104,7 @@ def test_intertemporal_mpcs_match_lotteries_on_12000_nodes(case, expected):
     assert_allclose(present_value, 1, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_intertemporal_mpcs_when_most_are_at_the_limit():
     case = {"r": 0.01, "w": 1.0, "beta": 0.95}
     assert m.mass_at_limit(jh.stationary(standard(beta=0.95), {"r": 0.01, "w": 1.0})) > 0.5
@@ -121,7 +118,7 @@ def test_slopes_in_patience_are_smooth_and_bend_as_they_should():
         return jnp.stack([m.mean(people, "assets"), m.gini(people, "assets")])
 
     slope = jax.jacfwd(levels)
-    both = jax.jit(lambda beta: jax.jvp(slope, (beta,), (1.0,)))
+    both = jh.jit(lambda beta: jax.jvp(slope, (beta,), (1.0,)))
     moves = np.linspace(-2.5e-4, 2.5e-4, 21)
     slopes, bends = map(np.array, zip(*(both(0.98195 + move) for move in moves), strict=True))
     fit = np.polynomial.polynomial.polyfit(moves, slopes, 2)
@@ -148,7 +145,7 @@ def test_beside_large_atoms_users_read_a_true_distribution(seed):
     assert 0 <= m.mass_at_limit(people) <= 1 + 1e-12
 
 
-@pytest.mark.parametrize("nodes", [2, 3, 5, 7])
+@pytest.mark.parametrize("nodes", quick_only([2, 3, 5, 7], 2, 5))
 def test_the_smallest_grids_conserve_assets_too(nodes):
     people = jh.stationary(plain(grid=np.linspace(0, 40, nodes)), INPUTS)
     assert_allclose(people.totals()["assets"], people.totals()["savings"], rtol=0, atol=1e-9)
@@ -156,5 +153,5 @@ def test_the_smallest_grids_conserve_assets_too(nodes):
 
 def test_a_distribution_keeps_its_mean_on_another_grid():
     people, method, grid = jh.stationary(plain(), INPUTS), jh.DEGM(), jh.grids.geometric(-0.5, 400.0, 77)
-    moved = method.adopt(method, people.coefficients, people.mass, people.grid, grid)
-    assert_allclose(np.sum(method.masses(moved, grid) * grid), m.mean(people, "assets"), rtol=1e-9)
+    moved = jh.jit(lambda x: method.masses(method.adopt(method, x.coefficients, x.mass, x.grid, grid), grid))(people)
+    assert_allclose(np.sum(moved * grid), m.mean(people, "assets"), rtol=1e-9)

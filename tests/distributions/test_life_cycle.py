@@ -134,12 +134,13 @@ def test_derivatives_of_an_age_profile():
         cohort = solve(small_household(parameters[0]), survival=parameters[1] * SURVIVAL).cohort(1)
         return jnp.append(m.profile(cohort, "assets").mean, m.autocorrelation(cohort, "assets", horizon=2))
 
-    both, point = jax.jit(lambda x: (moments(x), jax.jacrev(moments)(x))), np.array([0.93, 0.99])
+    both, point = jh.jit(lambda x: (moments(x), jax.jacrev(moments)(x))), np.array([0.93, 0.99])
     differences = [(both(point + step)[0] - both(point - step)[0]) / 2e-6 for step in 1e-6 * np.eye(2)]
     assert_allclose(both(point)[1].T, differences, rtol=1e-6, atol=1e-9)
     assert np.all(np.isnan(both(np.array([0.93, 1.5]))[1]))
 
 
+@pytest.mark.slow
 def test_degm_on_150_nodes_matches_the_fine_lottery():
     everyone = jh.equilibrium(overlapping_generations(nodes=150), method=jh.DEGM()).population
     assert_allclose(m.mean(everyone, "assets"), 71.26354, rtol=5e-5)

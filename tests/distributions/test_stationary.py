@@ -26,6 +26,7 @@ def obvious_solution(beta, gamma, gross, earnings, transition, grid):
 
 
 @pytest.mark.accelerator
+@pytest.mark.reference
 def test_lottery_matches_sequence_jacobian():
     reference = REFERENCE["one_asset_household"]
     people, expected = jh.stationary(standard(500), PRICES, method=jh.Lottery()), reference["results"]
@@ -53,12 +54,18 @@ def test_lottery_matches_sequence_jacobian():
         return m.mean(jh.stationary(standard(500, beta=beta), {"r": r, "w": w}, method=jh.Lottery()), "savings")
 
     slopes = [reference["steady_state_derivatives"][name] for name in ("dA_dr", "dA_dbeta", "dA_dw")]
-    assert_allclose(jax.jit(jax.grad(assets, (0, 1, 2)))(0.01, 0.98195, 0.89), slopes, rtol=1e-5)
+    assert_allclose(jh.jit(jax.grad(assets, (0, 1, 2)))(0.01, 0.98195, 0.89), slopes, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
-    ("nodes", "allowed"), [(80, (9.8e-4, 1.56e-4)), (120, (7.4e-5, 1.14e-4)), (200, (1.26e-4, 2.2e-5))]
+    ("nodes", "allowed"),
+    [
+        pytest.param(80, (9.8e-4, 1.56e-4), marks=pytest.mark.slow),
+        (120, (7.4e-5, 1.14e-4)),
+        pytest.param(200, (1.26e-4, 2.2e-5), marks=pytest.mark.slow),
+    ],
 )
+@pytest.mark.reference
 def test_degm_accuracy_in_mean_assets(nodes, allowed):
     for name, bound in zip(("standard_household", "aiyagari_household"), allowed, strict=True):
         case = REFERENCE["accuracy"][name]
@@ -125,14 +132,15 @@ def test_an_axis_is_never_guessed_from_its_length():
 @pytest.mark.parametrize("method", [*METHODS, jh.DEGM(form="policy", interpolation="pchip")])
 def test_law_of_motion_conserves_mass_and_has_its_transpose(method):
     people = jh.stationary(standard(), PRICES, method=method)
-    motion, rng = people.motion, np.random.default_rng(0)
-    push = jax.jit(lambda x: motion.push(x))
+    motion, rng = jh.jit(lambda people: people.motion)(people), np.random.default_rng(0)
+    push = jh.jit(lambda x: motion.push(x))
     assert_allclose(push(people.distribution), people.distribution, atol=1e-11)
-    start = method.from_masses(jnp.asarray(rng.dirichlet(np.ones(840)).reshape(7, 120)))
-    start = method.to_distribution(start, people.grid)
-    assert_allclose(method.masses(method.from_distribution(push(start), people.grid), people.grid).sum(), 1)
+    masses = rng.dirichlet(np.ones(840)).reshape(7, 120)
+    start = jh.jit(lambda x: method.to_distribution(method.from_masses(x), people.grid))(masses)
+    total = jh.jit(lambda x: method.masses(method.from_distribution(x, people.grid), people.grid).sum())
+    assert_allclose(total(push(start)), 1)
     change, values = rng.normal(size=(2, 7, 120))
-    pushed, pulled = jax.jit(lambda: (jax.jvp(push, (start,), (change,))[1], motion.pull(values, start)))()
+    pushed, pulled = jh.jit(lambda: (jax.jvp(push, (start,), (change,))[1], motion.pull(values, start)))()
     assert_allclose(np.vdot(pushed, values), np.vdot(change, pulled), rtol=1e-10)
 
 
@@ -159,7 +167,7 @@ def test_zero_income_leaves_values_and_gradients_finite(transition):
         return m.mean(jh.stationary(household, {"r": 0.0, "w": w, "tax": 0.0}, method=jh.Lottery()), "consumption")
 
     employed = jh.MarkovChain([0.0, 1.0], transition).stationary[1]
-    assert_allclose(jax.jit(jax.value_and_grad(consumption))(1.0), [employed, employed], rtol=1e-8)
+    assert_allclose(jh.jit(jax.value_and_grad(consumption))(1.0), [employed, employed], rtol=1e-8)
 
 
 def test_labor_supply_meets_its_first_order_condition_and_budget():
@@ -182,6 +190,7 @@ def test_table_and_euler_errors():
     assert len(text.splitlines()) < 25
 
 
+@pytest.mark.slow
 def test_a_seasonal_cycle_without_risk_has_the_right_derivative_or_none():
     """Rows only pass errors on to each other. The limit binds once a year, which gives mean assets in closed form."""
     income = jh.MarkovChain([2, 1, 0.6, 0.4], np.roll(np.eye(4), 1, 1))
@@ -196,7 +205,7 @@ def test_a_seasonal_cycle_without_risk_has_the_right_derivative_or_none():
         consumption = growth * (discount @ income.states) / (discount @ growth)
         return np.mean(np.cumsum(discount * (income.states - consumption)) / discount)
 
-    both = jax.jit(jax.value_and_grad(assets, has_aux=True))
+    both = jh.jit(jax.value_and_grad(assets, has_aux=True))
     (value, status), slope = both(0.95)
     assert status == jh.Status.OK
     np.testing.assert_allclose([value, slope], [exact(0.95), (exact(0.950001) - exact(0.949999)) / 2e-6], rtol=1e-7)

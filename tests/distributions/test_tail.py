@@ -88,9 +88,9 @@ def test_critical_power_and_its_derivatives_to_third_order():
         return -jnp.log(survival) / 0.01
 
     for _ in range(3):
-        assert_allclose(jax.jit(power)(0.97), exact(0.97), rtol=1e-8)
+        assert_allclose(jh.jit(power)(0.97), exact(0.97), rtol=1e-8)
         power, exact = jax.grad(power), jax.grad(exact)
-    assert_allclose(jax.jit(power)(0.97), exact(0.97), rtol=1e-8)
+    assert_allclose(jh.jit(power)(0.97), exact(0.97), rtol=1e-8)
 
 
 def test_critical_power_that_the_bisection_hits_exactly():
@@ -98,7 +98,7 @@ def test_critical_power_that_the_bisection_hits_exactly():
     logs = rng.uniform(0.01, 1, 300)
     matrices = rng.dirichlet(np.ones(2), (300, 2)) * np.exp(-logs)[:, None, None]
     with_slope = jax.value_and_grad(lambda log, matrix: critical_power(matrix, jnp.full(2, log))[0])
-    assert_allclose(jax.jit(jax.vmap(with_slope))(logs, matrices), [np.ones(300), -1 / logs], rtol=1e-9)
+    assert_allclose(jh.jit(jax.vmap(with_slope))(logs, matrices), [np.ones(300), -1 / logs], rtol=1e-9)
 
 
 def test_critical_power_of_a_periodic_chain():
@@ -113,7 +113,7 @@ def test_kinds_of_tail_are_told_apart_in_one_batch():
         return people.totals()["assets"], (people.status, people.tail)
 
     beta, death = jnp.array([0.97, 0.9, 1.0, 0.97]), jnp.array([0.02, 0.02, 0.02, 0.0])
-    (assets, (status, tail)), slope = jax.jit(jax.vmap(jax.value_and_grad(solve, has_aux=True)))(beta, death)
+    (assets, (status, tail)), slope = jh.jit(jax.vmap(jax.value_and_grad(solve, has_aux=True)))(beta, death)
     assert list(status) == [jh.Status.OK, jh.Status.OK, jh.Status.INFINITE_MOMENT, jh.Status.NO_STATIONARY_DISTRIBUTION]
     assert_allclose(tail.exponent, [exponent(), np.inf, exponent(1.0), 0])
     assert list(tail.thin) == [False, True, False, False]
@@ -178,7 +178,7 @@ def test_infinite_moments_are_refused_unless_the_cut_is_accepted(people):
     with pytest.raises(jh.SolveError, match=r"infinite.*exponent 2\.2") as caught:
         m.skewness(people, "assets")
     assert caught.value.status == jh.Status.INFINITE_MOMENT
-    assert np.isnan(jax.jit(lambda people: m.skewness(people, "assets"))(people))
+    assert np.isnan(jh.jit(lambda people: m.skewness(people, "assets"))(people))
     unstated = jh.stationary(mortal(top=1e9), PRICES, method=jh.DEGM())
     with pytest.raises(jh.SolveError, match="infinite"):
         m.skewness(unstated, "assets")
@@ -207,6 +207,7 @@ def test_return_risk_needs_no_more_input():
     assert_allclose(np.abs(np.linalg.eigvals(moment_growth)).max(), 1, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_rounding_far_out_does_not_reach_higher_moments():
     """Random growth has `E[w^k] = death pi' (I - B(k))^-1 1`. The cube of the top is 1e27."""
 
@@ -220,7 +221,7 @@ def test_rounding_far_out_does_not_reach_higher_moments():
         kept = (1 - death) * growth[:, None] * jnp.array([[0.95, 0.05], [0.05, 0.95]])
         return death * jnp.mean(jnp.linalg.solve(jnp.eye(2) - kept, jnp.ones(2)))
 
-    assert_allclose(jax.jit(jax.value_and_grad(third_moment))(0.04), jax.value_and_grad(exact)(0.04), rtol=5e-3)
+    assert_allclose(jh.jit(jax.value_and_grad(third_moment))(0.04), jax.value_and_grad(exact)(0.04), rtol=5e-3)
 
 
 def test_types_take_the_fattest_tail_and_keep_their_own_death():

@@ -6,6 +6,7 @@ import inspect
 import jax
 import numpy as np
 import pytest
+from cases import iid
 from numpy.testing import assert_allclose
 
 import jaxhet as jh
@@ -21,10 +22,6 @@ FIRM = {"alpha": 0.36, "delta": 0.08}
 
 def three():
     return jh.rouwenhorst(3, persistence=0.9, sd=0.5).levels()
-
-
-def iid(low, high):
-    return jh.MarkovChain([low, high], [[0.5, 0.5]] * 2)
 
 
 def saver(beta=0.9, income=TWO, **options):
@@ -64,7 +61,6 @@ CASES = [case for case in CASES if case not in APART]
 # Room for a nudge: stable dynamics, and a top that nobody reaches.
 ROOMY = {"huggett": {"limit": -1.0}, "investment_risk": {"top": 3000.0}}
 FIXED = ("grid", "shares", "initial", "survival", "population_growth")
-QUICK = ["Aiyagari of PermanentIncome"]
 
 
 def build(case):
@@ -135,9 +131,16 @@ def accounts_of(solved, path):
     return np.max(goods), np.max(assets) / np.sum(solved.population.mass * np.abs(solved.population.grid))
 
 
-@pytest.mark.parametrize("case", [pytest.param(c, marks=[pytest.mark.slow] * (c not in QUICK)) for c in CASES])
+def marks_of(case):
+    """The cases share nothing, so each is a group of its own."""
+    return (
+        pytest.mark.usage if case == "Aiyagari of PermanentIncome" else pytest.mark.xdist_group(case.replace(" ", ""))
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [pytest.param(case, marks=marks_of(case)) for case in CASES])
 def test_every_parameter_keeps_the_accounts_or_is_refused_by_name(case):
-    jax.clear_caches()
     economy, method = build(case), jh.Lottery(tail="truncate")
     if economy.household.stationary_only():
         with pytest.raises(jh.SolveError, match="steady state only"):
@@ -352,6 +355,7 @@ class LateInterest(jh.Economy):
         return {"goods": totals["earnings"] - totals["consumption"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("linear", [False, True])
 def test_a_slip_of_timing_is_refused_after_a_small_shock(linear):
     income = jh.rouwenhorst(3, persistence=0.9, sd=0.5).levels()

@@ -39,7 +39,9 @@ def boom(solved):
     return jh.transition(solved, {"productivity": 1 + 0.1 * DECAY})
 
 
-@pytest.mark.parametrize("method", [jh.Lottery(), jh.DEGM()], ids=["lottery", "degm"])
+@pytest.mark.parametrize(
+    "method", [jh.Lottery(), pytest.param(jh.DEGM(), marks=pytest.mark.slow)], ids=["lottery", "degm"]
+)
 def test_fake_news_matches_differentiating_a_path(method):
     people = jh.stationary(household(), {"r": 0.05, "w": 1.0}, method=method)
     found = jh.jacobians(people, ["r", "beta"], horizon=6, outputs={"gini": gini})
@@ -48,7 +50,7 @@ def test_fake_news_matches_differentiating_a_path(method):
         path = jh.transition(people, paths)
         return {"savings": path.values["savings"], "consumption": path.values["C"], "gini": path.each_date(gini)}
 
-    obvious = jax.jit(jax.jacfwd(outcomes))({"r": jnp.full(6, 0.05), "beta": jnp.full(6, 0.9)})
+    obvious = jh.jit(jax.jacfwd(outcomes))({"r": jnp.full(6, 0.05), "beta": jnp.full(6, 0.9)})
     for outcome, by_input in obvious.items():
         for name, matrix in by_input.items():
             np.testing.assert_allclose(found[outcome][name], matrix, rtol=0, atol=1e-8)
@@ -99,7 +101,7 @@ def test_a_sum_without_a_horizon_runs_on_past_the_last_date(solved, boom):
 
     whole = 0.99 ** np.arange(HORIZON) @ boom.values["C"] + 0.99**HORIZON * solved.values["C"] / 0.01
     np.testing.assert_allclose(lifetime(boom.population(0)).mean, whole, rtol=1e-7)
-    late, steady = jax.jit(lambda date: lifetime(boom.population(date)))(HORIZON - 2), lifetime(solved.population)
+    late, steady = jh.jit(lambda date: lifetime(boom.population(date)))(HORIZON - 2), lifetime(solved.population)
     np.testing.assert_allclose(late.expected, steady.expected, rtol=1e-6)
     np.testing.assert_allclose(late.sd, steady.sd, rtol=1e-4)
 
@@ -186,7 +188,8 @@ class Bonds(jh.Economy):
         return {"bonds": totals["savings"] - self.debt}
 
 
-@pytest.mark.parametrize("method", [jh.Lottery(), pytest.param(jh.DEGM(), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", [jh.Lottery(), jh.DEGM()])
+@pytest.mark.slow
 def test_a_rate_that_is_only_ever_lagged(method):
     solved = jh.equilibrium(Bonds(household(), debt=1.0), method=method)
     path = jh.transition(solved, {"household.beta": 0.9 + 1e-5 * DECAY})
@@ -223,7 +226,7 @@ def test_responses_are_differentiable_in_the_parameters(linear, mode):
 
     x = jnp.array([0.9, 0.1])
     differences = [(capital(x + step) - capital(x - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
-    np.testing.assert_allclose(jax.jit(mode(capital))(x), differences, rtol=1e-4)
+    np.testing.assert_allclose(jh.jit(mode(capital))(x), differences, rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -236,7 +239,7 @@ def test_the_likelihood_is_differentiable_in_the_parameters():
         )
 
     difference = (likelihood(0.9 + 1e-6) - likelihood(0.9 - 1e-6)) / 2e-6
-    np.testing.assert_allclose(jax.jit(jax.grad(likelihood))(0.9), difference, rtol=1e-5)
+    np.testing.assert_allclose(jh.jit(jax.grad(likelihood))(0.9), difference, rtol=1e-5)
 
 
 @pytest.mark.slow

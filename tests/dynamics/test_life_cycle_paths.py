@@ -38,6 +38,7 @@ def reformed():
     return reform(jh.Lottery())
 
 
+@pytest.mark.reference
 def test_the_pension_reform_matches_the_reference(reformed):
     old, new, path = reformed
     for solved, name in ((old, "initial"), (new, "final")):
@@ -169,7 +170,7 @@ def test_jacobians_are_the_derivatives_of_a_path_and_the_goods_market_clears(nam
     rest = jnp.full(12, 0.03)
     assert_allclose(savings(rest), everyone.totals()["savings"], rtol=1e-10)
     found = jh.jacobians(everyone, ["r"], horizon=12, outputs=["savings"])["savings"]["r"]
-    assert_allclose(found, jax.jacfwd(savings)(rest), atol=1e-9)
+    assert_allclose(found, jh.jit(jax.jacfwd(savings))(rest), atol=1e-9)
 
     solved = jh.equilibrium(jh.Aiyagari(life, alpha=0.3, delta=0.3))
     path = jh.transition(solved, {"productivity": 1 + 0.05 * 0.5 ** np.arange(40)})
@@ -213,10 +214,14 @@ def test_what_would_move_the_shares_of_the_ages_is_refused(reformed):
         jh.transition(old, {"household.population_growth": [0.02, 0.03]})
     with pytest.raises(jh.SolveError, match=r"'household\.survival' cannot vary"):
         jh.jacobians(old, ["household.survival"], horizon=10)
-    faster = jh.equilibrium(jh.models.pensions(population_growth=0.04), method=jh.Lottery())
-    with pytest.raises(jh.SolveError, match="shares of the ages differ"):
-        jh.transition(old, {"replacement": np.full(100, 0.6)}, final=faster)
     with pytest.raises(jh.SolveError, match="perturb cannot take a LifeCycle"):
         jh.perturb(old, {"productivity": jh.Shock(sd=0.01, persistence=0.5)})
     with pytest.raises(jh.SolveError, match="has 4 entries, but survival has 5 ages"):
         jh.stationary(life_of(saver()), PRICES | {"transfer": np.ones(4)})
+
+
+@pytest.mark.slow
+def test_a_final_steady_state_with_other_shares_of_the_ages_is_refused(reformed):
+    faster = jh.equilibrium(jh.models.pensions(population_growth=0.04), method=jh.Lottery())
+    with pytest.raises(jh.SolveError, match="shares of the ages differ"):
+        jh.transition(reformed[0], {"replacement": np.full(100, 0.6)}, final=faster)

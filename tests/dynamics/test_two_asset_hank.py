@@ -70,11 +70,11 @@ def test_the_linear_response_is_the_derivative_of_the_nonlinear_one(solved):
 
 
 def test_a_reverse_gradient_through_the_equilibrium():
-    @jax.jit
+    @jh.jit
     def liquid(chi1):
         return jh.moments.mean(jh.equilibrium(jh.models.two_asset_hank(chi1=chi1)).population, "liquid")
 
-    assert jax.grad(liquid)(6.0) == near(central_difference(liquid, 6.0, 1e-5), rel=1e-4)
+    assert jh.jit(jax.grad(liquid))(6.0) == near(central_difference(liquid, 6.0, 1e-5), rel=1e-4)
 
 
 def test_it_runs_from_the_command_line(capsys):

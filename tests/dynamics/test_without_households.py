@@ -271,7 +271,7 @@ def test_likelihood_matches_a_multivariate_normal_and_has_its_gradient(brock_mir
         shocks, series = {"log_tfp": jh.Shock(sd=0.02, persistence=rho)}, {"K": data[:, 0], "C": data[:, 1]}
         return jh.log_likelihood(responses, shocks, series, measurement_sd={"C": 0.01})
 
-    value, slope = jax.jit(jax.value_and_grad(likelihood))(0.8)
+    value, slope = jh.jit(jax.value_and_grad(likelihood))(0.8)
     assert value == pytest.approx(obvious(0.8), rel=1e-9)
     assert slope == pytest.approx((obvious(0.8 + 1e-6) - obvious(0.8 - 1e-6)) / 2e-6, rel=1e-6)
     with pytest.raises(jh.SolveError, match="singular"):

@@ -22,6 +22,7 @@ POINT = {
 }
 
 
+@pytest.mark.slow
 def test_derivatives_outside_a_batch_of_equilibria():
     """Some of a batch's results differ between its members and some do not, and the derivative must agree on which."""
 
@@ -32,7 +33,7 @@ def test_derivatives_outside_a_batch_of_equilibria():
     def both(x):
         return jnp.sum(jax.vmap(outcome, in_axes=(0, None))(x[:2], x[2]))
 
-    x, compiled = jnp.array([0.93, 0.95, 0.4]), jax.jit(jax.value_and_grad(both))
+    x, compiled = jnp.array([0.93, 0.95, 0.4]), jh.jit(jax.value_and_grad(both))
     expected = [(compiled(x + step)[0] - compiled(x - step)[0]) / 2e-6 for step in 1e-6 * np.eye(3)]
     assert_allclose(compiled(x)[1], expected, rtol=1e-4)
 
@@ -46,7 +47,7 @@ def test_equilibrium_gradients_in_every_parameter(method):
         return jnp.stack([solved.values["r"], m.gini(people, "assets"), m.sd(people, "consumption")])
 
     x = np.array(list(POINT.values()))
-    forward, reverse = jax.jit(jax.jacfwd(moments))(x), jax.jit(jax.jacrev(moments))(x)
+    forward, reverse = jh.jit(jax.jacfwd(moments))(x), jh.jit(jax.jacrev(moments))(x)
     assert_allclose(forward, reverse, rtol=1e-8, atol=1e-13)
     steps = 1e-5 * np.diag(np.abs(x)) * np.r_[0.1, np.ones(7), 10]
     differences = np.stack([(moments(x + step) - moments(x - step)) / (2 * step.sum()) for step in steps], axis=1)
@@ -61,7 +62,7 @@ def test_a_users_float_fields_and_a_swapped_parameter_are_differentiated():
         solved = jh.equilibrium(economy, method=jh.Lottery(), free=["household.beta"], targets={"r": 0.005})
         return solved.economy.household.beta
 
-    slopes = eqx.filter_jit(eqx.filter_grad(beta))(economy)
+    slopes = jh.jit(eqx.filter_grad(beta))(economy)
     assert slopes.household.beta == 0
     expected = central_difference(lambda debt: beta(Bonds(economy.household, debt)), 5.6, 1e-5)
     assert_allclose(slopes.debt, expected, rtol=1e-6)
@@ -69,10 +70,10 @@ def test_a_users_float_fields_and_a_swapped_parameter_are_differentiated():
 
 def third_derivative_agrees(function, x, step):
     second = jax.jacfwd(jax.grad(function))
-    both = jax.jit(lambda x: jax.jvp(second, (x,), (1.0,)))
+    both = jh.jit(lambda x: jax.jvp(second, (x,), (1.0,)))
     (_, third), (below, _), (above, _) = both(x), both(x - step), both(x + step)
     assert_allclose(third, (above - below) / (2 * step), rtol=1e-4)
-    first = jax.jit(lambda x: jax.jvp(function, (x,), (1.0,))[1])
+    first = jh.jit(lambda x: jax.jvp(function, (x,), (1.0,))[1])
     assert_allclose((above + below) / 2, central_difference(first, x, step), rtol=1e-4)
 
 
@@ -117,9 +118,9 @@ def test_a_redundant_condition_is_refused_or_leaves_no_derivatives():
             gap = now["x"] ** 0.3 * now["y"] ** 0.7 - self.level
             return {"one": gap, "other": 1e6 * (jnp.sin(now["x"]) * gap + self.apart * (now["x"] - now["y"]))}
 
-    slope = jax.jit(jax.value_and_grad(lambda *x: jh.equilibrium(Twice(*x)).values["x"]))
+    slope = jh.jit(jax.value_and_grad(lambda *x: jh.equilibrium(Twice(*x)).values["x"]))
     assert_allclose(slope(1.0, 1e-3), [1, 1])
     assert np.isnan(slope(1.0, 1e-13)[1])
     assert_allclose(slope(1.3, 1e-3), [1.3, 1])
-    solved = jax.vmap(lambda level: jh.equilibrium(Twice(level, 0.0)))(jnp.linspace(1.01, 2, 50))
+    solved = jh.jit(jax.vmap(lambda level: jh.equilibrium(Twice(level, 0.0))))(jnp.linspace(1.01, 2, 50))
     assert not np.any(solved.ok) and np.any(solved.status == jh.Status.INVALID_INPUT)

@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import REFERENCE, Bonds, Taxed, standard
+from cases import REFERENCE, Bonds, Taxed, quick_only, standard
 from numpy.testing import assert_allclose
 
 import jaxhet as jh
@@ -12,6 +12,7 @@ m = jh.moments
 
 
 @pytest.mark.accelerator
+@pytest.mark.reference
 def test_krusell_smith_steady_state_both_ways():
     expected = REFERENCE["krusell_smith"]["steady_state"]
 
@@ -32,6 +33,8 @@ def test_krusell_smith_steady_state_both_ways():
 
 
 @pytest.mark.accelerator
+@pytest.mark.reference
+@pytest.mark.slow
 def test_the_degm_papers_economy():
     expected = REFERENCE["investment_risk"]
     solved = jh.equilibrium(jh.models.investment_risk(nodes=100))
@@ -53,17 +56,17 @@ def test_huggett_clears_both_markets(bonds, limit):
     assert solved.values["r"] < 1 / 0.96 - 1
 
 
-def test_a_users_own_economy_and_its_inverse_problem():
+@pytest.mark.parametrize("start", quick_only([0.9, 1.0], 1.0))
+def test_a_users_own_economy_and_its_inverse_problem(start):
     base = standard()
     economy = Bonds(Taxed(beta=0.98, gamma=2, income=base.income, grid=np.asarray(base.grid)), debt=5.6)
     r = jh.equilibrium(economy).values["r"]
     same = jh.stationary(standard(beta=0.98, gamma=2.0), {"r": r, "w": 1 - r * 5.6})
     assert_allclose(m.mean(same, "savings"), 5.6, rtol=1e-9)
 
-    for beta in (0.9, 1.0):
-        elsewhere = eqx.tree_at(lambda economy: economy.household.beta, economy, beta)
-        inverse = jh.equilibrium(elsewhere, free=["household.beta"], targets={"r": r})
-        assert_allclose(inverse.economy.household.beta, 0.98, rtol=1e-10)
+    elsewhere = eqx.tree_at(lambda economy: economy.household.beta, economy, start)
+    inverse = jh.equilibrium(elsewhere, free=["household.beta"], targets={"r": r})
+    assert_allclose(inverse.economy.household.beta, 0.98, rtol=1e-10)
 
 
 class LaborAndBonds(jh.Economy):
@@ -84,6 +87,7 @@ def working(nodes):
     return jh.LaborSupply(beta=0.986, gamma=2.0, frisch=0.5, disutility=0.8, income=base.income, grid=base.grid)
 
 
+@pytest.mark.reference
 def test_two_parameters_are_swapped_for_two_targets():
     expected = REFERENCE["one_asset_hank"]["steady_state"]
     free, targets = ["household.beta", "household.disutility"], {"r": 0.005, "N": 1.0}

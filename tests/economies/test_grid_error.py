@@ -14,7 +14,11 @@ def within_a_factor_of_three(estimate, found, truth):
     return 1 / 3 < estimate / abs(found - truth) < 3
 
 
-@pytest.mark.parametrize(("nodes", "method"), [(80, jh.DEGM()), (500, jh.Lottery())], ids=["degm", "lottery"])
+@pytest.mark.parametrize(
+    ("nodes", "method"),
+    [(80, jh.DEGM()), pytest.param(500, jh.Lottery(), marks=pytest.mark.slow)],
+    ids=["degm", "lottery"],
+)
 def test_the_error_in_mean_assets(nodes, method):
     people = jh.stationary(standard(nodes), PRICES, method=method)
     errors, truth = jh.grid_error(people), REFERENCE["accuracy"]["standard_household"]["mean_assets"]

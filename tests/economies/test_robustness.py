@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from cases import quick_only
 
 import jaxhet as jh
 
@@ -48,14 +49,18 @@ def check(keywords, method):
     return status
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("count", [25, pytest.param(1000, marks=pytest.mark.slow)])
-def test_no_random_economy_is_refused_falsely(count, method):
-    statuses = [check(calibration(seed), method) for seed in range(count)]
-    assert statuses.count(jh.Status.OK) >= 0.8 * count
+def block(first):
+    return pytest.param(range(first, first + 100), marks=[pytest.mark.slow, pytest.mark.xdist_group(f"from{first}")])
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("seeds", [range(6), *map(block, range(0, 1000, 100))], ids=str)
+def test_no_random_economy_is_refused_falsely(seeds, method):
+    statuses = [check(calibration(seed), method) for seed in seeds]
+    assert statuses.count(jh.Status.OK) >= 0.8 * len(seeds)
+
+
+@pytest.mark.parametrize("method", quick_only(METHODS, jh.DEGM))
 def test_equilibria_beside_the_rate_of_time_preference(method):
     names = ("beta", "delta", "alpha", "gamma", "persistence", "sd")
     for values in ((0.99474, 0.00628, 0.2615, 0.74, 0.0, 0.11), (0.99558, 0.00593, 0.447, 1.37, 0.88, 0.1)):
@@ -70,7 +75,7 @@ def test_lotteries_on_large_grids_solve_slow_diffusion(size):
     assert [check(calibration(seed) | size, jh.Lottery) for seed in (42, 94, 617, 326)] == 4 * [jh.Status.OK]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", quick_only(METHODS, jh.Lottery))
 def test_households_too_patient_for_any_equilibrium_are_not_blamed_on_their_policy(method):
     """At any rate that they could settle at, depreciation exceeds output."""
     assert jh.equilibrium(jh.models.aiyagari(beta=1.06), method=method(), throw=False).status == jh.Status.NOT_BRACKETED

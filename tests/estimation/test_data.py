@@ -52,7 +52,7 @@ def test_data_that_obey_the_identity_have_no_density_or_gradient_either():
     def likelihood(sd):
         return jh.log_likelihood(accumulation(), {"u": jh.Shock(sd=sd, persistence=0.8)}, data)
 
-    assert np.isnan(jax.jit(jax.value_and_grad(likelihood))(0.01)).all()
+    assert np.isnan(jh.jit(jax.value_and_grad(likelihood))(0.01)).all()
 
 
 def test_a_series_that_only_rounding_moves_has_no_density_and_no_shares():

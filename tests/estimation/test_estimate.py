@@ -175,6 +175,7 @@ def test_a_regression_has_its_exact_mode_covariance_and_marginal_likelihood():
         posterior.to_arviz()
 
 
+@pytest.mark.slow
 def test_shares_on_a_simplex_have_their_conjugate_posterior():
     counts = np.array([5.0, 10.0, 25.0])
     priors = {"shares": dist.Dirichlet(jnp.full(3, 2.0))}
@@ -184,6 +185,7 @@ def test_shares_on_a_simplex_have_their_conjugate_posterior():
     assert_allclose(posterior.draws["shares"].mean(axis=(0, 1)), (counts + 2) / 46, atol=0.01)
 
 
+@pytest.mark.slow
 def test_one_parameter_matches_quadrature_where_indeterminacy_cuts_the_posterior_off():
     series = autoregression(0.5, 1 / (1.1 - 0.5), 12, seed=0)
 
@@ -303,22 +305,10 @@ def test_a_likelihood_with_only_forward_derivatives_is_sampled():
     assert_draws_match(posterior, "x", x, np.exp(-(x**4) - (x - 1) ** 2 / 2))
 
 
-def test_a_changed_global_or_prior_is_seen():
-    data = [1.0]
-
-    def likelihood(p):
-        return -((p["x"] - data[0]) ** 2) / 2
-
-    modes = []
-    for data[0], mean in ((1.0, 0.0), (3.0, 0.0), (3.0, 1.0)):
-        modes.append(jh.estimate(likelihood, {"x": dist.Normal(mean, 1)}, draws=0).mode["x"])
-    assert_allclose(modes, [0.5, 1.5, 2], atol=1e-5)
-
-
 def test_the_log_posterior_is_a_density_of_the_position():
     density = jh.LogPosterior(lambda p: 3 * jnp.log(p["x"]), {"x": dist.Beta(2, 2)})
     positions = np.linspace(-20, 20, 4001)[:, None]
-    total = integrate.trapezoid(np.exp(jax.jit(jax.vmap(density))(positions)), positions[:, 0])
+    total = integrate.trapezoid(np.exp(jh.jit(jax.vmap(density))(positions)), positions[:, 0])
     assert_allclose(total, special.beta(5, 2) / special.beta(2, 2), rtol=1e-10)
     assert_allclose(density.parameters(density.position({"x": 0.3}))["x"], 0.3)
 
@@ -387,6 +377,19 @@ def test_determinacy_is_judged_right_however_near_its_edge():
         return jh.jacobians(jh.equilibrium(Fisher(phi)), ["demand"], horizon=60)["pi"]["demand"][0, 0]
 
     phi = np.array([0.5, 0.99, 0.99999, -0.999, 1.00001, 1.01, -1.001])
-    found = jax.jit(jax.vmap(response))(phi)
+    found = jh.jit(jax.vmap(response))(phi)
     assert np.isnan(found[:4]).all()
     assert_allclose(found[4:], 1 / phi[4:])
+
+
+def test_a_changed_global_or_prior_is_seen():
+    """It comes last, since it drops the programs that other tests share."""
+    data = [1.0]
+
+    def likelihood(p):
+        return -((p["x"] - data[0]) ** 2) / 2
+
+    modes = []
+    for data[0], mean in ((1.0, 0.0), (3.0, 0.0), (3.0, 1.0)):
+        modes.append(jh.estimate(likelihood, {"x": dist.Normal(mean, 1)}, draws=0).mode["x"])
+    assert_allclose(modes, [0.5, 1.5, 2], atol=1e-5)

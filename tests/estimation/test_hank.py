@@ -74,6 +74,7 @@ def test_a_passive_rule_is_refused(solved, phi, determinate):
             jh.jacobians(changed, SHOCKS, horizon=HORIZON)
 
 
+@pytest.mark.slow
 def test_the_mode_recovers_the_shocks(responses):
     data = simulated(responses, 150)
     posterior = jh.estimate(

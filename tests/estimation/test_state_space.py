@@ -93,7 +93,7 @@ def gaps(full):
     return data
 
 
-@jax.jit
+@jh.jit
 @jax.value_and_grad
 def likelihood(parameters, data):
     solved, series = jh.equilibrium(Asset(memory=parameters[1])), {"stock": data[:, 0], "price": data[:, 1]}
@@ -120,7 +120,7 @@ def test_second_derivatives_match_differences_of_the_first(request, sample):
     assert_allclose(curvature(point, data), differences, rtol=1e-6)
 
 
-curvature = jax.jit(jax.jacfwd(lambda point, data: likelihood(point, data)[1]))
+curvature = jh.jit(jax.jacfwd(lambda point, data: likelihood(point, data)[1]))
 
 
 def test_a_fixed_economy_is_not_solved_again_at_each_call(solved, responses, gaps):
@@ -128,7 +128,7 @@ def test_a_fixed_economy_is_not_solved_again_at_each_call(solved, responses, gap
         return lambda rho: jh.log_likelihood(source, shocks_of(rho), gaps, measurement_sd=NOISE, horizon=HORIZON)
 
     assert "= lu " not in str(jax.make_jaxpr(of(solved))(0.8))
-    batch = jax.jit(jax.vmap(of(solved)))(jnp.array([0.8, 1.0]))
+    batch = jh.jit(jax.vmap(of(solved)))(jnp.array([0.8, 1.0]))
     assert_allclose([batch[0], of(solved)(0.8), of(responses)(0.8)], kalman(gaps)[0], rtol=1e-9)
     assert np.isnan(batch[1])
 
@@ -162,7 +162,7 @@ def test_smoothing_is_differentiable(responses, gaps):
         return jh.smooth(responses, shocks_of(rho), gaps, measurement_sd=NOISE).shocks["supply"][1]
 
     expected = (kalman(gaps, rho=0.8 + 1e-5)[1] - kalman(gaps, rho=0.8 - 1e-5)[1])[2, 0] / 2e-5
-    assert_allclose(jax.jit(jax.grad(level))(0.8), expected, rtol=1e-5)
+    assert_allclose(jh.jit(jax.grad(level))(0.8), expected, rtol=1e-5)
 
 
 def test_responses_and_shares_of_variance_match_the_state_space(responses):

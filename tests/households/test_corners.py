@@ -1,6 +1,5 @@
 """Results scale with the unit of account, a zero gives the limit of tiny numbers, and corners get their true cause."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -19,7 +18,7 @@ def two_incomes(method, poor=0.3, *, gamma=2.0, unit=1.0, low=0.0, r=0.02):
     return jh.stationary(household, {"r": r, "w": unit}, method=method)
 
 
-@jax.jit
+@jh.jit
 def in_units(people, unit):
     levels = [
         m.mean(people, "assets"),

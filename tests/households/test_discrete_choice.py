@@ -20,6 +20,7 @@ def people():
 
 
 @pytest.mark.parametrize("name", ["participation", "participation_with_jumps"])
+@pytest.mark.reference
 def test_levels_and_policies_match_the_reference(name):
     case = RICHER[name]
     found = jh.stationary(participation(case["calibration"]["taste_scale"]), WAGES)
@@ -72,11 +73,11 @@ def test_gradients_count_those_who_cross_a_jump(taste_scale):
         return jnp.array([found["savings"], found["consumption"], found["option"]])
 
     wide = (totals(1.02, 1600) - totals(0.98, 1600)) / 0.04
-    forward = jax.jacfwd(totals)(1.0)
+    forward = jh.jit(jax.jacfwd(totals))(1.0)
     assert_allclose(forward[:2], wide[:2], rtol=0.05)
     # In the long run income and substitution effects on work cancel. Each is about 0.55.
     assert_allclose(forward[2], wide[2], atol=0.05 * 0.55)
-    assert_allclose(jax.grad(lambda w: totals(w)[0])(1.0), forward[0], rtol=1e-7)
+    assert_allclose(jh.jit(jax.grad(lambda w: totals(w)[0]))(1.0), forward[0], rtol=1e-7)
 
 
 def test_the_logit_has_the_derivatives_of_a_log_sum():
@@ -91,7 +92,7 @@ def test_the_logit_has_the_derivatives_of_a_log_sum():
         scaled = worth.ravel()[::2] / scale
         return jnp.append(jax.nn.softmax(scaled), scale * jax.nn.logsumexp(scaled))
 
-    found, expected = (jax.jit(jax.hessian(f, argnums=(0, 1)))(worth, 0.4) for f in (ours, plain))
+    found, expected = (jh.jit(jax.hessian(f, argnums=(0, 1)))(worth, 0.4) for f in (ours, plain))
     jax.tree.map(lambda x, y: assert_allclose(x, y, atol=1e-12), found, expected)
 
 
@@ -133,6 +134,7 @@ def retiring(case):
     return jh.LifeCycle(choice, survival=[1.0] * (case["ages"] - 1) + [0.0])
 
 
+@pytest.mark.reference
 def test_retirement_matches_its_closed_form():
     case = RICHER["retirement"]
     everyone = jh.stationary(retiring(case["calibration"]), {"r": 0.0, "w": 20.0})
@@ -158,7 +160,7 @@ def test_a_life_with_choices_can_be_followed_and_differentiated():
         m.autocorrelation(panel, "option", horizon=2), m.autocorrelation(everyone, "option", horizon=2), atol=0.015
     )
     assert 0 < m.mpc(everyone) < 1
-    slope = jax.grad(lambda w: m.mean(solved(w), "savings"))(1.0)
+    slope = jh.jit(jax.grad(lambda w: m.mean(solved(w), "savings")))(1.0)
     assert_allclose(slope, (m.mean(solved(1.02), "savings") - m.mean(solved(0.98), "savings")) / 0.04, rtol=0.05)
 
 
@@ -200,7 +202,7 @@ def test_a_batch_reports_each_member():
         found = jh.stationary(participation(taste_scale, 100), WAGES)
         return found.status, found.totals()["option"]
 
-    status, share = jax.vmap(work)(jnp.array([0.3, -1.0]))
+    status, share = jh.jit(jax.vmap(work))(jnp.array([0.3, -1.0]))
     assert status.tolist() == [jh.Status.OK, jh.Status.INVALID_INPUT] and np.isnan(share[1])
     assert_allclose(share[0], RICHER["participation"]["converged"]["work"], rtol=2e-3)
 

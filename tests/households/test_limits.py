@@ -80,7 +80,7 @@ def test_a_gradient_in_the_limit_is_right_wherever_that_lies_in_its_cell(method)
     def savings(limit, risk):
         return jh.stationary(borrower(risk, COARSE, limit=limit), PRICES, method=method).totals()["savings"]
 
-    slopes = jax.jit(jax.vmap(jax.grad(savings), (0, None)))
+    slopes = jh.jit(jax.vmap(jax.grad(savings), (0, None)))
     for risk in RISKS:
         truth = jnp.subtract(*(starting_at(x, risk).totals()["savings"] for x in (-0.7, -0.8))) / 0.1
         assert_allclose(slopes(THROUGH_A_CELL, risk), truth, rtol=0.01)
@@ -113,7 +113,7 @@ def test_limits_that_move_apart_have_derivatives_only_on_narrow_cells():
     limits, fine = jnp.array([-0.2, 0.5]), jh.grids.refined(COARSE, [-0.2, 0.5])
     assert solve(COARSE).derivative_status == jh.Status.NOT_DIFFERENTIABLE
     assert solve(fine).derivative_status == jh.Status.OK
-    slopes = jax.jit(jax.grad(savings, (1, 2)))
+    slopes = jh.jit(jax.grad(savings, (1, 2)))
     in_limits, in_wage = slopes(COARSE, limits, 1.0)
     assert np.all(np.isnan(in_limits))
     with pytest.warns(RuntimeWarning, match="too wide for a derivative"):
@@ -131,8 +131,8 @@ def test_an_equilibrium_has_a_gradient_in_one_limit_and_in_beta_beside_several()
         return jh.equilibrium(jh.Huggett(household), method=jh.Lottery()).values["r"]
 
     ends = [jh.equilibrium(jh.Huggett(saver(jh.grids.power(x, 80.0, 400)))).values["r"] for x in (-0.74, -0.76)]
-    assert_allclose(jax.jit(jax.grad(rate))(-0.75), (ends[0] - ends[1]) / 0.02, rtol=0.05)
-    assert jax.jit(jax.grad(rate, 1))(jnp.array([-0.75, -0.5]), 0.95) < 0
+    assert_allclose(jh.jit(jax.grad(rate))(-0.75), (ends[0] - ends[1]) / 0.02, rtol=0.05)
+    assert jh.jit(jax.grad(rate, 1))(jnp.array([-0.75, -0.5]), 0.95) < 0
 
 
 @pytest.mark.slow
@@ -142,8 +142,9 @@ def test_a_path_has_derivatives_in_its_limits_only_on_narrow_cells():
 
     grids = COARSE, jh.grids.refined(COARSE, [-0.75, -0.7])
     coarse, fine = (jh.stationary(saver(grid, limit=-0.75), PRICES, method=jh.Lottery()) for grid in grids)
-    assert np.isnan(jax.grad(savings)(-0.7, coarse))
-    assert_allclose(jax.grad(savings)(-0.7, fine), (savings(-0.69, fine) - savings(-0.71, fine)) / 0.02, rtol=0.05)
+    slope = jh.jit(jax.grad(savings))
+    assert np.isnan(slope(-0.7, coarse))
+    assert_allclose(slope(-0.7, fine), (savings(-0.69, fine) - savings(-0.71, fine)) / 0.02, rtol=0.05)
     with pytest.raises(jh.SolveError, match=r"too wide for a derivative in it.*grids\.refined"):
         jh.transition(coarse, {"limit": [-0.7, -0.75]}, horizon=4, linear=True)
 
@@ -156,7 +157,7 @@ def test_a_life_cycle_has_a_gradient_in_its_one_limit():
 
     fine = jh.grids.refined(COARSE, -0.8)
     truth = [(savings(x + 0.02, fine) - savings(x - 0.02, fine)) / 0.04 for x in THROUGH_A_CELL]
-    assert_allclose(jax.jit(jax.vmap(jax.grad(savings), (0, None)))(THROUGH_A_CELL, COARSE), truth, rtol=0.03)
+    assert_allclose(jh.jit(jax.vmap(jax.grad(savings), (0, None)))(THROUGH_A_CELL, COARSE), truth, rtol=0.03)
 
 
 @pytest.mark.slow
@@ -264,7 +265,7 @@ def test_a_credit_crunch_lowers_the_rate_and_output_and_the_rate_overshoots():
 def test_a_hard_edge_has_no_derivative_in_the_limit_and_a_smooth_one_has(method):
     income, grid = jh.rouwenhorst(4, persistence=0.9, sd=0.5).levels(), jh.grids.geometric(-1.5, 60.0, 150, pivot=2.0)
 
-    @jax.jit
+    @jh.jit
     def moments(limit):
         household = jh.ConsumptionSaving(beta=0.95, gamma=2.0, income=income, grid=grid, limit=limit)
         people, m = jh.stationary(household, {"r": 0.02, "w": 1.0}, method=method), jh.moments
@@ -273,7 +274,7 @@ def test_a_hard_edge_has_no_derivative_in_the_limit_and_a_smooth_one_has(method)
         smooth = m.group_size(people, lambda p: jax.nn.sigmoid(-p["assets"] / 0.2))
         return jax.numpy.stack([*hard, smooth, m.mean(people, "assets", where=income.states[:, None] > 1)])
 
-    value, slope = jax.jvp(moments, (-0.53,), (1.0,))
+    value, slope = jh.jit(lambda limit: jax.jvp(moments, (limit,), (1.0,)))(-0.53)
     assert np.all(np.isfinite(value)) and np.all(np.isnan(slope[:3]))
     assert np.isnan(slope[3]) if isinstance(method, jh.Lottery) else slope[3] < 0
     np.testing.assert_allclose(slope[4:], (moments(-0.43) - moments(-0.63))[4:] / 0.2, rtol=0.05)

@@ -115,4 +115,4 @@ def test_a_dynasty_is_differentiable():
     def wealth(inherited):
         return jh.stationary(dynasty(inherited=inherited), PRICES).totals()["assets"]
 
-    assert_allclose(jax.grad(wealth)(0.9), (wealth(0.9 + 1e-6) - wealth(0.9 - 1e-6)) / 2e-6, rtol=1e-6)
+    assert_allclose(jh.jit(jax.grad(wealth))(0.9), (wealth(0.9 + 1e-6) - wealth(0.9 - 1e-6)) / 2e-6, rtol=1e-6)

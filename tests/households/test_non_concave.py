@@ -62,13 +62,14 @@ def test_a_floor_matches_a_search(floor):
 
 @pytest.mark.slow
 def test_gradients_under_a_floor_are_right_or_refused():
-    @jax.jit
+    @jh.jit
     def assets(floor, w):
         household = jh.ConsumptionSaving(beta=0.96, gamma=2.0, income=two_incomes(0.1), grid=GRID, floor=floor)
         people = jh.stationary(household, {"r": 0.02, "w": w})
         return m.mean(people, "assets"), people.derivative_status
 
-    slopes, statuses = zip(*(jax.jacfwd(assets, 1, has_aux=True)(x, 1.0) for x in (0.05, 0.15, 0.3)), strict=True)
+    with_status = jh.jit(jax.jacfwd(assets, 1, has_aux=True))
+    slopes, statuses = zip(*(with_status(x, 1.0) for x in (0.05, 0.15, 0.3)), strict=True)
     assert statuses == (jh.Status.OK, jh.Status.OK, jh.Status.NOT_DIFFERENTIABLE) and np.isnan(slopes[2])
     assert_allclose(slopes[:2], [(assets(x, 1.02)[0] - assets(x, 0.98)[0]) / 0.04 for x in (0.05, 0.15)], rtol=0.05)
 
@@ -97,6 +98,7 @@ def kinked(spread=0.06):
     return jh.ConsumptionSaving(beta=0.95, gamma=2.0, income=income, grid=grid, borrowing_spread=spread)
 
 
+@pytest.mark.reference
 def test_a_kinked_rate_matches_the_reference():
     people, case = jh.stationary(kinked(), PRICES), RICHER["kinked_rate"]["converged"]
     assert_allclose(m.mean(people, "savings"), case["A"], rtol=2e-3)
@@ -127,6 +129,7 @@ def recursive(gamma=8.0, eis=1.5, nodes=300, **others):
 
 
 @pytest.mark.parametrize("method", [jh.Lottery(), pytest.param(jh.DEGM(), marks=pytest.mark.slow)])
+@pytest.mark.reference
 def test_epstein_zin_matches_the_reference(method):
     people, case = jh.stationary(recursive(), PRICES, method=method), RICHER["epstein_zin"]["converged"]
     assert_allclose(m.mean(people, "savings"), case["A"], rtol=1.5e-3)
@@ -159,7 +162,7 @@ def test_epstein_zin_is_smooth_at_unit_elasticities():
         return m.mean(jh.stationary(recursive(x[0], x[1]), PRICES, method=jh.Lottery()), "assets")
 
     wide = [(assets(1 + 1e-2 * unit) - assets(1 - 1e-2 * unit)) / 2e-2 for unit in jnp.eye(2)]
-    assert_allclose(jax.grad(assets)(jnp.ones(2)), wide, rtol=5e-3)
+    assert_allclose(jh.jit(jax.grad(assets))(jnp.ones(2)), wide, rtol=5e-3)
 
 
 @pytest.mark.slow

@@ -184,7 +184,7 @@ def test_a_warm_glow_leaves_a_bequest():
         life = jh.LifeCycle(household, survival=[1.0, 0.0], profiles={"glow": jnp.array([0, glow])})
         return m.mean(jh.stationary(life, {}, method=LOTTERY).cohort(1), "savings")
 
-    found = jax.jit(jax.vmap(jax.value_and_grad(bequest)))(jnp.array([1.0, 0.0]))
+    found = jh.jit(jax.vmap(jax.value_and_grad(bequest)))(jnp.array([1.0, 0.0]))
     assert_allclose(found, [[0.6, 0], [4.2 / 9, 0]], atol=1e-7)
 
 

@@ -26,7 +26,7 @@ def wealth(parameters):
 def test_two_assets_in_batches_and_calibration():
     betas = np.array([0.92, 0.93, 1.2])
     single = [wealth({"beta": beta})["illiquid"] for beta in betas[:2]]
-    batch, swept = jax.vmap(wealth)({"beta": jnp.asarray(betas)})["illiquid"], jh.sweep(wealth, {"beta": betas})
+    batch, swept = jh.jit(jax.vmap(wealth))({"beta": jnp.asarray(betas)})["illiquid"], jh.sweep(wealth, {"beta": betas})
     assert_allclose([batch[:2], swept.values["illiquid"][:2]], [single] * 2, rtol=1e-8)
     assert np.isnan(batch[2]) and swept.status[2] == jh.Status.NO_STATIONARY_DISTRIBUTION
     fit = jh.calibrate(wealth, start={"beta": 0.92}, targets={"illiquid": single[1]})

@@ -24,6 +24,7 @@ def investor(kind=jh.ConsumptionSaving, returns=RETURNS, rows=(CHANCES,) * 3, lo
     return jh.RiskyShare(saver, relative_returns=jh.MarkovChain(returns, np.array(rows)))
 
 
+@pytest.mark.reference
 def test_it_matches_the_reference():
     totals = jh.stationary(investor(), PRICES).totals()
     for short, name in (("A", "savings"), ("C", "consumption"), ("risky", "risky_savings")):
@@ -69,11 +70,11 @@ def test_recursive_preferences_nest_it_and_risk_aversion_sets_the_share():
 
 @slow
 def test_gradients_and_jacobians():
-    @jax.jit
+    @jh.jit
     def risky(x):
         return m.mean(jh.stationary(investor(nodes=60, gamma=5 * x, returns=RETURNS * x**0.1), PRICES), "risky_savings")
 
-    assert jax.grad(risky)(1.0) == near(central_difference(risky, 1.0, 1e-6), rel=1e-5)
+    assert jh.jit(jax.grad(risky))(1.0) == near(central_difference(risky, 1.0, 1e-6), rel=1e-5)
     people, rates = jh.stationary(investor(nodes=60), PRICES), 1e-6 * 0.8 ** np.arange(60)
     linear = jh.jacobians(people, ["r"], horizon=60)["risky_savings"]["r"] @ rates
     change = jh.transition(people, {"r": 0.02 + rates}).values["risky_savings"] - m.mean(people, "risky_savings")

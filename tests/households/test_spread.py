@@ -52,7 +52,7 @@ def test_gradients_jacobians_and_paths_agree_with_many_lotteries():
         jacobian = jh.jacobians(people, ["borrowing_spread"], horizon=12, outputs=["savings"])["savings"]
         path = jh.transition(people, {"w": 1 - 0.1 * 0.5 ** np.arange(12)}).values
         assert_allclose(path["assets"][1:], path["savings"][:-1], atol=1e-12)
-        slopes = jax.jit(jax.vmap(jax.grad(savings)))(jnp.array([0.03, 0.08]))
+        slopes = jh.jit(jax.vmap(jax.grad(savings)))(jnp.array([0.03, 0.08]))
         return slopes, jacobian["borrowing_spread"], path["savings"] - path["assets"][0]
 
     for found, truth in zip(responses(100, jh.DEGM()), responses(2000, jh.Lottery()), strict=True):

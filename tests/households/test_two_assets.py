@@ -80,6 +80,7 @@ class Scaled(jh.Adjustment):
         return self.chi / 2 * (chosen - held) ** 2 / (held + 0.25) + self.linear * jnp.abs(chosen - held)
 
 
+@pytest.mark.reference
 def test_a_convex_cost_matches_the_reference():
     case = RICHER["convex_cost"]
     people = jh.stationary(*reference("convex_cost", CONVEX))
@@ -150,6 +151,7 @@ def test_what_cannot_be_solved_is_refused_at_once():
         jh.stationary(small(), {"r": 0.01, "w": 1.0})
 
 
+@pytest.mark.reference
 def test_random_adjustment_matches_the_reference():
     household, prices = reference("random_adjustment", RANDOM)
     people = jh.stationary(household, prices)
@@ -163,7 +165,7 @@ def test_random_adjustment_matches_the_reference():
 @slow
 def test_random_adjustment_has_the_reference_derivatives():
     household, prices = reference("random_adjustment", RANDOM)
-    slopes = jax.jacfwd(lambda r: dict(jh.stationary(household, prices | {"r_illiquid": r}).totals()))(0.04)
+    slopes = jh.jit(jax.jacfwd(lambda r: dict(jh.stationary(household, prices | {"r_illiquid": r}).totals())))(0.04)
     for short in "AB":
         expected = RICHER["random_adjustment"]["derivatives"][f"d{short}_dr_illiquid"]
         assert slopes[NAMES[short]] == near(expected, rel=0.03)
@@ -192,23 +194,23 @@ def test_jacobians_match_the_reference():
 @slow
 @pytest.mark.parametrize("chi2", [1.6, 2.0, 2.5])
 def test_reverse_gradients_match_differences(chi2):
-    @jax.jit
+    @jh.jit
     def wealth(x):
         household = small(jh.ConvexCost(chi0=0.25, chi1=2.0, chi2=chi2 * x), beta=0.93 + 0.01 * x)
         return m.mean(jh.stationary(household, PRICES), "illiquid")
 
-    assert jax.grad(wealth)(1.0) == near(central_difference(wealth, 1.0, 1e-6), rel=1e-5)
+    assert jh.jit(jax.grad(wealth))(1.0) == near(central_difference(wealth, 1.0, 1e-6), rel=1e-5)
 
 
 @slow
 def test_gradients_survive_a_state_with_no_income():
-    @jax.jit
+    @jh.jit
     def wealth(w):
         income = jh.MarkovChain([0.0, 0.8, 1.5], [[0.3, 0.6, 0.1], [0.02, 0.88, 0.1], [0.0, 0.1, 0.9]])
         household = small(dataclasses.replace(CONVEX, chi1=0.2), gamma=5.0, beta=0.9, income=income)
         return m.mean(jh.stationary(household, PRICES | {"w": w}, method=jh.Lottery(tail="truncate")), "illiquid")
 
-    assert jax.grad(wealth)(1.0) == near(central_difference(wealth, 1.0, 1e-6), rel=1e-4)
+    assert jh.jit(jax.grad(wealth))(1.0) == near(central_difference(wealth, 1.0, 1e-6), rel=1e-4)
 
 
 @slow
@@ -342,10 +344,11 @@ def test_a_life_cycle_moves_as_its_jacobian_says():
     assert np.asarray((path.values["savings"] - totals["savings"]) / 1e-7) == near(found, abs=1e-4)
 
 
+@slow
 def test_a_sharply_bent_cost_gives_one_policy_from_any_start():
     household = small(jh.ConvexCost(chi0=0.25, chi1=1.0, chi2=1.5), beta=0.9)
 
-    @jax.jit
+    @jh.jit
     def iterated(r_illiquid, start):
         prices = jax.tree.map(jnp.asarray, PRICES | {"r_illiquid": r_illiquid})
         return jax.lax.fori_loop(0, 250, lambda _, x: household.backward_step(x, prices, "linear").carried, start)

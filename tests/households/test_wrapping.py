@@ -79,7 +79,7 @@ def test_types_with_a_direct_subclass_have_moments_paths_and_derivatives(method)
         people = jh.stationary(household, PRICES, method=method)
         slope = jax.jacfwd(lambda w: jh.stationary(household, PRICES | {"w": w}, method=method).totals()["assets"])
         assert repr(people)
-        found = m.mean(people, "assets"), m.mpc(people), m.mass_at_limit(people), slope(1.0)
+        found = m.mean(people, "assets"), m.mpc(people), m.mass_at_limit(people), jh.jit(slope)(1.0)
         return np.r_[found, jh.transition(people, path).values["savings"]]
 
     together, alone = results(jh.Types(members, shares=SHARES)), SHARES @ np.stack([results(h) for h in members])
@@ -137,6 +137,7 @@ STAGED = {choice: WAGES, convex: PRICES | {"r_illiquid": 0.04}, random: PRICES |
 TRUNCATE = jh.Lottery(tail="truncate")
 
 
+@slow
 def test_types_of_investors_are_each_as_they_would_be_alone():
     members = investor(0.4, TWO), investor(0.9, TWO)
     together = jh.stationary(jh.Types(members, shares=SHARES), PRICES, method=TRUNCATE)

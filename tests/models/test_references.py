@@ -6,11 +6,13 @@ import warnings
 
 import numpy as np
 import pytest
+from cases import quick_only
 
 import jaxhet as jh
 
 REFERENCE = json.loads((pathlib.Path(__file__).parents[1] / "reference" / "dynamics.json").read_text())
 KRUSELL_SMITH, HANK, PAPER = (REFERENCE[name] for name in ("krusell_smith", "one_asset_hank", "investment_risk"))
+RESPONSES = [KRUSELL_SMITH["tfp_shock"]["linear"], *KRUSELL_SMITH["tfp_shock"]["nonlinear"]]
 DATES = np.arange(300)
 DISASTERS = {"delta": jh.Shock(sd=0.004923, third_moment=1.8755e-6)}
 
@@ -25,6 +27,7 @@ def krusell_smith():
 
 
 @pytest.mark.accelerator
+@pytest.mark.reference
 def test_krusell_smith_jacobians(krusell_smith):
     np.testing.assert_allclose(krusell_smith.values["K"], KRUSELL_SMITH["steady_state"]["K"], rtol=1e-8)
     found, expected = jh.jacobians(krusell_smith.population, ["r", "w"]), KRUSELL_SMITH["household_jacobians"]
@@ -34,8 +37,9 @@ def test_krusell_smith_jacobians(krusell_smith):
             np.testing.assert_allclose(found[outcome][price][entries], expected[f"{letter}_{price}"], 0, 1e-6)
 
 
-@pytest.mark.parametrize("case", [KRUSELL_SMITH["tfp_shock"]["linear"], *KRUSELL_SMITH["tfp_shock"]["nonlinear"]])
+@pytest.mark.parametrize("case", quick_only(RESPONSES, *RESPONSES[:2]))
 @pytest.mark.accelerator
+@pytest.mark.reference
 def test_krusell_smith_responses(krusell_smith, case):
     tfp = krusell_smith.economy.productivity * (1 + case["size"] * 0.8**DATES)
     path = jh.transition(krusell_smith, {"productivity": tfp}, linear=case is KRUSELL_SMITH["tfp_shock"]["linear"])
@@ -49,7 +53,9 @@ def hank():
     return jh.equilibrium(jh.models.one_asset_hank())
 
 
-@pytest.mark.parametrize("kind", [pytest.param("linear", marks=pytest.mark.slow), "nonlinear"])
+@pytest.mark.parametrize("kind", ["linear", "nonlinear"])
+@pytest.mark.reference
+@pytest.mark.slow
 def test_hank_responses(hank, kind):
     for name in ("w", "r", "C", "N"):
         np.testing.assert_allclose(hank.values[name], HANK["steady_state"][name], rtol=1e-3)
@@ -58,6 +64,11 @@ def test_hank_responses(hank, kind):
         response = (path.values[name] - hank.values[name])[np.array(HANK["monetary_shock"]["horizons"])]
         np.testing.assert_allclose(response, expected, rtol=0, atol=1e-4 * np.abs(expected).max())
     np.testing.assert_allclose(path.values["goods_market"], 0, atol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["linear", "nonlinear"])
+def test_hank_with_a_passive_rule_has_no_path(kind):
     passive = jh.equilibrium(jh.models.one_asset_hank(phi=0.8))
     path = jh.transition(passive, {"rstar": 0.005 - 0.0025 * 0.61**DATES}, linear=kind == "linear", throw=False)
     assert path.status == jh.Status.MANY_STABLE_SOLUTIONS

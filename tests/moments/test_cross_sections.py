@@ -163,7 +163,7 @@ def test_after_a_failed_solve_every_moment_and_derivative_is_nan(method):
             "mpc": m.mpc(failed),
         }
 
-    values, derivatives = jax.jit(lambda x: jax.jvp(moments, (x,), (x,)))(jnp.nan)
+    values, derivatives = jh.jit(lambda x: jax.jvp(moments, (x,), (x,)))(jnp.nan)
     assert all(np.isnan(values[name]) and np.isnan(derivatives[name]) for name in values), (values, derivatives)
 
 

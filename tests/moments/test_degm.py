@@ -52,7 +52,7 @@ def test_quantiles_invert_the_cdf_and_stop_on_the_atom():
     [{}, pytest.param({"beta": 0.975, "gamma": 2.0, "persistence": 0.9}, marks=pytest.mark.slow)],
     ids=["standard", "other"],
 )
-@pytest.mark.parametrize("name", ["assets", "consumption"])
+@pytest.mark.parametrize("name", ["assets", pytest.param("consumption", marks=pytest.mark.slow)])
 def test_autocorrelations_and_transitions_are_within_three_tenths_of_a_point(name, changes):
     agree(lambda p: m.autocorrelation(p, name, horizon=[1, 2, 15]), atol=0.003, **changes)
     agree(
@@ -96,6 +96,6 @@ def test_quantiles_and_mobility_have_useful_derivatives():
             ]
         )
 
-    with_slope, beta, step = jax.jit(lambda beta: jax.jvp(moments, (beta,), (1.0,))), STANDARD["beta"], 1e-4
+    with_slope, beta, step = jh.jit(lambda beta: jax.jvp(moments, (beta,), (1.0,))), STANDARD["beta"], 1e-4
     differences = (with_slope(beta + step)[0] - with_slope(beta - step)[0]) / (2 * step)
     assert_allclose(with_slope(beta)[1], differences, rtol=0.02)

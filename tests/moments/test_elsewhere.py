@@ -63,7 +63,7 @@ def test_stationary_masses_have_exact_derivatives_and_batch():
     def with_derivatives(p):
         return second_state(p), jax.grad(second_state)(p), jax.jacfwd(jax.grad(second_state))(p)
 
-    found = np.array(jax.jit(jax.vmap(with_derivatives))(jnp.array([0.1, -0.1])))
+    found = np.array(jh.jit(jax.vmap(with_derivatives))(jnp.array([0.1, -0.1])))
     assert_allclose(found[:, 0], [0.25, 1.875, -9.375])
     assert np.all(np.isnan(found[:, 1]))
 
@@ -92,7 +92,7 @@ def test_a_generator_is_differentiable():
         people = m.from_generator(jnp.array([[-rate, rate], [0.3, -0.3]]), {"x": [0.0, 1.0]}, step=0.5, max_rate=1.0)
         return m.autocorrelation(people, "x", horizon=2)
 
-    assert_allclose(jax.jit(jax.value_and_grad(persistence))(0.2), [np.exp(-0.5), -np.exp(-0.5)])
+    assert_allclose(jh.jit(jax.value_and_grad(persistence))(0.2), [np.exp(-0.5), -np.exp(-0.5)])
 
 
 @pytest.mark.parametrize(

@@ -190,7 +190,7 @@ def test_derivatives_agree_with_central_differences():
             ]
         )
 
-    @jax.jit
+    @jh.jit
     def with_gradient(beta, direction):
         values, pull_back = jax.vjp(moments, beta)
         return values, pull_back(direction)[0]

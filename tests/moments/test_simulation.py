@@ -91,6 +91,7 @@ def test_the_table_has_a_row_for_each_living_household_and_date():
     assert_allclose(table[table.agent == 5].consumption, sample["consumption"][:, 5])
 
 
+@pytest.mark.slow
 def test_levels_under_permanent_income():
     shocks = {"transitory": jh.gauss_hermite(2, sd=0.2).levels(), "permanent": jh.gauss_hermite(2, sd=0.08).levels()}
     household = PermanentIncome(beta=0.97, gamma=2.0, grid=GRID, death=0.1, growth=1.02, trend=1.0, **shocks)

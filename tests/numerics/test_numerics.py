@@ -17,7 +17,7 @@ from jaxhet.numerics.linear.krylov import Preconditioner, reduce_residual, solve
 from jaxhet.numerics.linear.stencil import Stencil
 from jaxhet.numerics.roots import find_root
 
-unjitted, interpolate = interpolate, jax.jit(interpolate, static_argnames=("kind", "monotone", "cdf"))
+unjitted, interpolate = interpolate, jh.jit(interpolate, static_argnames=("kind", "monotone", "cdf"))
 
 
 @pytest.mark.parametrize("nodes", [2, 3, 5, 17, 18, 100])
@@ -28,7 +28,7 @@ def test_locate_matches_searchsorted(nodes):
     obvious = [
         np.clip(np.searchsorted(k, q, side="right") - 1, 0, nodes - 2) for k, q in zip(knots, queries, strict=True)
     ]
-    np.testing.assert_array_equal(jax.jit(locate)(knots, queries), obvious)
+    np.testing.assert_array_equal(jh.jit(locate)(knots, queries), obvious)
 
 
 @pytest.mark.parametrize("kind", ["linear", "cubic"])
@@ -64,7 +64,7 @@ def test_tiny_increments_leave_derivatives_finite(kind):
     def curve(values):
         return interpolate(jnp.arange(7.0), values, jnp.array([0.5, 3.5]), kind, cdf=True).sum()
 
-    derivatives = jax.jit(lambda values: (jax.grad(curve)(values), jax.hessian(curve)(values)))
+    derivatives = jh.jit(lambda values: (jax.grad(curve)(values), jax.hessian(curve)(values)))
     for tiny in (0.0, 1e-110, 1e-154, 1e-278):
         assert all(np.all(np.isfinite(x)) for x in derivatives(jnp.array([0, tiny, 2 * tiny, 0.5, 1, 1, 1])))
 
@@ -79,7 +79,7 @@ def test_utility_is_smooth_through_log():
 
 
 def test_linear_solve_never_passes_off_a_stall_as_an_answer():
-    solve = jax.jit(lambda matrix, rhs: solve_linear(lambda x: matrix @ x, lambda: Preconditioner(lambda x: x), rhs))
+    solve = jh.jit(lambda matrix, rhs: solve_linear(lambda x: matrix @ x, lambda: Preconditioner(lambda x: x), rhs))
     assert np.all(np.isnan(solve(np.roll(np.eye(50), 1, axis=0), np.eye(50)[0])))
     matrix = np.eye(50) + np.random.default_rng(0).normal(size=(50, 50)) / 20
     for size in (0.0, 1e-200, 1.0):
@@ -89,7 +89,7 @@ def test_linear_solve_never_passes_off_a_stall_as_an_answer():
 def dense(operator, shape):
     size = np.prod(shape)
     return (
-        np.asarray(jax.jit(lambda x: jax.lax.map(operator, x))(jnp.eye(size).reshape(size, *shape))).reshape(size, -1).T
+        np.asarray(jh.jit(lambda x: jax.lax.map(operator, x))(jnp.eye(size).reshape(size, *shape))).reshape(size, -1).T
     )
 
 
@@ -128,7 +128,7 @@ def test_preconditioners_nearly_invert_their_operator(cpu, kind, monkeypatch):
                 operator, stencil.preconditioner(transpose=transpose), rhs, jnp.linalg.norm(rhs), 1e-10, 18
             )[0]
 
-        found = jax.jit(solve)((exact @ np.sin(np.arange(160.0) / 9)).reshape(targets.shape))
+        found = jh.jit(solve)((exact @ np.sin(np.arange(160.0) / 9)).reshape(targets.shape))
         assert_allclose(found.ravel(), np.sin(np.arange(160.0) / 9), atol=1e-7)
 
 
@@ -139,7 +139,7 @@ def test_a_derivative_kept_as_a_band_is_the_derivative(kind, nodes):
     knots, values = np.cumsum(rng.uniform(0.1, 1, (2, nodes)), axis=1), np.cumsum(rng.uniform(0.01, 1, nodes))
     point = knots, values, rng.uniform(-1, knots.max() + 1, 40)
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @functools.partial(jh.jit, static_argnums=0)
     def derivatives(banded):
         def curve(*point):
             return unjitted(*point, Reused(kind) if banded else kind)
@@ -160,13 +160,13 @@ def test_a_search_keeps_what_it_found_at_its_best_point_and_passes_constants_on(
         assert root.found["constant"] is constant and root.found["name"] == "text"
         return root.found["square"]
 
-    assert_allclose(jax.jit(search)(jnp.arange(3)), 4, rtol=1e-10)
+    assert_allclose(jh.jit(search)(jnp.arange(3)), 4, rtol=1e-10)
 
 
 def root_of(function, guess, low=-np.inf, high=np.inf):
     guess = jnp.atleast_1d(jnp.asarray(guess))
     bounds = jnp.full_like(guess, low), jnp.full_like(guess, high)
-    return jax.jit(lambda: find_root(lambda x, nothing, _: (function(x), nothing, None), guess, *bounds, None)[0])()
+    return jh.jit(lambda: find_root(lambda x, nothing, _: (function(x), nothing, None), guess, *bounds, None)[0])()
 
 
 def test_a_root_outside_the_bounds_is_not_bracketed():
@@ -209,9 +209,7 @@ def test_awkward_roots(function, guess, expected):
 def test_a_far_guess_does_not_loosen_the_tolerance(function, expected):
     guesses = np.exp(np.random.default_rng(0).uniform(-7, 7, (200, len(expected))))
     bounds = jnp.zeros(len(expected)), jnp.full(len(expected), jnp.inf)
-    roots = jax.jit(jax.vmap(lambda x: find_root(lambda x, *_: (function(x), None, None), x, *bounds, None)[0]))(
-        guesses
-    )
+    roots = jh.jit(jax.vmap(lambda x: find_root(lambda x, *_: (function(x), None, None), x, *bounds, None)[0]))(guesses)
     assert np.all(np.abs(roots.point[roots.converged] - np.array(expected)) < 1e-7)
     assert np.isnan(expected[0]) or np.mean(roots.converged) > 0.5  # the rest start where it is flat, or overflows
 
@@ -239,4 +237,4 @@ def test_implicit_rule_nests():
     def cube_root(a):
         return implicit(lambda x, a: x**3 - a, jax.lax.stop_gradient(jnp.cbrt(a)), a)
 
-    assert_allclose(jax.grad(jax.jacfwd(jax.grad(cube_root)))(jnp.array(8.0)), 10 / 27 * 8 ** (-8 / 3))
+    assert_allclose(jh.jit(jax.grad(jax.jacfwd(jax.grad(cube_root))))(jnp.array(8.0)), 10 / 27 * 8 ** (-8 / 3))

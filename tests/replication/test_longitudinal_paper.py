@@ -7,6 +7,7 @@ import pathlib
 import jax
 import numpy as np
 import pytest
+from cases import quick_only
 
 import jaxhet as jh
 from jaxhet.models.longitudinal import overlapping_generations, return_risk
@@ -153,9 +154,22 @@ def published_cases():
             yield economy, entry.get("n_a", 5000), name, target
 
 
+QUICK = {
+    "infinite": ("mean_wealth", "top_1_share_pct", "bottom_quintile_autocorr_c_2_pct", "d1_d1_9_pct"),
+    "olg": ("mean_wealth", "autocorr_a_35_40_pct"),
+}
+
+
+def marks_of(economy, nodes, name):
+    together = pytest.mark.xdist_group(f"{economy}{nodes}")
+    if nodes != 1000:
+        return [pytest.mark.slow, together]
+    return [pytest.mark.reference] + [pytest.mark.slow, together] * (name not in QUICK[economy])
+
+
 def as_parameters(entries):
     return [
-        pytest.param(*entry, id=f"{entry[0]}.{entry[2]}@{entry[1]}", marks=[pytest.mark.slow] * (entry[1] != 1000))
+        pytest.param(*entry, id=f"{entry[0]}.{entry[2]}@{entry[1]}", marks=marks_of(*entry[:3]))
         for entry in sorted(entries, key=lambda entry: (entry[1] != 1000, *entry[:2]))
     ]
 
@@ -189,7 +203,7 @@ SIMULATED = {
 }
 
 
-@pytest.mark.parametrize("name", REFERENCE["monte_carlo"]["values"])
+@pytest.mark.parametrize("name", quick_only(REFERENCE["monte_carlo"]["values"], "olg.autocorr_a_35_40_pct"))
 def test_simulated_reference_value(name):
     economy, entry = name.partition(".")[0], REFERENCE["monte_carlo"]["values"][name]
     people = solved(economy, 1000).cohort(15) if economy == "olg" else solved(economy, 1000)

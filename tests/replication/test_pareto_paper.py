@@ -62,7 +62,7 @@ def derivatives():
         gross = 1 + solved.values["r"]
         return jnp.array([gross, solved.population.tail.exponent, gross * solved.values["K"]])
 
-    return jax.jit(jax.jacrev(outcomes))(jnp.array([0.0927, 0.7286, 0.025])).T
+    return jh.jit(jax.jacrev(outcomes))(jnp.array([0.0927, 0.7286, 0.025])).T
 
 
 def patience_limit(name):
@@ -139,9 +139,11 @@ def ks_consumption():
 
 def ks_exponent_slope():
     people = ks_at_fixed_rate()
-    return jax.grad(lambda r: read_as(with_parameters(unsolved(people), {"inputs.r": r}), "pareto").tail.exponent)(
-        FIXED_R
-    )
+
+    def exponent(r):
+        return read_as(with_parameters(unsolved(people), {"inputs.r": r}), "pareto").tail.exponent
+
+    return jh.jit(jax.grad(exponent))(FIXED_R)
 
 
 def unsolved(people):
@@ -199,13 +201,23 @@ RANDOM_GROWTH = {
 }
 
 COMPUTED = {"closed_form": CLOSED_FORM, "krusell_smith": KRUSELL_SMITH, "random_growth": RANDOM_GROWTH}
-SLOW = ("N8000", "converged", "_top1000_N1000", "by_d_q", "by_d_phi", "by_d_p")
+LONG = ("N8000", "converged", "_top1000_N1000", "by_d_q", "by_d_phi", "by_d_p")
+QUICK = {
+    "closed_form": ("R", "zeta", "distribution_top10_N10", "published_top_shares_pct"),
+    "krusell_smith": ("published_zeta",),
+    "random_growth": ("published_zeta", "published_top_shares_N100"),
+}
+
+
+def marks_of(case, name):
+    slow = [pytest.mark.slow, pytest.mark.xdist_group(case)]
+    return slow if name.endswith(LONG) else [pytest.mark.reference] + slow * (name not in QUICK[case])
 
 
 @pytest.mark.parametrize(
     ("case", "name"),
     [
-        pytest.param(case, name, marks=[pytest.mark.slow] * name.endswith(SLOW))
+        pytest.param(case, name, marks=marks_of(case, name))
         for case, entries in REFERENCE["cases"].items()
         for name in entries["values"]
     ],

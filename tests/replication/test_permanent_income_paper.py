@@ -66,7 +66,7 @@ def capital_gradient():
     def equilibrium_capital(x):
         return jh.equilibrium(jh.models.perpetual_youth(beta=x[0] / SURVIVAL, permanent_variance=x[1])).values["K"]
 
-    return jax.jit(jax.grad(equilibrium_capital))(jnp.array([0.99, 0.04 / 11]))
+    return jh.jit(jax.grad(equilibrium_capital))(jnp.array([0.99, 0.04 / 11]))
 
 
 def income_moment_range():
@@ -155,13 +155,19 @@ BUFFER_STOCK = {
 }
 
 COMPUTED = {"aiyagari": AIYAGARI, "buffer_stock": BUFFER_STOCK}
-SLOW = ("published_table1", "converged_dK")
+LONG = ("published_table1", "converged_dK")
+QUICK = {"aiyagari": ("published_K", "converged_K", "converged_cov_c_P"), "buffer_stock": ("neutral_mean_b",)}
+
+
+def marks_of(case, name):
+    slow = [pytest.mark.slow, pytest.mark.xdist_group(case)]
+    return slow if name.startswith(LONG) else [pytest.mark.reference] + slow * (name not in QUICK[case])
 
 
 @pytest.mark.parametrize(
     ("case", "name"),
     [
-        pytest.param(case, name, marks=[pytest.mark.slow] * name.startswith(SLOW))
+        pytest.param(case, name, marks=marks_of(case, name))
         for case, entries in REFERENCE["cases"].items()
         for name in entries["values"]
     ],

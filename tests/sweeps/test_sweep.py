@@ -265,6 +265,8 @@ def test_a_checkpoint_of_another_version_or_without_a_manifest_is_refused(finish
         sweep(annuity, {"beta": BETAS}, checkpoint=tmp_path)
 
 
+@pytest.mark.usage
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_equals_an_unbroken_sweep(tmp_path):
     distributed = pytest.importorskip("distributed")
     fuse, home, offset = tmp_path / "fuse", os.getpid(), jnp.array([1 + 1e-12])  # float32 would round it to one

@@ -84,6 +84,8 @@ def test_a_gpu_client_gives_cpu_workers_small_chunks(monkeypatch, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*has no workers")
+@pytest.mark.usage
+@pytest.mark.slow
 def test_a_chunk_that_kills_its_worker_fails_alone_and_is_solved_on_resuming(tmp_path):
     poison = tmp_path / "poison"
     poison.touch()
