@@ -69,7 +69,10 @@ def run_while(operands, *, cond_jaxpr, body_jaxpr, cond_nconsts, body_nconsts):
     return jax.lax.while_loop(lambda carried: jnp.any(going(carried[0])), advance, (operands[first:], jnp.int32(0)))
 
 
-def run_scan(operands, *, jaxpr, num_consts, num_carry, length, reverse, **_):
+def run_scan(operands, *, jaxpr, length, reverse, num_consts=0, num_carry=0, ft_in=None, **_):
+    if ft_in is not None:  # newer versions of JAX
+        num_consts, num_carry, _ = map(len, ft_in.unpack())
+
     def advance(carried, entries):
         results, count = run(jaxpr, [*operands[:num_consts], *carried[0], *entries])
         return (results[:num_carry], carried[1] + count + 1), results[num_carry:]

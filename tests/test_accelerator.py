@@ -11,7 +11,10 @@ from iterations import with_iterations
 from numpy.testing import assert_allclose
 
 import jaxhet as jh
-from jaxhet.numerics.batching import hasty_then_careful
+from jaxhet.numerics.batching import hasty_then_careful, left_behind
+from jaxhet.numerics.linear.banded import Band
+from jaxhet.numerics.linear.diffusion import _cyclic_reduction
+from jaxhet.numerics.linear.windows import Windows
 
 m = jh.moments
 METHODS = [jh.DEGM(), jh.Lottery()]
@@ -93,6 +96,44 @@ def test_only_rows_whose_hasty_attempt_fails_get_a_careful_one():
     assert groups == 3  # 34 rows, 16 at a time
     assert_allclose(jax.jit(jax.vmap(attempted))(rows[:5]), expected[:5])
     assert_allclose(jax.jit(jax.vmap(jax.vmap(attempted)))(rows.reshape(4, 25)).ravel(), expected)
+
+
+@pytest.mark.parametrize(("slow", "patient", "expected"), [(2, 0, 2), (3, 0, 0), (2, 1, 0)])
+def test_a_batch_leaves_behind_only_a_few_impatient_rows(slow, patient, expected):
+    row = np.arange(1024)
+    assert jax.vmap(left_behind)(row < slow, row >= patient).sum() == expected
+
+
+@pytest.mark.slow
+def test_rows_that_are_left_behind_get_the_answer_that_they_would_alone(monkeypatch):
+    monkeypatch.setattr("jaxhet.numerics.batching._STRAGGLERS", 4)
+    rng = np.random.default_rng(3)
+    beta, persistence = rng.uniform(0.9, 0.98, 40), rng.uniform(0, 0.98, 40)
+    jax.clear_caches()
+    together = jax.jit(jax.vmap(gini(jh.DEGM())))(beta, persistence)
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
+    jax.clear_caches()
+    assert_allclose(together, list(map(gini(jh.DEGM()), beta, persistence)), rtol=1e-8)
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize("nodes", [1, 2, 7, 12])
+def test_cyclic_reduction_solves_a_tridiagonal_system(nodes):
+    down, up, rhs = np.random.default_rng(nodes).uniform(-0.5, 0, (3, 1, nodes))
+    down[:, 0] = up[:, -1] = 0
+    matrix = np.eye(nodes) + np.diag(down[0, 1:], -1) + np.diag(up[0, :-1], 1)
+    assert_allclose(matrix @ jh.jit(_cyclic_reduction)(down, up, rhs)[0], rhs[0])
+
+
+@pytest.mark.parametrize("nodes", [4, 11])
+def test_windows_are_the_band_and_its_transpose(nodes):
+    rng = np.random.default_rng(nodes)
+    columns = rng.integers(-2, nodes - 2, (2, nodes)) + rng.permutation(6)[:, None, None]
+    band = Band(jnp.clip(columns, 0, nodes - 1).astype(np.int32), jnp.asarray(rng.normal(size=columns.shape)))
+    x, y = rng.normal(size=(2, 2, nodes))
+    moved, back, expected = jh.jit(lambda x, y: (Windows.of(band)(x), Windows.of(band).transposed(y), band(x)))(x, y)
+    assert_allclose(moved, expected)
+    assert_allclose(np.vdot(back, x), np.vdot(y, expected))
 
 
 @pytest.mark.accelerator

@@ -17,26 +17,37 @@ Result = TypeVar("Result")
 Flag = Bool[Array, ""]
 Attempt = Callable[[list[Array], Any, Any], tuple[list[Array], Flag]]
 
-# A second attempt takes this share of a batch at a time, and so costs little beside the first if few rows need it.
+# The slowest few rows of a large batch would double its time. One in so many may be left behind by each loop.
+_STRAGGLERS = 512
+# A second attempt takes one in so many rows at a time, and so costs little beside the first.
 _GROUPS = 64
 _SMALLEST_GROUP = 16
 
 
-def any_row(condition: Flag) -> Flag:
+def any_row(condition: Flag, impatient: Flag | bool = False) -> Flag:
     """`condition`. Under `vmap` on an accelerator, whether it holds in any row, as one flag for all of them.
 
     A loop on such a flag keeps one counter for the batch, and does not copy its state to hold finished rows still. Its
-    body must leave those as they are.
+    body must leave those as they are. A few `impatient` rows do not count, and so are left unfinished.
     """
-    return condition if on_cpu() else _any_row(condition)
+    return condition if on_cpu() else _any_row(condition, jnp.asarray(impatient))
+
+
+def left_behind(unfinished: Flag, impatient: Flag | bool) -> Flag:
+    """Whether this row is one of a last few, for which its batch does not wait."""
+    return jnp.asarray(False) if on_cpu() else unfinished & ~any_row(unfinished, impatient)
 
 
 @custom_vmap
-def _any_row(condition: Flag) -> Flag:
+def _any_row(condition: Flag, impatient: Flag) -> Flag:
     return condition
 
 
-_any_row.def_vmap(lambda rows, batched, condition: (_any_row(jnp.any(condition)), False))
+@_any_row.def_vmap
+def _any_row_of_batch(rows: int, batched: list[bool], condition: Array, impatient: Array) -> tuple[Flag, bool]:
+    condition = jnp.broadcast_to(condition, rows)
+    weights = jnp.where(condition, jnp.where(impatient, 1, rows), 0)
+    return _any_row(jnp.sum(weights) > rows // _STRAGGLERS, jnp.asarray(False)), False
 
 
 def member_by_member(compute: Callable[[], Result]) -> Result:
@@ -56,9 +67,9 @@ def hasty_then_careful(attempt: Callable[[Any, Any], tuple[Result, Flag]]) -> Re
     """The result of a solver that tries in haste first, and with care only if that fails.
 
     `attempt(hasty, persistent)` also says whether its result is final. If it is `persistent`, it goes on from haste to
-    care by itself, as it does alone or on a CPU. Under `vmap` on an accelerator all rows try in haste together. Those
-    that fail are then gathered into small groups, so that the rest are not computed beside them. `attempt` may close
-    over traced values, but none may carry a derivative.
+    care by itself, as it does alone or on a CPU. Under `vmap` on an accelerator all rows first try in haste together.
+    Those that fail or are left behind start again in small groups, so that the rest are not computed beside them.
+    `attempt` may close over traced values, but none may carry a derivative.
     """
     program, shapes, static = eqx.filter_make_jaxpr(attempt)(np.True_, np.True_)
     leaves, structure = jax.tree.flatten(shapes[0])
@@ -94,7 +105,7 @@ def _in_groups(at_once: Attempt, rows: int, batched: list[bool], captured: list[
         found, final = state
         (group,) = jnp.nonzero(~final, size=width, fill_value=jnp.argmin(final))
         own = [x[group] if by_row else x for x, by_row in zip(captured, batched, strict=True)]
-        careful, _ = at_once(own, np.False_, np.False_)
-        return [old.at[group].set(new) for old, new in zip(found, careful, strict=True)], final.at[group].set(True)
+        again, _ = at_once(own, np.True_, np.True_)
+        return [old.at[group].set(new) for old, new in zip(found, again, strict=True)], final.at[group].set(True)
 
     return jax.lax.while_loop(lambda state: ~jnp.all(state[1]), next_group, at_once(captured, np.True_, np.False_))[0]

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxhet.numerics.batching import left_behind
 from jaxhet.numerics.compiling import while_loop
 from jaxhet.numerics.implicit import LinearSolver, implicit
 from jaxhet.numerics.linear.krylov import UNLIMITED, Operator, reduce_residual, refine, solve_linear, squared_norm
@@ -40,6 +41,8 @@ class Effort(NamedTuple):
     """It may stop once the residual has fallen to this share of the first."""
     krylov_steps: Int[Array, ""] | int = UNLIMITED
     """It gives up after about so many."""
+    impatient: Flag | bool = False
+    """Whether it gives up once the rest of a large batch has finished."""
     looseness: float = 1.0
     """A factor on the problem's tolerance."""
 
@@ -151,6 +154,8 @@ class _Newton(NamedTuple):
         at_rounding_floor = (least <= self.acceptable) & (stalls >= 2)
         steps_left = self.effort.krylov_steps - best.krylov_steps
         done = converged | at_rounding_floor | (rejected & was_plain_step) | (steps_left <= 0)
+        abandoned = left_behind(~done & ~state.done, self.effort.impatient)
+        done |= abandoned
 
         damping = jnp.where(was_plain_step, state.damping, _next_damping(state, mismatch))
         damping = jnp.where(residual <= self.acceptable, 0, damping)
@@ -162,6 +167,7 @@ class _Newton(NamedTuple):
             norm,
             jnp.where(done | rejected, jnp.inf, forcing),
             jnp.minimum(steps_left, _MAX_KRYLOV_STEPS),
+            self.effort.impatient,
         )
         trial = state.trial + change
         trial = jnp.where(best.newton_steps < _PROJECTED_STEPS, self.problem.project(trial), trial)
@@ -178,7 +184,7 @@ class _Newton(NamedTuple):
             best=FixedPoint(
                 value=jnp.where(residual < best.residual, state.trial, best.value),
                 residual=least,
-                converged=least <= jnp.maximum(self.acceptable, goal),
+                converged=(least <= jnp.maximum(self.acceptable, goal)) & ~abandoned,
                 newton_steps=best.newton_steps + 1,
                 krylov_steps=best.krylov_steps + krylov_steps,
             ),
@@ -219,6 +225,7 @@ def _solve_affine(
         lambda _: goal,
         acceptable / tolerance / 4,
         effort.krylov_steps,
+        effort.impatient,
     )
     residual = jnp.max(_magnitudes(gap))
     rounds = 1 + jax.lax.div(steps, jnp.int32(_MAX_KRYLOV_STEPS))

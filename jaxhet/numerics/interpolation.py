@@ -18,7 +18,8 @@ from jaxhet.runtime.devices import on_cpu
 Interpolation = Literal["linear", "cubic", "pchip", "quintic"]
 
 # Comparing with 31 knots at once replaces five rounds of bisection. On a CPU that pays only for short rows, since XLA
-# would hand so long a kernel to two threads, and waking one takes longer than the work.
+# would hand so long a kernel to two threads, and waking one takes longer than the work. For a GPU it can
+# take XLA minutes to compile.
 _COUNTED_ROUNDS = 5
 _ENTRIES = jax.lax.GatherDimensionNumbers((), (0,), (0,))
 
@@ -28,8 +29,8 @@ def locate(knots: Float[Array, "*rows n"], queries: Float[Array, "*rows m"]) -> 
     knots, queries = jax.lax.stop_gradient((knots, jnp.atleast_1d(queries)))
     cells = knots.shape[-1] - 1
     rounds = (cells - 1).bit_length()
-    if rounds <= _COUNTED_ROUNDS or not on_cpu():
-        rounds = max(rounds - _COUNTED_ROUNDS, 0)
+    if rounds <= _COUNTED_ROUNDS and on_cpu():
+        rounds = 0
     stride = 1 << rounds
     passed = jnp.sum(knots[..., stride:cells:stride, None] <= queries[..., None, :], axis=-2, dtype=jnp.int32)
 
@@ -37,9 +38,9 @@ def locate(knots: Float[Array, "*rows n"], queries: Float[Array, "*rows m"]) -> 
         trial = jnp.minimum(low + (jnp.int32(stride // 2) >> done), cells - 1)
         return jnp.where(pick(knots, trial) <= queries, trial, low)
 
-    if rounds and on_cpu():
-        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(rounds), halve, stride * passed)
-    return functools.reduce(lambda low, done: halve(done, low), range(rounds), stride * passed)
+    if not on_cpu():
+        return jax.lax.optimization_barrier(functools.reduce(lambda low, k: halve(k, low), range(rounds), passed))
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(rounds), halve, stride * passed) if rounds else passed
 
 
 def pick(values: Float[Array, "*rows n"], index: Int[Array, "*rows m"], ahead: int = 0) -> Float[Array, "*rows m"]:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxhet.numerics.batching import left_behind
 from jaxhet.numerics.compiling import while_loop
 from jaxhet.numerics.linear.dense import largest_relative_gain
 from jaxhet.runtime.jaxprs import traced_once
@@ -62,6 +63,8 @@ class Pace(NamedTuple):
     """Whether to give up early, since a careful search will follow."""
     rough: Flag
     """Whether an error of `ROUGHNESS` will do."""
+    impatient: Flag
+    """Whether to give up once the rest of a large batch has finished."""
 
 
 class _Box(NamedTuple):
@@ -267,10 +270,6 @@ class _Search(NamedTuple):
     hasty: Flag
     done: Flag
 
-    @property
-    def pace(self) -> Pace:
-        return Pace(self.hasty, self.strategy.box.rough)
-
 
 class _RankTest(NamedTuple):
     """A search, followed by a finite difference in each unknown."""
@@ -311,10 +310,15 @@ class _RootFinder(NamedTuple):
     def unfinished(self, search: _Search) -> Flag:
         return ~search.done
 
+    def pace(self, search: _Search) -> Pace:
+        """What follows the search itself gets no second attempt, and so has no haste."""
+        hasty = search.hasty & ~search.done
+        return Pace(hasty, search.strategy.box.rough, hasty & ~self.persistent)
+
     def step(self, search: _Search) -> _Search:
         # Under `vmap` a row that has finished takes the step too. From NaN its solvers stop at once.
         trial = jnp.where(self.unfinished(search), search.trial, jnp.nan)
-        return self._after(search, *self.evaluate(trial, search.carried, search.pace))
+        return self._after(search, *self.evaluate(trial, search.carried, self.pace(search)))
 
     def unfinished_test(self, test: _RankTest) -> Flag:
         return self.unfinished(test.search) | (test.search.accepted & (test.column < len(test.slopes)))
@@ -326,7 +330,7 @@ class _RootFinder(NamedTuple):
         chosen = jnp.arange(len(slopes)) == column
         probe = search.best.point + chosen * _FINE * box.probe(search.best.point)
         trial = jnp.where(searching, search.trial, jnp.where(self.unfinished_test(test), probe, jnp.nan))
-        found = self.evaluate(trial, search.carried, search.pace)
+        found = self.evaluate(trial, search.carried, self.pace(search))
         slopes = jnp.where(chosen, (found[0] - search.best.value)[:, None], slopes)
         return _RankTest(_select(searching, self._after(search, *found), search), slopes, column + ~searching)
 
@@ -358,6 +362,7 @@ class _RootFinder(NamedTuple):
         too_long = search.evaluations + 1 >= jnp.where(search.hasty, 2 + 14 * unknowns, 40 + 40 * unknowns)
         invalid = jnp.any(jnp.isnan(self.box.guess))
         done = converged | at_rounding_floor | nowhere_to_go | too_long | invalid | (setbacks > most_setbacks)
+        done |= left_behind(~done & ~search.done, self.pace(search).impatient)
 
         still_far = least > max(_ROUGH_UNTIL, 1e3 * self.tolerance)
         following = _Search(
@@ -429,7 +434,7 @@ def find_root(
     margin = 0.1 * jnp.minimum(high - low, jnp.maximum(jnp.abs(jnp.clip(guess, low, high)), _SMALLEST_SCALE))
     guess = jnp.where(guess < low, low + margin, jnp.where(guess > high, high - margin, guess))
     box = _Box(guess, low, high, jnp.asarray(hasty))
-    traced, (*_, outline) = traced_once(function, guess, carried, Pace(box.rough, box.rough))
+    traced, (*_, outline) = traced_once(function, guess, carried, Pace(box.rough, box.rough, box.rough))
     varies = jax.tree.map(lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct), outline)
     shapes, constant = eqx.partition(outline, varies)
 

@@ -28,6 +28,9 @@ _MOST_TOGETHER = 16_384
 _CHUNKS_IN_TURN = 256
 _FEWEST_IN_TURN = 16
 
+# XLA would time many versions of each kernel on a GPU, which for a large chunk takes minutes.
+_WITHOUT_AUTOTUNING: dict[str, Any] = {"xla_gpu_autotune_level": 0}
+
 _NO_ROOM = (
     "One row alone does not fit in memory. Use fewer nodes or states, ask for fewer outputs or derivatives, or use a "
     "device with more memory."
@@ -97,7 +100,7 @@ def compile_chunk(
         by_row = PartitionSpec("rows")
         solve = jax.shard_map(solve, mesh=mesh, in_specs=by_row, out_specs=by_row, check_vma=False)
     wanted = jax.ShapeDtypeStruct(columns[0][1].shape[:1], bool)
-    compiled = jax.jit(solve).lower(dict(columns), wanted).compile()
+    compiled = jax.jit(solve).lower(dict(columns), wanted).compile(_WITHOUT_AUTOTUNING)
     analysis = compiled.memory_analysis()  # None on a backend that has none
     outputs = getattr(analysis, "output_size_in_bytes", 0)
     scratch = getattr(analysis, "temp_size_in_bytes", 0) if vectorize else 0

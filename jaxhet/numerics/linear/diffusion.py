@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxhet.numerics.interpolation import pad_ends
 from jaxhet.numerics.linear.banded import Field, Operator
 from jaxhet.numerics.linear.dense import stored_transpose
 from jaxhet.runtime.devices import on_cpu
@@ -53,25 +54,36 @@ def diffusion_solver(
     if transpose:
         down, up = jnp.pad(up[:-1], (1, 0)), jnp.pad(down[1:], (0, 1))
 
-    def solve(rhs: Field) -> Field:
-        smooth = (stored_transpose(average) if transpose else average) @ rhs
-        if not on_cpu():
-            return _cyclic_reduction(*((x.ravel() / middle).reshape(rows, nodes) for x in (down, up, smooth)))
-        return jax.lax.linalg.tridiagonal_solve(down, middle, up, smooth.reshape(-1, 1)).reshape(rows, nodes)
+    def averaged(rhs: Field) -> Field:
+        return (stored_transpose(average) if transpose else average) @ rhs
 
-    return solve
+    def solve(rhs: Field) -> Field:
+        return jax.lax.linalg.tridiagonal_solve(down, middle, up, averaged(rhs).reshape(-1, 1)).reshape(rows, nodes)
+
+    if on_cpu():
+        return solve
+    below, above, unit = jax.lax.optimization_barrier([(x / middle).reshape(rows, nodes) for x in (down, up, 1)])
+    return lambda rhs: _cyclic_reduction(below, above, unit * averaged(rhs))
 
 
 def _cyclic_reduction(down: Field, up: Field, rhs: Field) -> Field:
-    """Solves `down x[i - 1] + x[i] + up x[i + 1] = rhs` in each row, in `log2(nodes)` steps."""
+    """Solves `down x[i - 1] + x[i] + up x[i + 1] = rhs` in each row, by eliminating every other node again and again.
 
-    def shifted(x: Field, places: int) -> Field:
-        return jax.lax.pad(x, jnp.zeros((), x.dtype), ((0, 0, 0), (places, -places, 0)))
+    Without the barriers, XLA would compute each level anew inside the next.
+    """
+    rows, nodes = rhs.shape
+    if nodes == 1:
+        return rhs
+    pairs = [pad_ends(x, 0, nodes % 2).reshape(rows, -1, 2) for x in jax.lax.optimization_barrier((down, up, rhs))]
+    (down, odd_down), (up, odd_up), (rhs, odd_rhs) = (jnp.unstack(x, axis=2) for x in pairs)
 
-    for level in range((rhs.shape[1] - 1).bit_length()):
-        reach = 1 << level
-        pivot = 1 - down * shifted(up, reach) - up * shifted(down, -reach)
-        rhs = (rhs - down * shifted(rhs, reach) - up * shifted(rhs, -reach)) / pivot
-        down = -down * shifted(down, reach) / pivot
-        up = -up * shifted(up, -reach) / pivot
-    return rhs
+    def before(x: Field) -> Field:
+        return pad_ends(x[:, :-1], 1, 0)
+
+    pivot = 1 - down * before(odd_up) - up * odd_down
+    reduced = (-down * before(odd_down), -up * odd_up, rhs - down * before(odd_rhs) - up * odd_rhs)
+    even = _cyclic_reduction(*(x / pivot for x in reduced))
+    odd = odd_rhs - odd_down * even - odd_up * pad_ends(even[:, 1:], 0, 1)
+    zero = jnp.zeros((), rhs.dtype)
+    woven = jax.lax.pad(even, zero, ((0, 0, 0), (0, 1, 1))) + jax.lax.pad(odd, zero, ((0, 0, 0), (1, 0, 1)))
+    return jax.lax.optimization_barrier(woven[:, :nodes])

@@ -3,6 +3,7 @@
 Written here because JAX's GMRES can report success on a residual of one, and Lineax's raises inside a batched adjoint.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxhet.numerics.batching import any_row, member_by_member
 from jaxhet.numerics.compiling import while_loop
 from jaxhet.numerics.linear.dense import total
+from jaxhet.runtime.devices import on_cpu
 
 Operator = Callable[[Array], Array]
 Scalar = Float[Array, ""]
@@ -22,6 +24,7 @@ UNLIMITED = 1 << 20
 """More steps than any solve takes."""
 
 _MEMORY = 12
+_FILLED = (2, 5, _MEMORY)
 _ROUND, _ROUNDS = 150, 30
 
 
@@ -67,6 +70,13 @@ def _sums(*terms: Array) -> tuple[Scalar, ...]:
     return jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), range(terms[0].ndim))
 
 
+def _combined(weights: Float[Array, " few"], vectors: Float[Array, "memory n"]) -> Float[Array, " n"]:
+    """A weighted sum of the first few `vectors`. A GPU takes three times as long over it as a product."""
+    if on_cpu():
+        return weights @ vectors
+    return functools.reduce(jnp.add, (weights[k] * vectors[k] for k in range(len(weights))))
+
+
 def squared_norm(x: Array) -> Scalar:
     return total(x * x)
 
@@ -86,13 +96,23 @@ class _Search(NamedTuple):
         empty = jnp.zeros((_MEMORY, rhs.size), rhs.dtype)
         return cls(jnp.zeros_like(rhs), rhs, squared, empty, empty, jnp.int32(0))
 
+    def _orthogonalised(self, direction: Array, image: Array, usable: Bool[Array, " memory"]) -> tuple[Array, Array]:
+        """An accelerator is held up by reading, so it skips most of the slots that are still empty."""
+
+        def against(slots: int) -> tuple[Array, Array]:
+            overlaps = jnp.where(usable[:slots], self.images[:slots] @ image, 0)
+            return direction - _combined(overlaps, self.directions), image - _combined(overlaps, self.images)
+
+        if on_cpu():
+            return against(_MEMORY)
+        shortest = sum(any_row(self.steps > slots).astype(jnp.int32) for slots in _FILLED[:-1])
+        return jax.lax.switch(shortest, [functools.partial(against, slots) for slots in _FILLED])
+
     def along(self, direction: Array, image: Array, known: Int[Array, ""], keep: Bool[Array, ""]) -> "_Search":
         """The best point once `direction` is added to the last `known` ones. Unless `keep`, it is left out."""
         slot = jax.lax.rem(self.steps, jnp.int32(_MEMORY))
         age = jax.lax.rem(slot + (_MEMORY - 1) - jnp.arange(_MEMORY, dtype=jnp.int32), jnp.int32(_MEMORY))
-        overlaps = jnp.where(age < known, self.images @ image.ravel(), 0)
-        image = image.ravel() - overlaps @ self.images
-        direction = direction.ravel() - overlaps @ self.directions
+        direction, image = self._orthogonalised(direction.ravel(), image.ravel(), age < known)
         length, overlap, squared = _sums(image**2, image * self.residual.ravel(), self.residual.ravel() ** 2)
         useful = (length > 0) & keep
         inverse = jax.lax.rsqrt(length)
@@ -110,11 +130,17 @@ class _Search(NamedTuple):
 
 
 def reduce_residual(
-    operator: Operator, precondition: Preconditioner, rhs: Array, norm: Scalar, factor: Scalar, max_steps: Count
+    operator: Operator,
+    precondition: Preconditioner,
+    rhs: Array,
+    norm: Scalar,
+    factor: Scalar,
+    max_steps: Count,
+    impatient: Bool[Array, ""] | bool = False,
 ) -> tuple[Array, Int[Array, ""]]:
     """An `x` that leaves `|rhs - operator(x)| <= factor norm` if `max_steps` allow, and the steps taken.
 
-    `norm` is that of `rhs`.
+    `norm` is that of `rhs`. An `impatient` row stops early if its batch has all but finished.
     """
 
     def unfinished(search: _Search, taken: Int[Array, ""]) -> Bool[Array, ""]:
@@ -127,7 +153,7 @@ def reduce_residual(
         return search.along(direction, image, search.steps, going), taken + going
 
     start = (_Search.start(rhs, norm**2), jnp.int32(0))
-    end, taken = jax.lax.while_loop(lambda state: any_row(unfinished(*state)), advance, start)
+    end, taken = jax.lax.while_loop(lambda state: any_row(unfinished(*state), impatient), advance, start)
     return end.solution, taken
 
 
@@ -149,11 +175,13 @@ def refine(
     target: Callable[[Array], Scalar],
     slack: float,
     max_steps: Count = UNLIMITED,
+    impatient: Bool[Array, ""] | bool = False,
 ) -> tuple[Array, Array, Int[Array, ""]]:
     """An `x` whose true residual `rhs - operator(x)` has a norm of `target(x)`, that residual, and the steps taken.
 
     Rounds of Krylov steps each end with a step that computes the residual anew, so the operator is compiled once.
     If a round gains little, `slack` times the target is enough. The caller must judge whether even that was reached.
+    An `impatient` row that its batch leaves behind has an infinite residual.
     """
 
     def advance(last: _Rounds) -> _Rounds:
@@ -178,8 +206,8 @@ def refine(
 
     squared = squared_norm(rhs)
     start = _Rounds(_Search.start(rhs, squared), 0 * squared, squared, jnp.int32(0), jnp.int32(0), ~(squared > 0))
-    end = while_loop(lambda rounds: any_row(~rounds.done), advance, start)
-    return end.search.solution, end.search.residual, end.began
+    end = while_loop(lambda rounds: any_row(~rounds.done, impatient), advance, start)
+    return end.search.solution, jnp.where(end.done, end.search.residual, jnp.inf), end.began
 
 
 def solve_linear(operator: Operator, preconditioner: Callable[[], Preconditioner], rhs: Array) -> Array:

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxhet.numerics.interpolation import flat_places, pick
 from jaxhet.numerics.linear.banded import Band, Field, Operator
 from jaxhet.numerics.linear.dense import stored_transpose
 from jaxhet.numerics.linear.diffusion import diffusion_solver
 from jaxhet.numerics.linear.gauss_seidel import row_solver
 from jaxhet.numerics.linear.krylov import Preconditioner
+from jaxhet.numerics.linear.windows import Windows
 from jaxhet.runtime.devices import on_cpu
 
 _BAND_IS_ENOUGH = 300
@@ -25,7 +25,7 @@ _PLAIN_STEPS = 12
 _BLOCK = 4  # plain iterations between two tests of a loop, each of which holds an accelerator up
 _PATIENCE, _GIVEN_UP = 20, 300
 _RELAXATION = 0.88  # a full step would only pass the errors of a seasonal chain on, from row to row
-_WINDOWS = jax.lax.ScatterDimensionNumbers((1,), (), (0,))
+_LEAST_SCALE = 1e-20  # beside the largest at its node, so that float32 holds both it and its inverse
 
 
 class Stencil(eqx.Module):
@@ -56,8 +56,9 @@ class Stencil(eqx.Module):
         transpose, weight = transpose != self.transposed, discount * self.weight
         if self.band is not None:
             return self._with_band(self.band, discount, transpose)
-        jacobian, blur = self._jacobian(weight, transpose), 0.0 if self.cubic else self.share * (1 - self.share)
-        units = 1.0 if self.scale is None else 1 / self.scale if transpose else self.scale
+        moves, units = self._moves(weight, transpose)
+        jacobian = self._jacobian(moves, self.mixing, transpose)
+        blur = 0.0 if self.cubic else self.share * (1 - self.share)
         diffuse = self._diffusion(blur, weight, self.mixing, transpose)
         # Mass lasts for ever, so it can drift much further than plain iterations would carry it.
         sweeps = self.anchored and on_cpu()
@@ -68,7 +69,7 @@ class Stencil(eqx.Module):
             x = self._anchor(diffuse(self._anchor(rhs, transpose) if transpose else rhs), transpose)
             return x if sweep is None else x + sweep(rhs - x + jacobian(x))
 
-        return Preconditioner(inverse, _plain_steps, functools.partial(_relax, jacobian, units))
+        return self._with_plain_steps(inverse, moves, self.mixing, units, transpose)
 
     def _anchor(self, x: Field, transpose: bool) -> Field:
         if not self.anchored:
@@ -80,38 +81,41 @@ class Stencil(eqx.Module):
         move = (self.index - jnp.arange(self.index.shape[1], dtype=self.index.dtype)) + self.share
         return diffusion_solver(move, blur, weight, mixing, transpose)
 
-    def _jacobian(self, weight: Field, transpose: bool) -> Operator:
-        """`scale J / scale`, or its transpose. JAX's own transpose would scatter once for each node that is read."""
-        (rows, nodes), share, first = self.index.shape, self.share, -self.cubic
-        weights = [1 - share, share]
-        if self.cubic:
-            bend = jnp.where((self.index > 0) & (self.index < nodes - 2), share * (1 - share) / 2, 0)
-            weights = [(share - 1) * bend, 1 - share + (2 - 3 * share) * bend, share + (3 * share - 1) * bend]
-            weights.append(-share * bend)
-        place = flat_places(self.index, rows, nodes)
+    def _moves(self, weight: Field, transpose: bool) -> tuple[Windows, Field | float]:
+        """`S` for `units x`, in which relative changes mix as absolute ones do, and those `units`."""
+        moves = Windows.interpolating(self.index, self.share, self.cubic)
+        if self.scale is None:
+            return moves._replace(weights=[weight * part for part in moves.weights]), 1.0
+        scale = self.scale if on_cpu() else jnp.maximum(self.scale / jnp.max(self.scale, axis=0), _LEAST_SCALE)
+        mixed = moves.read(1 / (self.mixing @ scale))
+        weights = [weight * part * scale * y for part, y in zip(moves.weights, mixed, strict=True)]
+        return moves._replace(weights=weights), 1 / scale if transpose else scale
 
-        def read(y: Field) -> list[Field]:
-            """A cubic has no weight on what lies past either end."""
-            return [
-                pick(y.ravel(), jnp.clip(place + first + k, 0, y.size - 1)) if self.cubic else pick(y.ravel(), place, k)
-                for k in range(len(weights))
-            ]
+    def _jacobian(self, moves: Windows, mixing: Array, transpose: bool) -> Operator:
+        if self.mix_last and transpose:
+            return lambda x: moves.transposed(stored_transpose(mixing) @ x)
+        if self.mix_last:
+            return lambda x: mixing @ moves(x)
+        if transpose:
+            return lambda x: self._anchor(stored_transpose(mixing) @ moves.transposed(x), True)
+        return lambda x: moves(mixing @ self._anchor(x, False))
 
-        weights = [weight * part for part in weights]
-        if self.scale is not None:
-            mixed = read(1 / (self.mixing @ self.scale))
-            weights = [part * self.scale * y for part, y in zip(weights, mixed, strict=True)]
+    def _with_plain_steps(
+        self, inverse: Operator, moves: Windows, mixing: Array, units: Field | float, transpose: bool
+    ) -> Preconditioner:
+        """An accelerator takes the steps in float32, which halves what it reads. They only choose a direction."""
+        if on_cpu():
+            relax = functools.partial(_relax, self._jacobian(moves, mixing, transpose), units)
+            return Preconditioner(inverse, _plain_steps, relax)
+        single = jax.lax.optimization_barrier((moves.astype(jnp.float32), mixing.astype(jnp.float32)))
+        jacobian = self._jacobian(*single, transpose)
 
-        def forward(x: Field) -> Field:
-            return functools.reduce(jnp.add, map(jnp.multiply, weights, read(self.mixing @ self._anchor(x, False))))
+        def relax_in_float32(x: Field, rhs: Field, count: Int[Array, ""]) -> Field:
+            size = jnp.maximum(jnp.max(jnp.abs(rhs)), jnp.finfo(rhs.dtype).tiny)
+            scaled = jax.lax.optimization_barrier([(y * (units / size)).astype(jnp.float32) for y in (x, rhs)])
+            return _relax(jacobian, 1.0, *scaled, count).astype(x.dtype) * (size / units)
 
-        def backward(x: Field) -> Field:
-            parts = (jnp.stack(weights, axis=2) * x[:, :, None]).reshape(x.size, -1)
-            blank = jnp.zeros(x.size - 2 * first, x.dtype)
-            y = jax.lax.scatter_add(blank, place.reshape(-1, 1), parts, _WINDOWS, mode="promise_in_bounds")
-            return self._anchor(stored_transpose(self.mixing) @ y[-first : x.size - first].reshape(x.shape), True)
-
-        return backward if transpose else forward
+        return Preconditioner(inverse, _plain_steps, relax_in_float32)
 
     def _with_band(self, band: Band, discount: Array | float, transpose: bool) -> Preconditioner:
         """On a fine grid most moves reach past the blocks that are factorised, and a diffusion comes first.
@@ -135,7 +139,7 @@ class Stencil(eqx.Module):
             return heads * diffuse(rhs / heads)
 
         if not on_cpu():
-            return Preconditioner(smooth, _plain_steps, functools.partial(_relax, jacobian, 1.0))
+            return self._with_plain_steps(smooth, Windows.of(band), discount * self.mixing, 1.0, transpose)
         locally = band.inverse(discount * self.mixing, transpose)
 
         def solve(rhs: Field) -> Field:
