@@ -25,7 +25,7 @@ from jaxhet.numerics.linear.dense import total
 ByRow = Float[Array, "states columns"]
 
 _PERIODS = 8  # over which a household meets the flows of the other states
-_INHABITED = 1e-6  # a smaller share of a state's households may be rounding noise
+_INHABITED = 1e-6  # a smaller share of a state's households may be rounding noise, and in float32 a far larger one
 # Interpolating a CDF moves a little mass of its own, which matters where the flow is under `_NARROW` times that on
 # both sides. With this allowance for it, such a neck must mix the population within about a thousand periods.
 _NARROW = 0.03
@@ -109,7 +109,8 @@ def _asset_check(people: Population, grid_name: str, choice: AssetChoice, noise:
     if not method.is_markov:
         nearby = jnp.minimum(jax.lax.cummax(flow, axis=1), jax.lax.cummax(flow, axis=1, reverse=True))
         noise = jnp.where((flow < _NARROW * nearby) & (split > _SIZEABLE), _INTERPOLATION_NOISE, noise)
-    doubt = jnp.where((split > _INHABITED) & (below[:, -1:] > 0), noise * split / jnp.maximum(flow, noise * split), 0)
+    inhabited = split > max(_INHABITED, 3 * float(jnp.finfo(split.dtype).eps) ** 0.5)
+    doubt = jnp.where(inhabited & (below[:, -1:] > 0), noise * split / jnp.maximum(flow, noise * split), 0)
     error = heads[:, 0] @ doubt / jnp.sum(below[:, -1])
     cut = jnp.argmax(jnp.max(doubt, axis=0) * error)
     message = (

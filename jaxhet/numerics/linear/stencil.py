@@ -107,13 +107,13 @@ class Stencil(eqx.Module):
         if on_cpu():
             relax = functools.partial(_relax, self._jacobian(moves, mixing, transpose), units)
             return Preconditioner(inverse, _plain_steps, relax)
-        single = jax.lax.optimization_barrier((moves.astype(jnp.float32), mixing.astype(jnp.float32)))
-        jacobian = self._jacobian(*single, transpose)
+        moves, mixing = jax.lax.optimization_barrier((moves.astype(jnp.float32), mixing.astype(jnp.float32)))
+        jacobian = self._jacobian(moves, mixing, transpose)
 
         def relax_in_float32(x: Field, rhs: Field, count: Int[Array, ""]) -> Field:
             size = jnp.maximum(jnp.max(jnp.abs(rhs)), jnp.finfo(rhs.dtype).tiny)
-            scaled = jax.lax.optimization_barrier([(y * (units / size)).astype(jnp.float32) for y in (x, rhs)])
-            return _relax(jacobian, 1.0, *scaled, count).astype(x.dtype) * (size / units)
+            start, aim = jax.lax.optimization_barrier([(y * (units / size)).astype(jnp.float32) for y in (x, rhs)])
+            return _relax(jacobian, 1.0, start, aim, count).astype(x.dtype) * (size / units)
 
         return Preconditioner(inverse, _plain_steps, relax_in_float32)
 
