@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhet.core.status import is_concrete
+from jaxhet.distributions.methods.fine_grid import spread_cells
 from jaxhet.households.crossing import change_in
 from jaxhet.numerics.interpolation import pad_ends
 from jaxhet.runtime.conditions import Condition
@@ -36,6 +37,11 @@ _LEAST_CELLS = 2.0
 _OTHER_WINDOWS = (0.25, 0.5, 2.0)
 _MOST_DISAGREEMENT = 0.05
 _SMALL_ATOM = 0.01
+_SAME_EDGE = 0.1  # of a cell
+# The relative changes in the sides of a comparison over which the density at its edge must be about the same.
+_CHANGES = (0.02, 0.01, 0.03)
+_MOST_LUMPINESS = 0.05
+_NEGLIGIBLE_DENSITY = 1e-4
 _NEGLIGIBLE = 1e-9
 
 _MESSAGE = (
@@ -50,92 +56,134 @@ class _Layout(NamedTuple):
     asset_axes: int
 
 
-def flow_across_edges(values: Nodes, conditions: Sequence[Condition], mass: Nodes, policy: Mapping[str, Array]) -> Nodes:
+class _Given(NamedTuple):
+    """A variable, the parts of its conditions, and the households. As flags: which of these have a derivative."""
+
+    values: Any
+    outcomes: list[Any]
+    gaps: list[Any]
+    sizes: list[Any]
+    mass: Any
+    assets: Any
+
+
+def flow_across_edges(
+    values: Nodes, conditions: Sequence[Condition], mass: Nodes, policy: Mapping[str, Array]
+) -> Nodes:
     """Zeros, to add to `values`. Their derivatives give any mean the flow across the edges of the `conditions`."""
     held = [policy[name] for name in policy if name.removeprefix("normalized_") in ("assets", "liquid", "illiquid")]
     if is_untraced((values, mass)) or not held or values.shape != mass.shape or values.shape[-1] < 4:
         return jnp.zeros_like(values)
     along = [x for x in conditions if len(held) > 1 or x.outcome.shape[-1] == values.shape[-1]]
     layout = _Layout(tuple(x.is_comparison for x in along), min(len(held), 2))
-    return _flow(layout, values, [x.gap for x in along], [1.0 * x.outcome for x in along], mass, held[0])
+    outcomes = [x.outcome.astype(values.dtype) for x in along]
+    return _flow(layout, _Given(values, outcomes, [x.gap for x in along], [x.size for x in along], mass, held[0]))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _flow(layout: _Layout, values: Nodes, gaps: list[Array], outcomes: list[Array], mass: Nodes, assets: Nodes) -> Nodes:
+def _flow(layout: _Layout, given: _Given) -> Nodes:
     """Under `vmap`, a function and its derivative rule must be batched alike, so this reads every argument."""
-    read = sum(jnp.ravel(x)[0] for x in (values, *gaps, *outcomes, mass, assets)) > 0
-    return jnp.where(read | ~read, jnp.zeros_like(values), 1)
+    read = sum(jnp.ravel(x)[0] for x in jax.tree.leaves(given)) > 0
+    return jnp.where(read | ~read, jnp.zeros_like(given.values), 1)
 
 
 @functools.partial(_flow.defjvp, symbolic_zeros=True)
-def _flow_jvp(layout: _Layout, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Nodes, Nodes]:
+def _flow_jvp(layout: _Layout, primals: tuple[_Given], tangents: tuple[_Given]) -> tuple[Nodes, Nodes]:
     zeros = _flow(layout, *primals)
-    values, gaps, outcomes, mass, assets = primals
-    values_move, gaps_move, _, mass_moves, nodes_move = jax.tree.map(lambda x: not isinstance(x, SymbolicZero), tangents)
-    conditions = list(map(Condition, outcomes, gaps, layout.are_comparisons))
-
-    # What has no derivative of its own may hold conditions that were decided before they could be read.
-    hidden = not values_move and (mass_moves or nodes_move)
-    if not (hidden or any(gaps_move)):
+    moves = jax.tree.map(lambda x: not isinstance(x, SymbolicZero), tangents[0])
+    if not (_may_hide_conditions(moves) or any(moves.gaps)):
         return zeros, zeros
 
-    def flow(gaps: list[Array], mass: Nodes) -> Nodes:
-        moved = [x._replace(gap=gap) for x, gap in zip(conditions, gaps, strict=True)]
-        fixed = jax.lax.stop_gradient((values, assets))
-        crossed, any_edge, sound = _crossed(layout, *fixed, moved, gaps_move, mass, hidden, nodes_move)
-        if is_concrete(sound) and not sound:
-            warnings.warn(_MESSAGE, RuntimeWarning, stacklevel=1)
-        # A NaN must reach every parameter that the mass or an edge depends on.
-        everything = jnp.sum(mass) + sum(jnp.sum(jnp.where(jnp.isfinite(gap), gap, 0)) for gap in gaps)
-        return change_in(crossed + everything * jnp.where(sound, 0, jnp.nan), any_edge)
+    def instantiated(like: Array, tangent: Any) -> Array:
+        return jnp.zeros_like(like) if isinstance(tangent, SymbolicZero) else tangent
 
-    def instantiated(tangent: Any) -> Array:
-        return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
+    flow = functools.partial(_checked_flow, layout, moves)
+    return zeros, zeros + jax.jvp(flow, primals, jax.tree.map(instantiated, primals, tangents))[1]
 
-    return zeros, zeros + jax.jvp(flow, (gaps, mass), jax.tree.map(instantiated, (tangents[1], tangents[3])))[1]
+
+def _may_hide_conditions(moves: _Given) -> bool:
+    """What has no derivative of its own may hold conditions that were decided before they could be read."""
+    return not moves.values and (moves.mass or moves.assets)
+
+
+def _checked_flow(layout: _Layout, moves: _Given, given: _Given) -> Nodes:
+    """Zeros, whose derivatives carry the flow. They are NaN in whatever moves an edge that cannot be followed."""
+    fixed = jax.lax.stop_gradient(given)
+    conditions = list(map(Condition, fixed.outcomes, given.gaps, fixed.sizes, layout.are_comparisons))
+    moving = [x for x, gap_moves in zip(conditions, moves.gaps, strict=True) if gap_moves]
+    jump = _jumps(fixed.values, fixed.assets, fixed.mass)
+    flow = jnp.zeros_like(fixed.values)
+    any_edge = jnp.asarray(False)
+    if moving:
+        flow, any_edge, is_sound = _crossed(layout, moves, fixed, jump, moving, given.mass)
+        flow = jnp.where(is_sound, flow, 0) + sum(_nan_unless(is_sound, x.gap) for x in moving)
+    if _may_hide_conditions(moves):
+        hidden = jump != 0
+        for condition in conditions:
+            hidden &= ~_changes(condition.outcome, fixed.values.shape)
+        flow += _nan_unless(~jnp.any(hidden & ~_is_shared(hidden)), given.mass) if moves.mass else 0
+        flow += _nan_unless(~jnp.any(hidden), given.assets) if moves.assets else 0
+    return change_in(flow, any_edge)
+
+
+def _nan_unless(is_sound: Bool[Array, ""], source: Array) -> Float[Array, ""]:
+    """A number whose derivatives are zero if `is_sound`, and otherwise NaN in whatever `source` depends on."""
+    if is_concrete(is_sound) and not is_sound:
+        warnings.warn(_MESSAGE, RuntimeWarning, stacklevel=1)
+    return jnp.sum(jnp.where(jnp.isfinite(source), source, 0) * jnp.where(is_sound, 0, jnp.nan).astype(source.dtype))
 
 
 def _crossed(
-    layout: _Layout,
-    values: Nodes,
-    assets: Nodes,
-    conditions: list[Condition],
-    moving: list[bool],
-    mass: Nodes,
-    hidden: bool,
-    nodes_move: bool,
+    layout: _Layout, moves: _Given, fixed: _Given, jump: Cells, moving: list[Condition], mass: Nodes
 ) -> tuple[Nodes, Bool[Array, ""], Bool[Array, ""]]:
     """Values whose derivatives carry the flow, whether there is any edge, and whether all could be followed."""
-    level = jax.lax.stop_gradient(mass)
-    jump = _jumps(values, assets, level)
+    shape = fixed.values.shape
     share = jnp.zeros_like(jump)
-    placed = doubtful = explained = jnp.zeros(jump.shape, bool)
-    for condition, moves in zip(conditions, moving, strict=True):
-        if condition.outcome.shape[-1] != values.shape[-1]:
-            continue
-        fits = _fits(condition.outcome.shape, values.shape)
-        changes = (jump != 0) & _changes(condition.outcome, values.shape)
-        explained |= changes
-        if moves and not (fits and condition.is_comparison):
+    placed = doubtful = jnp.zeros(jump.shape, bool)
+    lumpy = jnp.asarray(False)
+    for condition in moving:
+        changes = (jump != 0) & _changes(condition.outcome, shape)
+        if not (_fits(condition.outcome.shape, shape) and condition.is_comparison):
             doubtful |= changes
-        elif moves:
-            own, smooth = _place(jnp.broadcast_to(condition.gap, values.shape), assets)
-            apart = placed & (jax.lax.stop_gradient(jnp.abs(own - share)) > 0.1)
-            doubtful |= changes & jnp.where(smooth, apart, ~placed)
-            share = jnp.where(changes & smooth & ~placed, own, share)
-            placed |= changes & smooth
-    if hidden:
-        unexplained = (jump != 0) & ~explained
-        doubtful |= unexplained & (nodes_move or ~_in_several_rows(unexplained))
+            continue
+        gap = jnp.broadcast_to(condition.gap, shape)
+        own, smooth = _place(gap, fixed.assets)
+        apart = placed & (jax.lax.stop_gradient(jnp.abs(own - share)) > _SAME_EDGE)
+        doubtful |= changes & jnp.where(smooth, apart, ~placed)
+        share = jnp.where(changes & smooth & ~placed, own, share)
+        placed |= changes & smooth
+        # A variable with a derivative of its own need not jump where its condition changes.
+        matters = jnp.any(changes) | (not moves.values)
+        lumpy |= matters & _is_lumpy(jax.lax.stop_gradient(gap), condition.size, fixed.mass)
 
-    crossed, resolved = jnp.zeros_like(values), True
-    if any(moving):
-        crossed, resolved = _carried(jnp.where(placed, jump, 0), share, assets, mass)
-    one_asset = (layout.asset_axes == 1) & jnp.all(jnp.diff(assets) > 0)
-    sound = ~jnp.any(doubtful) & (~jnp.any(placed) | (resolved & one_asset))
+    crossed, resolved = _carried(jnp.where(placed, jump, 0), share, fixed.assets, mass)
+    one_asset = (layout.asset_axes == 1) & jnp.all(jnp.diff(fixed.assets) > 0)
+    is_sound = ~jnp.any(doubtful) & ~lumpy & (~jnp.any(placed) | (resolved & one_asset))
     if layout.asset_axes > 1:
-        sound &= ~_cuts_other_asset(values, [x for x, moves in zip(conditions, moving, strict=True) if moves])
-    return crossed, jnp.any(placed) | ~sound, sound
+        is_sound &= ~_cuts_other_asset(fixed.values, moving)
+    return crossed, jnp.any(placed), is_sound
+
+
+def _is_lumpy(gap: Nodes, size: Array, mass: Nodes) -> Bool[Array, ""]:
+    """Whether the density at an edge depends on how far its two sides move, as it does if an atom lies near it.
+
+    A gap that is flat, as that of savings and a limit is where the limit binds, is taken to stay as it is.
+    """
+    low, high, _ = spread_cells(gap, mass)
+    flat = jnp.diff(gap) == 0
+    counted = jnp.isfinite(high - low) & ~(pad_ends(flat, 1, 0) | pad_ends(flat, 0, 1))
+
+    def below(level: Array) -> Nodes:
+        within = (level - low) / jnp.where(high > low, high - low, 1)
+        return jnp.where(high > low, jnp.clip(within, 0, 1), level > low)
+
+    def density(change: float) -> Float[Array, "*rows"]:
+        passed = jnp.where(counted, mass * (below(change * size) - below(-change * size)), 0)
+        return jnp.sum(passed, axis=-1) / change
+
+    usual, *others = map(density, _CHANGES)
+    disagreements = jnp.stack([jnp.sum(jnp.abs(other - usual)) for other in others])
+    return jnp.any(disagreements > _MOST_LUMPINESS * jnp.sum(usual) + _NEGLIGIBLE_DENSITY)
 
 
 def _fits(shape: tuple[int, ...], states: tuple[int, ...]) -> bool:
@@ -145,6 +193,8 @@ def _fits(shape: tuple[int, ...], states: tuple[int, ...]) -> bool:
 
 def _changes(outcome: Array, shape: tuple[int, ...]) -> Flags:
     """The cells in which `outcome` changes. If its rows are not the states', those in which any row does."""
+    if outcome.shape[-1] != shape[-1]:
+        return jnp.zeros(shape[-1] - 1, bool)
     changes = jnp.diff(outcome) != 0
     return changes if _fits(outcome.shape, shape) else jnp.any(changes.reshape(-1, shape[-1] - 1), axis=0)
 
@@ -154,9 +204,14 @@ def _cuts_other_asset(values: Nodes, conditions: list[Condition]) -> Bool[Array,
     return jnp.any(jnp.diff(values, axis=-2) != 0) & jnp.any(jnp.array(changes, bool))
 
 
-def _in_several_rows(flags: Flags) -> Flags:
-    """An edge that rows share is taken to be one in assets, which stays where it is."""
-    rows = flags.reshape(-1, flags.shape[-1])
+def _is_shared(edges: Flags) -> Flags:
+    """An edge that exogenous states share is taken to be one in assets, which stays where it is.
+
+    Statuses do not count, since they may have the same policy.
+    """
+    if edges.ndim > 1 and edges.shape[-2] > 1:
+        return jnp.sum(edges, axis=-2, keepdims=True) > 1
+    rows = edges.reshape(-1, edges.shape[-1])
     return jnp.sum(rows, axis=0) >= min(len(rows), 2)
 
 
@@ -228,7 +283,9 @@ def _carried(jump: Cells, share: Cells, assets: Nodes, mass: Nodes) -> tuple[Nod
     others = jnp.maximum(jnp.multiply.outer(jnp.array(_OTHER_WINDOWS, reach.dtype), reach), _LEAST_CELLS * width)
     flows = jax.vmap(lambda reach: jnp.sum(jnp.abs(size) * density(reach)))(jnp.concatenate([reach[None], others]))
     resolved = jnp.all(jnp.abs(flows - flows[0]) <= _MOST_DISAGREEMENT * flows[0] + _NEGLIGIBLE)
-    beside_atom = (size != 0) & (still - reach < assets[..., :1]) & (jnp.abs(level[..., :1]) > _SMALL_ATOM * flows[0] * reach)
+    beside_atom = (
+        (size != 0) & (still - reach < assets[..., :1]) & (jnp.abs(level[..., :1]) > _SMALL_ATOM * flows[0] * reach)
+    )
     resolved &= ~jnp.any(beside_atom) & jnp.all(jnp.sum(jump != 0, axis=-1) <= _MOST_EDGES)
     return _to_nodes(-size * mass_below(edge, reach, mass), cell, level), resolved
 

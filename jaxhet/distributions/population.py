@@ -106,7 +106,9 @@ class Population(Households):
         if not self.household.written_by_user or is_untraced(decision) or self._is_batch():
             return decision
         flows = _flows_of_outcomes(self.unchecked(keep_tail=False))
-        return dataclasses.replace(decision, variables={name: x + flows[name] for name, x in decision.variables.items()})
+        return dataclasses.replace(
+            decision, variables={name: x + flows[name] for name, x in decision.variables.items()}
+        )
 
     def _named(self, assets: Array, decision: Decision) -> Policy:
         if (held := decision.variables.get("assets")) is None:

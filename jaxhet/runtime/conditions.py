@@ -22,7 +22,13 @@ class Condition(NamedTuple):
 
     outcome: Array
     gap: Array
+    size: Array
+    """The size of the two sides, beside which a gap is small or large."""
     is_comparison: bool
+
+    @classmethod
+    def comparing(cls, outcome: Array, left: Array, right: Array) -> "Condition":
+        return cls(outcome, left - right, (jnp.abs(left) + jnp.abs(right)) / 2, True)
 
 
 def with_conditions(function: Callable[[], Mapping[str, Any]]) -> dict[str, tuple[Array, list[Condition]]]:
@@ -73,12 +79,13 @@ def _conditions_of(name: str, operands: list[Any], results: list[Any]) -> list[C
     if name not in (*_COMPARISONS, *_ROUNDINGS, "sign") or not _is_real(operands[0]) or not jnp.ndim(results[0]):
         return []
     if name in _COMPARISONS:
-        return [Condition(results[0], operands[0] - operands[1], True)]
+        return [Condition.comparing(results[0], *operands)]
     if name == "sign":
-        return [Condition(results[0], operands[0], True)]
+        return [Condition.comparing(results[0], operands[0], jnp.zeros_like(operands[0]))]
     if name == "convert_element_type" and _is_real(results[0]):
         return []
-    return [Condition(results[0], jnp.broadcast_to(jnp.ravel(operands[0])[0], jnp.shape(results[0])), False)]
+    gap = jnp.broadcast_to(jnp.ravel(operands[0])[0], jnp.shape(results[0]))
+    return [Condition(results[0], gap, gap, False)]
 
 
 def _is_real(x: Any) -> bool:

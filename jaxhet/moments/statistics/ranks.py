@@ -35,7 +35,7 @@ def _passing(section: CrossSection, cells: Cells, at: Float[Array, "..."]) -> Fl
 
     def past(level: Scalar) -> Scalar:
         below = (values <= level).astype(values.dtype)
-        flow = section.with_edges(below, [Condition(below, values - level, True)]) - below
+        flow = section.with_edges(below, [Condition.comparing(below, values, level)]) - below
         return jnp.sum(jax.lax.stop_gradient(section.mass) * flow)
 
     return jnp.vectorize(past)(at)
