@@ -28,9 +28,10 @@ Nodes = Float[Array, "*rows nodes"]
 Cells = Float[Array, "*rows cells"]
 Flags = Bool[Array, "*rows cells"]
 Edges = Float[Array, "*rows edges"]
+Column = Float[Array, "*rows 1"]
 
 _MOST_EDGES = 4  # in one row
-# Half the window, as shares of the edge's distance from the lowest node and of the row's standard deviation.
+# Half the window, as shares of the edge's distance from the lowest assets held and of the row's standard deviation.
 _OF_DISTANCE = 0.25
 _OF_SPREAD = 0.15
 _LEAST_CELLS = 2.0
@@ -270,7 +271,8 @@ def _carried(jump: Cells, share: Cells, assets: Nodes, mass: Nodes) -> tuple[Nod
     size, width = at_edges(jump), at_edges(jnp.diff(assets))
     edge = at_edges(assets) + at_edges(share) * width
     still = jax.lax.stop_gradient(edge)
-    reach = _reach(still, width, assets, level)
+    lowest, atom = _lowest_atom(assets, level)
+    reach = _reach(still, width, lowest, assets, level)
     on_the_left = jnp.arange(mass.shape[-1]) <= cell[..., None]
 
     def mass_below(edge: Edges, reach: Edges, mass: Nodes) -> Edges:
@@ -283,19 +285,25 @@ def _carried(jump: Cells, share: Cells, assets: Nodes, mass: Nodes) -> tuple[Nod
     others = jnp.maximum(jnp.multiply.outer(jnp.array(_OTHER_WINDOWS, reach.dtype), reach), _LEAST_CELLS * width)
     flows = jax.vmap(lambda reach: jnp.sum(jnp.abs(size) * density(reach)))(jnp.concatenate([reach[None], others]))
     resolved = jnp.all(jnp.abs(flows - flows[0]) <= _MOST_DISAGREEMENT * flows[0] + _NEGLIGIBLE)
-    beside_atom = (
-        (size != 0) & (still - reach < assets[..., :1]) & (jnp.abs(level[..., :1]) > _SMALL_ATOM * flows[0] * reach)
-    )
+    beside_atom = (size != 0) & (still - reach < lowest) & (atom > _SMALL_ATOM * flows[0] * reach)
     resolved &= ~jnp.any(beside_atom) & jnp.all(jnp.sum(jump != 0, axis=-1) <= _MOST_EDGES)
     return _to_nodes(-size * mass_below(edge, reach, mass), cell, level), resolved
 
 
-def _reach(edge: Edges, width: Edges, assets: Nodes, mass: Nodes) -> Edges:
+def _lowest_atom(assets: Nodes, mass: Nodes) -> tuple[Column, Column]:
+    """The assets up to which each row's atom at a borrowing limit reaches, and its mass. Inside the grid it has two nodes."""
+    below = jnp.cumsum(jnp.abs(mass), axis=-1)
+    first = jnp.argmax(below > _NEGLIGIBLE, axis=-1, keepdims=True)
+    last = jnp.minimum(first + (first > 0), mass.shape[-1] - 1)
+    return jnp.take_along_axis(assets, last, axis=-1), jnp.take_along_axis(below, last, axis=-1)
+
+
+def _reach(edge: Edges, width: Edges, lowest: Column, assets: Nodes, mass: Nodes) -> Edges:
     """Half the width of the window around each edge."""
     weights = jnp.abs(mass) / jnp.maximum(jnp.sum(jnp.abs(mass), axis=-1, keepdims=True), _NEGLIGIBLE)
     mean = jnp.sum(weights * assets, axis=-1, keepdims=True)
     spread = jnp.sqrt(jnp.sum(weights * (assets - mean) ** 2, axis=-1, keepdims=True))
-    return jnp.maximum(jnp.minimum(_OF_DISTANCE * (edge - assets[..., :1]), _OF_SPREAD * spread), _LEAST_CELLS * width)
+    return jnp.maximum(jnp.minimum(_OF_DISTANCE * (edge - lowest), _OF_SPREAD * spread), _LEAST_CELLS * width)
 
 
 def _smooth_step(x: Array) -> Array:

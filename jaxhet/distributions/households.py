@@ -17,6 +17,7 @@ from jaxhet.distributions.limit_cells import limit_checks
 from jaxhet.distributions.methods.fine_grid import fine_size
 from jaxhet.distributions.permanent_income import Variable
 from jaxhet.distributions.process import CrossSection, Histogram
+from jaxhet.distributions.spread_resolution import spread_checks
 from jaxhet.households.base import Inputs
 from jaxhet.runtime.jit import filter_jit
 
@@ -74,9 +75,10 @@ class Households(CrossSection, Checked):
 
     @property
     def derivative_status(self) -> Array:
-        """`Status.NOT_DIFFERENTIABLE` if derivatives of moments are NaN: all of them where the policy jumps or the grid
-        blurs a certain income's atoms, and those in borrowing limits whose cells are too wide. Otherwise it is OK."""
-        return status_of((*derivative_checks(self), *limit_checks(self)))
+        """`Status.NOT_DIFFERENTIABLE` if derivatives of moments are NaN: all of them where the policy jumps, a user's
+        step searches among points or the grid blurs a certain income's atoms; and those in borrowing limits or a
+        spread whose cells are too wide. Otherwise it is OK."""
+        return status_of((*derivative_checks(self), *limit_checks(self), *spread_checks(self)))
 
     def _is_batch(self, stacked: int = 0) -> bool:
         return self.coefficients.ndim != stacked + self.has_ages + len(self.household.shape)

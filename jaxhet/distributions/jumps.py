@@ -5,6 +5,7 @@ as the jump passes each lump, and their slope at one point says little about any
 """
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxhet.core.parameters import without_gradient
+from jaxhet.core.parameters import Named, named_parameters, without_gradient
 from jaxhet.core.status import Check, Status, first_failure, is_concrete, status_of
 from jaxhet.numerics.linear.dense import row_sums, total
 from jaxhet.runtime.jit import filter_jit
@@ -27,6 +28,11 @@ _STRADDLING_FOR_SLOPES = 1e-6
 _STRADDLING_BY_RISK = 0.05
 _LITTLE_RISK = 0.1
 _LONGEST_CYCLE = 366
+# A step whose slopes give under half of its response to a small change is taken to search among points. States that
+# hardly respond are not judged, since a single node that leaves the borrowing limit may be all of their response.
+_PROBE = 0.02
+_LEAST_EXPLAINED = 0.5
+_SMALL_RESPONSE = 0.1
 
 
 def lumpiness(people: Any) -> Float[Array, ""]:
@@ -86,9 +92,45 @@ def _atom_checks(people: Any) -> tuple[Check, Check]:
 
 def derivative_checks(people: Any) -> tuple[Check, ...]:
     """For a stationary population, or for all the ages of a life cycle."""
+    own = step_checks(people)
     if people.decision.jumps is not None:
-        return _derivative_checks(without_gradient(people))
-    return () if people.has_ages or not people.residuals else certainty_checks(people)[1:]
+        return own + _derivative_checks(without_gradient(people))
+    return own if people.has_ages or not people.residuals else own + certainty_checks(people)[1:]
+
+
+def step_checks(people: Any) -> tuple[Check, ...]:
+    """That the derivatives of a step that a user wrote follow its choices."""
+    if not people.household.has_own_step:
+        return ()
+    if people.coefficients.ndim > people.has_ages + len(people.household.shape):
+        return eqx.filter_vmap(step_checks)(people)
+    return without_gradient(people).checks_of_each(_step_checks)
+
+
+@filter_jit
+def _step_checks(people: Any) -> tuple[Check, ...]:
+    """What the step carries and its inputs are scaled in turn, and its slopes are compared with differences."""
+    household, later, grid = people.household, people.with_outcomes().decision.continuation, people.grid
+
+    def savings(factors: Float[Array, "2"]) -> Array:
+        inputs = Named("input", {name: factors[1] * x for name, x in people.inputs.items()})
+        return household.backward_step(factors[0] * later, inputs, people.method.policy_interpolation).savings
+
+    def responses(change: Float[Array, "2"]) -> tuple[Array, Array]:
+        ends = 1 + jnp.stack([change, -change])
+        (up, down), slopes = jax.vmap(lambda x: jax.jvp(savings, (x,), (change,)))(ends)
+        return jnp.sum(jnp.abs(up - down), axis=-1), jnp.sum(jnp.abs(slopes), axis=(0, -1))
+
+    actual, predicted = jax.vmap(responses)(_PROBE * jnp.eye(2, dtype=grid.dtype))
+    largest = jnp.max(actual, axis=tuple(range(1, actual.ndim)), keepdims=True)
+    rounding = jnp.finfo(grid.dtype).eps ** 0.6 * jnp.sum(jnp.abs(grid))
+    missed = (actual > _SMALL_RESPONSE * largest + rounding) & (predicted < _LEAST_EXPLAINED * actual)
+    message = (
+        "The household's step changes its savings in a way that its derivatives miss, as a choice by argmax on a grid "
+        "or by bisection does. Interpolate between the points, end the search with a Newton step or put it in "
+        "jax.lax.custom_root, or use differences over a few percent of the parameter."
+    )
+    return (Check(~missed, Status.NOT_DIFFERENTIABLE, message),)
 
 
 def certainty_checks(people: Any) -> tuple[Check, ...]:
@@ -116,10 +158,35 @@ def _derivative_checks(people: Any) -> tuple[Check, ...]:
 
 def trusted(people: Any) -> Any:
     """`people`, whose distribution has NaN for its derivatives unless `derivative_checks` pass."""
-    if not (checks := derivative_checks(people)):
-        return people
-    passed = status_of(checks) == Status.OK
-    return people.with_coefficients(derivative_if(people.coefficients, passed))
+    coefficients = _derivative_if_checked(people.coefficients, derivative_checks, people)
+    if people.household.has_own_step:  # whose choices may have no derivative at all, which leaves none to make NaN
+        coefficients += unless_checked((people.household, people.inputs), step_checks, people)
+    return people.with_coefficients(coefficients)
+
+
+def unless_checked(parameters: Any, checks_of: Callable[[Any], tuple[Check, ...]], people: Any) -> Float[Array, ""]:
+    """Zero. Its derivatives in all the `parameters` are NaN unless `checks_of(people)` pass."""
+    # Under `vmap` a function and its derivative rule must be batched alike, so this reads the distribution too.
+    moved = jax.lax.stop_gradient(people.coefficients.ravel()[0])
+    moved += sum(jnp.sum(jnp.where(jnp.isfinite(x), x, 0)) for x in named_parameters(parameters).values())
+    zero = _derivative_if_checked(moved, checks_of, people) - moved
+    return jnp.where(jnp.isfinite(zero), zero, 0)
+
+
+def _derivative_if_checked(x: Array, checks_of: Callable[[Any], tuple[Check, ...]], people: Any) -> Array:
+    """`x`, whose derivatives are NaN unless `checks_of(people)` pass. Those are traced only if one is taken."""
+    arrays, static = eqx.partition(without_gradient(people), eqx.is_array)
+
+    @jax.custom_jvp
+    def unchanged(x: Array, arrays: Any) -> Array:
+        return x
+
+    @unchanged.defjvp
+    def checked(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+        passed = status_of(checks_of(eqx.combine(primals[1], static))) == Status.OK
+        return jax.jvp(lambda x: derivative_if(x, passed), primals[:1], tangents[:1])
+
+    return unchanged(x, arrays)
 
 
 def warn_of_derivative(people: Any) -> None:

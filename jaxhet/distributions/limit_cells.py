@@ -17,7 +17,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxhet.core.parameters import without_gradient
 from jaxhet.core.status import Check, Status, first_failure, is_concrete, status_of
-from jaxhet.distributions.jumps import derivative_if
+from jaxhet.distributions.jumps import derivative_if, unless_checked
+from jaxhet.distributions.spread_resolution import spread_checks, spreads_of
 from jaxhet.grids import distance_to_nearest
 from jaxhet.households.base import Inputs
 from jaxhet.households.regrid import on_grid
@@ -88,7 +89,10 @@ def unless_resolved(limits: Limits, checks: tuple[Check, ...]) -> Float[Array, "
 
 
 def guarded(people: Any) -> Any:
-    """`people`, whose distribution has NaN for its derivatives in the limits unless `limit_checks` pass."""
+    """`people`, whose distribution has NaN for its derivatives in the limits unless `limit_checks` pass, and in a
+    borrowing spread unless `spread_checks` do."""
+    if spreads := spreads_of(people.household):
+        people = people.with_coefficients(people.coefficients + unless_checked(spreads, spread_checks, people))
     if not (checks := limit_checks(people)):
         return people
     limits = people.household.borrowing_limits(people.inputs)
@@ -96,9 +100,11 @@ def guarded(people: Any) -> Any:
 
 
 def warn_of_wide_cells(people: Any) -> None:
-    """Says why, if a derivative in the limits is being taken outside `jit` and would be NaN."""
+    """Says why, if a derivative in the limits or in a spread is being taken outside `jit` and would be NaN."""
     if people is None or not is_concrete(people.checks) or is_concrete(people.coefficients):
         return
-    moving = not is_concrete(people.household.borrowing_limits(people.inputs))
-    if moving and (failure := first_failure(limit_checks(without_gradient(people)))) is not None:
+    fixed = without_gradient(people)
+    checks = () if is_concrete(people.household.borrowing_limits(people.inputs)) else limit_checks(fixed)
+    checks += () if is_concrete(spreads_of(people.household)) else spread_checks(fixed)
+    if (failure := first_failure(checks)) is not None:
         warnings.warn(f"Derivatives of moments are NaN. {failure.describe()}", RuntimeWarning, stacklevel=3)

@@ -9,8 +9,9 @@ from jaxhet import grids
 from jaxhet.core.parameters import named_parameters, with_fields, with_parameters, without_gradient
 from jaxhet.core.status import Check, SolveError
 from jaxhet.distributions import stationary
-from jaxhet.distributions.jumps import certainty_checks
+from jaxhet.distributions.jumps import certainty_checks, step_checks
 from jaxhet.distributions.limit_cells import Limits, mean_consumption, resolution_check
+from jaxhet.distributions.spread_resolution import is_spread, spread_checks
 from jaxhet.dynamics.period import Steady, read_by
 from jaxhet.economies import Equilibrium, equilibrium
 from jaxhet.economies.economy import Values, named
@@ -46,7 +47,12 @@ def moves_limit(steady: Steady, parameters: Iterable[str]) -> bool:
 def linear_response_checks(steady: Steady, parameters: Iterable[str]) -> tuple[Check, ...]:
     """That the steady state's grid is fine enough for a linear response to these `parameters`."""
     checks = (resolution_check(steady.people, limits_at_rest(steady)),) if moves_limit(steady, parameters) else ()
-    return checks if steady.people is None or steady.draws_first else checks + certainty_checks(steady.people)
+    if steady.people is None:
+        return checks
+    if any(is_spread(steady.path_of(name)) for name in parameters):
+        checks += spread_checks(steady.people)
+    checks += step_checks(steady.people)
+    return checks if steady.draws_first else checks + certainty_checks(steady.people)
 
 
 def resolving_limit(solved: Solved, parameters: Iterable[str]) -> Solved:

@@ -40,6 +40,7 @@ RowMass = Float[Array, "ages states"]
 """The share of each age that is in each exogenous state."""
 
 
+@forwards("household", "has_own_step")
 @forwards("household", "carried_shape", "has_kinked_rate", "stationary_only", "derivative_checks", "resource_gap")
 @forwards("household", "lists_moves")
 class LifeCycle(HouseholdProblem):

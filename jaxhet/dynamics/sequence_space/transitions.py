@@ -16,6 +16,7 @@ from jaxhet.core.status import Check, Checked, SolveError, Status, is_concrete, 
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Generations, Lottery, Population
 from jaxhet.distributions.cohorts import DatedGenerations, History
+from jaxhet.distributions.jumps import step_checks, unless_checked
 from jaxhet.distributions.life_cycle import People
 from jaxhet.distributions.limit_cells import resolution_check, unless_resolved
 from jaxhet.distributions.process import Source
@@ -275,6 +276,8 @@ def _transition(
         checks += nonlinear_checks(*without_gradient((experiment, markets, path, progress)))
         if moves_limit(steady, paths) or (end is not None and limits_at_rest(end) is not None):
             values, path = _guarded_in_limits(start, experiment, values, path)
+        if steady.people is not None and steady.people.household.has_own_step:
+            values, path = _with_added(unless_checked(experiment.settings, step_checks, steady.people), values, path)
     checks += horizon_checks(*without_gradient((experiment, path.unknowns, horizon_tolerance)), has_final)
     finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(value)) for value in values.values()]))
     checks += (Check(finite, Status.NOT_FINITE, "The path is not finite. Check the paths, or try a smaller shock."),)
@@ -294,6 +297,10 @@ def _guarded_in_limits(start: Steady, experiment: Experiment, values: Values, pa
     ends = [limits_at_rest(one) for one in (start, experiment.steady)]
     limits = jnp.concatenate([x.ravel() for x in (along, *ends) if x is not None])
     zero = unless_resolved(limits, (resolution_check(experiment.steady.people, limits),))
+    return _with_added(zero, values, path)
+
+
+def _with_added(zero: Array, values: Values, path: Path) -> tuple[Values, Path]:
     values, distribution = jax.tree.map(lambda x: x + zero, (values, path.distribution))
     return values, path._replace(distribution=distribution)
 

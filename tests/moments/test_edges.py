@@ -1,0 +1,320 @@
+"""The derivative of a share is within 5% of wide differences on a fine grid, or NaN."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import Stepping, Taxed, central_difference
+from numpy.testing import assert_allclose
+from richer import Entrepreneur
+
+import jaxhet as jh
+
+m = jh.moments
+LINE = 0.9
+METHODS = [pytest.param(jh.DEGM(), 120, id="DEGM"), pytest.param(jh.Lottery(), 300, id="Lottery")]
+
+
+def income(states=7, persistence=0.85, sd=0.5):
+    return jh.rouwenhorst(states, persistence=persistence, sd=sd).levels()
+
+
+def saver(nodes, **options):
+    return jh.ConsumptionSaving(beta=0.95, gamma=2.0, income=income(), grid=jh.grids.geometric(0, 60, nodes), **options)
+
+
+def solved(wage, nodes, method=None):
+    return jh.stationary(saver(nodes), {"r": 0.02, "w": wage}, method=method)
+
+
+def is_poor(policy):
+    return policy["consumption"] < LINE
+
+
+def slope(function, x):
+    return jh.jit(lambda x: jax.jvp(function, (x,), (1.0,))[1])(x)
+
+
+@pytest.fixture(scope="module")
+def poverty_slope():
+    return central_difference(lambda wage: m.cdf(solved(wage, 400), "consumption", LINE), 1.0, 0.02)
+
+
+@pytest.mark.parametrize(("method", "nodes"), METHODS)
+def test_every_way_to_write_a_poverty_rate_has_its_slope(method, nodes, poverty_slope):
+    def rates(wage):
+        people = solved(wage, nodes, method)
+        as_numbers = m.mean(people, lambda p: jnp.where(p["consumption"] >= LINE, 0.0, 1.0))
+        as_group = m.group_size(people, m.group(people, is_poor))
+        return jnp.stack([m.mean(people, is_poor), as_numbers, as_group, m.cdf(people, "consumption", LINE)])
+
+    levels, slopes = jh.jit(lambda wage: jax.jvp(rates, (wage,), (1.0,)))(1.0)
+    assert_allclose(slopes, poverty_slope, rtol=0.05)
+    assert_allclose(levels, rates(1.0), rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "nodes"), METHODS)
+def test_reverse_mode_and_batches_give_the_same_slope(method, nodes, poverty_slope):
+    def rate(wage):
+        return m.mean(solved(wage, nodes, method), is_poor)
+
+    wages = jnp.array([1.0, 1.05])
+    forward = [slope(rate, wage) for wage in wages]
+    assert_allclose(forward[0], poverty_slope, rtol=0.05)
+    assert_allclose(jax.grad(rate)(1.0), forward[0], rtol=1e-6)
+    assert_allclose(jh.jit(jax.vmap(jax.grad(rate)))(wages), forward, rtol=1e-6)
+    assert_allclose(jax.jit(jax.grad(lambda x: jnp.sum(jax.vmap(jax.jit(rate))(x))))(wages), forward, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_line_itself_and_the_means_of_the_poor_have_slopes():
+    coarse, fine = solved(1.0, 120), solved(1.0, 400)
+    density = central_difference(lambda line: m.cdf(fine, "consumption", line), LINE, 0.02)
+    assert_allclose(slope(lambda line: m.mean(coarse, lambda p: p["consumption"] < line), LINE), density, rtol=0.05)
+
+    def wealth(wage, nodes):
+        return m.mean(solved(wage, nodes), "assets", where=is_poor)
+
+    truth = central_difference(lambda wage: wealth(wage, 1200), 1.0, 0.03)
+    assert_allclose(slope(lambda wage: wealth(wage, 120), 1.0), truth, rtol=0.05)
+
+
+def test_an_atom_near_the_line_leaves_no_slope():
+    people = solved(1.0, 120)
+    line = 0.99 * people.policy["consumption"][1, 0]
+
+    def rate(line):
+        return m.mean(people, lambda p: p["consumption"] < line)
+
+    assert rate(1.02 * line) - rate(line) > 1.2 * (rate(line) - rate(0.98 * line))
+    assert np.isnan(slope(rate, line))
+
+
+@pytest.mark.slow
+def test_an_array_of_flags_has_a_slope_only_if_its_edge_is_in_assets():
+    def shares(wage):
+        people = solved(wage, 120)
+        flags = (people.policy["assets"] < 2, is_poor(people.policy))
+        return jnp.stack([m.mean(people, x) for x in flags])
+
+    in_assets, in_consumption = slope(shares, 1.0)
+    assert_allclose(in_assets, central_difference(shares, 1.0, 1e-5)[0], rtol=1e-4)
+    assert np.isnan(in_consumption)
+    with pytest.warns(RuntimeWarning, match="as a function of the policy"):
+        jax.jvp(shares, (1.0,), (1.0,))
+
+
+def working(wage, nodes, taste_scale):
+    grid = jh.grids.geometric(0.0, 60.0, nodes)
+    worker = jh.DiscreteChoice(
+        jh.ConsumptionSaving(beta=0.96, gamma=2.0, income=income(5, 0.9), grid=grid),
+        taste_scale=taste_scale,
+        costs=[[0.0, 1.4], [0.0, 0.8]],
+        next_status=[[1.0, 0.0], [0.08, 0.92]],
+        input_profiles={"w": [0, 1], "transfer": [1, 0]},
+    )
+    return jh.stationary(worker, {"r": 0.02, "w": wage, "transfer": 0.3})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("taste_scale", [0.3, 0.15])
+def test_the_poverty_rate_of_workers_has_its_slope_or_none(taste_scale):
+    def rates(wage, nodes):
+        people = working(wage, nodes, taste_scale)
+        lines = [m.mean(people, lambda p, line=line: p["consumption"] < line) for line in (0.5, 0.6, 0.7, 1.0)]
+        return jnp.stack([*lines, m.mean(people, people.policy["consumption"] < 0.6)])
+
+    truth = central_difference(lambda wage: rates(wage, 4000), 1.0, 0.02)
+    for nodes in (200, 400):
+        found = slope(lambda wage, nodes=nodes: rates(wage, nodes), 1.0)
+        print(found, truth)
+        assert np.isfinite(found[3])
+        assert_allclose(np.where(np.isnan(found), truth, found), truth, rtol=0.05)
+
+
+@pytest.mark.slow
+def test_flags_in_assets_lose_only_their_slope_in_a_limit():
+    def in_debt(beta, limit):
+        grid = jh.grids.geometric(-1.5, 60.0, 150, pivot=2.0)
+        household = jh.ConsumptionSaving(beta=beta, gamma=2.0, income=income(), grid=grid, limit=limit)
+        people = jh.stationary(household, {"r": 0.02, "w": 1.0})
+        return m.mean(people, jnp.where(people.policy["assets"] < 0, 1.0, 0.0))
+
+    in_beta, in_limit = jh.jit(jax.grad(in_debt, (0, 1)))(0.95, -0.53)
+    assert_allclose(in_beta, central_difference(lambda beta: in_debt(beta, -0.53), 0.95, 1e-6), rtol=1e-4)
+    assert np.isnan(in_limit)
+
+
+class Counted(Taxed):
+    def outcomes(self, savings, inputs):
+        outcomes = super().outcomes(savings, inputs)
+        shortfall = jnp.where(is_poor(outcomes), LINE - outcomes["consumption"], 0)
+        return {**outcomes, "poor": is_poor(outcomes), "shortfall": shortfall}
+
+
+def counted(nodes):
+    return Counted(0.95, 2.0, income(), jh.grids.geometric(0, 60, nodes))
+
+
+def totals_of(household, wage, *names):
+    totals = jh.stationary(household, {"r": 0.02, "w": wage, "tax": 0.0}).totals()
+    return jnp.stack([totals[name] for name in names])
+
+
+def test_an_own_outcome_that_jumps_has_its_slope_and_the_others_keep_theirs(poverty_slope):
+    def means(wage):
+        return totals_of(counted(120), wage, "poor", "shortfall", "consumption")
+
+    found = slope(means, 1.0)
+    assert_allclose(found[0], poverty_slope, rtol=0.05)
+    assert_allclose(found[1:], central_difference(means, 1.0, 1e-6)[1:], rtol=1e-5)
+
+
+class Owner(Entrepreneur):
+    def outcomes(self, savings, inputs):
+        owns = jnp.minimum(0.25 * self.grid, 1.5) > inputs["w"] * self.income.states[:, None]
+        return {**super().outcomes(savings, inputs), "owns": owns}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("beta", [0.85, 0.9, 0.92])
+def test_the_share_of_entrepreneurs_has_its_slope_or_none(beta):
+    def share(wage, nodes):
+        household = Owner(beta, income(7, 0.8, 0.7), jh.grids.geometric(0.0, 60.0, nodes))
+        return jh.stationary(household, {"r": 0.02, "w": wage}).totals()["owns"]
+
+    found, truth = slope(lambda wage: share(wage, 600), 1.0), central_difference(lambda x: share(x, 6000), 1.0, 0.02)
+    print(found, truth)
+    assert np.isnan(found) or abs(found / truth - 1) < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "nodes"), METHODS)
+def test_a_life_cycle_has_the_slope_of_its_poverty_rate(method, nodes):
+    def rates(wage, nodes, method):
+        life = jh.LifeCycle(counted(nodes), survival=[1] * 19 + [0], earnings_profile=np.linspace(1.2, 0.8, 20))
+        everyone = jh.stationary(life, {"r": 0.02, "w": wage, "tax": 0.0}, method=method)
+        grown = m.mean(everyone, lambda p: is_poor(p) & (p["age"] > 4))
+        oldest = m.mean(everyone.cohort(15), is_poor)
+        return jnp.stack([m.mean(everyone, is_poor), everyone.totals()["poor"], grown, oldest])
+
+    found = slope(lambda wage: rates(wage, nodes, method), 1.0)
+    truth = central_difference(lambda wage: rates(wage, 6000, jh.Lottery()), 1.0, 0.02)
+    print(found, truth)
+    assert np.all(np.isfinite(found[:2]))
+    assert_allclose(np.where(np.isnan(found), truth, found), truth, rtol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "nodes"), METHODS)
+def test_the_jacobian_of_a_poverty_rate_is_that_of_its_paths(method, nodes):
+    prices, change = {"r": 0.02, "w": 1.0, "tax": 0.0}, 0.03 * 0.9 ** np.arange(12)
+    people = jh.stationary(counted(nodes), prices, method=method)
+    fine = jh.stationary(counted(8000), prices, method=jh.Lottery())
+    up, down = (jh.transition(fine, {"w": 1 + sign * change}, horizon=12).values["poor"] for sign in (1, -1))
+    found = jh.jacobians(people, ["w"], horizon=12, outputs={"rate": lambda people: m.mean(people, is_poor)})
+    linear = jh.transition(people, {"w": 1 + change}, horizon=12, linear=True).values["poor"] - people.totals()["poor"]
+    for response in (found["poor"]["w"] @ change, found["rate"]["w"] @ change, linear):
+        assert_allclose(response, (up - down) / 2, rtol=0.05)
+
+
+class Searching(jh.Household):
+    """Tries every node as its savings, and passes back its value."""
+
+    beta: float
+    income: jh.MarkovChain
+    grid: jax.Array
+
+    def backward(self, expected_value, inputs, interpolation):
+        cash = (1 + inputs["r"]) * self.grid + inputs["w"] * self.income.states[:, None]
+        worth = -1 / jnp.maximum(cash[:, :, None] - self.grid, 1e-9) + self.beta * expected_value[:, None, :]
+        savings = self.grid[jnp.argmax(worth, axis=2)]
+        return jh.Decision(savings, jnp.max(worth, axis=2), {"consumption": cash - savings})
+
+    def last_period(self, inputs):
+        return self.backward(jnp.zeros(self.shape), inputs, "linear")
+
+
+class Bisecting(Stepping):
+    """Solves its Euler equation by bisection."""
+
+    def backward(self, expected_marginal_value, inputs, interpolation):
+        cash = (1 + inputs["r"]) * self.grid + inputs["w"] * self.income.states[:, None]
+
+        def halve(_, ends):
+            middle = (ends[0] + ends[1]) / 2
+            later = jax.vmap(lambda x, row: jnp.interp(x, self.grid, row))(middle, expected_marginal_value)
+            too_much = (cash - middle) ** -2 > self.beta * later
+            return jnp.where(too_much, ends[0], middle), jnp.where(too_much, middle, ends[1])
+
+        return self.saving(jax.lax.fori_loop(0, 55, halve, (jnp.zeros_like(cash), cash))[0], inputs)
+
+
+PRICES = {"r": 0.02, "w": 1.0}
+
+
+def own_step(kind, beta):
+    return kind(beta, income(3), jh.grids.geometric(0.0, 20.0, 80))
+
+
+@pytest.mark.parametrize("kind", [Searching, pytest.param(Bisecting, marks=pytest.mark.slow)])
+def test_a_step_that_searches_has_no_derivative(kind):
+    def assets(beta):
+        return jh.stationary(own_step(kind, beta), PRICES, method=jh.Lottery()).totals()["assets"]
+
+    people = jh.stationary(own_step(kind, 0.92), PRICES, method=jh.Lottery())
+    assert people.derivative_status == jh.Status.NOT_DIFFERENTIABLE
+    assert np.isnan(slope(assets, 0.92))
+
+
+@pytest.mark.slow
+def test_a_step_that_searches_has_no_linear_response_and_no_derivative_by_age():
+    people = jh.stationary(own_step(Bisecting, 0.92), PRICES, method=jh.Lottery())
+    with pytest.raises(jh.SolveError, match="argmax on a grid or by bisection"):
+        jh.jacobians(people, ["w"], horizon=4)
+    with pytest.raises(jh.SolveError, match="argmax on a grid or by bisection"):
+        jh.transition(people, {"w": [1.01, 1.0]}, horizon=4, linear=True)
+    assert np.isnan(slope(lambda w: jh.transition(people, {"w": jnp.array([w, 1.0])}, horizon=4).values["savings"][0], 1.0))
+
+    def assets(beta):
+        life = jh.LifeCycle(own_step(Bisecting, beta), survival=[1, 1, 1, 0])
+        return jh.stationary(life, PRICES, method=jh.Lottery()).totals()["assets"]
+
+    with pytest.warns(RuntimeWarning, match="bisection"):
+        assert np.isnan(jax.grad(assets)(0.92))
+
+
+@pytest.mark.slow
+def test_a_step_that_interpolates_keeps_its_derivative():
+    def solve(beta):
+        return jh.stationary(own_step(Stepping, beta), PRICES, method=jh.Lottery())
+
+    def assets(beta):
+        return solve(beta).totals()["assets"]
+
+    assert_allclose(slope(assets, 0.92), central_difference(assets, 0.92, 1e-7), rtol=1e-4)
+    assert np.all(jh.jit(jax.vmap(solve))(jnp.array([0.9, 0.92])).derivative_status == jh.Status.OK)
+
+
+def with_spread(spread, beta=0.932, fineness=1):
+    debts = np.linspace(-0.269, 0, 30 * fineness + 1)[:-1]
+    grid = jnp.concatenate([debts, jh.grids.geometric(0.0, 150.0, 90 * fineness)])
+    household = jh.ConsumptionSaving(
+        beta=beta, gamma=3.006, income=income(3, 0.934, 0.633), grid=grid, borrowing_spread=spread
+    )
+    return jh.stationary(household, PRICES)
+
+
+@pytest.mark.slow
+def test_a_spread_has_no_derivative_where_the_cells_at_zero_are_too_wide():
+    def assets(spread, beta=0.932, fineness=1):
+        return m.mean(with_spread(spread, beta, fineness), "assets")
+
+    in_spread, in_beta = jh.jit(jax.grad(assets, (0, 1)))(0.098, 0.932)
+    assert np.isnan(in_spread)
+    assert_allclose(in_beta, central_difference(lambda beta: assets(0.098, beta, 8), 0.932, 0.002), rtol=0.02)
+    assert_allclose(slope(lambda spread: assets(spread, fineness=8), 0.098), 1.27, rtol=0.05)
+    assert with_spread(0.098).derivative_status == jh.Status.NOT_DIFFERENTIABLE
+    with pytest.raises(jh.SolveError, match="more nodes just above zero"):
+        jh.jacobians(with_spread(0.098), ["borrowing_spread"], horizon=4)
