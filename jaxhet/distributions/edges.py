@@ -37,7 +37,6 @@ _OF_SPREAD = 0.15
 _LEAST_CELLS = 2.0
 _OTHER_WINDOWS = (0.25, 0.5, 2.0)
 _MOST_DISAGREEMENT = 0.05
-_SMALL_ATOM = 0.01
 _SAME_EDGE = 0.1  # of a cell
 # The relative changes in the sides of a comparison over which the density at its edge must be about the same.
 _CHANGES = (0.02, 0.01, 0.03)
@@ -139,7 +138,7 @@ def _crossed(
 ) -> tuple[Nodes, Bool[Array, ""], Bool[Array, ""]]:
     """Values whose derivatives carry the flow, whether there is any edge, and whether all could be followed."""
     shape = fixed.values.shape
-    share = jnp.zeros_like(jump)
+    share = speed = jnp.zeros_like(jump)
     placed = doubtful = jnp.zeros(jump.shape, bool)
     lumpy = jnp.asarray(False)
     for condition in moving:
@@ -148,16 +147,19 @@ def _crossed(
             doubtful |= changes
             continue
         gap = jnp.broadcast_to(condition.gap, shape)
-        own, smooth = _place(gap, fixed.assets)
+        own, own_speed, smooth = _place(gap, fixed.assets)
         apart = placed & (jax.lax.stop_gradient(jnp.abs(own - share)) > _SAME_EDGE)
         doubtful |= changes & jnp.where(smooth, apart, ~placed)
         share = jnp.where(changes & smooth & ~placed, own, share)
+        speed = jnp.where(changes & smooth & ~placed, own_speed, speed)
         placed |= changes & smooth
         # A variable with a derivative of its own need not jump where its condition changes.
         matters = jnp.any(changes) | (not moves.values)
-        lumpy |= matters & _is_lumpy(jax.lax.stop_gradient(gap), condition.size, fixed.mass)
+        overruled = _changes(condition.outcome, shape) & (jnp.diff(fixed.values) == 0)
+        concerned = jnp.where(jnp.any(overruled, axis=-1, keepdims=True), 0, fixed.mass)
+        lumpy |= matters & _is_lumpy(jax.lax.stop_gradient(gap), condition.size, concerned)
 
-    crossed, resolved = _carried(jnp.where(placed, jump, 0), share, fixed.assets, mass)
+    crossed, resolved = _carried(jnp.where(placed, jump, 0), share, speed, fixed.assets, mass)
     one_asset = (layout.asset_axes == 1) & jnp.all(jnp.diff(fixed.assets) > 0)
     is_sound = ~jnp.any(doubtful) & ~lumpy & (~jnp.any(placed) | (resolved & one_asset))
     if layout.asset_axes > 1:
@@ -183,7 +185,9 @@ def _is_lumpy(gap: Nodes, size: Array, mass: Nodes) -> Bool[Array, ""]:
         return jnp.sum(passed, axis=-1) / change
 
     usual, *others = map(density, _CHANGES)
-    disagreements = jnp.stack([jnp.sum(jnp.abs(other - usual)) for other in others])
+    # Rows move at speeds of their own, so their disagreements cancel only in part.
+    apart = jnp.stack([jnp.ravel(other - usual) for other in others])
+    disagreements = jnp.maximum(jnp.abs(jnp.sum(apart, axis=1)), jnp.linalg.norm(apart, axis=1))
     return jnp.any(disagreements > _MOST_LUMPINESS * jnp.sum(usual) + _NEGLIGIBLE_DENSITY)
 
 
@@ -237,8 +241,8 @@ def _jumps(values: Nodes, assets: Nodes, mass: Nodes) -> Cells:
     return jnp.where(inhabited & jnp.isfinite(jump), jump, 0)
 
 
-def _place(gap: Nodes, assets: Nodes) -> tuple[Cells, Flags]:
-    """How far through each cell `gap` passes zero, and whether it is smooth enough there to say.
+def _place(gap: Nodes, assets: Nodes) -> tuple[Cells, Cells, Flags]:
+    """How far through each cell `gap` passes zero, how fast that point moves with it, and whether it is smooth there.
 
     If it is flat on one side, as savings are where a limit binds, the line through the other side is continued.
     """
@@ -257,10 +261,11 @@ def _place(gap: Nodes, assets: Nodes) -> tuple[Cells, Flags]:
         return (used * other > 0) & (jnp.abs(used) < 2 * jnp.abs(other))
 
     smooth = jnp.where(from_right | from_left, used * slope > 0, alike(before) | alike(after))
-    return share, smooth & (share > -1) & (share < 2)
+    speed = jax.lax.stop_gradient(jnp.abs(width / rise))
+    return share, speed, smooth & (share > -1) & (share < 2)
 
 
-def _carried(jump: Cells, share: Cells, assets: Nodes, mass: Nodes) -> tuple[Nodes, Bool[Array, ""]]:
+def _carried(jump: Cells, share: Cells, speed: Cells, assets: Nodes, mass: Nodes) -> tuple[Nodes, Bool[Array, ""]]:
     """The flow at each edge, given to the two nodes beside it; and whether the density at the edges is determined."""
     level = jax.lax.stop_gradient(mass)
     cell = jax.lax.top_k(jnp.abs(jump), min(_MOST_EDGES, jump.shape[-1]))[1]
@@ -277,16 +282,18 @@ def _carried(jump: Cells, share: Cells, assets: Nodes, mass: Nodes) -> tuple[Nod
 
     def mass_below(edge: Edges, reach: Edges, mass: Nodes) -> Edges:
         smoothed = _smooth_step((edge[..., None] - assets[..., None, :]) / reach[..., None])
-        return jnp.sum(mass[..., None, :] * (smoothed - on_the_left), axis=-1)
+        return jnp.sum(jnp.where(assets > lowest, mass, 0)[..., None, :] * (smoothed - on_the_left), axis=-1)
 
     def density(reach: Edges) -> Edges:
         return jax.jvp(lambda edge: mass_below(edge, reach, level), (still,), (jnp.ones_like(still),))[1]
 
     others = jnp.maximum(jnp.multiply.outer(jnp.array(_OTHER_WINDOWS, reach.dtype), reach), _LEAST_CELLS * width)
-    flows = jax.vmap(lambda reach: jnp.sum(jnp.abs(size) * density(reach)))(jnp.concatenate([reach[None], others]))
-    resolved = jnp.all(jnp.abs(flows - flows[0]) <= _MOST_DISAGREEMENT * flows[0] + _NEGLIGIBLE)
-    beside_atom = (size != 0) & (still - reach < lowest) & (atom > _SMALL_ATOM * flows[0] * reach)
-    resolved &= ~jnp.any(beside_atom) & jnp.all(jnp.sum(jump != 0, axis=-1) <= _MOST_EDGES)
+    flows = jnp.abs(size) * at_edges(speed) * jax.vmap(density)(jnp.concatenate([reach[None], others]))
+    totals = jnp.sum(flows.reshape(len(flows), -1), axis=1)
+    # A window that the atom cuts short says little of the density, so all of its flow is in doubt.
+    in_doubt = jnp.sum(jnp.where((still - reach < lowest) & (atom > _NEGLIGIBLE), flows[0], 0))
+    resolved = jnp.all(jnp.abs(totals - totals[0]) + in_doubt <= _MOST_DISAGREEMENT * totals[0] + _NEGLIGIBLE)
+    resolved &= jnp.all(jnp.sum(jump != 0, axis=-1) <= _MOST_EDGES)
     return _to_nodes(-size * mass_below(edge, reach, mass), cell, level), resolved
 
 
