@@ -37,6 +37,9 @@ _OF_SPREAD = 0.15
 _LEAST_CELLS = 2.0
 _OTHER_WINDOWS = (0.25, 0.5, 2.0)
 _MOST_DISAGREEMENT = 0.05
+# Those who leave the atom at a limit form lumps just above it. Within this many cells the grid blurs them into a density
+# that only seems smooth: at eight, a share in debt had a slope of -0.195 for -0.152.
+_CELLS_FROM_ATOM = 10
 _SAME_EDGE = 0.1  # of a cell
 # The relative changes in the sides of a comparison over which the density at its edge must be about the same.
 _CHANGES = (0.02, 0.01, 0.03)
@@ -290,8 +293,8 @@ def _carried(jump: Cells, share: Cells, speed: Cells, assets: Nodes, mass: Nodes
     others = jnp.maximum(jnp.multiply.outer(jnp.array(_OTHER_WINDOWS, reach.dtype), reach), _LEAST_CELLS * width)
     flows = jnp.abs(size) * at_edges(speed) * jax.vmap(density)(jnp.concatenate([reach[None], others]))
     totals = jnp.sum(flows.reshape(len(flows), -1), axis=1)
-    # A window that the atom cuts short says little of the density, so all of its flow is in doubt.
-    in_doubt = jnp.sum(jnp.where((still - reach < lowest) & (atom > _NEGLIGIBLE), flows[0], 0))
+    near_atom = (still - lowest < _CELLS_FROM_ATOM * width) & (atom > _NEGLIGIBLE)
+    in_doubt = jnp.sum(jnp.where(near_atom, flows[0], 0))
     resolved = jnp.all(jnp.abs(totals - totals[0]) + in_doubt <= _MOST_DISAGREEMENT * totals[0] + _NEGLIGIBLE)
     resolved &= jnp.all(jnp.sum(jump != 0, axis=-1) <= _MOST_EDGES)
     return _to_nodes(-size * mass_below(edge, reach, mass), cell, level), resolved

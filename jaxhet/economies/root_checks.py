@@ -62,13 +62,15 @@ def autarky_checks(root: Root, conditions: Callable[[Vector, Any], Vector]) -> t
     if people is None:
         return ()
     eps = float(jnp.finfo(point.dtype).eps)
+    spent = people.mean_over_ages(lambda one: jnp.sum(one.mass * one.decision.variables.get("consumption", 1.0)))
 
     def gaps(move: Vector) -> Vector:
-        """Its last entry moves the totals, which gives each condition a scale."""
+        """Its last entry moves the totals, even those that are zero, which gives each condition a scale."""
 
         def totals_of(household: Any, inputs: Values) -> Values:
             totals = _one_period_on(people, household, inputs).totals()
-            return Named("variable", {name: x * (1 + k * move[-1]) for k, (name, x) in enumerate(totals.items(), 1)})
+            moved = {name: x + k * move[-1] * (jnp.abs(x) + spent) for k, (name, x) in enumerate(totals.items(), 1)}
+            return Named("variable", moved)
 
         return conditions(point + move[:-1] * jnp.maximum(jnp.abs(point), 0.01), totals_of)
 
@@ -86,7 +88,6 @@ def autarky_checks(root: Root, conditions: Callable[[Vector, Any], Vector]) -> t
         above = [x.chosen - (least if x.grid is people.grid else x.grid[0]) for x in choices]
         return jnp.stack([jnp.sum(people.mass * x.weight * amount) for x, amount in zip(choices, above, strict=True)])
 
-    spent = people.mean_over_ages(lambda one: jnp.sum(one.mass * one.decision.variables.get("consumption", 1.0)))
     nobody_saves = jnp.any(jnp.abs(people.mean_over_ages(held)) < eps**0.5 * spent)
     message = (
         "The equilibrium is not locally unique: every household is at its borrowing limit, and the conditions then do "

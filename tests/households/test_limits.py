@@ -262,19 +262,35 @@ def test_a_credit_crunch_lowers_the_rate_and_output_and_the_rate_overshoots():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [jh.DEGM(), jh.Lottery()])
-def test_a_hard_edge_has_no_derivative_in_the_limit_and_a_smooth_one_has(method):
-    income, grid = jh.rouwenhorst(4, persistence=0.9, sd=0.5).levels(), jh.grids.geometric(-1.5, 60.0, 150, pivot=2.0)
+def test_the_share_in_debt_has_a_derivative_in_the_limit_unless_it_comes_as_an_array(method):
+    income, m = jh.rouwenhorst(7, persistence=0.8, sd=0.5).levels(), jh.moments
 
-    @jh.jit
-    def moments(limit):
+    def moments(limit, nodes=400):
+        grid = jh.grids.geometric(-1.5, 60.0, nodes, pivot=2.0)
         household = jh.ConsumptionSaving(beta=0.95, gamma=2.0, income=income, grid=grid, limit=limit)
-        people, m = jh.stationary(household, {"r": 0.02, "w": 1.0}, method=method), jh.moments
-        hard = [m.group_size(people, lambda p: p["assets"] < 0), m.group_size(people, people.policy["assets"] < 0)]
-        hard += [m.mean(people, lambda p: p["assets"] < 0), m.cdf(people, "assets", np.array([0.0, 99.0]))[0]]
+        people = jh.stationary(household, {"r": 0.02, "w": 1.0}, method=method)
+        hard = [m.group_size(people, people.policy["assets"] < 0), m.group_size(people, lambda p: p["assets"] < 0)]
+        hard += [m.mean(people, lambda p: jnp.where(p["assets"] < 0, 1.0, 0.0)), m.cdf(people, "assets", 0.0)]
         smooth = m.group_size(people, lambda p: jax.nn.sigmoid(-p["assets"] / 0.2))
-        return jax.numpy.stack([*hard, smooth, m.mean(people, "assets", where=income.states[:, None] > 1)])
+        return jnp.stack([*hard, smooth, m.mean(people, "assets", where=income.states[:, None] > 1)])
 
-    value, slope = jh.jit(lambda limit: jax.jvp(moments, (limit,), (1.0,)))(-0.53)
-    assert np.all(np.isfinite(value)) and np.all(np.isnan(slope[:3]))
-    assert np.isnan(slope[3]) if isinstance(method, jh.Lottery) else slope[3] < 0
-    np.testing.assert_allclose(slope[4:], (moments(-0.43) - moments(-0.63))[4:] / 0.2, rtol=0.05)
+    value, slope = jh.jit(lambda limit: jax.jvp(moments, (limit,), (1.0,)))(-0.8)
+    truth = (moments(-0.75, 4000) - moments(-0.85, 4000)) / 0.1
+    assert np.all(np.isfinite(value)) and np.isnan(slope[0])
+    assert_allclose(slope[1:], truth[1:], rtol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [jh.DEGM(), jh.Lottery()])
+@pytest.mark.parametrize("nodes", [150, 600])
+def test_the_share_in_debt_among_lumps_has_its_derivative_in_the_limit_or_none(method, nodes):
+    income, grid = jh.rouwenhorst(4, persistence=0.9, sd=0.5).levels(), jh.grids.geometric(-1.5, 60.0, nodes, pivot=2.0)
+
+    def in_debt(limit):
+        household = jh.ConsumptionSaving(beta=0.95, gamma=2.0, income=income, grid=grid, limit=limit)
+        people = jh.stationary(household, {"r": 0.02, "w": 1.0}, method=method)
+        return jh.moments.mean(people, lambda p: jnp.where(p["assets"] < 0, 1.0, 0.0))
+
+    value, slope = jh.jit(jax.value_and_grad(in_debt))(-0.53)
+    assert np.isfinite(value)
+    assert np.isnan(slope) or slope == pytest.approx(-0.152, rel=0.05)

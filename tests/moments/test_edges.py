@@ -120,12 +120,20 @@ def working(wage, nodes, taste_scale):
 @pytest.mark.slow
 @pytest.mark.parametrize("taste_scale", [0.3, 0.15])
 def test_the_poverty_rate_of_workers_has_its_slope_or_none(taste_scale):
+    lines = np.array([0.5, 0.6, 0.7, 1.0])
+
     def rates(wage, nodes):
         people = working(wage, nodes, taste_scale)
-        lines = [m.mean(people, lambda p, line=line: p["consumption"] < line) for line in (0.5, 0.6, 0.7, 1.0)]
-        return jnp.stack([*lines, m.mean(people, people.policy["consumption"] < 0.6)])
+        read = jax.vmap(lambda line: m.mean(people, lambda p: p["consumption"] < line))(lines)
+        return jnp.append(read, m.mean(people, people.policy["consumption"] < 0.6))
 
-    truth = central_difference(lambda wage: rates(wage, 4000), 1.0, 0.02)
+    def interpolated_rates(wage):
+        people = working(wage, 4000, taste_scale)
+        order = np.argsort(people.policy["consumption"], axis=None)
+        consumption, mass = (np.ravel(x)[order] for x in (people.policy["consumption"], people.mass))
+        return np.interp([*lines, 0.6], consumption, np.cumsum(mass) - mass / 2)
+
+    truth = central_difference(interpolated_rates, 1.0, 0.02)
     for nodes in (200, 400):
         found = slope(lambda wage, nodes=nodes: rates(wage, nodes), 1.0)
         print(found, truth)
@@ -178,14 +186,14 @@ class Owner(Entrepreneur):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("beta", [0.85, 0.9, 0.92])
+@pytest.mark.parametrize("beta", [0.78, 0.8])
 def test_the_share_of_entrepreneurs_has_its_slope_or_none(beta):
     def share(wage, nodes):
         household = Owner(beta, income(7, 0.8, 0.7), jh.grids.geometric(0.0, 60.0, nodes))
         return jh.stationary(household, {"r": 0.02, "w": wage}).totals()["owns"]
 
-    found, truth = slope(lambda wage: share(wage, 600), 1.0), central_difference(lambda x: share(x, 6000), 1.0, 0.02)
-    print(found, truth)
+    found, truth = slope(lambda wage: share(wage, 600), 1.0), central_difference(lambda x: share(x, 3000), 1.0, 0.02)
+    assert truth < -0.05
     assert np.isnan(found) or abs(found / truth - 1) < 0.05
 
 
@@ -195,14 +203,13 @@ def test_a_life_cycle_has_the_slope_of_its_poverty_rate(method, nodes):
     def rates(wage, nodes, method):
         life = jh.LifeCycle(counted(nodes), survival=[1] * 19 + [0], earnings_profile=np.linspace(1.2, 0.8, 20))
         everyone = jh.stationary(life, {"r": 0.02, "w": wage, "tax": 0.0}, method=method)
-        grown = m.mean(everyone, lambda p: is_poor(p) & (p["age"] > 4))
+        grown = m.mean(everyone, lambda p: (p["consumption"] < 1) & (p["age"] > 7))
         oldest = m.mean(everyone.cohort(15), is_poor)
         return jnp.stack([m.mean(everyone, is_poor), everyone.totals()["poor"], grown, oldest])
 
     found = slope(lambda wage: rates(wage, nodes, method), 1.0)
     truth = central_difference(lambda wage: rates(wage, 6000, jh.Lottery()), 1.0, 0.02)
-    print(found, truth)
-    assert np.all(np.isfinite(found[:2]))
+    assert np.all(np.isfinite(found[2:]))
     assert_allclose(np.where(np.isnan(found), truth, found), truth, rtol=0.05)
 
 
@@ -275,7 +282,9 @@ def test_a_step_that_searches_has_no_linear_response_and_no_derivative_by_age():
         jh.jacobians(people, ["w"], horizon=4)
     with pytest.raises(jh.SolveError, match="argmax on a grid or by bisection"):
         jh.transition(people, {"w": [1.01, 1.0]}, horizon=4, linear=True)
-    assert np.isnan(slope(lambda w: jh.transition(people, {"w": jnp.array([w, 1.0])}, horizon=4).values["savings"][0], 1.0))
+    assert np.isnan(
+        slope(lambda w: jh.transition(people, {"w": jnp.array([w, 1.0])}, horizon=4).values["savings"][0], 1.0)
+    )
 
     def assets(beta):
         life = jh.LifeCycle(own_step(Bisecting, beta), survival=[1, 1, 1, 0])

@@ -31,7 +31,7 @@ def _passing(section: CrossSection, cells: Cells, at: Float[Array, "..."]) -> Fl
     """Zero. Its derivative is the flow past `at`, if the cells are points, which pass it without one of their own."""
     if not section.has_points or is_untraced((cells, at)):
         return 0.0
-    values = cells.low[..., : section.mass.shape[-1]]
+    values = jnp.broadcast_to(cells.low[..., : section.mass.shape[-1]], section.mass.shape)
 
     def past(level: Scalar) -> Scalar:
         below = (values <= level).astype(values.dtype)
