@@ -3,8 +3,8 @@
 A condition holds or fails at each node, so the exact derivative of the discretised model misses those who cross its
 edge. Their flow is the density at the edge times its speed. The edge is where the two sides of the comparison meet,
 and the mass below it is smoothed over a window, since a distribution on nodes is lumpy. All of this has a value of
-zero, and changes derivatives only. They are NaN where the edge cannot be placed, or where the density depends on the
-width of the window.
+zero, and changes derivatives only. They are NaN where the edge cannot be placed, where it lies near an atom, or where the
+density depends on the width of the window.
 """
 
 import functools
@@ -35,15 +35,16 @@ _MOST_EDGES = 4  # in one row
 _OF_DISTANCE = 0.25
 _OF_SPREAD = 0.15
 _LEAST_CELLS = 2.0
+# The densities in windows of these relative widths must agree with it, or the distribution is too lumpy there.
 _OTHER_WINDOWS = (0.25, 0.5, 2.0)
 _MOST_DISAGREEMENT = 0.05
-# Those who leave the atom at a limit form lumps just above it. Within this many cells the grid blurs them into a density
-# that only seems smooth: at eight, a share in debt had a slope of -0.195 for -0.152.
+# Those who leave the atom at a limit form lumps just above it. Within this many cells the grid blurs them into a
+# density that only seems smooth: at about eight, a share in debt had a slope of -0.195 for -0.152.
 _CELLS_FROM_ATOM = 10
-_SAME_EDGE = 0.1  # of a cell
+_SAME_EDGE = 0.1  # two conditions whose edges are further apart than this share of a cell cannot share a jump
 # The relative changes in the sides of a comparison over which the density at its edge must be about the same.
 _CHANGES = (0.02, 0.01, 0.03)
-_MOST_LUMPINESS = 0.05
+_MOST_LUMPINESS = 0.04  # a little under the error of 5% that a slope may have
 _NEGLIGIBLE_DENSITY = 1e-4
 _NEGLIGIBLE = 1e-9
 
@@ -224,7 +225,7 @@ def _is_shared(edges: Flags) -> Flags:
 
 
 def _beside(x: Cells) -> tuple[Cells, Cells]:
-    """Those of the cell before and of the cell after. The first and last cells have one neighbour for both."""
+    """The entries of the cell before and of the cell after. The first and last cells have one neighbour for both."""
     return jnp.concatenate([x[..., 1:2], x[..., :-1]], axis=-1), jnp.concatenate([x[..., 1:], x[..., -2:-1]], axis=-1)
 
 
@@ -301,7 +302,7 @@ def _carried(jump: Cells, share: Cells, speed: Cells, assets: Nodes, mass: Nodes
 
 
 def _lowest_atom(assets: Nodes, mass: Nodes) -> tuple[Column, Column]:
-    """The assets up to which each row's atom at a borrowing limit reaches, and its mass. Inside the grid it has two nodes."""
+    """The top and the mass of each row's atom at a borrowing limit. Inside the grid it lies on two nodes."""
     below = jnp.cumsum(jnp.abs(mass), axis=-1)
     first = jnp.argmax(below > _NEGLIGIBLE, axis=-1, keepdims=True)
     last = jnp.minimum(first + (first > 0), mass.shape[-1] - 1)

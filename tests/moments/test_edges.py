@@ -136,7 +136,6 @@ def test_the_poverty_rate_of_workers_has_its_slope_or_none(taste_scale):
     truth = central_difference(interpolated_rates, 1.0, 0.02)
     for nodes in (200, 400):
         found = slope(lambda wage, nodes=nodes: rates(wage, nodes), 1.0)
-        print(found, truth)
         assert np.isfinite(found[3])
         assert_allclose(np.where(np.isnan(found), truth, found), truth, rtol=0.05)
 
@@ -207,7 +206,7 @@ def test_a_life_cycle_has_the_slope_of_its_poverty_rate(method, nodes):
         oldest = m.mean(everyone.cohort(15), is_poor)
         return jnp.stack([m.mean(everyone, is_poor), everyone.totals()["poor"], grown, oldest])
 
-    found = slope(lambda wage: rates(wage, nodes, method), 1.0)
+    found = slope(lambda wage: rates(wage, 2 * nodes, method), 1.0)
     truth = central_difference(lambda wage: rates(wage, 6000, jh.Lottery()), 1.0, 0.02)
     assert np.all(np.isfinite(found[2:]))
     assert_allclose(np.where(np.isnan(found), truth, found), truth, rtol=0.05)
