@@ -3,8 +3,8 @@
 A condition holds or fails at each node, so the exact derivative of the discretised model misses those who cross its
 edge. Their flow is the density at the edge times its speed. The edge is where the two sides of the comparison meet,
 and the mass below it is smoothed over a window, since a distribution on nodes is lumpy. All of this has a value of
-zero, and changes derivatives only. They are NaN where the edge cannot be placed, where it lies near an atom, or where the
-density depends on the width of the window.
+zero, and changes derivatives only. They are NaN where the edge cannot be placed, where it lies near an atom, or
+where the density depends on the width of the window.
 """
 
 import functools

@@ -40,9 +40,8 @@ RowMass = Float[Array, "ages states"]
 """The share of each age that is in each exogenous state."""
 
 
-@forwards("household", "has_own_step")
 @forwards("household", "carried_shape", "has_kinked_rate", "stationary_only", "derivative_checks", "resource_gap")
-@forwards("household", "lists_moves")
+@forwards("household", "lists_moves", "has_own_step")
 class LifeCycle(HouseholdProblem):
     """`household` with a finite life. Every profile has one entry for each age, and ages count from 0.
 
