@@ -125,7 +125,7 @@ def _checked_flow(layout: _Layout, moves: _Given, given: _Given) -> Nodes:
         hidden = jump != 0
         for condition in conditions:
             hidden &= ~_changes(condition.outcome, fixed.values.shape)
-        flow += _nan_unless(~jnp.any(hidden & ~_is_shared(hidden)), given.mass) if moves.mass else 0
+        flow += _nan_unless(~jnp.any(hidden & ~_is_shared(hidden, -1 - layout.asset_axes)), given.mass) if moves.mass else 0
         flow += _nan_unless(~jnp.any(hidden), given.assets) if moves.assets else 0
     return change_in(flow, any_edge)
 
@@ -213,13 +213,13 @@ def _cuts_other_asset(values: Nodes, conditions: list[Condition]) -> Bool[Array,
     return jnp.any(jnp.diff(values, axis=-2) != 0) & jnp.any(jnp.array(changes, bool))
 
 
-def _is_shared(edges: Flags) -> Flags:
+def _is_shared(edges: Flags, state_axis: int) -> Flags:
     """An edge that exogenous states share is taken to be one in assets, which stays where it is.
 
     Statuses do not count, since they may have the same policy.
     """
-    if edges.ndim > 1 and edges.shape[-2] > 1:
-        return jnp.sum(edges, axis=-2, keepdims=True) > 1
+    if edges.ndim >= -state_axis and edges.shape[state_axis] > 1:
+        return jnp.sum(edges, axis=state_axis, keepdims=True) > 1
     rows = edges.reshape(-1, edges.shape[-1])
     return jnp.sum(rows, axis=0) >= min(len(rows), 2)
 

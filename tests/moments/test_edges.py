@@ -153,6 +153,23 @@ def test_flags_in_assets_lose_only_their_slope_in_a_limit():
     assert np.isnan(in_limit)
 
 
+@pytest.mark.slow
+def test_two_assets_keep_the_slopes_of_fixed_edges_only():
+    def is_hand_to_mouth(policy):
+        return (policy["liquid"] < 0.05) & (policy["illiquid"] > 1)
+
+    def shares(wage):
+        inner = jh.ConsumptionSaving(beta=0.95, gamma=2.0, income=income(3), grid=jh.grids.geometric(0, 30, 20))
+        cost = jh.ConvexCost(0.25, 2.0, 2.0)
+        household = jh.TwoAsset(inner, illiquid_grid=jh.grids.geometric(0, 100, 24), adjustment=cost)
+        people = jh.stationary(household, {"r": 0.015, "r_illiquid": 0.03, "w": wage})
+        return jnp.stack([m.mean(people, x) for x in (is_hand_to_mouth, is_hand_to_mouth(people.policy), is_poor)])
+
+    found = slope(shares, 1.0)
+    assert_allclose(found[:2], central_difference(shares, 1.0, 1e-6)[:2], rtol=0.01)
+    assert np.isnan(found[2])
+
+
 class Counted(Taxed):
     def outcomes(self, savings, inputs):
         outcomes = super().outcomes(savings, inputs)
