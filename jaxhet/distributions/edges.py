@@ -84,11 +84,15 @@ def flow_across_edges(
     return _flow(layout, _Given(values, outcomes, [x.gap for x in along], [x.size for x in along], mass, held[0]))
 
 
+def zeros_reading(like: Array, others: Any) -> Array:
+    """Zeros that depend on both arguments. Under `vmap`, a function and its derivative rule must be batched alike."""
+    read = sum(jnp.ravel(x)[0] for x in jax.tree.leaves((like, others))) > 0
+    return jnp.where(read | ~read, jnp.zeros_like(like), 1)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _flow(layout: _Layout, given: _Given) -> Nodes:
-    """Under `vmap`, a function and its derivative rule must be batched alike, so this reads every argument."""
-    read = sum(jnp.ravel(x)[0] for x in jax.tree.leaves(given)) > 0
-    return jnp.where(read | ~read, jnp.zeros_like(given.values), 1)
+    return zeros_reading(given.values, given)
 
 
 @functools.partial(_flow.defjvp, symbolic_zeros=True)
@@ -125,7 +129,9 @@ def _checked_flow(layout: _Layout, moves: _Given, given: _Given) -> Nodes:
         hidden = jump != 0
         for condition in conditions:
             hidden &= ~_changes(condition.outcome, fixed.values.shape)
-        flow += _nan_unless(~jnp.any(hidden & ~_is_shared(hidden, -1 - layout.asset_axes)), given.mass) if moves.mass else 0
+        flow += (
+            _nan_unless(~jnp.any(hidden & ~_is_shared(hidden, -1 - layout.asset_axes)), given.mass) if moves.mass else 0
+        )
         flow += _nan_unless(~jnp.any(hidden), given.assets) if moves.assets else 0
     return change_in(flow, any_edge)
 

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +16,7 @@ from jaxhet.distributions.demography import ByRow, Flows, by_row
 from jaxhet.distributions.destitution import typical_decision
 from jaxhet.distributions.diagnostics import diagnostics_of
 from jaxhet.distributions.distribution_motion import DistributionMotion
-from jaxhet.distributions.edges import flow_across_edges
+from jaxhet.distributions.edges import flow_across_edges, zeros_reading
 from jaxhet.distributions.households import Households
 from jaxhet.distributions.invariant import distribution_checks, existence_checks, solve_distribution
 from jaxhet.distributions.kernels import MotionKernel
@@ -369,8 +370,19 @@ class Population(Households):
 _on_nodes = filter_jit(Population.on_nodes)
 
 
-@filter_jit
+@eqx.filter_custom_jvp
 def _flows_of_outcomes(people: Population) -> dict[str, OverStates]:
+    """Zeros. The conditions are read only if a derivative is taken."""
+    return {name: zeros_reading(x, people.coefficients) for name, x in people.decision.variables.items()}
+
+
+@_flows_of_outcomes.def_jvp
+def _flows_of_outcomes_jvp(primals: tuple[Population], tangents: tuple[Any]) -> tuple[Any, Any]:
+    return _flows_of_outcomes(*primals), eqx.filter_jvp(_flows_across_own_edges, primals, tangents)[1]
+
+
+@filter_jit
+def _flows_across_own_edges(people: Population) -> dict[str, OverStates]:
     household, decision = people.household, people.decision
     traced = with_conditions(lambda: household.outcomes_again(decision, people.inputs))
     conditions = {name: found for name, (_, found) in traced.items()}

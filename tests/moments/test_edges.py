@@ -195,6 +195,16 @@ def test_an_own_outcome_that_jumps_has_its_slope_and_the_others_keep_theirs(pove
     assert_allclose(found[1:], central_difference(means, 1.0, 1e-6)[1:], rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_an_own_outcome_has_its_slope_in_reverse_mode_and_in_a_batch():
+    def rate(wage):
+        return totals_of(counted(120), wage, "poor")[0]
+
+    wages = jnp.array([1.0, 1.05])
+    summed = jh.jit(jax.grad(lambda x: jnp.sum(jax.vmap(jax.jit(rate))(x))))
+    assert_allclose(summed(wages), [slope(rate, wage) for wage in wages], rtol=1e-6)
+
+
 class Owner(Entrepreneur):
     def outcomes(self, savings, inputs):
         owns = jnp.minimum(0.25 * self.grid, 1.5) > inputs["w"] * self.income.states[:, None]
