@@ -3,8 +3,8 @@
 A condition holds or fails at each node, so the exact derivative of the discretised model misses those who cross its
 edge. Their flow is the density at the edge times its speed. The edge is where the two sides of the comparison meet,
 and the mass below it is smoothed over a window, since a distribution on nodes is lumpy. All of this has a value of
-zero, and changes derivatives only. They are NaN where the edge cannot be placed, or where the density depends on the
-width of the window.
+zero, and changes derivatives only. They are NaN where the edge cannot be placed, where it lies near an atom, or
+where the density depends on the width of the window.
 """
 
 import functools
@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhet.core.status import is_concrete
+from jaxhet.distributions.methods.fine_grid import spread_cells
 from jaxhet.households.crossing import change_in
 from jaxhet.numerics.interpolation import pad_ends
 from jaxhet.runtime.conditions import Condition
@@ -27,15 +28,24 @@ Nodes = Float[Array, "*rows nodes"]
 Cells = Float[Array, "*rows cells"]
 Flags = Bool[Array, "*rows cells"]
 Edges = Float[Array, "*rows edges"]
+Column = Float[Array, "*rows 1"]
 
 _MOST_EDGES = 4  # in one row
-# Half the window, as shares of the edge's distance from the lowest node and of the row's standard deviation.
+# Half the window, as shares of the edge's distance from the lowest assets held and of the row's standard deviation.
 _OF_DISTANCE = 0.25
 _OF_SPREAD = 0.15
 _LEAST_CELLS = 2.0
+# The densities in windows of these relative widths must agree with it, or the distribution is too lumpy there.
 _OTHER_WINDOWS = (0.25, 0.5, 2.0)
 _MOST_DISAGREEMENT = 0.05
-_SMALL_ATOM = 0.01
+# Those who leave the atom at a limit form lumps just above it. Within this many cells the grid blurs them into a
+# density that only seems smooth: at about eight, a share in debt had a slope of -0.195 for -0.152.
+_CELLS_FROM_ATOM = 10
+_SAME_EDGE = 0.1  # two conditions whose edges are further apart than this share of a cell cannot share a jump
+# The relative changes in the sides of a comparison over which the density at its edge must be about the same.
+_CHANGES = (0.02, 0.01, 0.03)
+_MOST_LUMPINESS = 0.04  # a little under the error of 5% that a slope may have
+_NEGLIGIBLE_DENSITY = 1e-4
 _NEGLIGIBLE = 1e-9
 
 _MESSAGE = (
@@ -50,92 +60,145 @@ class _Layout(NamedTuple):
     asset_axes: int
 
 
-def flow_across_edges(values: Nodes, conditions: Sequence[Condition], mass: Nodes, policy: Mapping[str, Array]) -> Nodes:
+class _Given(NamedTuple):
+    """A variable, the parts of its conditions, and the households. As flags: which of these have a derivative."""
+
+    values: Any
+    outcomes: list[Any]
+    gaps: list[Any]
+    sizes: list[Any]
+    mass: Any
+    assets: Any
+
+
+def flow_across_edges(
+    values: Nodes, conditions: Sequence[Condition], mass: Nodes, policy: Mapping[str, Array]
+) -> Nodes:
     """Zeros, to add to `values`. Their derivatives give any mean the flow across the edges of the `conditions`."""
     held = [policy[name] for name in policy if name.removeprefix("normalized_") in ("assets", "liquid", "illiquid")]
     if is_untraced((values, mass)) or not held or values.shape != mass.shape or values.shape[-1] < 4:
         return jnp.zeros_like(values)
     along = [x for x in conditions if len(held) > 1 or x.outcome.shape[-1] == values.shape[-1]]
     layout = _Layout(tuple(x.is_comparison for x in along), min(len(held), 2))
-    return _flow(layout, values, [x.gap for x in along], [1.0 * x.outcome for x in along], mass, held[0])
+    outcomes = [x.outcome.astype(values.dtype) for x in along]
+    return _flow(layout, _Given(values, outcomes, [x.gap for x in along], [x.size for x in along], mass, held[0]))
+
+
+def zeros_reading(like: Array, others: Any) -> Array:
+    """Zeros that depend on both arguments. Under `vmap`, a function and its derivative rule must be batched alike."""
+    read = sum(jnp.ravel(x)[0] for x in jax.tree.leaves((like, others))) > 0
+    return jnp.where(read | ~read, jnp.zeros_like(like), 1)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _flow(layout: _Layout, values: Nodes, gaps: list[Array], outcomes: list[Array], mass: Nodes, assets: Nodes) -> Nodes:
-    """Under `vmap`, a function and its derivative rule must be batched alike, so this reads every argument."""
-    read = sum(jnp.ravel(x)[0] for x in (values, *gaps, *outcomes, mass, assets)) > 0
-    return jnp.where(read | ~read, jnp.zeros_like(values), 1)
+def _flow(layout: _Layout, given: _Given) -> Nodes:
+    return zeros_reading(given.values, given)
 
 
 @functools.partial(_flow.defjvp, symbolic_zeros=True)
-def _flow_jvp(layout: _Layout, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Nodes, Nodes]:
+def _flow_jvp(layout: _Layout, primals: tuple[_Given], tangents: tuple[_Given]) -> tuple[Nodes, Nodes]:
     zeros = _flow(layout, *primals)
-    values, gaps, outcomes, mass, assets = primals
-    values_move, gaps_move, _, mass_moves, nodes_move = jax.tree.map(lambda x: not isinstance(x, SymbolicZero), tangents)
-    conditions = list(map(Condition, outcomes, gaps, layout.are_comparisons))
-
-    # What has no derivative of its own may hold conditions that were decided before they could be read.
-    hidden = not values_move and (mass_moves or nodes_move)
-    if not (hidden or any(gaps_move)):
+    moves = jax.tree.map(lambda x: not isinstance(x, SymbolicZero), tangents[0])
+    if not (_may_hide_conditions(moves) or any(moves.gaps)):
         return zeros, zeros
 
-    def flow(gaps: list[Array], mass: Nodes) -> Nodes:
-        moved = [x._replace(gap=gap) for x, gap in zip(conditions, gaps, strict=True)]
-        fixed = jax.lax.stop_gradient((values, assets))
-        crossed, any_edge, sound = _crossed(layout, *fixed, moved, gaps_move, mass, hidden, nodes_move)
-        if is_concrete(sound) and not sound:
-            warnings.warn(_MESSAGE, RuntimeWarning, stacklevel=1)
-        # A NaN must reach every parameter that the mass or an edge depends on.
-        everything = jnp.sum(mass) + sum(jnp.sum(jnp.where(jnp.isfinite(gap), gap, 0)) for gap in gaps)
-        return change_in(crossed + everything * jnp.where(sound, 0, jnp.nan), any_edge)
+    def instantiated(like: Array, tangent: Any) -> Array:
+        return jnp.zeros_like(like) if isinstance(tangent, SymbolicZero) else tangent
 
-    def instantiated(tangent: Any) -> Array:
-        return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
+    flow = functools.partial(_checked_flow, layout, moves)
+    return zeros, zeros + jax.jvp(flow, primals, jax.tree.map(instantiated, primals, tangents))[1]
 
-    return zeros, zeros + jax.jvp(flow, (gaps, mass), jax.tree.map(instantiated, (tangents[1], tangents[3])))[1]
+
+def _may_hide_conditions(moves: _Given) -> bool:
+    """What has no derivative of its own may hold conditions that were decided before they could be read."""
+    return not moves.values and (moves.mass or moves.assets)
+
+
+def _checked_flow(layout: _Layout, moves: _Given, given: _Given) -> Nodes:
+    """Zeros, whose derivatives carry the flow. They are NaN in whatever moves an edge that cannot be followed."""
+    fixed = jax.lax.stop_gradient(given)
+    conditions = list(map(Condition, fixed.outcomes, given.gaps, fixed.sizes, layout.are_comparisons))
+    moving = [x for x, gap_moves in zip(conditions, moves.gaps, strict=True) if gap_moves]
+    jump = _jumps(fixed.values, fixed.assets, fixed.mass)
+    flow = jnp.zeros_like(fixed.values)
+    any_edge = jnp.asarray(False)
+    if moving:
+        flow, any_edge, is_sound = _crossed(layout, moves, fixed, jump, moving, given.mass)
+        flow = jnp.where(is_sound, flow, 0) + sum(_nan_unless(is_sound, x.gap) for x in moving)
+    if _may_hide_conditions(moves):
+        hidden = jump != 0
+        for condition in conditions:
+            hidden &= ~_changes(condition.outcome, fixed.values.shape)
+        flow += (
+            _nan_unless(~jnp.any(hidden & ~_is_shared(hidden, -1 - layout.asset_axes)), given.mass) if moves.mass else 0
+        )
+        flow += _nan_unless(~jnp.any(hidden), given.assets) if moves.assets else 0
+    return change_in(flow, any_edge)
+
+
+def _nan_unless(is_sound: Bool[Array, ""], source: Array) -> Float[Array, ""]:
+    """A number whose derivatives are zero if `is_sound`, and otherwise NaN in whatever `source` depends on."""
+    if is_concrete(is_sound) and not is_sound:
+        warnings.warn(_MESSAGE, RuntimeWarning, stacklevel=1)
+    return jnp.sum(jnp.where(jnp.isfinite(source), source, 0) * jnp.where(is_sound, 0, jnp.nan).astype(source.dtype))
 
 
 def _crossed(
-    layout: _Layout,
-    values: Nodes,
-    assets: Nodes,
-    conditions: list[Condition],
-    moving: list[bool],
-    mass: Nodes,
-    hidden: bool,
-    nodes_move: bool,
+    layout: _Layout, moves: _Given, fixed: _Given, jump: Cells, moving: list[Condition], mass: Nodes
 ) -> tuple[Nodes, Bool[Array, ""], Bool[Array, ""]]:
     """Values whose derivatives carry the flow, whether there is any edge, and whether all could be followed."""
-    level = jax.lax.stop_gradient(mass)
-    jump = _jumps(values, assets, level)
-    share = jnp.zeros_like(jump)
-    placed = doubtful = explained = jnp.zeros(jump.shape, bool)
-    for condition, moves in zip(conditions, moving, strict=True):
-        if condition.outcome.shape[-1] != values.shape[-1]:
-            continue
-        fits = _fits(condition.outcome.shape, values.shape)
-        changes = (jump != 0) & _changes(condition.outcome, values.shape)
-        explained |= changes
-        if moves and not (fits and condition.is_comparison):
+    shape = fixed.values.shape
+    share = speed = jnp.zeros_like(jump)
+    placed = doubtful = jnp.zeros(jump.shape, bool)
+    lumpy = jnp.asarray(False)
+    for condition in moving:
+        changes = (jump != 0) & _changes(condition.outcome, shape)
+        if not (_fits(condition.outcome.shape, shape) and condition.is_comparison):
             doubtful |= changes
-        elif moves:
-            own, smooth = _place(jnp.broadcast_to(condition.gap, values.shape), assets)
-            apart = placed & (jax.lax.stop_gradient(jnp.abs(own - share)) > 0.1)
-            doubtful |= changes & jnp.where(smooth, apart, ~placed)
-            share = jnp.where(changes & smooth & ~placed, own, share)
-            placed |= changes & smooth
-    if hidden:
-        unexplained = (jump != 0) & ~explained
-        doubtful |= unexplained & (nodes_move or ~_in_several_rows(unexplained))
+            continue
+        gap = jnp.broadcast_to(condition.gap, shape)
+        own, own_speed, smooth = _place(gap, fixed.assets)
+        apart = placed & (jax.lax.stop_gradient(jnp.abs(own - share)) > _SAME_EDGE)
+        doubtful |= changes & jnp.where(smooth, apart, ~placed)
+        share = jnp.where(changes & smooth & ~placed, own, share)
+        speed = jnp.where(changes & smooth & ~placed, own_speed, speed)
+        placed |= changes & smooth
+        # A variable with a derivative of its own need not jump where its condition changes.
+        matters = jnp.any(changes) | (not moves.values)
+        overruled = _changes(condition.outcome, shape) & (jnp.diff(fixed.values) == 0)
+        concerned = jnp.where(jnp.any(overruled, axis=-1, keepdims=True), 0, fixed.mass)
+        lumpy |= matters & _is_lumpy(jax.lax.stop_gradient(gap), condition.size, concerned)
 
-    crossed, resolved = jnp.zeros_like(values), True
-    if any(moving):
-        crossed, resolved = _carried(jnp.where(placed, jump, 0), share, assets, mass)
-    one_asset = (layout.asset_axes == 1) & jnp.all(jnp.diff(assets) > 0)
-    sound = ~jnp.any(doubtful) & (~jnp.any(placed) | (resolved & one_asset))
+    crossed, resolved = _carried(jnp.where(placed, jump, 0), share, speed, fixed.assets, mass)
+    one_asset = (layout.asset_axes == 1) & jnp.all(jnp.diff(fixed.assets) > 0)
+    is_sound = ~jnp.any(doubtful) & ~lumpy & (~jnp.any(placed) | (resolved & one_asset))
     if layout.asset_axes > 1:
-        sound &= ~_cuts_other_asset(values, [x for x, moves in zip(conditions, moving, strict=True) if moves])
-    return crossed, jnp.any(placed) | ~sound, sound
+        is_sound &= ~_cuts_other_asset(fixed.values, moving)
+    return crossed, jnp.any(placed), is_sound
+
+
+def _is_lumpy(gap: Nodes, size: Array, mass: Nodes) -> Bool[Array, ""]:
+    """Whether the density at an edge depends on how far its two sides move, as it does if an atom lies near it.
+
+    A gap that is flat, as that of savings and a limit is where the limit binds, is taken to stay as it is.
+    """
+    low, high, _ = spread_cells(gap, mass)
+    flat = jnp.diff(gap) == 0
+    counted = jnp.isfinite(high - low) & ~(pad_ends(flat, 1, 0) | pad_ends(flat, 0, 1))
+
+    def below(level: Array) -> Nodes:
+        within = (level - low) / jnp.where(high > low, high - low, 1)
+        return jnp.where(high > low, jnp.clip(within, 0, 1), level > low)
+
+    def density(change: float) -> Float[Array, "*rows"]:
+        passed = jnp.where(counted, mass * (below(change * size) - below(-change * size)), 0)
+        return jnp.sum(passed, axis=-1) / change
+
+    usual, *others = map(density, _CHANGES)
+    # Rows move at speeds of their own, so their disagreements cancel only in part.
+    apart = jnp.stack([jnp.ravel(other - usual) for other in others])
+    disagreements = jnp.maximum(jnp.abs(jnp.sum(apart, axis=1)), jnp.linalg.norm(apart, axis=1))
+    return jnp.any(disagreements > _MOST_LUMPINESS * jnp.sum(usual) + _NEGLIGIBLE_DENSITY)
 
 
 def _fits(shape: tuple[int, ...], states: tuple[int, ...]) -> bool:
@@ -145,6 +208,8 @@ def _fits(shape: tuple[int, ...], states: tuple[int, ...]) -> bool:
 
 def _changes(outcome: Array, shape: tuple[int, ...]) -> Flags:
     """The cells in which `outcome` changes. If its rows are not the states', those in which any row does."""
+    if outcome.shape[-1] != shape[-1]:
+        return jnp.zeros(shape[-1] - 1, bool)
     changes = jnp.diff(outcome) != 0
     return changes if _fits(outcome.shape, shape) else jnp.any(changes.reshape(-1, shape[-1] - 1), axis=0)
 
@@ -154,14 +219,19 @@ def _cuts_other_asset(values: Nodes, conditions: list[Condition]) -> Bool[Array,
     return jnp.any(jnp.diff(values, axis=-2) != 0) & jnp.any(jnp.array(changes, bool))
 
 
-def _in_several_rows(flags: Flags) -> Flags:
-    """An edge that rows share is taken to be one in assets, which stays where it is."""
-    rows = flags.reshape(-1, flags.shape[-1])
+def _is_shared(edges: Flags, state_axis: int) -> Flags:
+    """An edge that exogenous states share is taken to be one in assets, which stays where it is.
+
+    Statuses do not count, since they may have the same policy.
+    """
+    if edges.ndim >= -state_axis and edges.shape[state_axis] > 1:
+        return jnp.sum(edges, axis=state_axis, keepdims=True) > 1
+    rows = edges.reshape(-1, edges.shape[-1])
     return jnp.sum(rows, axis=0) >= min(len(rows), 2)
 
 
 def _beside(x: Cells) -> tuple[Cells, Cells]:
-    """Those of the cell before and of the cell after. The first and last cells have one neighbour for both."""
+    """The entries of the cell before and of the cell after. The first and last cells have one neighbour for both."""
     return jnp.concatenate([x[..., 1:2], x[..., :-1]], axis=-1), jnp.concatenate([x[..., 1:], x[..., -2:-1]], axis=-1)
 
 
@@ -181,8 +251,8 @@ def _jumps(values: Nodes, assets: Nodes, mass: Nodes) -> Cells:
     return jnp.where(inhabited & jnp.isfinite(jump), jump, 0)
 
 
-def _place(gap: Nodes, assets: Nodes) -> tuple[Cells, Flags]:
-    """How far through each cell `gap` passes zero, and whether it is smooth enough there to say.
+def _place(gap: Nodes, assets: Nodes) -> tuple[Cells, Cells, Flags]:
+    """How far through each cell `gap` passes zero, how fast that point moves with it, and whether it is smooth there.
 
     If it is flat on one side, as savings are where a limit binds, the line through the other side is continued.
     """
@@ -201,10 +271,11 @@ def _place(gap: Nodes, assets: Nodes) -> tuple[Cells, Flags]:
         return (used * other > 0) & (jnp.abs(used) < 2 * jnp.abs(other))
 
     smooth = jnp.where(from_right | from_left, used * slope > 0, alike(before) | alike(after))
-    return share, smooth & (share > -1) & (share < 2)
+    speed = jax.lax.stop_gradient(jnp.abs(width / rise))
+    return share, speed, smooth & (share > -1) & (share < 2)
 
 
-def _carried(jump: Cells, share: Cells, assets: Nodes, mass: Nodes) -> tuple[Nodes, Bool[Array, ""]]:
+def _carried(jump: Cells, share: Cells, speed: Cells, assets: Nodes, mass: Nodes) -> tuple[Nodes, Bool[Array, ""]]:
     """The flow at each edge, given to the two nodes beside it; and whether the density at the edges is determined."""
     level = jax.lax.stop_gradient(mass)
     cell = jax.lax.top_k(jnp.abs(jump), min(_MOST_EDGES, jump.shape[-1]))[1]
@@ -215,30 +286,41 @@ def _carried(jump: Cells, share: Cells, assets: Nodes, mass: Nodes) -> tuple[Nod
     size, width = at_edges(jump), at_edges(jnp.diff(assets))
     edge = at_edges(assets) + at_edges(share) * width
     still = jax.lax.stop_gradient(edge)
-    reach = _reach(still, width, assets, level)
+    lowest, atom = _lowest_atom(assets, level)
+    reach = _reach(still, width, lowest, assets, level)
     on_the_left = jnp.arange(mass.shape[-1]) <= cell[..., None]
 
     def mass_below(edge: Edges, reach: Edges, mass: Nodes) -> Edges:
         smoothed = _smooth_step((edge[..., None] - assets[..., None, :]) / reach[..., None])
-        return jnp.sum(mass[..., None, :] * (smoothed - on_the_left), axis=-1)
+        return jnp.sum(jnp.where(assets > lowest, mass, 0)[..., None, :] * (smoothed - on_the_left), axis=-1)
 
     def density(reach: Edges) -> Edges:
         return jax.jvp(lambda edge: mass_below(edge, reach, level), (still,), (jnp.ones_like(still),))[1]
 
     others = jnp.maximum(jnp.multiply.outer(jnp.array(_OTHER_WINDOWS, reach.dtype), reach), _LEAST_CELLS * width)
-    flows = jax.vmap(lambda reach: jnp.sum(jnp.abs(size) * density(reach)))(jnp.concatenate([reach[None], others]))
-    resolved = jnp.all(jnp.abs(flows - flows[0]) <= _MOST_DISAGREEMENT * flows[0] + _NEGLIGIBLE)
-    beside_atom = (size != 0) & (still - reach < assets[..., :1]) & (jnp.abs(level[..., :1]) > _SMALL_ATOM * flows[0] * reach)
-    resolved &= ~jnp.any(beside_atom) & jnp.all(jnp.sum(jump != 0, axis=-1) <= _MOST_EDGES)
+    flows = jnp.abs(size) * at_edges(speed) * jax.vmap(density)(jnp.concatenate([reach[None], others]))
+    totals = jnp.sum(flows.reshape(len(flows), -1), axis=1)
+    near_atom = (still - lowest < _CELLS_FROM_ATOM * width) & (atom > _NEGLIGIBLE)
+    in_doubt = jnp.sum(jnp.where(near_atom, flows[0], 0))
+    resolved = jnp.all(jnp.abs(totals - totals[0]) + in_doubt <= _MOST_DISAGREEMENT * totals[0] + _NEGLIGIBLE)
+    resolved &= jnp.all(jnp.sum(jump != 0, axis=-1) <= _MOST_EDGES)
     return _to_nodes(-size * mass_below(edge, reach, mass), cell, level), resolved
 
 
-def _reach(edge: Edges, width: Edges, assets: Nodes, mass: Nodes) -> Edges:
+def _lowest_atom(assets: Nodes, mass: Nodes) -> tuple[Column, Column]:
+    """The top and the mass of each row's atom at a borrowing limit. Inside the grid it lies on two nodes."""
+    below = jnp.cumsum(jnp.abs(mass), axis=-1)
+    first = jnp.argmax(below > _NEGLIGIBLE, axis=-1, keepdims=True)
+    last = jnp.minimum(first + (first > 0), mass.shape[-1] - 1)
+    return jnp.take_along_axis(assets, last, axis=-1), jnp.take_along_axis(below, last, axis=-1)
+
+
+def _reach(edge: Edges, width: Edges, lowest: Column, assets: Nodes, mass: Nodes) -> Edges:
     """Half the width of the window around each edge."""
     weights = jnp.abs(mass) / jnp.maximum(jnp.sum(jnp.abs(mass), axis=-1, keepdims=True), _NEGLIGIBLE)
     mean = jnp.sum(weights * assets, axis=-1, keepdims=True)
     spread = jnp.sqrt(jnp.sum(weights * (assets - mean) ** 2, axis=-1, keepdims=True))
-    return jnp.maximum(jnp.minimum(_OF_DISTANCE * (edge - assets[..., :1]), _OF_SPREAD * spread), _LEAST_CELLS * width)
+    return jnp.maximum(jnp.minimum(_OF_DISTANCE * (edge - lowest), _OF_SPREAD * spread), _LEAST_CELLS * width)
 
 
 def _smooth_step(x: Array) -> Array:

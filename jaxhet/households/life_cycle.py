@@ -41,7 +41,7 @@ RowMass = Float[Array, "ages states"]
 
 
 @forwards("household", "carried_shape", "has_kinked_rate", "stationary_only", "derivative_checks", "resource_gap")
-@forwards("household", "lists_moves")
+@forwards("household", "lists_moves", "has_own_step")
 class LifeCycle(HouseholdProblem):
     """`household` with a finite life. Every profile has one entry for each age, and ages count from 0.
 
