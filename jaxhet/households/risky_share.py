@@ -234,7 +234,8 @@ class _Outlook(NamedTuple):
         if self.value is None:
             return (mean := jnp.sum(chances * weighted, axis=0)), mean
         weighted, value = (x.reshape(len(chances), -1) for x in (weighted, read_at(self.value[None], *place, -1)))
-        found = inner.expectations(weighted, value, lambda x: jnp.sum(chances[..., 0] * x, axis=0, keepdims=True))
+        slope = inner.slope_of_value(weighted, value)  # `expectations` takes other units than it returns
+        found = inner.expectations(slope, value, lambda x: jnp.sum(chances[..., 0] * x, axis=0, keepdims=True))
         return found[0].reshape(share.shape), found[1].reshape(share.shape)
 
 
