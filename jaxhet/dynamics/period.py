@@ -127,6 +127,11 @@ class Steady(Module):
             )
         if self.draws_first and known[name].startswith("household.") and known[name].endswith(".transition"):
             raise SolveError(f'With the input "transition", {name!r} cannot vary over time. Move that input instead.')
+        if known[name].startswith("household.") and known[name].endswith(".gamma") and self.has_permanent_income:
+            raise SolveError(
+                f"With permanent income, {name!r} cannot vary over time: saving per unit of permanent income would "
+                "then depend on its level. To change it once and for all, use transition(solved, final=new)."
+            )
         profiled = self.economy.household.profiles if self.has_ages else ()
         if (own := known[name].removeprefix("household.household.")) in profiled:
             raise SolveError(
@@ -137,6 +142,10 @@ class Steady(Module):
     @property
     def has_ages(self) -> bool:
         return self.people is not None and self.people.has_ages
+
+    @property
+    def has_permanent_income(self) -> bool:
+        return self.people is not None and not self.has_ages and self.economy.household.income_growth() is not None
 
     @property
     def selective(self) -> bool:
