@@ -125,7 +125,10 @@ def test_no_import_runs_in_a_circle():
 
 def test_the_folders_of_the_tests_are_those_of_the_package():
     folders = {path.parent.relative_to(ROOT / "tests") for path in (ROOT / "tests").rglob("test_*.py")}
-    assert {folder for folder in folders if not (ROOT / "jaxhet" / folder).is_dir()} == {Path("released")}
+    assert {folder for folder in folders if not (ROOT / "jaxhet" / folder).is_dir()} == {
+        Path("properties"),
+        Path("released"),
+    }
     assert {path.parent.name for path in (ROOT / "jaxhet").glob("*/__init__.py")} <= {str(folder) for folder in folders}
 
 

@@ -80,12 +80,12 @@ class Households(CrossSection, Checked):
         spread whose cells are too wide. Otherwise it is OK."""
         return status_of((*derivative_checks(self), *limit_checks(self), *spread_checks(self)))
 
-    def _is_batch(self, stacked: int = 0) -> bool:
+    def is_batch(self, stacked: int = 0) -> bool:
         return self.coefficients.ndim != stacked + self.has_ages + len(self.household.shape)
 
     def refuse_batch(self, stacked: int = 0) -> None:
         """A sum over the states would run over the members of a batch too. `stacked` axes of dates are allowed."""
-        if self._is_batch(stacked):
+        if self.is_batch(stacked):
             raise SolveError("Expected one population, not a batch. Put the whole computation inside jax.vmap.")
 
     def as_source(self) -> Self:
@@ -99,7 +99,7 @@ class Households(CrossSection, Checked):
 
     def __repr__(self) -> str:
         name, shape = "Generations" if self.has_ages else "Population", self.decision.savings.shape
-        if not is_concrete(self) or self._is_batch():
+        if not is_concrete(self) or self.is_batch():
             return f"{name}(shape={shape}, method={self.method})"
         if not self.ok:
             return f"{name}: {Status(int(self.status)).name}\n{self.message}"
