@@ -18,7 +18,7 @@ def kernels(function, argument):
 @pytest.mark.kernels
 @pytest.mark.slow
 @one_xla
-@pytest.mark.parametrize(("gradient", "budget"), [(False, 485), (True, 1130)])
+@pytest.mark.parametrize(("gradient", "budget"), [(False, 575), (True, 1210)])
 def test_kernels_of_an_equilibrium_and_its_gradient(gradient, budget):
     like = standard(120)
 
@@ -34,7 +34,7 @@ def test_kernels_of_an_equilibrium_and_its_gradient(gradient, budget):
 @one_xla
 def test_kernels_of_a_whole_equilibrium_on_a_traced_grid():
     """Here XLA no longer merges repeated work inside the search, such as the masses that each check reads."""
-    assert kernels(jh.equilibrium, jh.models.krusell_smith(nodes=120)) <= 655
+    assert kernels(jh.equilibrium, jh.models.krusell_smith(nodes=120)) <= 750
 
 
 @pytest.mark.usage

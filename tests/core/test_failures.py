@@ -160,3 +160,12 @@ print(jh.equilibrium(economy, allow_float32=True).values["K"])
     ).stdout.splitlines()
     assert 'jax.config.update("jax_enable_x64", True)' in error
     assert_allclose(float(capital), jh.equilibrium(jh.models.aiyagari()).values["K"], rtol=2e-3)
+
+
+def test_float32_noise_in_an_empty_tail_is_not_taken_for_households_who_never_move():
+    def status(beta, gamma):
+        economy = jh.models.aiyagari(beta=beta, gamma=gamma, persistence=0.9, sd=0.4, nodes=120)
+        return jh.stationary(economy.household, {"r": 0.02, "w": 1.0}, throw=False, allow_float32=True).status
+
+    with jax.enable_x64(False):
+        assert not any(map(status, np.linspace(0.92, 0.96, 12).tolist(), np.linspace(1.2, 3.5, 12).tolist()))

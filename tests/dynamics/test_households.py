@@ -263,3 +263,11 @@ def test_dynamics_with_death_and_permanent_income():
     response = jh.perturb(solved, {"productivity": jh.Shock(sd=0.01, persistence=0.6)}).response("productivity")["K"]
     np.testing.assert_allclose(response[:100], linear[:100] - solved.values["K"], rtol=0, atol=1e-7)
     np.testing.assert_allclose(nonlinear, linear, rtol=0, atol=0.01 * response.max())
+
+
+def test_the_default_outputs_with_permanent_income_are_its_totals():
+    shock = jh.MarkovChain([0.95, 1.05], np.full((2, 2), 0.5))
+    grid = jh.grids.geometric(0.0, 100.0, 30)
+    saver = jh.PermanentIncome(beta=0.92, gamma=2.0, death=0.1, grid=grid, transitory=shock, permanent=shock)
+    people = jh.stationary(saver, {"r": 0.02, "w": 1.0}, method=jh.Lottery())
+    assert set(jh.jacobians(people, ["r"], horizon=3)) == set(people.totals()) - {"marginal_value"}

@@ -88,3 +88,8 @@ def test_elimination_is_exact_for_a_chain_that_hardly_mixes():
     assert_allclose(elimination.stationary(matrix), [0, 0.75, 0.25], rtol=1e-14)
     with pytest.raises(elimination.NotUniqueError):
         elimination.stationary(np.eye(2))
+
+
+@pytest.mark.slow
+def test_rounding_noise_at_the_top_of_an_asset_that_nobody_holds_is_no_refusal():
+    assert judge(Case("TwoAsset-random", 1009)).outcome == "right"

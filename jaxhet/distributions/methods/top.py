@@ -40,7 +40,8 @@ def truncation(choice: AssetChoice, mass: Masses, lasts: Array) -> Truncation:
         total(jnp.where(excess > 0, mass * excess * lasts, 0)),
         total(jnp.moveaxis(mass, choice.axis, -1) * jnp.abs(grid)),
     )
-    return Truncation(grid[-1], jnp.abs(total(above)), jnp.abs(lost) / jnp.where(size > 0, size, 1))
+    is_held = size > jnp.finfo(grid.dtype).eps ** 0.5 * (grid[1] - grid[0])  # or both are rounding noise
+    return Truncation(grid[-1], jnp.abs(total(above)), jnp.abs(lost) / jnp.where(is_held, size, 1))
 
 
 def slope_at_top(choice: AssetChoice) -> Array:

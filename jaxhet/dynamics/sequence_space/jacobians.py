@@ -17,6 +17,7 @@ from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Generations, Population
 from jaxhet.distributions.jumps import derivative_checks
 from jaxhet.distributions.life_cycle import People
+from jaxhet.distributions.population import NORMALIZED
 from jaxhet.dynamics.moving_limit import linear_response_checks, resolving_limit
 from jaxhet.dynamics.period import (
     Outputs,
@@ -77,7 +78,8 @@ def jacobians(
     if by_age and not steady.has_ages:
         raise SolveError("by_age=True needs a LifeCycle.")
     if wanted is None and steady.people is not None and (by_age or not isinstance(solved, Equilibrium)):
-        wanted = (*(name for name in steady.people.policy if name != "marginal_value"), *own)
+        outcomes = dict.fromkeys(name.removeprefix(NORMALIZED) for name in steady.people.policy)
+        wanted = (*(name for name in outcomes if name != "marginal_value"), *own)
     if by_age and wanted is not None:
         own = {name + _BY_AGE: _ByAge(own.get(name, name)) for name in wanted}
         wanted = tuple(own)
