@@ -8,6 +8,7 @@ preference, where it mixes fast and the peer's plain iteration needs few steps.
 
 import argparse
 import functools
+import sys
 
 import numpy as np
 import peer_aiyagari as peer
@@ -128,7 +129,11 @@ def accuracy(p, solved):
                 return []
             nodes, before = int(nodes * max((error / 1e-4) ** 0.45, 1.05)), error  # it falls with their square
 
-    theirs = min(cheapest(1) + cheapest(0.01), key=lambda run: best_times(run, repeats=1, turn=0.01)[0])
+    candidates = cheapest(1) + cheapest(0.01)
+    if not candidates:
+        print(f"Left out, since the peer does not reach 1e-4 on {MOST_PEER_NODES} nodes: {p}", file=sys.stderr)
+        return
+    theirs = min(candidates, key=lambda run: best_times(run, repeats=1, turn=0.01)[0])
     work = "Mean assets to 1e-4, by DEGM and by the peer's lotteries"
     yield work, *timed(ours, theirs), ours() / exact - 1, theirs() / exact - 1
 

@@ -17,7 +17,7 @@ from jaxhet.runtime.devices import on_cpu
 
 _MANY_STEPS = 50
 _FIRST_REDUCTION = 3e-4  # a cold start is further from its solution than a trial is from the next
-_IMPATIENT_STEPS = 40  # in a batch, every row waits for the longest solve
+_HASTY_STEPS = 40  # in a batch, every row waits for the longest solve
 
 
 class Trail(NamedTuple):
@@ -55,7 +55,7 @@ class Trail(NamedTuple):
         )
         reduction = jnp.where(pace.rough, jnp.where(self.warm, ROUGHNESS, _FIRST_REDUCTION), 0)
         krylov_steps = (
-            UNLIMITED if on_cpu() else jnp.where(pace.impatient, _IMPATIENT_STEPS, UNLIMITED).astype(jnp.int32)
+            UNLIMITED if on_cpu() else jnp.where(pace.hasty, _HASTY_STEPS, UNLIMITED).astype(jnp.int32)
         )
         effort = Effort(self.warm, reduction, krylov_steps, pace.impatient)
         return Warm(policy, effort), Warm(distribution, effort)
