@@ -4,7 +4,7 @@ VENV ?= .venv
 JAX_CUDA ?= cuda12
 COMPILE ?= auto
 SHARE ?= $(shell git rev-parse HEAD)
-MINUTES ?= 6
+MINUTES ?= 3
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n 2 --compile=$(COMPILE)
 

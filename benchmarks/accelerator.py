@@ -105,7 +105,7 @@ def batches(options):
     for size in options.sizes:
         rows = jax.device_put(table("annual", size, options.seed))
         for work, function in {"solve": gini, "gradient in six parameters": jax.grad(gini)}.items():
-            batch = jax.jit(jax.vmap(function)).lower(rows).compile()
+            batch = jax.jit(jax.vmap(function)).lower(rows).compile({"xla_gpu_autotune_level": 0})
             (seconds,) = best_times(functools.partial(batch, rows), repeats=2)
             memory = batch.memory_analysis().temp_size_in_bytes
             print(f"| {size} | {work} | {size / seconds:.0f} | {memory / 1e6:,.0f} MB |", flush=True)

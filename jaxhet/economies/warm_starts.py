@@ -54,9 +54,7 @@ class Trail(NamedTuple):
             for last, change, usable in zip(self.last[1:], self.change[1:], (smooth, True), strict=True)
         )
         reduction = jnp.where(pace.rough, jnp.where(self.warm, ROUGHNESS, _FIRST_REDUCTION), 0)
-        krylov_steps = (
-            UNLIMITED if on_cpu() else jnp.where(pace.hasty, _HASTY_STEPS, UNLIMITED).astype(jnp.int32)
-        )
+        krylov_steps = UNLIMITED if on_cpu() else jnp.where(pace.hasty, _HASTY_STEPS, UNLIMITED).astype(jnp.int32)
         effort = Effort(self.warm, reduction, krylov_steps, pace.impatient)
         return Warm(policy, effort), Warm(distribution, effort)
 

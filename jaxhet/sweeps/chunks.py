@@ -20,7 +20,7 @@ from jaxhet.sweeps.origins import Origin
 
 Table = Mapping[str, np.ndarray]
 
-# Rows that a device solves together. So many economies of 7 x 120 states take about 15 GB, and more would only make
+# Rows that a device solves together. So many economies of 7 x 120 states take about 10 GB, and more would only make
 # checkpoints rarer.
 _MOST_TOGETHER = 16_384
 # Rows solved in turn come in about so many chunks, to show and keep progress, but no fewer to a device than will
