@@ -100,12 +100,13 @@ def _in_groups(at_once: Attempt, rows: int, batched: list[bool], captured: list[
     if rows <= _SMALLEST_GROUP:
         return at_once(captured, np.True_, np.True_)[0]
     width = max(rows // _GROUPS, _SMALLEST_GROUP)
+    may_be_left_behind = np.bool_(rows >= _STRAGGLERS)  # or else haste has been tried to its end
 
     def next_group(state: tuple[list[Array], Any]) -> tuple[list[Array], Any]:
         found, final = state
         (group,) = jnp.nonzero(~final, size=width, fill_value=jnp.argmin(final))
         own = [x[group] if by_row else x for x, by_row in zip(captured, batched, strict=True)]
-        again, _ = at_once(own, np.True_, np.True_)
+        again, _ = at_once(own, may_be_left_behind, np.True_)
         return [old.at[group].set(new) for old, new in zip(found, again, strict=True)], final.at[group].set(True)
 
     return jax.lax.while_loop(lambda state: ~jnp.all(state[1]), next_group, at_once(captured, np.True_, np.False_))[0]
