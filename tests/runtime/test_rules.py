@@ -207,7 +207,8 @@ def test_rules_match_xla(name):
 
 def test_every_rule_is_among_those_cases():
     used = {e.primitive.name for name in CASES for e in equations(traced(name).jaxpr) if kernel_of(e) is not None}
-    assert set(RULES) - used <= {"empty", "empty2"}  # each version of JAX has one of them
+    absent = {name for name in ("stack", "unstack") if not hasattr(jax.lax, name)}  # in the oldest JAX
+    assert set(RULES) - used <= {"empty", "empty2", *absent}  # each version of JAX has one of the first two
 
 
 @pytest.mark.parametrize("entry", [np.nan, np.inf, 0.0])
