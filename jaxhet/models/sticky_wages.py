@@ -110,8 +110,8 @@ def sticky_wage_hank(
     """A quarterly New Keynesian economy, for shocks to `spending`, `cost_push`, `rstar` or the debt target `bonds`.
 
     The tax rate and the disutility of work are set so that, without inflation, `Y = 1` and debt is on target. The
-    default `beta` gives no inflation. After changing the household, `rstar`, `spending` or `bonds`, restore that with
-    `equilibrium(economy, free=["household.beta"], targets={"pi": 0})`.
+    default `beta` gives no inflation, to within 1e-6. After changing the household, `rstar`, `spending` or `bonds`,
+    restore that with `equilibrium(economy, free=["household.beta"], targets={"pi": 0})`.
     """
     income = rouwenhorst(states, persistence=persistence, sd=sd).levels()
     return StickyWageHank(
