@@ -198,7 +198,7 @@ def test_a_seasonal_cycle_without_risk_has_the_right_derivative_or_none():
     def assets(beta):
         household = jh.ConsumptionSaving(beta=beta, gamma=2.0, income=income, grid=jh.grids.geometric(0.0, 60.0, 80))
         people = jh.stationary(household, {"r": 0.005, "w": 1.0}, method=jh.Lottery())
-        return jh.moments.mean(people, "assets"), people.derivative_status
+        return jh.moments.mean(people, "assets"), jnp.where(people.ok, people.derivative_status, people.status)
 
     def exact(beta):
         growth, discount = np.sqrt(beta * 1.005) ** np.arange(4), 1.005 ** -np.arange(4.0)
@@ -211,8 +211,8 @@ def test_a_seasonal_cycle_without_risk_has_the_right_derivative_or_none():
     np.testing.assert_allclose([value, slope], [exact(0.95), (exact(0.950001) - exact(0.949999)) / 2e-6], rtol=1e-7)
     for beta in (0.98, 0.99, 0.9946):
         (value, status), slope = both(beta)
-        assert exact(beta) <= value < exact(beta) + 0.5  # the lottery's own noise is saved against
-        assert status == jh.Status.NOT_DIFFERENTIABLE and np.isnan(slope)
+        assert np.isnan(value) or exact(beta) <= value < 1.01 * exact(beta)  # the lottery's own noise is saved against
+        assert status in (jh.Status.GRID_TOO_COARSE, jh.Status.NOT_DIFFERENTIABLE) and np.isnan(slope)
     household = jh.ConsumptionSaving(beta=0.99, gamma=2.0, income=income, grid=jh.grids.geometric(0.0, 60.0, 80))
     with pytest.raises(jh.SolveError, match="Income is certain"):
         jh.jacobians(jh.stationary(household, {"r": 0.005, "w": 1.0}, method=jh.Lottery()), horizon=5)

@@ -186,7 +186,8 @@ def test_every_parameter_keeps_the_accounts_or_is_refused_by_name(case):
             assert_allclose(
                 found[outcome][name] @ DECAY, slope, rtol=0, atol=5e-3 * scale, err_msg=f"{outcome}, {name}"
             )
-        if "goods_market" in found and getattr(economy, "gap", None) is None:
+        # What the grid's top cuts off is lost to the goods market, and moves with the parameters.
+        if "goods_market" in found and getattr(economy, "gap", None) is None and cut_at_top(solved.population) < 1e-9:
             assert np.max(np.abs(found["goods_market"][name])) < 1e-5 * max(np.max(np.abs(found["C"][name])), 1), name
 
 

@@ -250,7 +250,8 @@ def test_a_start_from_any_masses_keeps_their_mean(method):
     mass[:, 8:20] = np.array([[0.9], [0.1]]) / 12
     path = jh.transition(solved, initial=mass, horizon=HORIZON)
     capital = np.sum(mass * solved.population.grid)
-    np.testing.assert_allclose(path.values["Y"][0], capital**0.3, rtol=1e-3)
+    labor = 0.9 * 0.4 + 0.1 * 1.3
+    np.testing.assert_allclose(path.values["Y"][0], capital**0.3 * labor**0.7, rtol=1e-3)
     np.testing.assert_allclose(path.mass[1].sum(axis=1), [0.645, 0.355], rtol=1e-12)
     np.testing.assert_allclose(path.values["K"][-1], solved.values["K"], rtol=1e-5)
 
