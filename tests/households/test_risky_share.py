@@ -90,7 +90,8 @@ def test_a_pareto_tail_stands_for_a_very_long_grid():
     growth = (0.92 * CHANCES @ (1 / returns)) ** 0.5 * returns
     assert CHANCES @ growth**people.tail.exponent == near(1, abs=1e-9)
     assert 1 < people.tail.exponent < 2
-    long = jh.stationary(investor(top=1e12, nodes=1100, **own), PRICES)
+    # At so high a top, rounding noise in the mass alone may pass for a top that binds.
+    long = jh.stationary(investor(top=1e12, nodes=1100, **own), PRICES, method=jh.Lottery(tail="truncate"))
     for name in ("assets", "risky_savings", "consumption"):
         assert m.mean(people, name) == near(m.mean(long, name), rel=0.01)
     assert m.top_share(people, "assets", 0.01) == near(m.top_share(long, "assets", 0.01), rel=0.01)

@@ -145,7 +145,8 @@ def test_after_a_failed_solve_every_moment_and_derivative_is_nan(method):
     people = jh.stationary(small_household(), PRICES, method=method)
 
     def moments(spoiler):
-        failed = jax.tree.map(lambda x: x * spoiler if x.shape == (3, 14) and x.dtype == float else x, people)
+        solved = (people.mass.shape, people.coefficients.shape)
+        failed = jax.tree.map(lambda x: x * spoiler if x.shape in solved and x.dtype == float else x, people)
         poor = m.rank_band(failed, "assets", 0.0, 0.5)
         return {
             "mean": m.mean(failed, "assets"),
