@@ -102,7 +102,7 @@ def step_checks(people: Any) -> tuple[Check, ...]:
     """That the derivatives of a step that a user wrote follow its choices."""
     if not people.household.has_own_step:
         return ()
-    if people.coefficients.ndim > people.has_ages + len(people.household.shape):
+    if people.is_batch():
         return eqx.filter_vmap(step_checks)(people)
     return without_gradient(people).checks_of_each(_step_checks)
 

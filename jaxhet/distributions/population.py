@@ -104,8 +104,7 @@ class Population(Households):
 
     def _across_edges(self, decision: Decision) -> Decision:
         """`decision`, with derivatives that allow for the conditions among a user's outcomes."""
-        is_batch = self.coefficients.ndim > len(self.household.shape)
-        if not self.household.written_by_user or is_untraced(decision) or is_batch:
+        if not self.household.written_by_user or is_untraced(decision) or self.is_batch():
             return decision
         flows = _flows_of_outcomes(self.unchecked(keep_tail=False))
         return dataclasses.replace(

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import Stepping
 from numpy.testing import assert_allclose
 from richer import WAGES
 from scipy import optimize
@@ -18,24 +19,13 @@ PRICES, SHARES = {"r": 0.02, "w": 1.0}, np.array([0.3, 0.7])
 SURVIVAL = [1.0, 0.95, 0.9, 0.0]
 
 
-class Capped(jh.Household):
-    """May save no more than `cap`. It states no Euler equation: only its step."""
+class Capped(Stepping):
+    """May save no more than `cap`."""
 
     cap: float
-    income: jh.MarkovChain
-    grid: jax.Array
-
-    def saving(self, savings, inputs):
-        consumption = (1 + inputs["r"]) * self.grid + inputs["w"] * self.income.states[:, None] - savings
-        return jh.Decision(savings, (1 + inputs["r"]) * consumption**-2, {"consumption": consumption})
-
-    def last_period(self, inputs):
-        return self.saving(jnp.zeros(self.shape), inputs)
 
     def backward(self, expected_marginal_value, inputs, interpolation):
-        spent = (0.95 * expected_marginal_value) ** -0.5 + self.grid
-        knots = (spent - inputs["w"] * self.income.states[:, None]) / (1 + inputs["r"])
-        savings = jax.vmap(lambda row: jnp.interp(self.grid, row, self.grid))(knots)
+        savings = super().backward(expected_marginal_value, inputs, interpolation).savings
         return self.saving(jnp.minimum(savings, self.cap), inputs)
 
 
@@ -61,7 +51,7 @@ def by_search(cap, survival, earnings, glow=0.0):
 
 
 def test_types_use_the_step_of_a_direct_subclass():
-    capped = Capped(0.5, TWO, GRID)
+    capped = Capped(0.95, TWO, GRID, cap=0.5)
     together, alone = (
         jh.stationary(h, PRICES, method=jh.Lottery()) for h in (jh.Types([capped, saver(THREE)], shares=SHARES), capped)
     )
@@ -73,7 +63,7 @@ def test_types_use_the_step_of_a_direct_subclass():
 @slow
 @pytest.mark.parametrize("method", [jh.Lottery(), jh.DEGM()], ids=["lottery", "degm"])
 def test_types_with_a_direct_subclass_have_moments_paths_and_derivatives(method):
-    members, path = (Capped(100.0, TWO, GRID), saver(THREE)), {"r": 0.02 + 0.01 * (np.arange(8) == 2)}
+    members, path = (Capped(0.95, TWO, GRID, cap=100.0), saver(THREE)), {"r": 0.02 + 0.01 * (np.arange(8) == 2)}
 
     def results(household):
         people = jh.stationary(household, PRICES, method=method)
@@ -90,7 +80,7 @@ def test_types_with_a_direct_subclass_have_moments_paths_and_derivatives(method)
 @pytest.mark.parametrize("glow", [None, pytest.param(3.0, marks=slow)])
 def test_a_life_cycle_uses_the_step_of_a_direct_subclass(glow):
     earnings, bequest = [1.5, 1.5, 0.5, 0.3], glow and jh.WarmGlow(strength=glow, shift=1.0, gamma=2.0)
-    life = jh.LifeCycle(Capped(0.8, TWO, GRID), survival=SURVIVAL, earnings_profile=earnings, bequest=bequest)
+    life = jh.LifeCycle(Capped(0.95, TWO, GRID, cap=0.8), survival=SURVIVAL, earnings_profile=earnings, bequest=bequest)
     people = jh.stationary(life, PRICES, method=jh.Lottery())
     found = np.sum(people.mass * people.policy["savings"], axis=(1, 2)) / life.shares
     assert_allclose(found, by_search(0.8, SURVIVAL, earnings, glow or 0.0), atol=3e-3)
@@ -104,7 +94,7 @@ def test_a_life_cycle_of_types_of_a_direct_subclass_is_the_standard_one_if_the_c
         path = jh.transition(people, {"w": 1 + 0.1 * (np.arange(6) == 1)}).values["savings"]
         return np.r_[m.mean(people, "assets"), m.autocorrelation(people.cohort(1), "consumption"), m.mpc(people), path]
 
-    assert_allclose(results(Capped(100.0, TWO, GRID)), results(saver()), rtol=1e-2)
+    assert_allclose(results(Capped(0.95, TWO, GRID, cap=100.0)), results(saver()), rtol=1e-2)
 
 
 SHORT = jh.grids.geometric(0.0, 40.0, 30)
@@ -176,7 +166,7 @@ def test_types_must_have_the_same_stages():
     with pytest.raises(TypeError, match="another household with several stages"):
         jh.DiscreteChoice(jh.Types([investor(0.4, TWO)]), taste_scale=0.1, costs=[0.0, 1.0])
     with pytest.raises(jh.SolveError, match="writes its own step"):
-        jh.DiscreteChoice(jh.Types([Capped(1.0, TWO, GRID)]), taste_scale=0.1, costs=[0.0, 1.0])
+        jh.DiscreteChoice(jh.Types([Capped(0.95, TWO, GRID, cap=1.0)]), taste_scale=0.1, costs=[0.0, 1.0])
 
 
 SURE, GLOW, LIVES = jh.MarkovChain([1.0], [[1.0]]), jh.WarmGlow(strength=6.0, shift=0.5), 0.8
