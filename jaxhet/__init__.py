@@ -6,7 +6,7 @@ import typing
 
 # Each part is imported when one of its names is first used, by `__getattr__` below.
 if typing.TYPE_CHECKING:
-    from jaxhet import grids, models, moments
+    from jaxhet import grids, models, moments, stages
     from jaxhet.calibration import (
         CalibrationWarning,
         CheckpointError,
@@ -82,6 +82,7 @@ if typing.TYPE_CHECKING:
         PermanentIncome,
         RandomAdjustment,
         RiskyShare,
+        StagedHousehold,
         TwoAsset,
         Types,
         WarmGlow,
@@ -133,6 +134,7 @@ __all__ = [
     "Shock",
     "Smoothed",
     "SolveError",
+    "StagedHousehold",
     "Status",
     "Sweep",
     "Tail",
@@ -167,6 +169,7 @@ __all__ = [
     "rouwenhorst",
     "setup",
     "smooth",
+    "stages",
     "stationary",
     "sweep",
     "tauchen",

@@ -12,7 +12,7 @@ TREES = {
     for path in sorted((ROOT / "jaxhet").rglob("*.py"))
 }
 SOLVERS = tuple(f"jaxhet.{layer}" for layer in ("distributions", "moments", "economies", "dynamics"))
-SOLVERS += ("jaxhet.households.long_grid", "jaxhet.households.policy", "jaxhet.households.carried")
+SOLVERS += ("jaxhet.households.long_grid", "jaxhet.stages.policy", "jaxhet.households.carried")
 
 # Testing for one of these tells a household from something that is not one, and so on. Their subclasses are kinds.
 ROOTS = {"HouseholdProblem", "Method", "Motion", "Source", "Kernel"}

@@ -10,12 +10,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxhet.chains import Chain
 from jaxhet.distributions.methods.base import Method, Motion
-from jaxhet.distributions.methods.staged import as_newborns
 from jaxhet.distributions.population import Population
 from jaxhet.households.base import OverStates
 from jaxhet.households.life_cycle import LifeCycle
 from jaxhet.numerics.fixed_point import FixedPointProblem
 from jaxhet.numerics.linear.krylov import Operator, PlainSteps
+from jaxhet.stages.space import STATE
 
 OverAges = Float[Array, "ages states nodes"]
 
@@ -125,12 +125,12 @@ class Succession(FixedPointProblem):
 def newborns(life: LifeCycle, method: Method) -> OverStates:
     """The coefficients of newborns who inherit nothing."""
     shares, assets = life.birth_cohort()
-    return as_newborns(shares[:, None] * method.atoms(assets, life.grid), life.household)
+    return life.household.as_newborns(shares[:, None] * method.atoms(assets, life.grid))
 
 
 def selection(life: LifeCycle) -> Float[Array, "ages states ..."] | None:
     """`LifeCycle.survivor_selection`, in a shape that multiplies the coefficients of all ages."""
-    tilt, own = life.survivor_selection(), 1 + life.household.state_axis
+    tilt, own = life.survivor_selection(), 1 + len(life.shape) + life.household.axis_of(STATE)
     return None if tilt is None else jnp.expand_dims(tilt, [k for k in range(1, 1 + len(life.shape)) if k != own])
 
 

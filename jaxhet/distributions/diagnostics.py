@@ -9,7 +9,6 @@ from jaxtyping import Array
 from jaxhet.core.parameters import Named
 from jaxhet.distributions.methods import tail_quadrature
 from jaxhet.distributions.methods.top import worst
-from jaxhet.households.policy import euler_errors
 from jaxhet.runtime.jit import filter_jit
 
 if TYPE_CHECKING:
@@ -31,8 +30,8 @@ def diagnostics_of(people: "Population") -> Mapping[str, Array]:
         found["tail_exponent"] = people.tail.exponent
     if decision.jumps is not None:
         found["mass_beside_jumps"] = jnp.sum(people.mass * decision.jumps)
-    if people.is_stationary and consumes and household.has_euler_equation and decision.carried is None:
-        errors = euler_errors(household, decision, people.inputs, people.method.policy_interpolation)
+    errors = household.euler_errors(decision, people.method.policy_interpolation, people.inputs)
+    if people.is_stationary and errors is not None:
         found["mean_euler_error"] = jnp.sum(jnp.abs(people.mass) * errors)
         found["max_euler_error"] = jnp.max(jnp.where(people.mass < 1e-8, 0, errors))
     return Named("diagnostic", found)

@@ -19,10 +19,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxhet.core.status import is_concrete
 from jaxhet.distributions.methods.fine_grid import spread_cells
-from jaxhet.households.crossing import change_in
 from jaxhet.numerics.interpolation import pad_ends
 from jaxhet.runtime.conditions import Condition
 from jaxhet.runtime.devices import is_untraced
+from jaxhet.stages.crossing import change_in
 
 Nodes = Float[Array, "*rows nodes"]
 Cells = Float[Array, "*rows cells"]

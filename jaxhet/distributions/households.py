@@ -20,6 +20,7 @@ from jaxhet.distributions.process import CrossSection, Histogram
 from jaxhet.distributions.spread_resolution import spread_checks
 from jaxhet.households.base import Inputs
 from jaxhet.runtime.jit import filter_jit
+from jaxhet.stages.space import ASSETS
 
 
 class Households(CrossSection, Checked):
@@ -52,18 +53,13 @@ class Households(CrossSection, Checked):
         return None if self.method.is_markov else self.grid
 
     @property
-    def lists_moves(self) -> bool:
-        """Whether the household lists its own moves, and so may have other axes than states and nodes."""
-        return self.household.lists_moves
-
-    @property
     def assets_held(self) -> Array:
         """The assets brought in, in a shape that multiplies `mass`."""
-        return self.decision.variables.get("assets", self.grid) if self.lists_moves else self.grid
+        return self.grid if self.household.axis_of(ASSETS) == -1 else self.decision.variables.get("assets", self.grid)
 
     def plain(self) -> CrossSection:
-        own_axes = self.lists_moves and (self.has_ages or not self.household.draws_returns)
-        return Histogram(self.mass, self.policy) if own_axes else self
+        has_two_axes = len(self.household.shape) == 2 and self.decision.savings.ndim == self.coefficients.ndim
+        return self if has_two_axes else Histogram(self.mass, self.policy)
 
     @property
     def has_points(self) -> bool:

@@ -5,17 +5,16 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxhet.chains.long_run import reachable
 from jaxhet.core.parameters import Scalar, without_gradient
 from jaxhet.core.status import Check, Status, nan_unless
 from jaxhet.distributions.methods.base import Method, Motion
-from jaxhet.distributions.methods.pareto import finite_mean_check, limiting_growth, tail_checks, tail_of
+from jaxhet.distributions.methods.pareto import finite_mean_check, tail_checks, theory_of
 from jaxhet.distributions.methods.top import TOP_BINDS, Truncations
-from jaxhet.households.base import Household, Inputs, OverStates
+from jaxhet.households.base import Decision, Household, Inputs, OverStates
+from jaxhet.households.policy import policy_problem
 from jaxhet.numerics.batching import member_by_member
 from jaxhet.numerics.fixed_point import FULL_EFFORT, Effort, FixedPoint, FixedPointProblem, differentiable
 from jaxhet.numerics.interpolation import pick
@@ -47,6 +46,15 @@ def solve_from(
     effort = (FULL_EFFORT if start is None else start.effort)._replace(looseness=looseness)
     problem, first = without_gradient((problem, nan_unless(ready, first)))
     return member_by_member(lambda: problem.solve(first, effort))
+
+
+def solve_policy(
+    household: Household, inputs: Inputs, method: Method, ready: Flag, start: Start = None
+) -> tuple[Decision, FixedPoint]:
+    """The decision of an infinitely lived household with its derivatives, and what the solver found."""
+    problem = policy_problem(household, inputs, method.policy_interpolation, method.top.growth(household, inputs))
+    found = solve_from(start, problem, problem.start(), ready, method.looseness)
+    return problem.decision(differentiable(problem, found.value)), found
 
 
 def solve_distribution(
@@ -94,34 +102,11 @@ def existence_checks(
     flows, tail = without_gradient((motion.flows, motion.tail))
     checks = () if flows is None else (*flows.checks(household.grid), *flows.stationarity_checks(power))
     if flows is not None and tail is None and household.income_growth() is not None and household.may_have_fat_tail:
-        tail = tail_of(flows, without_gradient(limiting_growth(household, inputs)))
+        tail = theory_of(*without_gradient((household, inputs)), flows)
     if tail is None:
         return checks
     checks += tail_checks(tail, household.grid)
     return checks if power is not None or method.top.truncates else (*checks, finite_mean_check(tail))
-
-
-def uniqueness_checks(household: Household, inputs: Inputs, savings: OverStates) -> tuple[Check, ...]:
-    """That there are not two bounded ranges of assets which nobody leaves, whatever their luck.
-
-    Death would mix them, and so would any move but saving, such as a shock to permanent income.
-    """
-    mixed = household.mortality(inputs) is not None or household.income_growth() is not None
-    if mixed or savings.ndim != 2 or (household.lists_moves and not household.has_euler_equation):
-        return ()
-    grid, reach = household.grid, reachable(household.chain.transition).astype(savings.dtype)
-    ceiling = reach @ (jax.lax.cummax(savings, axis=1) > grid) == 0
-    floor = reach @ (jax.lax.cummin(savings, axis=1, reverse=True) < grid) == 0
-    under, over = jnp.cumsum(ceiling, axis=1) - ceiling, jax.lax.cumsum(1 * ceiling, axis=1, reverse=True)
-    second = floor & (under > 0) & (over > 0) & (household.chain.stationary[:, None] > 0)
-    state = jnp.argmax(jnp.any(second, axis=1))
-    message = (
-        "The stationary distribution is not unique: households with at most {poor:.4g} in assets never come to hold "
-        "more, and those with at least {rich:.4g} never less. It depends on where they began. Add risk or death, which "
-        "would mix them, or use a LifeCycle."
-    )
-    ends = {"poor": grid[jnp.argmax(ceiling[state])], "rich": grid[jnp.argmax(second[state])]}
-    return (Check(~second, Status.NO_STATIONARY_DISTRIBUTION, message, **ends),)
 
 
 def distribution_checks(

@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxhet.core.parameters import Named, named_parameters, without_gradient
+from jaxhet.core.parameters import named_parameters, without_gradient
 from jaxhet.core.status import Check, Status, first_failure, is_concrete, status_of
 from jaxhet.numerics.linear.dense import row_sums, total
 from jaxhet.runtime.jit import filter_jit
+from jaxhet.stages.moves import mean_over_branches
 
 # In random participation models and floors, gradients above this erred by up to 300%.
 _MOST_LUMPINESS = 0.01
@@ -28,20 +29,17 @@ _STRADDLING_FOR_SLOPES = 1e-6
 _STRADDLING_BY_RISK = 0.05
 _LITTLE_RISK = 0.1
 _LONGEST_CYCLE = 366
-# A step whose slopes give under half of its response to a small change is taken to search among points. States that
-# hardly respond are not judged, since a single node that leaves the borrowing limit may be all of their response.
-_PROBE = 0.02
-_LEAST_EXPLAINED = 0.5
-_SMALL_RESPONSE = 0.1
 
 
 def lumpiness(people: Any) -> Float[Array, ""]:
     """The sum over one date's jumps in savings of their size, times the density's distance from its mean nearby."""
-    household, decision, width = people.household, people.decision, jnp.diff(people.grid)
-    branching, savings = household.branching(decision), decision.savings
-    if branching is not None:
-        savings = jnp.sum(branching.probability * savings, axis=branching.axis)
-    savings, mass = (jnp.moveaxis(x, household.state_axis + 1, -1) for x in (savings, people.coefficients))
+    household, decision = people.household, people.decision
+    if decision.crossing is None:  # then the flows across jumps are not counted at all
+        return jnp.sum(people.mass * decision.jumps)
+    width = jnp.diff(people.grid)
+    savings = mean_over_branches(household.branching(decision), decision.savings)
+    mass = people.coefficients
+
     # The first node holds an atom, which no jump passes.
     at_nodes = 2 * mass[..., 1:] / (width + jnp.append(width[1:], 0))
     density = (at_nodes + jnp.concatenate([at_nodes[..., :1], at_nodes[..., :-1]], axis=-1)) / 2
@@ -100,42 +98,18 @@ def derivative_checks(people: Any) -> tuple[Check, ...]:
 
 def step_checks(people: Any) -> tuple[Check, ...]:
     """That the derivatives of a step that a user wrote follow its choices."""
-    if not people.household.has_own_step:
-        return ()
     if people.is_batch():
         return eqx.filter_vmap(step_checks)(people)
-    return without_gradient(people).checks_of_each(_step_checks)
 
+    def own(one: Any) -> tuple[Check, ...]:
+        return one.household.step_checks(one.decision, one.method.policy_interpolation, one.inputs)
 
-@filter_jit
-def _step_checks(people: Any) -> tuple[Check, ...]:
-    """What the step carries and its inputs are scaled in turn, and its slopes are compared with differences."""
-    household, later, grid = people.household, people.with_outcomes().decision.continuation, people.grid
-
-    def savings(factors: Float[Array, "2"]) -> Array:
-        inputs = Named("input", {name: factors[1] * x for name, x in people.inputs.items()})
-        return household.backward_step(factors[0] * later, inputs, people.method.policy_interpolation).savings
-
-    def responses(change: Float[Array, "2"]) -> tuple[Array, Array]:
-        ends = 1 + jnp.stack([change, -change])
-        (up, down), slopes = jax.vmap(lambda x: jax.jvp(savings, (x,), (change,)))(ends)
-        return jnp.sum(jnp.abs(up - down), axis=-1), jnp.sum(jnp.abs(slopes), axis=(0, -1))
-
-    actual, predicted = jax.vmap(responses)(_PROBE * jnp.eye(2, dtype=grid.dtype))
-    largest = jnp.max(actual, axis=tuple(range(1, actual.ndim)), keepdims=True)
-    rounding = jnp.finfo(grid.dtype).eps ** 0.6 * jnp.sum(jnp.abs(grid))
-    missed = (actual > _SMALL_RESPONSE * largest + rounding) & (predicted < _LEAST_EXPLAINED * actual)
-    message = (
-        "The household's step changes its savings in a way that its derivatives miss, as a choice by argmax on a grid "
-        "or by bisection does. Interpolate between the points, end the search with a Newton step or put it in "
-        "jax.lax.custom_root, or use differences over a few percent of the parameter."
-    )
-    return (Check(~missed, Status.NOT_DIFFERENTIABLE, message),)
+    return without_gradient(people).checks_of_each(own)
 
 
 def certainty_checks(people: Any) -> tuple[Check, ...]:
     """That the grid holds the atoms of a stationary population whose income is certain: for levels, and for slopes."""
-    if people.has_ages or people.lists_moves or people.household.chain.size > _LONGEST_CYCLE:
+    if people.has_ages or people.household.lottery_only() or people.household.chain.size > _LONGEST_CYCLE:
         return ()
     if people.coefficients.ndim > 2:
         return eqx.filter_vmap(certainty_checks)(people)
@@ -159,7 +133,7 @@ def _derivative_checks(people: Any) -> tuple[Check, ...]:
 def trusted(people: Any) -> Any:
     """`people`, whose distribution has NaN for its derivatives unless `derivative_checks` pass."""
     coefficients = _derivative_if_checked(people.coefficients, derivative_checks, people)
-    if people.household.has_own_step:  # whose choices may have no derivative at all, which leaves none to make NaN
+    if step_checks(people):  # the choices of such a step may have no derivative at all, which leaves none to make NaN
         coefficients += unless_checked((people.household, people.inputs), step_checks, people)
     return people.with_coefficients(coefficients)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhet.distributions.methods.base import Motion
-from jaxhet.households.moves import Place
+from jaxhet.stages.moves import Place
 
 Field = Float[Array, "*states"]
 

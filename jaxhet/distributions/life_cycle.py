@@ -38,6 +38,7 @@ from jaxhet.households.income_risk import takes_transition, transition_checks, w
 from jaxhet.households.life_cycle import LifeCycle, RowMass
 from jaxhet.numerics.fixed_point import differentiable
 from jaxhet.runtime.jit import filter_jit
+from jaxhet.stages.space import STATE
 
 
 @forwards("timeline", "method")
@@ -147,7 +148,7 @@ class Generations(Households):
 
         A unit of wealth taken at the top would have lasted as long as the policy's slope there and survival allow.
         """
-        if self.lists_moves:
+        if self.household.household.lottery_only() is not None:
             shares, by_age = self.household.shares, self.each_age(Population.grid_tops)
             return {name: Truncation(top.node[0], shares @ top.mass, shares @ top.lost) for name, top in by_age.items()}
         choice = AssetChoice(self.grid, self.decision.savings, -1)
@@ -238,7 +239,7 @@ def pooled_ages(everyone: Generations, following: Generations | None = None) -> 
         return life.shares[age] * people.mass, people.typical_policy, people.kernel(older)
 
     mass, policy, kernels = everyone.each_age(one_age, jnp.arange(life.ages))
-    states = mass.ndim - len(life.shape) + life.household.state_axis
+    states = mass.ndim + life.household.axis_of(STATE)
     others = [k for k in range(1, mass.ndim) if k != states or not life.dies_by_state]
     kernel = AgingKernel(kernels, mass[0].size, survival=jnp.expand_dims(life.survival, others))
     return Histogram(mass, policy, smooth=not everyone.method.is_markov), kernel
@@ -296,10 +297,9 @@ def _checks(everyone: Generations, converged: tuple[Check, ...]) -> tuple[tuple[
             "The policy is not valid: the lowest consumption is {lowest:g}. Check that this age's income covers the "
             "interest at grid[0], and that the household's outcomes are finite and its marginal value positive."
         )
-        signed = jnp.isfinite(decision.marginal_value) if life.household.has_own_step else decision.marginal_value > 0
-        valid = (lowest >= 0) & jnp.isfinite(decision.savings) & signed
+        valid = (lowest >= 0) & jnp.isfinite(decision.savings) & people.household.is_valid_marginal_value(decision)
         policy = Check(valid, Status.NO_OPTIMAL_POLICY, invalid, lowest=lowest)
-        return *concave_checks(people), *people.repayment_checks(foreseen), policy
+        return *concave_checks(people), *people.repayment_checks(foreseen), policy, *people.move_checks()
 
     checks = (*finite_checks(life), *finite_checks(inputs, "The input "), *life.checks())
     checks += everyone.checks_of_each(lambda people: input_checks(people.household, people.inputs))

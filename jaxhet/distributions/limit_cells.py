@@ -21,8 +21,9 @@ from jaxhet.distributions.jumps import derivative_if, unless_checked
 from jaxhet.distributions.spread_resolution import spread_checks, spreads_of
 from jaxhet.grids import distance_to_nearest
 from jaxhet.households.base import Inputs
-from jaxhet.households.regrid import on_grid
 from jaxhet.runtime.jit import filter_jit
+from jaxhet.stages.regrid import on_grid
+from jaxhet.stages.space import ASSETS
 
 AnyHousehold = TypeVar("AnyHousehold")
 Limits = Float[Array, "..."]
@@ -64,7 +65,10 @@ def resolution_check(people: Any, limits: Limits) -> Check:
     distance = jnp.where(holds_limit, 0, distance)
     narrow = jnp.all((distance > scale) | (width <= _WIDTH * scale + _WIDENING * distance))
     # An atom beside a kink is what swings most, and a policy that is straight wherever anyone is does not swing at all.
-    bend = jnp.sum(jnp.abs(people.mass[..., 1:-1] * jnp.diff(jnp.diff(people.decision.savings) / width)))
+    mass, savings = (
+        jnp.moveaxis(x, people.household.axis_of(ASSETS), -1) for x in (people.mass, people.decision.savings)
+    )
+    bend = jnp.sum(jnp.abs(mass[..., 1:-1] * jnp.diff(jnp.diff(savings) / width)))
     message = (
         "The cells around the borrowing limit are too wide for a derivative in it, which would swing as the limit "
         "moves through one. Solve on grids.refined(grid, limits, scale={scale:.2g}), or take differences over "

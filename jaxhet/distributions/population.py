@@ -13,7 +13,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxhet.core.parameters import Named, Scalar, as_float, without_gradient
 from jaxhet.core.status import Check, SolveError, Status, is_concrete, nan_unless, raise_on_failure, require, status_of
 from jaxhet.distributions.demography import ByRow, Flows, by_row
-from jaxhet.distributions.destitution import typical_decision
 from jaxhet.distributions.diagnostics import diagnostics_of
 from jaxhet.distributions.distribution_motion import DistributionMotion
 from jaxhet.distributions.edges import flow_across_edges, zeros_reading
@@ -24,17 +23,17 @@ from jaxhet.distributions.methods import tail_quadrature
 from jaxhet.distributions.methods.base import Cells, Method, Motion
 from jaxhet.distributions.methods.fine_grid import on_fine_grid
 from jaxhet.distributions.methods.pareto import Tail, theory_of
-from jaxhet.distributions.methods.staged import by_state
 from jaxhet.distributions.methods.top import Truncations, duration, truncation
 from jaxhet.distributions.permanent_income import NORMALIZED, Policy, normalized
 from jaxhet.distributions.process import Alone, Process, Steady, read_from
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
-from jaxhet.households.flats import Flats
-from jaxhet.households.limits import doomed_mass, repayment_checks
 from jaxhet.numerics.linear.dense import total
 from jaxhet.runtime.conditions import with_conditions
 from jaxhet.runtime.devices import is_untraced
 from jaxhet.runtime.jit import filter_jit
+from jaxhet.stages.flats import Flats
+from jaxhet.stages.moves import listed, pushed
+from jaxhet.stages.space import ASSETS
 
 # Steps of the fine lottery, after which transition probabilities match those from its own fixed point to 0.01 points.
 _SHARPENING_STEPS = 32
@@ -86,7 +85,7 @@ class Population(Households):
     @property
     def distribution(self) -> OverStates:
         """Masses on the nodes under `Lottery`. Under `DEGM`, the CDF at the nodes, which starts with the atom."""
-        if self.lists_moves:
+        if not self.method.moves_cell_means:
             return self.coefficients
         return _distribution(self.method, self.coefficients, self.grid, self.decision.flats)
 
@@ -100,11 +99,11 @@ class Population(Households):
 
     @property
     def typical_policy(self) -> Policy:
-        return self._named(self.grid, self._across_edges(typical_decision(self.household, self.inputs, self.decision)))
+        return self._named(self.grid, self._across_edges(self.household.typical_decision(self.decision, self.inputs)))
 
     def _across_edges(self, decision: Decision) -> Decision:
         """`decision`, with derivatives that allow for the conditions among a user's outcomes."""
-        if not self.household.written_by_user or is_untraced(decision) or self.is_batch():
+        if is_untraced(decision) or self.is_batch() or not self.household.outcomes_again(decision, self.inputs):
             return decision
         flows = _flows_of_outcomes(self.unchecked(keep_tail=False))
         return dataclasses.replace(
@@ -122,23 +121,18 @@ class Population(Households):
     @property
     def mass(self) -> OverStates:
         """Weights such that the mean of any `x` is `sum(mass * x)`. They sum to one, or to `E[P^power]`."""
-        if self.lists_moves:
-            branching = self.household.branching(self.decision)
-            return self.coefficients if branching is None else branching.push(self.coefficients)
-        return _masses(self.method, self.coefficients, self.grid, self.decision)
+        return _masses(self.household, self.method, self.coefficients, self.decision)
 
     def mean_by_state(self, values: Array | float) -> Float[Array, " states"]:
         """Each exogenous state's part of the mean of `values`."""
-        return by_state(self.mass * values, self.household.state_axis - len(self.household.shape) + self.mass.ndim)
+        return self.household.sum_by_state(self.mass * values)
 
     def with_outcomes(self) -> "Population":
         """With whatever `stored` left out of its decision."""
         if self.decision.marginal_value is not None:
             return self
         household: Any = self.household
-        marginal_value, variables = household.affordable_outcomes(self.decision.savings, self.inputs)
-        outcomes = {"marginal_value": marginal_value, "variables": dict(sorted(variables.items()))}
-        return dataclasses.replace(self, decision=dataclasses.replace(self.decision, **outcomes))
+        return dataclasses.replace(self, decision=household.completed(self.decision, self.inputs))
 
     def with_coefficients(self, coefficients: OverStates) -> "Population":
         """The same choices, with other households on the states."""
@@ -151,15 +145,16 @@ class Population(Households):
         return checks(self)
 
     def repayment_checks(self, foreseen: ArrayLike) -> tuple[Check, ...]:
-        household: Any = self.household
-        limited = household.has_separate_limit
-        return repayment_checks(household, self.decision, self.mass, self.inputs, foreseen) if limited else ()
+        return self.household.repayment_checks(self.decision, self.mass, foreseen, self.inputs)
+
+    def move_checks(self) -> tuple[Check, ...]:
+        """That households could make their moves. A lottery that the library built alone needs no check."""
+        is_plain = not self.household.may_change_states and self.household.branching(self.decision) is None
+        return () if is_plain else self.law_of_motion.checks(self.coefficients)
 
     def doomed_mass(self) -> Scalar:
         """The mass whose debts may prove unpayable under a borrowing limit apart from the grid."""
-        if not self.household.has_separate_limit:
-            return jnp.zeros(())
-        return doomed_mass(self.with_outcomes().decision, self.mass)
+        return self.household.doomed_mass(self.with_outcomes().decision, self.mass)
 
     @property
     def motion(self) -> "Motion | DistributionMotion":
@@ -251,11 +246,11 @@ class Population(Households):
     def grid_tops(self, lasting: Decision | None = None) -> Truncations:
         """What the top of each grid cuts off. `lasting` is the policy in the long run, if today's is a passing one."""
         household, mass, flows = self.household, self.mass, None
-        if not self.lists_moves:
+        if lasting is not None and not self.method.is_markov:
             # Along a path, allowing for the kink at the limit would cost as much as moving the distribution.
-            mass = mass if lasting is None else self.method.masses(self.coefficients, self.grid)
-            if household.may_have_fat_tail or household.mortality(self.inputs) is not None or self.has_permanent_income:
-                flows = Flows.of(household, self.inputs, self.power)
+            mass = self.method.masses(self.coefficients, self.grid)
+        if household.may_have_fat_tail or household.mortality(self.inputs) is not None or self.has_permanent_income:
+            flows = Flows.of(household, self.inputs, self.power)
         now, later = (household.asset_choices(x) for x in (self.decision, lasting or self.decision))
         return {name: truncation(choice, mass, duration(later[name], mass, flows)) for name, choice in now.items()}
 
@@ -307,7 +302,7 @@ class Population(Households):
         """The step to the `following` date's cross-section. `survival` is the household's own unless given."""
         following, survival = following or self, self.survival() if survival is None else survival
         motion = self.law_of_motion.between_choices(following.household.branching(following.decision), self.mass.shape)
-        further = self.coefficients.ndim - self.household.state_axis - 2
+        further = -1 - self.household.axis_of(ASSETS)
         return MotionKernel(motion, survival=survival.reshape((*survival.shape, *[1] * further)))
 
     def cells(self, values: OverStates) -> Cells:
@@ -317,9 +312,10 @@ class Population(Households):
         return jnp.sum(self.distribution[:, 0])
 
     def chooses_limit(self) -> OverStates | None:
-        if not self.household.has_separate_limit:
+        if self.household.borrowing_limits(self.inputs) is None:
             return None
-        return read_from(self, lambda _: self.decision.savings <= self.household.least_savings(self.inputs))
+        saved = self.decision.variables.get("liquid_savings", self.decision.savings)
+        return read_from(self, lambda _: saved <= self.household.least_savings(self.inputs))
 
     def each_age(self, function: Callable[..., Any], *by_age: Any) -> Any:
         return function(self, *by_age)
@@ -400,8 +396,8 @@ def _cells(
 
 
 @filter_jit
-def _masses(method: Method, coefficients: OverStates, grid: Float[Array, " nodes"], decision: Decision) -> OverStates:
-    return method.masses(coefficients, grid, decision)
+def _masses(household: Household, method: Method, coefficients: OverStates, decision: Decision) -> OverStates:
+    return pushed(listed(household.branching(decision)), method.masses(coefficients, household.grid, decision))
 
 
 @filter_jit

@@ -12,8 +12,9 @@ from jaxtyping import Array, Float
 
 from jaxhet.core.parameters import named_parameters, without_gradient
 from jaxhet.core.status import Check, Status
-from jaxhet.households.flats import at_zero
 from jaxhet.runtime.jit import filter_jit
+from jaxhet.stages.flats import at_zero
+from jaxhet.stages.space import LEFT_MARGINAL_VALUE
 
 # Of 245 random calibrations and grids, 24 had a derivative over 10% off, and this refuses all but three of them.
 _MOST_MISPLACED = 0.06
@@ -26,7 +27,7 @@ def is_spread(path: str) -> bool:
 
 def spreads_of(household: Any) -> list[Array]:
     """Its borrowing spreads, of any type or age."""
-    if not household.has_kinked_rate:
+    if LEFT_MARGINAL_VALUE not in household.values_passed_back:
         return []
     return [value for path, value in named_parameters(household).items() if is_spread(path)]
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
@@ -27,8 +27,7 @@ from jaxhet.distributions.invariant import (
     distribution_checks,
     existence_checks,
     solve_distribution,
-    solve_from,
-    uniqueness_checks,
+    solve_policy,
 )
 from jaxhet.distributions.jumps import trusted, warn_of_derivative
 from jaxhet.distributions.limit_cells import following_limit, guarded, warn_of_wide_cells
@@ -37,13 +36,10 @@ from jaxhet.distributions.methods.degm import DEGM
 from jaxhet.distributions.methods.lottery import Lottery
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.verification import verified
-from jaxhet.households.assumptions import concavity_checks, consumption_checks
 from jaxhet.households.base import Decision, Household, HouseholdProblem, Inputs
 from jaxhet.households.income_risk import TRANSITION, takes_transition, transition_checks, with_transition
 from jaxhet.households.life_cycle import LifeCycle
-from jaxhet.households.limits import natural_limit_check
-from jaxhet.households.long_grid import policy_problem
-from jaxhet.numerics.fixed_point import FixedPoint, differentiable
+from jaxhet.numerics.fixed_point import FixedPoint
 from jaxhet.runtime.jit import filter_jit
 
 
@@ -137,22 +133,13 @@ def solve_stationary(
     if takes_transition(household, inputs):
         checks, household = transition_checks(household, inputs, stationary=True), with_transition(household, inputs)
     checks += (*input_checks(household, inputs), *household.stationarity_checks(inputs))
-    if household.has_separate_limit:
-        checks += (natural_limit_check(*without_gradient((cast(Any, household), inputs))),)
-
-    problem = policy_problem(household, inputs, method.policy_interpolation, method.top.growth(household, inputs))
-    ready = status_of(checks) == Status.OK
-    policy = solve_from(starts[0], problem, problem.start(), ready, method.looseness)
-    decision = problem.decision(differentiable(problem, policy.value))
-
+    checks += household.lasting_limit_checks(inputs)
+    decision, policy = solve_policy(household, inputs, method, status_of(checks) == Status.OK, starts[0])
     motion = method.motion(household, decision, inputs)
     if motion.flows is None and Flows.of(household, inputs).retention is not None:
         raise SolveError(f"{type(method).__name__} cannot move a population with death or permanent income.")
     exists = existence_checks(household, inputs, method, motion)
-    own = ()
-    if household.written_by_user:
-        own = consumption_checks(chosen := without_gradient(decision))
-        own += uniqueness_checks(*without_gradient((household, inputs)), chosen.savings)
+    own = without_gradient(household).long_run_checks(*without_gradient((decision, inputs)))
     ready = policy.converged & (status_of(exists + own) == Status.OK) if exists + own else policy.converged
     coefficients, found = solve_distribution(motion, method, household.shape, ready, starts[1])
 
@@ -161,8 +148,8 @@ def solve_stationary(
         household, inputs, method, decision, coefficients=coefficients, residuals=residuals, solved_tail=motion.tail
     )
     fixed = without_gradient(people := trusted(guarded(people)))
-    # A user's household may fail to converge because it is not concave. jaxhet's own are concave by construction.
-    budget, concave = (budget_checks(fixed), concave_checks(fixed)) if household.written_by_user else ((), ())
+    budget = budget_checks(fixed)
+    concave = concave_checks(fixed)  # which may be why the policy did not converge
     repaid = fixed.repayment_checks(foreseen=motion.births is None)
     checks += exists + budget + concave + _policy_checks(fixed.decision, policy) + repaid + own
     checks += distribution_checks(household, method, found, fixed.grid_tops)
@@ -193,7 +180,7 @@ def budget_checks(people: Population) -> tuple[Check, ...]:
 
 def concave_checks(people: Population) -> tuple[Check, ...]:
     """That the policy rises as the method needs it to."""
-    return concavity_checks(people.decision, people.grid, not people.method.is_markov)
+    return people.household.concavity_checks(people.decision, not people.method.is_markov)
 
 
 def _policy_checks(decision: Decision, policy: FixedPoint) -> tuple[Check, ...]:

@@ -17,11 +17,11 @@ from jaxhet.distributions.methods.tail_quadrature import apc_errors
 from jaxhet.distributions.stationary import input_checks, named_inputs
 from jaxhet.households.base import Household, Inputs
 from jaxhet.households.egm import OneAssetHousehold
-from jaxhet.households.long_grid import policy_problem
-from jaxhet.households.regrid import on_grid
+from jaxhet.households.policy import policy_problem
 from jaxhet.numerics.implicit import implicit
 from jaxhet.numerics.spectral_radius import contracts, critical_power, last_true
 from jaxhet.runtime.jit import filter_jit
+from jaxhet.stages.regrid import on_grid
 
 
 class RateBounds(NamedTuple):

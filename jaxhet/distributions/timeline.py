@@ -97,7 +97,7 @@ class Changing(Process):
 
     def kernel(self, date: ArrayLike) -> Kernel:
         people, survival = self.population(date), self.dated.survival_by_age
-        following = self.population(date + 1) if people.lists_moves else people
+        following = self.population(date + 1) if people.household.branching(people.decision) else people
         return people.kernel(following, None if survival is None else member(survival, self.dated.date + date))
 
     def spans(self, first: int, last: int) -> tuple[Check, ...]:

@@ -7,7 +7,6 @@ since their shares are found exactly.
 """
 
 import dataclasses
-import math
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +18,9 @@ from jaxhet.core.status import Check, Status
 from jaxhet.distributions.jumps import certainty_checks
 from jaxhet.distributions.population import Population
 from jaxhet.households.base import AssetChoice
-from jaxhet.households.moves import Save, checks_of_moves
 from jaxhet.numerics.linear.dense import total
+from jaxhet.stages.moves import Save
+from jaxhet.stages.space import STATE
 
 ByRow = Float[Array, "states columns"]
 
@@ -42,7 +42,7 @@ def verified(people: Population) -> Population:
     noise = residual + 4 * jnp.finfo(residual.dtype).eps
     choices = fixed.household.asset_choices(fixed.decision)
     mixing = [_asset_check(fixed, name, choice, noise) for name, choice in choices.items()]
-    mixing += [_status_check(fixed, noise)] if fixed.household.state_axis else []
+    mixing += [_status_check(fixed, noise)] if fixed.household.number_of_statuses > 1 else []
     # A solver that fails at a neck is best explained by it.
     statuses = [check.status for check in people.checks]
     place = statuses.index(Status.DISTRIBUTION_NOT_CONVERGED)
@@ -60,7 +60,8 @@ def _motion_checks(people: Population) -> tuple[tuple[Check, ...], Scalar]:
 
     The solver's own residual is of a step that also imposes the mass of each state, before negative mass is removed.
     """
-    household, mass, motion = people.household, people.coefficients, people.law_of_motion
+    mass = people.coefficients
+    motion = people.law_of_motion
     change = motion.push(mass) - mass
     expected = jnp.sum(motion.row_mass)
     missed = total(jnp.abs(change)) + jnp.abs(total(mass) - expected)
@@ -75,17 +76,13 @@ def _motion_checks(people: Population) -> tuple[tuple[Check, ...], Scalar]:
         mass=total(mass),
         missed=missed,
     )
-    own = ()
-    if household.lists_moves and household.written_by_user:
-        own = checks_of_moves(household.period_moves(people.decision, people.inputs))
     # Errors of either sign mostly cancel across a cut.
-    return (*own, stationary), jnp.sqrt(total(change**2)) / expected
+    return (*people.move_checks(), stationary), jnp.sqrt(total(change**2)) / expected
 
 
 def _by_row(people: Population, x: Array, axis: int) -> Float[Array, "states others columns"]:
     """`x` with the exogenous states first and `axis` last. Both are counted from the end."""
-    states = people.household.state_axis - len(people.household.shape)
-    moved = jnp.moveaxis(x, (states, axis), (0, -1))
+    moved = jnp.moveaxis(x, (people.household.axis_of(STATE), axis), (0, -1))
     return moved.reshape(len(moved), -1, moved.shape[-1])
 
 
@@ -123,7 +120,7 @@ def _asset_check(people: Population, grid_name: str, choice: AssetChoice, noise:
 def _status_check(people: Population, noise: Scalar) -> Check:
     """That every status soon leads to the commonest. One that seems empty is tried with households spread evenly."""
     household, motion = people.household, people.law_of_motion.survivors()
-    statuses, states = math.prod(household.shape[: household.state_axis]), household.chain.size
+    statuses, states = household.number_of_statuses, household.chain.size
     mass = people.coefficients.reshape(statuses, states, -1)
     mass = jnp.abs(mass) + jnp.finfo(mass.dtype).eps / mass.shape[-1]
     within = mass / jnp.sum(mass, axis=2, keepdims=True) * motion.row_mass[:, None]

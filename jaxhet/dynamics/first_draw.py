@@ -41,7 +41,7 @@ def refuse_unsuited(people: Population) -> None:
     household, cause = people.household, None
     if household.has_ages:
         cause = "has a distribution for every age"
-    elif household.carried_shape is not None or household.lists_moves:
+    elif people.decision.carried is not None or household.lottery_only():
         cause = "carries more than a marginal value between periods"
     elif Flows.of(household, people.inputs).retention is not None:
         cause = "has death or permanent income"

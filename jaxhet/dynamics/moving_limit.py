@@ -15,7 +15,7 @@ from jaxhet.distributions.spread_resolution import is_spread, spread_checks
 from jaxhet.dynamics.period import Steady, read_by
 from jaxhet.economies import Equilibrium, equilibrium
 from jaxhet.economies.economy import Values, named
-from jaxhet.households.regrid import on_grid
+from jaxhet.stages.regrid import on_grid
 
 Solved = TypeVar("Solved")
 

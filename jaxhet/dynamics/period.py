@@ -33,8 +33,8 @@ from jaxhet.economies.economy import Values, named
 from jaxhet.economies.identities import Accounts, identities_of
 from jaxhet.households.base import Decision, Future, OverStates
 from jaxhet.households.income_risk import takes_transition, with_transition
-from jaxhet.households.regrid import on_grid
 from jaxhet.runtime.jaxprs import read_by
+from jaxhet.stages.regrid import on_grid
 
 Outputs = Mapping[str, Callable[[Any], ArrayLike]]
 """Functions of one date's population, by name."""

@@ -265,7 +265,7 @@ def _search(system: _Equations, start: Values, names: tuple[str, ...], first: Ve
     """Finds the root, without derivatives."""
     unravel = ravel_pytree(start)[1]
     household = household_of(system.economy)
-    smooth = household is None or household.carried_shape is None
+    smooth = household is None or household.continuation_shape == household.shape
     blank = Trail.blank(first, household, system.method)
     # Bounds may depend on parameters, so if any are free they are checked only at the solution.
     low, high = _ends({} if system.free else system.economy.bounds(), start, names)

@@ -28,7 +28,7 @@ _NEARLY_SINGULAR = 1e-5  # finite differences leave about this much of a singula
 
 def _indifferent(people: Population | None) -> Bool[Array, ""]:
     """Whether immortal households face next to no risk, at the very rate at which their savings would explode."""
-    if people is None or people.has_ages or "r" not in people.inputs or people.lists_moves:
+    if people is None or people.has_ages or "r" not in people.inputs or people.household.lottery_only():
         return jnp.asarray(False)
     household, inputs, decision = without_gradient((people.household, people.inputs, people.decision))
     highest, mortality = household.highest_rate(), household.mortality(inputs)

@@ -36,7 +36,7 @@ class Trail(NamedTuple):
         shapes = (), ()
         if household is not None:
             coefficients = jax.eval_shape(method.from_masses, jnp.zeros(household.shape))
-            shapes = household.carried_shape or household.shape, coefficients.shape
+            shapes = household.continuation_shape, coefficients.shape
         policy, distribution = (
             jnp.zeros(x, point.dtype if household is None else household.grid.dtype) for x in shapes
         )

@@ -1,6 +1,5 @@
 """The backward step, and the standard households."""
 
-from jaxhet.households import staged_types  # noqa: F401  (it completes Types)
 from jaxhet.households.base import Decision, Household, Mortality
 from jaxhet.households.bequests import Dynasty, WarmGlow
 from jaxhet.households.consumption_saving import ConsumptionSaving, crra_utility
@@ -11,8 +10,12 @@ from jaxhet.households.labor_supply import LaborSupply
 from jaxhet.households.life_cycle import LifeCycle
 from jaxhet.households.permanent_income import PermanentIncome
 from jaxhet.households.risky_share import RiskyShare
-from jaxhet.households.two_assets import Adjustment, ConvexCost, FixedCost, RandomAdjustment, TwoAsset
+from jaxhet.households.staged import StagedHousehold
+from jaxhet.households.two_asset import TwoAsset
 from jaxhet.households.types import Types
+from jaxhet.stages.trade.convex import Adjustment, ConvexCost
+from jaxhet.stages.trade.fixed import FixedCost
+from jaxhet.stages.trade.random import RandomAdjustment
 
 __all__ = [
     "Adjustment",
@@ -31,6 +34,7 @@ __all__ = [
     "PermanentIncome",
     "RandomAdjustment",
     "RiskyShare",
+    "StagedHousehold",
     "TwoAsset",
     "Types",
     "WarmGlow",

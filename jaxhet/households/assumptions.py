@@ -7,19 +7,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxhet.chains import Chain
+from jaxhet.chains.long_run import reachable
+from jaxhet.core.parameters import Named
 from jaxhet.core.status import Check, Status
-from jaxhet.households.regrid import on_grid
+from jaxhet.numerics.interpolation import Interpolation
+from jaxhet.runtime.jit import filter_jit
+from jaxhet.stages.decision import Decision, Inputs
+from jaxhet.stages.flats import savings_at
+from jaxhet.stages.regrid import on_grid
+from jaxhet.stages.saver import Rows
 
 if TYPE_CHECKING:
-    from jaxhet.households.base import Decision, Inputs
+    from jaxhet.households.base import Household
     from jaxhet.households.egm import OneAssetHousehold
 
 _PROBES = 6
 _BUDGET_TOLERANCE = 1e-3
 _SPREAD = 4.0
+# A step whose slopes give under half of its response to a small change is taken to search among points. States that
+# hardly respond are not judged, since a single node that leaves the borrowing limit may be all of their response.
+_PROBE = 0.02
+_LEAST_EXPLAINED = 0.5
+_SMALL_RESPONSE = 0.1
 
 
-def concavity_checks(decision: "Decision", grid: Float[Array, " nodes"], inverts_savings: bool) -> tuple[Check, ...]:
+def concavity_checks(decision: Decision, grid: Float[Array, " nodes"], inverts_savings: bool) -> tuple[Check, ...]:
     """That endogenous assets rise; and that savings do, for a method that inverts them. NaN is left to other checks."""
     if decision.endogenous_assets is not None:
         rising = decision.endogenous_assets
@@ -37,12 +50,103 @@ def concavity_checks(decision: "Decision", grid: Float[Array, " nodes"], inverts
         )
     else:
         return ()
+    rising = rising.reshape(-1, grid.size)
     falls = jnp.diff(rising) < -1e3 * jnp.finfo(grid.dtype).eps * jnp.abs(rising[:, 1:])
     first, cells = jnp.argmax(falls), grid.size - 1
     return (Check(~falls.ravel()[first], Status.NOT_CONCAVE, message, state=first // cells, at=grid[first % cells]),)
 
 
-def consumption_checks(decision: "Decision") -> tuple[Check, ...]:
+def ambiguity_checks(decision: Decision) -> tuple[Check, ...]:
+    message = (
+        "A discrete choice or a kink makes the value so far from concave that the first-order conditions for the "
+        "portfolio have several solutions, in {count:.0f} cells, and do not say which is best. Use larger taste shocks."
+    )
+    count = decision.ambiguous
+    return () if count is None else (Check(~(count > 0), Status.NOT_CONCAVE, message, count=count),)
+
+
+def uniqueness_check(chain: Chain, grid: Float[Array, " nodes"], decision: Decision) -> Check:
+    """That there are not two bounded ranges of assets which nobody leaves by saving, whatever their luck."""
+    savings = decision.savings
+    reach = reachable(chain.transition).astype(savings.dtype)
+    ceiling = reach @ (jax.lax.cummax(savings, axis=1) > grid) == 0
+    floor = reach @ (jax.lax.cummin(savings, axis=1, reverse=True) < grid) == 0
+    under = jnp.cumsum(ceiling, axis=1) - ceiling
+    over = jax.lax.cumsum(1 * ceiling, axis=1, reverse=True)
+    second = floor & (under > 0) & (over > 0) & (chain.stationary[:, None] > 0)
+    state = jnp.argmax(jnp.any(second, axis=1))
+    message = (
+        "The stationary distribution is not unique: households with at most {poor:.4g} in assets never come to hold "
+        "more, and those with at least {rich:.4g} never less. It depends on where they began. Add risk or death, which "
+        "would mix them, or use a LifeCycle."
+    )
+    ends = {"poor": grid[jnp.argmax(ceiling[state])], "rich": grid[jnp.argmax(second[state])]}
+    return Check(~second, Status.NO_STATIONARY_DISTRIBUTION, message, **ends)
+
+
+@filter_jit
+def step_check(household: "Household", decision: Decision, inputs: Inputs, interpolation: Interpolation) -> Check:
+    """What the step carries and its inputs are scaled in turn, and its slopes are compared with differences."""
+    grid = household.grid
+
+    def savings(factors: Float[Array, "2"]) -> Array:
+        scaled = Named("input", {name: factors[1] * x for name, x in inputs.items()})
+        return household.backward_step(factors[0] * decision.continuation, scaled, interpolation).savings
+
+    def responses(change: Float[Array, "2"]) -> tuple[Array, Array]:
+        ends = 1 + jnp.stack([change, -change])
+        (up, down), slopes = jax.vmap(lambda x: jax.jvp(savings, (x,), (change,)))(ends)
+        return jnp.sum(jnp.abs(up - down), axis=-1), jnp.sum(jnp.abs(slopes), axis=(0, -1))
+
+    actual, predicted = jax.vmap(responses)(_PROBE * jnp.eye(2, dtype=grid.dtype))
+    largest = jnp.max(actual, axis=tuple(range(1, actual.ndim)), keepdims=True)
+    rounding = jnp.finfo(grid.dtype).eps ** 0.6 * jnp.sum(jnp.abs(grid))
+    missed = (actual > _SMALL_RESPONSE * largest + rounding) & (predicted < _LEAST_EXPLAINED * actual)
+    message = (
+        "The household's step changes its savings in a way that its derivatives miss, as a choice by argmax on a grid "
+        "or by bisection does. Interpolate between the points, end the search with a Newton step or put it in "
+        "jax.lax.custom_root, or use differences over a few percent of the parameter."
+    )
+    return Check(~missed, Status.NOT_DIFFERENTIABLE, message)
+
+
+def value_check(name: str, grid: Float[Array, " nodes"], marginal_value: Array, value: Array) -> Check:
+    """That the value rises with assets as the marginal value says, which it does only if both come from one problem."""
+    left = marginal_value[..., :-1]
+    right = marginal_value[..., 1:]
+    resolved = left * jnp.diff(grid) > 1e4 * jnp.finfo(grid.dtype).eps * jnp.abs(value[..., 1:])
+    smooth = (jnp.abs(left / right - 1) < 0.1) & resolved
+    gap = jnp.where(smooth, jnp.clip(jnp.diff(value) / jnp.diff(grid) / jnp.sqrt(left * right) - 1, -1, 1), 0)
+    astray = jnp.maximum(jnp.maximum(jnp.sum(gap > 0.03), jnp.sum(gap < -0.03)), jnp.sum(jnp.abs(gap) > 0.06))
+    message = (
+        f"The value of {name} does not rise with assets as its marginal value says: they differ by about {{gap:.0%}}. "
+        'Check that "utility" belongs to the marginal utility in its two methods, that both hold the same budget, and '
+        "that its Euler equation discounts by `beta`; for any other discounting, write `aggregate`."
+    )
+    agrees = ~(astray > 0.6 * jnp.sum(smooth) + 5)
+    return Check(agrees, Status.INVALID_INPUT, message, gap=jnp.sum(jnp.abs(gap)) / jnp.sum(smooth))
+
+
+def euler_errors(household: "OneAssetHousehold", decision: Decision, inputs: Inputs, kind: Interpolation) -> Rows:
+    """The relative error in consumption where savings fall midway between two nodes, at about each state.
+
+    The Euler equation is inverted at the midpoints, with next period's choices read from the interpolated policy.
+    Savings that the policy then misses are consumed instead. Households at the limit have no Euler equation: zero.
+    """
+    grid, knots = household.grid, decision.endogenous_assets
+    assert knots is not None
+    middle = jnp.append((grid[1:] + grid[:-1]) / 2, grid[-1])
+    shifted = on_grid(household, middle)
+    marginal_value, _ = shifted.affordable_outcomes(savings_at(middle, knots, decision.flats, grid, kind), inputs)
+    assets = shifted.endogenous_assets(household.chain.expect(marginal_value), inputs)
+    cell = decision.savings_cell(grid)
+    missed = jnp.take_along_axis(savings_at(assets, knots, decision.flats, grid, kind) - middle, cell, axis=1)
+    least = household.least_savings(inputs)
+    free = (decision.savings > least) & (middle[cell] > least)
+    return jnp.where(free, jnp.abs(missed / decision.variables["consumption"]), 0)
+
+
+def consumption_checks(decision: Decision) -> tuple[Check, ...]:
     """If putting consumption off always pays, iteration ends where only rounding is left of it."""
     spent = (decision.variables.get("consumption", 0) + 0 * decision.savings)[..., -1]
     starving = (spent > 0) & (spent < 1e3 * jnp.finfo(spent.dtype).eps * decision.savings[..., -1])
@@ -58,7 +162,7 @@ class _Probed(NamedTuple):
     """The derivative of the marginal value in savings."""
 
 
-def one_budget_checks(household: "OneAssetHousehold", decision: "Decision", inputs: "Inputs") -> tuple[Check, ...]:
+def one_budget_checks(household: "OneAssetHousehold", decision: Decision, inputs: Inputs) -> tuple[Check, ...]:
     """That `outcomes`, at the endogenous assets, leaves the consumption that the Euler equation chose, to 0.1%.
 
     Neither that consumption nor the discount factor is known here. But for any payoff `F(a, s)` of assets and savings,

@@ -1,64 +1,27 @@
 """What a household is: one step backward in time."""
 
 import abc
+import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxhet.chains import Chain, MarkovChain, ProductChain
 from jaxhet.core.parameters import Parameterized, Scalar, users_own
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households.crossing import saving_moves
-from jaxhet.households.flats import Flats
-from jaxhet.households.moves import Choose, Move, along
-from jaxhet.numerics.interpolation import Interpolation, locate
-
-Inputs = Mapping[str, Array]
-OverStates = Float[Array, "states nodes"]
-
-DESTITUTE = (
-    "A household at grid[0] = {limit:g} would consume {lowest:g} in its worst state. Raise its income, or check the "
-    "inputs for a negative wage or too high a tax. If income is a chain in logs, use its .levels()."
-)
-
-
-class Decision(eqx.Module):
-    """One period's choices at each exogenous state (rows) and each node of assets brought in (columns)."""
-
-    savings: OverStates
-    marginal_value: OverStates
-    """The derivative of the value in the assets brought in. It is positive."""
-    variables: dict[str, OverStates]
-    """Whatever else moments may be taken of, such as `"consumption"`."""
-    endogenous_assets: OverStates | None = None
-    """The assets from which each node is the best choice of savings, if known."""
-    cell: Int[Array, "states nodes"] | None = None
-    """The cell of the grid that holds the savings, if known."""
-    carried: Array | None = eqx.field(default=None, kw_only=True)
-    """What the period before needs, if that is more than the marginal value. Solvers take its gaps as relative
-    errors, so it holds logs of marginal values and `arcsinh` of values."""
-    jumps: Array | None = eqx.field(default=None, kw_only=True)
-    """One at the nodes beside which the policy jumps, and zero elsewhere, if it can jump."""
-    crossing: Array | None = eqx.field(default=None, kw_only=True)
-    """Zero, with the derivatives of the flows across jumps: see `households.crossing`."""
-    flats: Flats | None = eqx.field(default=None, kw_only=True)
-    """Where savings stand still inside the grid, if they can."""
-
-    @property
-    def continuation(self) -> Array:
-        """What `Household.backward_step` of the period before takes."""
-        return self.marginal_value if self.carried is None else self.carried
-
-    def corners(self, grid: Float[Array, " nodes"]) -> Bool[Array, " nodes"] | None:
-        """The inner nodes at which the distribution may have an atom, if there can be any."""
-        return None if self.flats is None else self.flats.corners(grid)
-
-    def savings_cell(self, grid: Float[Array, " nodes"]) -> Int[Array, "states nodes"]:
-        return locate(grid, self.savings) if self.cell is None else self.cell
+from jaxhet.households import assumptions, limits
+from jaxhet.households.adapter import OwnStep
+from jaxhet.numerics.interpolation import Interpolation
+from jaxhet.stages.decision import AssetChoice, Decision, Inputs, OverStates
+from jaxhet.stages.markov import Markov, Survive
+from jaxhet.stages.moves import Choose, Masses, Move, along
+from jaxhet.stages.period import Period
+from jaxhet.stages.space import ASSETS, STATE, Axis, Space
+from jaxhet.stages.stage import Numerics
 
 
 class Future(NamedTuple):
@@ -73,17 +36,6 @@ class Future(NamedTuple):
     def expect(self, values: Array, axis: int = 0) -> Array:
         """Survival times the expectation of next period's `values`, whose exogenous states are on `axis`."""
         return along(lambda x: self.survival * self.chain.expect(x), values, axis)
-
-
-class AssetChoice(NamedTuple):
-    """The amount of one asset that is carried into the next period, and the grid that must hold it."""
-
-    grid: Float[Array, " nodes"]
-    chosen: Array
-    axis: int
-    """That of the grid, counted from the end."""
-    weight: Array | float = 1.0
-    """The probabilities of any further branches that `chosen` has, in front of the decision's axes."""
 
 
 class Mortality(NamedTuple):
@@ -108,15 +60,30 @@ class HouseholdProblem(Parameterized):
 
     has_ages = False
     """Whether the arrays of its population have a first axis of ages."""
-    has_separate_limit = False
-    """Whether it has a borrowing limit apart from `grid[0]`."""
-    has_kinked_rate = False
-    """Whether the marginal value jumps at zero assets."""
     may_have_fat_tail = False
     longest_memory = None
     """The number of periods after which no shock leaves a trace in the distribution, if there is one."""
-    carried_shape = cast("tuple[int, ...] | None", None)
-    """That of `Decision.carried`, or None if the marginal value is all that the period before needs."""
+
+    def as_period(self) -> Period:
+        """The stages of one period."""
+        raise NotImplementedError
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def carried_shape(self) -> tuple[int, ...] | None:
+        """The shape of `Decision.carried`, or None if the marginal value is all that the period before needs."""
+        return self.as_period().continuation_shape
+
+    @property
+    def values_passed_back(self) -> tuple[str, ...]:
+        return self.as_period().names
+
+    @property
+    def continuation_shape(self) -> tuple[int, ...]:
+        return self.carried_shape or self.shape
 
     @abc.abstractmethod
     def read_inputs(self, inputs: Inputs) -> None:
@@ -124,7 +91,7 @@ class HouseholdProblem(Parameterized):
 
     def derivative_checks(self) -> tuple[Check, ...]:
         """Conditions without which sequence-space Jacobians would be wrong."""
-        return ()
+        return self.as_period().derivative_checks()
 
     def lottery_only(self) -> str | None:
         """Why `DEGM()` cannot move this household's distribution, if it cannot. `Lottery()` is then the default."""
@@ -183,18 +150,16 @@ class Household(HouseholdProblem):
     """
 
     grid: eqx.AbstractVar[Float[Array, " nodes"]]
-    own_solver = None
-    """If it carries more than a marginal value: a subclass of `CarriedProblem` that finds its policy faster."""
     rates_of_return = ("r",)
     """The inputs that are the returns on its assets, which a life cycle's annuities raise."""
-    draws_returns = False
-    """Whether its only further stage is an iid return on savings, so that its states are those of one asset."""
     state_axis = 0
     """The place of the exogenous states in `shape`. The nodes of `grid` follow them."""
-    lists_moves = False
-    """Whether the distribution moves by `period_moves`, and not by savings alone."""
     has_euler_equation = False
     """Whether it states `endogenous_assets` and `outcomes`, which hold between and above the nodes too."""
+    has_separate_limit = False
+    """Whether it has a borrowing limit apart from `grid[0]`."""
+    has_kinked_rate = False
+    """Whether the marginal value jumps at zero assets."""
     dies_by_state = False
     """Whether the chance of death may depend on a state that can change."""
 
@@ -224,64 +189,151 @@ class Household(HouseholdProblem):
     def last_period(self, inputs: Inputs) -> Decision:
         """The decision with no future, which is to save `grid[0]`. The solver starts from it."""
 
+    def period(self) -> Period:
+        """The stages of one period. To write your own, subclass `StagedHousehold`."""
+        return self.as_period()
+
+    def as_period(self) -> Period:
+        """`period`, under a name that a subclass will not have taken for a field."""
+        return Period(self.named_axes(), (OwnStep(self), Markov(STATE, self.chain)))
+
+    def named_axes(self) -> Space:
+        """The axes of `shape`."""
+        axes = [Axis(f"axis {place}", size) for place, size in enumerate(self.shape)]
+        axes[self.state_axis : self.state_axis + 2] = Axis(STATE, self.shape[self.state_axis]), Axis(ASSETS, self.grid)
+        return tuple(axes)
+
+    def axis_of(self, name: str) -> int:
+        """The place of `"state"` or of `"assets"` in its arrays, counted from the end."""
+        return self.state_axis + (STATE, ASSETS).index(name) - len(self.shape)
+
     def backward_step(
         self, later: Array, inputs: Inputs, interpolation: Interpolation, future: Future | None = None
     ) -> Decision:
         """Today's decision, given next period's `Decision.continuation`. Every solver steps back through this."""
-        expected = self.chain.expect(later) if future is None else future.expect(later)
-        return self.backward(expected, inputs, interpolation)
+        period = self.as_period()
+        if future is not None:
+            certain = isinstance(future.survival, float) and future.survival == 1
+            period = period.leading_to(future.chain, None if certain else Survive(future.survival))
+        return period.decide(later, inputs, Numerics(interpolation, future and future.growth))
+
+    def mortal_step(
+        self, later: Array, inputs: Inputs, interpolation: Interpolation, chain: Chain, survive: Survive
+    ) -> Decision:
+        """`backward_step` for one who may die first, and leave a bequest."""
+        bequest, survival = survive.bequest, jnp.asarray(survive.probability)
+        if bequest is None:
+            return self.backward_step(later, inputs, interpolation, Future(chain, survival))
+        if not users_own(self, "backward_step", "with_bequest"):
+            return self.as_period().leading_to(chain, survive).decide(later, inputs, Numerics(interpolation))
+        if survival.ndim:
+            raise SolveError(f"{type(self).__name__} has its own step, so it takes a bequest or survival by state.")
+        later = self.with_bequest(later, survival, bequest.value_of_leaving)
+        return self.backward_step(later, inputs, interpolation, Future(chain))
+
+    def with_bequest(self, later: Array, survival: Array, glow: Callable[[Array], tuple[Array, Array]]) -> Array:
+        """`later`, a `Decision.continuation`, for one who may instead die and leave an estate with this marginal
+        value and value."""
+        period = self.as_period()
+        if not isinstance(period, Period) or self.carried_shape != period.continuation_shape:
+            raise SolveError(f"A WarmGlow cannot be added to the value of {type(self).__name__}. Leave bequest out.")
+        survive = Survive(survival, _Glow(glow), risk=period.draw.risk)
+        return period.encoded(survive.backward(period.decoded(later), period.space, {}).earlier)
 
     def read_inputs(self, inputs: Inputs) -> None:
-        later = self.carried_shape or self.shape
+        later = self.continuation_shape
         jax.eval_shape(lambda: (self.backward_step(jnp.ones(later), inputs, "linear"), self.mortality(inputs)))
         if self.has_own_step:  # the checks that it inherits may read more than its step does
             jax.eval_shape(lambda: self.checks(inputs))
 
+    def first_guess(self, inputs: Inputs, growth: Float[Array, " states"] | None) -> OverStates:
+        """The marginal value from which the solver starts. `growth` is the slope of the savings of the rich."""
+        return self.last_period(inputs).marginal_value
+
+    # How the distribution moves.
+
+    @property
+    def lists_moves(self) -> bool:
+        """Whether the distribution moves by `period_moves`, and not by savings alone."""
+        return self.as_period().degm_obstacle() is not None
+
+    def lottery_only(self) -> str | None:
+        return self.as_period().degm_obstacle() or ("it lists moves of its own" if self.lists_moves else None)
+
+    def branching(self, decision: Decision) -> Choose | None:
+        """How the distribution splits over the axis that a discrete choice adds to the decision, if it adds one."""
+        return self.as_period().branching(decision)  # pyright: ignore[reportReturnType]
+
+    def period_moves(self, decision: Decision, inputs: Inputs) -> tuple[Move, ...]:
+        """The moves from after `branching` to before the next exogenous state is drawn."""
+        return self.as_period().moves(decision, inputs)
+
+    @property
+    def may_change_states(self) -> bool:
+        """Whether its moves may change the exogenous state, as when a firm exits and another enters."""
+        return users_own(self, "period_moves", "branching")
+
+    def asset_choices(self, decision: Decision) -> Mapping[str, AssetChoice]:
+        """What each grid must hold, under the name by which messages call that grid."""
+        return self.as_period().asset_choices(decision)
+
+    def next_assets(self, decision: Decision) -> Array:
+        """The `"assets"` that a survivor expects to bring into the next period."""
+        return self.as_period().next_assets(decision)
+
+    def sum_by_state(self, values: Array) -> Float[Array, " states"]:
+        """The sum over every axis but that of the exogenous states."""
+        place = values.ndim + self.axis_of(STATE)
+        return jnp.sum(values, axis=[k for k in range(values.ndim) if k != place])
+
+    def as_newborns(self, mass: Float[Array, "states columns"]) -> Masses:
+        """Masses over all its axes. Newborns have the first status, and the least of any further asset."""
+        own = (self.state_axis, self.state_axis + 1)
+        others = [k for k in range(len(self.shape)) if k not in own]
+        if not others:
+            return mass
+        return jnp.pad(jnp.expand_dims(mass, others), [(0, 0 if k in own else n - 1) for k, n in enumerate(self.shape)])
+
+    @property
+    def number_of_statuses(self) -> int:
+        return math.prod(self.shape[: self.state_axis])
+
+    # What moments and diagnostics ask of a decision.
+
     def outcomes_again(self, decision: Decision, inputs: Inputs) -> dict[str, OverStates]:
-        """The variables that follow from the savings alone, computed afresh so that their conditions can be read."""
+        """A user's variables that follow from the savings, computed afresh so that their conditions can be read."""
         return {}
 
     def decision_on(
-        self, assets: Float[Array, " other"], savings: Array, decision: Decision, inputs: Inputs, read: Callable
+        self, assets: Float[Array, " other"], savings: Array, decision: Decision, read: Callable, inputs: Inputs
     ) -> Decision:
         """`decision` at other `assets`, where it saves `savings`. `read` carries an array there from the nodes."""
         return Decision(savings, *jax.tree.map(read, (decision.marginal_value, decision.variables)))
 
-    def with_bequest(self, later: Array, survival: Array, glow: Callable[[Array], tuple[Array, Array]]) -> Array:
-        """`later`, a `Decision.carried`, for one who may instead die and leave an estate with this marginal value and
-        value."""
-        raise SolveError(f"A WarmGlow cannot be added to the value of {type(self).__name__}. Leave bequest out.")
+    def typical_decision(self, decision: Decision, inputs: Inputs) -> Decision:
+        """The decision that functions of the policy are given: see `zero_consumption`."""
+        return decision
 
-    def branching(self, decision: Decision) -> Choose | None:
-        """How the distribution splits over the axis that a discrete choice adds to the decision, if it adds one."""
+    def euler_errors(self, decision: Decision, interpolation: Interpolation, inputs: Inputs) -> OverStates | None:
+        """The relative error in consumption between the nodes, if it is known."""
         return None
 
-    def period_moves(self, decision: Decision, inputs: Inputs) -> tuple[Move, ...]:
-        """If it `lists_moves`, those from after `branching` to before the next exogenous state is drawn."""
-        return saving_moves(decision.savings, decision.crossing, self.grid)
-
-    def asset_choices(self, decision: Decision) -> Mapping[str, AssetChoice]:
-        """What each grid must hold, under the name by which messages call that grid."""
-        return {"grid": AssetChoice(self.grid, decision.savings, -1)}
-
     def cash_per_unit(self, decision: Decision, inputs: Inputs, axis: int) -> Array:
-        """If it `lists_moves`, the cash that one more unit of the asset on `axis` brings. MPCs need it."""
-        raise SolveError(f"{type(self).__name__} needs a method cash_per_unit to give MPCs.")
+        """The cash that one more unit of the asset on `axis` brings. MPCs need it."""
+        if decision.savings.ndim != 2:
+            raise SolveError(f"{type(self).__name__} needs a method cash_per_unit to give MPCs.")
+        return jnp.gradient(decision.variables["consumption"] + decision.savings, self.grid, axis=1)  # pyright: ignore[reportReturnType]
 
-    def next_assets(self, decision: Decision) -> Array:
-        """The `"assets"` that a survivor expects to bring into the next period."""
-        return decision.savings
-
-    def savings_after_returns(self, decision: Decision) -> Float[Array, "returns states nodes"]:
-        """The assets that savings become at each of the returns in `limiting_portfolio`."""
-        return decision.savings[None]
+    def mpc_at_limit(self, decision: Decision, inputs: Inputs) -> ArrayLike | None:
+        """What a household at its borrowing limit consumes of a unit of cash, unless that takes a difference."""
+        return 1.0 if decision.savings.ndim == 2 else None
 
     def draw_assets(self, key: PRNGKeyArray, decision: Decision, read: Callable[[Array], Array]) -> Array:
         """The next assets of simulated households, each of which finds its own entry of an array by `read`."""
         return read(decision.savings)
 
     def limiting_portfolio(self) -> tuple[Float[Array, " returns"], Float[Array, " returns"]] | None:
-        """If it `draws_returns`: their probabilities, and what a unit of the very rich's savings becomes at each."""
+        """If savings draw an iid return: its probabilities, and what a unit of the very rich's savings becomes at each."""
         return None
 
     @property
@@ -296,16 +348,28 @@ class Household(HouseholdProblem):
         """
         if not self.has_separate_limit:
             return None
-        limits = self.least_savings(inputs).ravel()
-        return limits[0] if limits.size == 1 and not self.has_kinked_rate else limits
+        least = self.least_savings(inputs).ravel()
+        return least[0] if least.size == 1 and not self.has_kinked_rate and not self.lists_moves else least
 
     def least_savings(self, inputs: Inputs) -> Array:
         """The least that it may save: a number, or a column over the states."""
         return self.grid[0]
 
-    def infinite_horizon_only(self) -> str | None:
-        """Why survival cannot simply discount this household's future, if it cannot."""
-        return None
+    def repayment_checks(
+        self, decision: Decision, mass: Masses, foreseen: ArrayLike, inputs: Inputs
+    ) -> tuple[Check, ...]:
+        """That everyone can repay down to a borrowing limit apart from the grid: see `limits`."""
+        return ()
+
+    def doomed_mass(self, decision: Decision, mass: Masses) -> Scalar:
+        """The mass that cannot repay down to such a limit now, or starves so as to repay later and may still fail."""
+        if not self.has_separate_limit:
+            return jnp.zeros(())
+        return limits.doomed_mass(decision, mass)
+
+    def lasting_limit_checks(self, inputs: Inputs) -> tuple[Check, ...]:
+        """That a household at such a limit can stay there."""
+        return ()
 
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
         """Conditions on parameters and inputs without which the problem makes no sense."""
@@ -318,6 +382,28 @@ class Household(HouseholdProblem):
     def budget_checks(self, decision: Decision, inputs: Inputs) -> tuple[Check, ...]:
         """That the household's own equations agree with each other, near `decision`."""
         return ()
+
+    def concavity_checks(self, decision: Decision, inverts_savings: bool) -> tuple[Check, ...]:
+        """That first-order conditions have one solution; and that savings rise, for a method that inverts them."""
+        own = assumptions.concavity_checks(decision, self.grid, inverts_savings) if self.written_by_user else ()
+        return *own, *assumptions.ambiguity_checks(decision)
+
+    def is_valid_marginal_value(self, decision: Decision) -> Array:
+        """A step of a user's own may pass back any finite array."""
+        return jnp.isfinite(decision.marginal_value) if self.has_own_step else decision.marginal_value > 0
+
+    def long_run_checks(self, decision: Decision, inputs: Inputs) -> tuple[Check, ...]:
+        """That a user's policy is an optimum, and leads to one distribution."""
+        if not self.written_by_user:
+            return ()
+        mixed = self.mortality(inputs) is not None or self.income_growth() is not None
+        if mixed or decision.savings.ndim != 2 or (self.lists_moves and not self.has_euler_equation):
+            return assumptions.consumption_checks(decision)
+        return *assumptions.consumption_checks(decision), assumptions.uniqueness_check(self.chain, self.grid, decision)
+
+    def step_checks(self, decision: Decision, interpolation: Interpolation, inputs: Inputs) -> tuple[Check, ...]:
+        """That the derivatives of a step that a user wrote follow its choices."""
+        return (assumptions.step_check(self, decision, inputs, interpolation),) if self.has_own_step else ()
 
     @property
     def has_own_step(self) -> bool:
@@ -370,6 +456,10 @@ class Household(HouseholdProblem):
     def scaled_variables(self) -> tuple[str, ...]:
         """The variables whose level is permanent income times their value, if there is permanent income."""
         return ("assets", "savings", "consumption", "earnings")
+
+
+class _Glow(NamedTuple):
+    value_of_leaving: Callable[[Array], tuple[Array, Array]]
 
 
 def efficiency(income: MarkovChain | ProductChain) -> Float[Array, " states"]:

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhet.core.parameters import Numbers, Parameterized, as_float, rounding_slack, without_gradient
+from jaxhet.core.parameters import Numbers, Parameterized, as_float, rounding_slack, with_fields, without_gradient
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households.base import Household
 from jaxhet.households.consumption_saving import crra_utility
@@ -30,27 +30,21 @@ class WarmGlow(Parameterized):
         if any(x is not None and x.ndim for x in (self.strength, self.shift, self.gamma)):
             raise SolveError("The strength, shift and gamma of a WarmGlow must each be one number.")
 
-    def _curvature(self, household: Household) -> Float[Array, "..."]:
-        """One number, or a column over the states if types differ."""
-        if self.gamma is not None:
-            return self.gamma
-        household = household.innermost
-        if isinstance(household, Types):
-            return household.stacked_column(self._curvature(one) for one in household.households)  # pyright: ignore
-        gamma = getattr(household, "gamma", None)
-        if gamma is None or jnp.ndim(gamma):
-            raise SolveError(f"{type(household).__name__} has no single `gamma` for bequests. Give WarmGlow(gamma=).")
-        return jnp.asarray(gamma)
+    def for_household(self, household: Household) -> "WarmGlow":
+        """This motive with a `gamma` of its own: one number, or a column over the states if types differ."""
+        return self if self.gamma is not None else with_fields(self, gamma=_gamma_of(household))
 
-    def value_of_leaving(self, savings: Array, household: Household) -> tuple[Array, Array]:
-        """The marginal value of leaving `savings`, and the value. Both stay finite where nothing would be left."""
-        gamma, estate = self._curvature(household), savings + self.shift
+    def value_of_leaving(self, estate: Array) -> tuple[Array, Array]:
+        """The marginal value of leaving an `estate`, and the value. Both stay finite where nothing would be left."""
+        if (gamma := self.gamma) is None:
+            raise SolveError("Outside a LifeCycle, a WarmGlow needs its own gamma=.")
+        estate = estate + self.shift
         least = float(jnp.finfo(estate.dtype).max) ** (-0.2 / jnp.maximum(without_gradient(gamma), 1))
         estate = jnp.where(estate < least, least, estate)
         return self.strength * raised(estate, -gamma), self.strength * crra_utility(estate, gamma)
 
-    def checks(self, household: Household, least_savings: Array, mortal: Array) -> tuple[Check, ...]:
-        valid = (self.strength >= 0) & (self._curvature(household) > 0)
+    def checks(self, least_savings: Array, mortal: Array) -> tuple[Check, ...]:
+        valid = (self.strength >= 0) & (jnp.asarray(self.gamma) > 0)
         undefined = (
             "A household may die with savings of {least:g}, where the warm glow u(savings + shift) is not defined. "
             "Raise shift or the borrowing limit."
@@ -60,6 +54,16 @@ class WarmGlow(Parameterized):
             Check(valid, Status.INVALID_INPUT, "A WarmGlow needs a strength of at least 0, and a positive gamma."),
             Check(defined, Status.INVALID_INPUT, undefined, least=jnp.min(least_savings)),
         )
+
+
+def _gamma_of(household: Household) -> Float[Array, "..."]:
+    household = household.innermost
+    if isinstance(household, Types):
+        return household.stacked_column(map(_gamma_of, household.households))  # pyright: ignore[reportReturnType]
+    gamma = getattr(household, "gamma", None)
+    if gamma is None or jnp.ndim(gamma):
+        raise SolveError(f"{type(household).__name__} has no single `gamma` for bequests. Give WarmGlow(gamma=).")
+    return jnp.asarray(gamma)
 
 
 class Dynasty(Parameterized):

@@ -1,28 +1,35 @@
 """The household with one asset, solved by the endogenous grid method."""
 
 import abc
-import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhet.core.parameters import users_own
+from jaxhet.core.parameters import users_own, without_gradient
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households import limits, valued
-from jaxhet.households.assumptions import one_budget_checks
-from jaxhet.households.base import DESTITUTE, Decision, Future, Household, Inputs, OverStates
-from jaxhet.households.flats import Flats, at_zero
-from jaxhet.households.regrid import on_grid
-from jaxhet.numerics.corners import interpolate_between
-from jaxhet.numerics.interpolation import Interpolation, interpolate, locate
+from jaxhet.households import assumptions, limits
+from jaxhet.households.adapter import OwnStep
+from jaxhet.households.base import Decision, Household, Inputs, OverStates
+from jaxhet.households.zero_consumption import within_first_cell
+from jaxhet.numerics.interpolation import Interpolation
+from jaxhet.stages.consume import Consume, Unaffordable, concave_decision
+from jaxhet.stages.dc_egm import resolution_check
+from jaxhet.stages.markov import Markov
+from jaxhet.stages.period import Period
+from jaxhet.stages.regrid import on_grid
+from jaxhet.stages.saver import Saver
+from jaxhet.stages.space import STATE
+from jaxhet.stages.stage import Numerics, Risk
+
+_RISK_HOOKS = ("expectations", "slope_of_value")
+_KEPT = 0.9  # the share of assets above the limit that the solver's first policy keeps
 
 # Savings are lowered by this much, and by the rounding in a debt, before outcomes are computed. That changes no
 # ordinary number, but leaves a household with no resources a finite marginal value, which a zero probability can then
 # multiply.
-_CRUMB = 1e-18
+_MIN_CONSUMPTION = 1e-18
 
 
 class OneAssetHousehold(Household):
@@ -52,28 +59,66 @@ class OneAssetHousehold(Household):
     def outcomes(self, savings: OverStates, inputs: Inputs) -> Mapping[str, Array]:
         """What follows from bringing in `grid` and choosing `savings`. It must include `"marginal_value"`."""
 
+    def as_period(self) -> Period:
+        period = self._egm_period()
+        if not self.has_own_step or period.continuation_shape is not None:
+            return period
+        return Period(
+            period.space, (OwnStep(self, self.affordable_outcomes if self.has_euler_equation else None), period.draw)
+        )
+
+    def _egm_period(self) -> Period:
+        return Period(self.named_axes(), (Consume(self), Markov(STATE, self.chain, self.recursive_preferences)))
+
     def backward(self, expected_marginal_value: OverStates, inputs: Inputs, interpolation: Interpolation) -> Decision:
-        endogenous = self.endogenous_knots(expected_marginal_value, inputs)
-        if self.has_separate_limit:
-            endogenous, limit = limits.distinct(endogenous, self.grid), limits.by_state(self, inputs)
-            cell, flats = locate(endogenous, self.grid), Flats(limit)
-            savings = flats.savings(endogenous, self.grid, self.grid, interpolation, cell)
-            outcomes, cell = self.affordable_outcomes(savings, inputs), jnp.maximum(cell, locate(self.grid, limit))
-            return Decision(savings, *outcomes, endogenous, cell, flats=flats)
-        cell = locate(endogenous, self.grid)
-        unconstrained = interpolate(endogenous, self.grid, self.grid, interpolation, index=cell)
-        savings = jnp.where(self.grid < endogenous[:, :1], self.grid[0], unconstrained)
-        return Decision(savings, *self.outcomes_at(savings, inputs), endogenous, cell)
+        if self.has_kinked_rate:
+            raise SolveError("With a borrowing spread, a step needs more than the marginal value. Call backward_step.")
+        return concave_decision(Saver(self, inputs), expected_marginal_value, None, Numerics(interpolation))
+
+    def last_period(self, inputs: Inputs) -> Decision:
+        return self._egm_period().terminal(inputs)
+
+    def first_guess(self, inputs: Inputs, growth: Float[Array, " states"] | None) -> OverStates:
+        """Savings that keep most of the assets, which is two Newton steps nearer than the last period.
+
+        On the long grids of fat tails and permanent income, they have the slope of the rich instead, and start from the
+        consumption that mean income allows at the limit.
+        """
+        last, grid = self.last_period(inputs), self.grid
+        if not self.has_euler_equation or self.has_separate_limit:
+            return last.marginal_value
+        nearer = self.outcomes_at(last.savings + _KEPT * (grid - last.savings), inputs)[0]
+        usable = jnp.all((nearer >= last.marginal_value) & (jnp.diff(nearer, append=0) < 0))
+        guess = jnp.where(usable, nearer, last.marginal_value)
+        growth = self.limiting_growth(inputs) if growth is None and self.iid_states > 1 else growth
+        if growth is None:
+            return guess
+        income = last.variables.get("consumption", jnp.zeros(self.shape))[:, :1]
+        windfall = income - self.chain.stationary @ income
+        savings = grid[0] + jnp.maximum(jnp.reshape(growth, (-1, 1)) * (grid - grid[0]) + windfall, 0)
+        rich = self.outcomes_at(savings, inputs)[0]
+        return jnp.where(jnp.all(jnp.isfinite(jnp.log(rich))), rich, guess)
 
     def decision_on(
-        self, assets: Float[Array, " other"], savings: Array, decision: Decision, inputs: Inputs, read: Callable
+        self, assets: Float[Array, " other"], savings: Array, decision: Decision, read: Callable, inputs: Inputs
     ) -> Decision:
         if not self.has_euler_equation:
-            return super().decision_on(assets, savings, decision, inputs, read)
+            return super().decision_on(assets, savings, decision, read, inputs)
         marginal_value, variables = on_grid(self, assets).affordable_outcomes(savings, inputs)
-        if self.carried_shape is not None:
+        if decision.carried is not None and "value" in decision.variables:
             variables["value"] = read(decision.variables["value"])
         return Decision(savings, marginal_value, variables)
+
+    def typical_decision(self, decision: Decision, inputs: Inputs) -> Decision:
+        if not (self.has_euler_equation and self.concave and "consumption" in decision.variables):
+            return decision
+        return decision.reporting(
+            consumption=within_first_cell(self, inputs, decision, decision.variables["consumption"])
+        )
+
+    def euler_errors(self, decision: Decision, interpolation: Interpolation, inputs: Inputs) -> OverStates | None:
+        known = self.has_euler_equation and decision.carried is None and "consumption" in decision.variables
+        return assumptions.euler_errors(self, decision, inputs, interpolation) if known else None
 
     def lowest_savings(self, inputs: Inputs) -> ArrayLike | None:
         """The borrowing limit, if it is not `grid[0]`: a number on the grid's range, or one for each state.
@@ -119,86 +164,15 @@ class OneAssetHousehold(Household):
         return outcomes["utility"] + (beta[:, None] if beta.ndim == 1 else beta) * continuation
 
     @property
-    def lists_moves(self) -> bool:
-        return not self.concave
-
-    @property
-    def carried_shape(self) -> tuple[int, ...] | None:
-        carries = self.carries_value or self.has_kinked_rate or not self.concave
-        return (2, self.chain.size, self.grid.shape[-1] + self.has_kinked_rate) if carries else None
+    def recursive_preferences(self) -> Risk | None:
+        """This household, if it writes its own `expectations` or `slope_of_value`."""
+        own = any(getattr(type(self), hook) is not getattr(OneAssetHousehold, hook) for hook in _RISK_HOOKS)
+        return self if own and (self.carries_value or self.has_kinked_rate or not self.concave) else None
 
     def lottery_only(self) -> str | None:
-        if not self.concave:
-            return "the problem is not concave, so savings may jump"
         hidden = self.has_separate_limit and self.has_own_step
-        return "a step of the household's own does not say where its borrowing limit binds" if hidden else None
-
-    def backward_step(
-        self, later: Array, inputs: Inputs, interpolation: Interpolation, future: Future | None = None
-    ) -> Decision:
-        if self.carried_shape is None:
-            return super().backward_step(later, inputs, interpolation, future)
-        future, saver = future or Future(self.chain), self.on_solving_grid()
-        expected = saver.expectations(*valued.unpacked(later), future.expect)
-        if self.concave and (self.has_kinked_rate or self.has_separate_limit):
-            return self._decided_with_flats(saver, expected, inputs, interpolation, future.growth)
-        if self.concave:
-            return self.decision_of_plan(valued.concave_plan(saver, expected, inputs, interpolation, future.growth))
-        return self.decision_of_plan(valued.best_plan(saver, expected, inputs))
-
-    def with_bequest(self, later: Array, survival: Array, glow: Callable[[Array], tuple[Array, Array]]) -> Array:
-        if users_own(self, "expectations") or not self.has_euler_equation:
-            return super().with_bequest(later, survival, glow)
-        pairs = zip(valued.unpacked(later), glow(self.on_solving_grid().grid), strict=True)
-        return valued.packed(*(survival * alive + (1 - survival) * dead for alive, dead in pairs))
-
-    def decision_of_plan(self, plan: valued.Plan) -> Decision:
-        carried = valued.packed(self.slope_of_value(plan.marginal_value, plan.value), plan.value)
-        jumps = crossing = None
-        knots, plan = None if self.has_kinked_rate else plan.knots, self.from_solving_grid(plan._replace(knots=None))
-        if not self.concave and plan.jumps is not None:
-            jumps, crossing = plan.jumps.astype(carried.dtype), plan.crossing
-        variables = {**plan.variables, "value": plan.value}
-        return Decision(
-            plan.savings, plan.marginal_value, variables, knots, carried=carried, jumps=jumps, crossing=crossing
-        )
-
-    def _decided_with_flats(
-        self,
-        saver: Self,
-        expected: tuple[OverStates, OverStates],
-        inputs: Inputs,
-        kind: Interpolation,
-        growth: Array | None,
-    ) -> Decision:
-        """The concave step under a kinked rate or a separate limit. `saver` is this household on its solving grid."""
-        grid, knots = self.grid, saver.endogenous_knots(expected[0], inputs)
-        limit = limits.by_state(self, inputs) if self.has_separate_limit else None
-        flats = Flats(limit, at_zero(knots, grid) if self.has_kinked_rate else None)
-        knots, later = self.from_solving_grid((knots, valued.bounded_value(saver.grid, *expected)))
-        knots = knots if limit is None else limits.distinct(knots, grid)
-        savings = flats.savings(knots, grid, saver.grid, kind)
-        if growth is not None:
-            past = saver.grid - knots[:, -1:]
-            savings = jnp.where(past > 0, grid[-1] + growth[:, None] * past, savings)
-        continuation = interpolate_between(
-            jnp.broadcast_to(grid, knots.shape), later, savings, kind, flats.corners(grid)
-        )
-        decision = self.decision_of_plan(saver._plan_of(savings, continuation, inputs))
-        return dataclasses.replace(decision, endogenous_assets=knots, flats=flats)
-
-    def _plan_of(self, savings: OverStates, continuation: OverStates, inputs: Inputs) -> valued.Plan:
-        marginal_value, variables = self.affordable_outcomes(savings, inputs)
-        paid = limits.affordable_savings(self, savings, inputs) if self.has_separate_limit else savings
-        return valued.Plan(savings, marginal_value, self.value_of_saving(paid, continuation, inputs), variables)
-
-    def on_solving_grid(self) -> Self:
-        if not self.concave:
-            limits.refuse_limit(self, "A household with a floor, or whose problem is not concave,")
-        return on_grid(self, valued.with_zero_twice(self.grid)) if self.has_kinked_rate else self
-
-    def from_solving_grid(self, arrays: Any) -> Any:
-        return valued.with_zero_once(arrays, self.grid) if self.has_kinked_rate else arrays
+        own = "a step of the household's own does not say where its borrowing limit binds" if hidden else None
+        return super().lottery_only() or own
 
     def endogenous_knots(self, expected_marginal_value: OverStates, inputs: Inputs) -> OverStates:
         return self.broadcast_to_states("endogenous_assets", self.endogenous_assets(expected_marginal_value, inputs))
@@ -225,21 +199,33 @@ class OneAssetHousehold(Household):
         return by_assets / cost, cost
 
     def cash_per_unit(self, decision: Decision, inputs: Inputs, axis: int) -> Array:
+        if not self.has_euler_equation:
+            return super().cash_per_unit(decision, inputs, axis)
         return self.budget_slopes(decision.savings, inputs)[0]
 
-    def last_period(self, inputs: Inputs) -> Decision:
-        if self.carried_shape is not None and self.has_separate_limit:
-            saver = self.on_solving_grid()
-            savings = jnp.broadcast_to(self.least_savings(inputs), saver.shape)
-            return self.decision_of_plan(saver._plan_of(savings, jnp.zeros_like(savings), inputs))
-        if self.carried_shape is not None:
-            return self.decision_of_plan(valued.last_plan(self.on_solving_grid(), inputs))
-        savings = jnp.broadcast_to(self.least_savings(inputs), self.shape)
-        return Decision(savings, *self.affordable_outcomes(savings, inputs))
+    def mpc_at_limit(self, decision: Decision, inputs: Inputs) -> ArrayLike | None:
+        return self.budget_slopes(decision.savings, inputs)[1] if self.has_euler_equation else 1.0
+
+    def repayment_checks(
+        self, decision: Decision, mass: OverStates, foreseen: ArrayLike, inputs: Inputs
+    ) -> tuple[Check, ...]:
+        if not self.has_separate_limit:
+            return ()
+        limit = self.least_savings(inputs)
+        short, consumption = limits.unaffordable(self, inputs)
+        state = jnp.arange(len(mass))[:, None]
+        repaid = limits.repayment_check(jnp.where(short, mass, 0), limit, self.grid, consumption, state, foreseen)
+        if not self.has_own_step:
+            return (repaid,)
+        ignored = "The household's own step saves less than its borrowing limit. Impose the limit there."
+        return repaid, Check(~(decision.savings < limit - 1e-9), Status.INVALID_INPUT, ignored)
+
+    def lasting_limit_checks(self, inputs: Inputs) -> tuple[Check, ...]:
+        return (limits.natural_limit_check(*without_gradient((self, inputs))),) if self.has_separate_limit else ()
 
     def outcomes_at(self, savings: OverStates, inputs: Inputs) -> tuple[OverStates, dict[str, OverStates]]:
         """The marginal value and the other outcomes of `savings`, each over all states."""
-        outcomes = dict(self.outcomes(savings - self._crumb(), inputs))
+        outcomes = dict(self.outcomes(savings - self._min_consumption(), inputs))
         if "marginal_value" not in outcomes:
             raise SolveError(f'{type(self).__name__}.outcomes must return "marginal_value"; it has {list(outcomes)}.')
         outcomes = {name: self.broadcast_to_states(name, value) for name, value in outcomes.items()}
@@ -247,28 +233,30 @@ class OneAssetHousehold(Household):
         return jnp.where(marginal_value > most, most, marginal_value) if users_own(self) else marginal_value, outcomes
 
     def outcomes_again(self, decision: Decision, inputs: Inputs) -> dict[str, OverStates]:
-        return self.outcomes_at(decision.savings, inputs)[1] if self.has_euler_equation else {}
+        return self.outcomes_at(decision.savings, inputs)[1] if self.has_euler_equation and self.written_by_user else {}
 
-    def _crumb(self) -> Float[Array, ""]:
-        return _CRUMB + 4 * jnp.finfo(self.grid.dtype).eps * jnp.maximum(-jax.lax.stop_gradient(self.grid[0]), 0)
+    def _min_consumption(self) -> Float[Array, ""]:
+        return _MIN_CONSUMPTION + 4 * jnp.finfo(self.grid.dtype).eps * jnp.maximum(
+            -jax.lax.stop_gradient(self.grid[0]), 0
+        )
 
     def budget_checks(self, decision: Decision, inputs: Inputs) -> tuple[Check, ...]:
         """That `endogenous_assets` and `outcomes` hold the same budget, to about 0.1% of consumption."""
         if not users_own(self):
             return ()
         if self.carried_shape is None:
-            return one_budget_checks(self, decision, inputs)
-        if type(self).expectations is not OneAssetHousehold.expectations:  # its value may be in other units
+            return assumptions.one_budget_checks(self, decision, inputs)
+        if self.recursive_preferences is not None:  # its value may be in other units
             return ()
-        return (
-            valued.value_check(type(self).__name__, self.grid, decision.marginal_value, decision.variables["value"]),
-        )
+        value = decision.variables["value"]
+        return (assumptions.value_check(type(self).__name__, self.grid, decision.marginal_value, value),)
 
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
         """A household at the limit must be able to stay there. Consumption from standing still is zero at the
         natural limit, which is found by extending it from the two lowest nodes."""
+        resolved = () if self.concave else (resolution_check(Saver(self, inputs)),)
         if self.has_separate_limit:
-            return (limits.on_grid_check(self, inputs),)
+            return limits.on_grid_check(self, inputs), *resolved
         consumption = self.outcomes_at(jnp.broadcast_to(self.grid, self.shape), inputs)[1].get("consumption")
         if consumption is None:
             return ()
@@ -280,10 +268,14 @@ class OneAssetHousehold(Household):
             "The borrowing limit grid[0] = {limit:g} is below the natural limit, {natural:.5g}: in its worst state a "
             "household could not pay the interest. Start the grid above the natural limit."
         )
+        destitute = (
+            "A household at grid[0] = {limit:g} would consume {lowest:g} in its worst state. Raise its income, or check "
+            "the inputs for a negative wage or too high a tax. If income is a chain in logs, use its .levels()."
+        )
         return (
-            *([] if self.concave else [valued.resolution_check(self, inputs)]),
-            Check(repayable, Status.BELOW_NATURAL_LIMIT, too_low, limit=self.grid[0], natural=natural),
-            Check(lowest >= 0, Status.INVALID_INPUT, DESTITUTE, limit=self.grid[0], lowest=jnp.min(lowest)),
+            *resolved,
+            Unaffordable(repayable, Status.BELOW_NATURAL_LIMIT, too_low, limit=self.grid[0], natural=natural),
+            Unaffordable(lowest >= 0, Status.INVALID_INPUT, destitute, limit=self.grid[0], lowest=jnp.min(lowest)),
         )
 
     def broadcast_to_states(self, name: str, value: Array) -> OverStates:

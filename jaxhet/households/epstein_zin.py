@@ -76,6 +76,7 @@ class EpsteinZin(ConsumptionSaving):
         self, marginal_value: OverStates, value: OverStates, expect: Callable[[Array], Array]
     ) -> tuple[OverStates, OverStates]:
         """From next period's `V_a` and `V`: `E[(V' / CE)^-gamma V_a']` in the units of `"marginal_value"`, and `CE`."""
+        expect = _given_survival(expect, value)
         log_value = jnp.log(value)
         center = jax.lax.stop_gradient(jnp.max(log_value, axis=0))
         relative = _within_range(log_value - center, self.gamma + self.inverse_eis)
@@ -93,8 +94,19 @@ class EpsteinZin(ConsumptionSaving):
             _log_power_mean(logs, lambda x: (1 - beta) * x[0] + beta * x[1], 1 - self.inverse_eis)
         )
 
-    def infinite_horizon_only(self) -> str:
-        return "its value is in units of consumption, so neither survival nor a cost in utility can be added to it"
+    def weights_over_life(self, beta: Float[Array, "..."], survival: Float[Array, " ages"]) -> Float[Array, " ages"]:
+        """What takes the place of `beta` at each age: `1 - 1 / A`, where `A = 1 + beta survival A'`.
+
+        `A` is the discounted length of the life that remains, so `V` stays in units of constant consumption.
+        """
+        if isinstance(self.beta, MarkovChain) or self.beta.ndim or survival.ndim > 1:
+            raise SolveError(
+                "In a LifeCycle, EpsteinZin needs beta and survival to be the same in every state: otherwise the length "
+                "of life is a risk of its own, which its certainty equivalent does not rank."
+            )
+        weight = jnp.cumprod(jnp.append(1, (beta * survival)[:-1]).astype(survival.dtype))
+        lasting = jax.lax.cumsum(weight, reverse=True)
+        return jnp.append(lasting[1:] / lasting[:-1], jnp.finfo(weight.dtype).eps).astype(weight.dtype)
 
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
         return (
@@ -128,6 +140,12 @@ class EpsteinZin(ConsumptionSaving):
         found = jnp.max(jnp.abs(_rich_residual(log_slope, fixed))) < jnp.finfo(column.dtype).eps ** 0.6
         log_slope = implicit(_rich_residual, jnp.where(found, log_slope, jnp.nan), problem)
         return (1 - problem[0]) ** self.eis * jnp.exp((1 - self.eis) * log_slope)
+
+
+def _given_survival(expect: Callable[[Array], Array], like: OverStates) -> Callable[[Array], Array]:
+    """Survival discounts through `weights_over_life`, so it is taken out of the certainty equivalent."""
+    survival = expect(jnp.ones_like(like[:, :1]))
+    return lambda x: expect(x) / survival
 
 
 def _rich_residual(log_slope: Array, problem: tuple) -> Array:

@@ -32,7 +32,7 @@ from jaxhet.households.age_profiles import (
 from jaxhet.households.at_age import AtAge
 from jaxhet.households.base import Decision, Household, HouseholdProblem, Inputs
 from jaxhet.households.bequests import Dynasty, WarmGlow
-from jaxhet.households.unsuited import refuse_unsuited, refuse_unsuited_heirs
+from jaxhet.households.epstein_zin import EpsteinZin
 from jaxhet.numerics.interpolation import Interpolation
 
 ByAge = Float[Array, " ages"]
@@ -40,8 +40,8 @@ RowMass = Float[Array, "ages states"]
 """The share of each age that is in each exogenous state."""
 
 
-@forwards("household", "carried_shape", "has_kinked_rate", "stationary_only", "derivative_checks", "resource_gap")
-@forwards("household", "lists_moves", "has_own_step")
+@forwards("household", "as_period", "carried_shape", "stationary_only", "derivative_checks", "resource_gap")
+@forwards("household", "lists_moves", "has_own_step", "has_kinked_rate", "axis_of", "as_newborns", "income_trend")
 class LifeCycle(HouseholdProblem):
     """`household` with a finite life. Every profile has one entry for each age, and ages count from 0.
 
@@ -93,9 +93,15 @@ class LifeCycle(HouseholdProblem):
         bequest: WarmGlow | None = None,
         dynasty: Dynasty | None = None,
     ) -> None:
-        refuse_unsuited(household, annuities)
-        self.household, self.survival, self.annuities = household, as_float(survival), bool(annuities)
-        shape, states = self.survival.shape, household.chain.size
+        if not isinstance(household, Household):
+            raise TypeError(
+                f"LifeCycle takes a household, such as ConsumptionSaving(...); got {type(household).__name__}."
+            )
+        self.household = household
+        self.survival = as_float(survival)
+        self.annuities = bool(annuities)
+        shape = self.survival.shape
+        states = household.chain.size
         if not shape or shape[1:] not in ((), (states,)) or self.survival.size == 0:
             raise SolveError(
                 f"survival needs one entry for each age, ending in 0, or the shape (ages, states) with {states} "
@@ -120,8 +126,60 @@ class LifeCycle(HouseholdProblem):
         self.population_growth = None if population_growth is None else as_float(population_growth)
         if self.population_growth is not None and self.population_growth.ndim:
             raise SolveError("population_growth must be one number, such as 0.01.")
-        self.bequest, self.dynasty, self.dies_by_state = bequest, dynasty, len(shape) > 1
-        refuse_unsuited_heirs(self)
+        self.bequest = bequest
+        self.dynasty = dynasty
+        self.dies_by_state = len(shape) > 1
+        self._refuse_unsuited()
+
+    def _refuse_unsuited(self) -> None:
+        household, bequest, dynasty = self.household, self.bequest, self.dynasty
+        if not isinstance(bequest, WarmGlow | None) or not isinstance(dynasty, Dynasty | None):
+            raise TypeError("bequest must be a WarmGlow(strength=...), and dynasty a Dynasty(...).")
+        if self.annuities and (gap := household.innermost.resource_gap()):
+            raise SolveError(f"Annuities need a gross return of 1 + r, but {gap}. Leave annuities=False.")
+        if self.annuities and (bequest is not None or dynasty is not None or self.dies_by_state):
+            raise SolveError(
+                "With annuities the survivors of an age share its estates alike, so there can be no bequest, no dynasty "
+                "and no survival by state. Leave annuities=False."
+            )
+        if household.income_trend() is not None:
+            self._refuse_unscaled()
+        self._recursive_weights()
+        if dynasty is None:
+            return
+        if household.lists_moves:
+            name = type(household).__name__
+            raise SolveError(
+                f"A Dynasty needs a household with one asset and a concave problem, which this {name} lacks."
+            )
+        if self.population_growth is not None or self.newborn_assets is not None:
+            raise SolveError(
+                "In a Dynasty each death has one heir, who starts from the estate. Leave out population_growth and "
+                "newborn_assets."
+            )
+        shape = (household.chain.size,) * 2
+        if dynasty.transition is not None and dynasty.transition.shape != shape:
+            raise SolveError(f"The Dynasty's transition needs the shape {shape}; got {dynasty.transition.shape}.")
+
+    def _refuse_unscaled(self) -> None:
+        """Whatever would make choices per unit of permanent income depend on its level."""
+        own_gamma = self.bequest is not None and self.bequest.gamma is not None
+        varying = {path.split(".")[-1] for path in self.profiles} & {"gamma", "trend"}
+        if own_gamma or varying or self.dynasty is not None or self.dies_by_state:
+            raise SolveError(
+                "With permanent income, a LifeCycle must scale with it: it takes no dynasty, no survival by state, no "
+                "gamma of the bequest's own, and no profile of gamma or trend."
+            )
+
+    def _recursive_weights(self) -> dict[str, ByAge]:
+        """Under Epstein-Zin preferences survival is part of the weight on the future, which replaces `beta`."""
+        leaves = jax.tree_util.tree_leaves_with_path(self.household, is_leaf=lambda x: isinstance(x, EpsteinZin))
+        weights = {}
+        for place, household in leaves:
+            path = jax.tree_util.keystr((*place, jax.tree_util.GetAttrKey("beta")), simple=True, separator=".")
+            if isinstance(household, EpsteinZin) and "_previous" not in path:
+                weights[path] = household.weights_over_life(self.profiles.get(path, household.beta), self.survival)
+        return weights
 
     @property
     def ages(self) -> int:
@@ -163,21 +221,29 @@ class LifeCycle(HouseholdProblem):
         return jax.vmap(at)(jnp.arange(self.ages)).ravel()
 
     def terminal_continuation(self, inputs: Inputs) -> Array:
-        """Any valid continuation for the last age, which gives it no weight."""
-        if self.carried_shape is None:
-            return jnp.ones(self.shape, self.grid.dtype)
+        """The continuation that the last age is given."""
         last = jnp.int32(self.ages - 1)
-        return jax.lax.stop_gradient(self.household_at(last).last_period(self.inputs_at(last, inputs)).continuation)
+        return self.household_at(last).after_life(self.inputs_at(last, inputs))
 
     @property
     def shares(self) -> ByAge:
         """Each age's share of the population: `shares[h + 1] = shares[h] survival[h] / (1 + population_growth)`."""
-        kept = self.mean_survival()[:-1] / self.trend_factor()
+        kept = self.mean_survival()[:-1] / self._birth_factor
         alive = jnp.concatenate([jnp.ones(1, kept.dtype), jnp.cumprod(kept)])
         return alive / jnp.sum(alive)
 
-    def trend_factor(self) -> Float[Array, ""] | float:
+    @property
+    def _birth_factor(self) -> Float[Array, ""] | float:
         return 1.0 if self.population_growth is None else 1 + self.population_growth
+
+    def trend_factor(self) -> Float[Array, ""] | float:
+        return self._birth_factor * self.household.trend_factor()
+
+    def mean_permanent_income(self) -> Float[Array, ""] | float:
+        if self.household.income_trend() is None:
+            return 1.0
+        dated = self.dated_mean("permanent_income")
+        return self.shares @ jnp.sum(self.stationary_row_mass(), axis=1) if dated is None else dated
 
     @property
     def survival_by_age(self) -> Float[Array, "ages ..."]:
@@ -195,11 +261,13 @@ class LifeCycle(HouseholdProblem):
         return jnp.where(mean > 0, self.survival / jnp.where(mean > 0, mean, 1), 1)
 
     def _older(self, shares: Float[Array, " states"], age: Int[Array, ""]) -> Float[Array, " states"]:
-        """The shares of the states among those who live to the next age."""
+        """The shares of the states among those who live to the next age, weighted by any permanent income."""
         if self.dies_by_state:
             alive = shares * jnp.where(age == self.ages - 1, 1, self.survival[age])
             shares = alive / jnp.sum(alive)
-        return self.household_at(age).chain.push(shares)
+        household = self.household_at(age)
+        older, growth = household.chain.push(shares), household.income_growth()
+        return older if growth is None else older * growth[:, 0]
 
     def stationary_row_mass(self) -> RowMass:
         """In a steady state."""
@@ -238,11 +306,21 @@ class LifeCycle(HouseholdProblem):
             at_death = jax.lax.scan(younger, 0 * self.dynasty.transition, jnp.arange(self.ages), reverse=True)[0]
             generation = at_death @ self.dynasty.transition
             shares = long_run_distribution(generation, shares, closed_class_leaders(generation))
-        return shares, jnp.broadcast_to(lowest if self.newborn_assets is None else self.newborn_assets, shares.shape)
+        assets = jnp.broadcast_to(lowest if self.newborn_assets is None else self.newborn_assets, shares.shape)
+        growth = self._growth_into(0)
+        return shares, assets if growth is None else assets * growth[:, 0] * self.household.trend_factor()
+
+    def _growth_into(self, age: ArrayLike) -> Float[Array, "states 1"] | None:
+        """That of permanent income, over the trend of newborns'."""
+        if self.household.income_trend() is None:
+            return None
+        household = self._household_at(age)
+        return jnp.asarray(household.income_growth()) * household.trend_factor() / self.household.trend_factor()
 
     def _household_at(self, age: ArrayLike) -> Household:
-        household = with_parameters(self.household, {name: values[age] for name, values in self.profiles.items()})
-        dated = self.previous_period is not self and self.profiles
+        profiles = self.profiles | self._recursive_weights()
+        household = with_parameters(self.household, {name: values[age] for name, values in profiles.items()})
+        dated = self.previous_period is not self and profiles
         return with_previous(household, self.previous_period._household_at(age)) if dated else household
 
     def inputs_at(self, age: ArrayLike, inputs: Inputs) -> Inputs:
@@ -250,13 +328,16 @@ class LifeCycle(HouseholdProblem):
 
     def household_at(self, age: Int[Array, ""]) -> "AtAge":
         """The household of one age."""
-        last, survival = self.ages - 1, self.survival_by_age[age]
+        last = self.ages - 1
+        survival = self.survival_by_age[age]
+        household = self._household_at(age)
         return AtAge(  # pyright: ignore[reportCallIssue]
-            household=self._household_at(age),
+            household=household,
+            next_growth=self._growth_into(jnp.minimum(age + 1, last)),
             next_chain=self._household_at(jnp.minimum(age + 1, last)).chain,
             age=age.astype(self.grid.dtype),
             survival=survival,
-            bequest=self.bequest,
+            bequest=self.bequest and self.bequest.for_household(household),
             leaving=jnp.where(age == last, 1, 0 if self.annuities else 1 - survival).astype(self.grid.dtype),
             scales={name: values[age] for name, values in self.input_profiles.items()},
             survived=jnp.where(age == 0, 1, self.survival[jnp.maximum(age - 1, 0)]) if self.annuities else None,
@@ -275,7 +356,7 @@ class LifeCycle(HouseholdProblem):
         def one(age: Int[Array, ""], older: Array) -> Decision:
             return self.household_at(age).backward_step(older, self.inputs_at(age, inputs), interpolation)
 
-        older = jnp.concatenate([later[1:], jax.lax.stop_gradient(later[-1:])])
+        older = jnp.concatenate([later[1:], self.terminal_continuation(inputs)[None]])
         return jax.vmap(one)(jnp.arange(self.ages), older)
 
     @property
@@ -298,7 +379,7 @@ class LifeCycle(HouseholdProblem):
         return (
             Check(possible, Status.INVALID_INPUT, impossible, age=age, value=rows[age, jnp.argmin(valid[age])]),
             Check(self.survival[-1] == 0, Status.INVALID_INPUT, unending, value=jnp.max(rows[-1])),
-            Check(self.trend_factor() > 0, Status.INVALID_INPUT, shrinks),
+            Check(self._birth_factor > 0, Status.INVALID_INPUT, shrinks),
             *(() if self.dynasty is None else self.dynasty.checks(self.grid)),
             Check((assets >= low) & (assets <= high), Status.INVALID_INPUT, off_grid, low=low, high=high),
             shares_check("The shares in newborn_state", shares),
@@ -320,4 +401,13 @@ class LifeCycle(HouseholdProblem):
 
     def means_over_states(self, row_mass: RowMass) -> dict[str, Array]:
         """What `mean_efficiency` is, given the share of each age that is in each state."""
-        return {} if self.household.efficiency_by_state() is None else {"efficiency": self._efficiency_of(row_mass)}
+        means = (
+            {}
+            if self.household.income_trend() is None
+            else {"permanent_income": self.shares @ jnp.sum(row_mass, axis=1)}
+        )
+        return (
+            means
+            if self.household.efficiency_by_state() is None
+            else means | {"efficiency": self._efficiency_of(row_mass)}
+        )

@@ -12,7 +12,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxhet.core.parameters import as_float, without_gradient
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households.base import Decision, Inputs, OverStates
+from jaxhet.stages.decision import Decision, Inputs, OverStates
+from jaxhet.stages.flats import vast
+from jaxhet.stages.moves import Masses
 
 if TYPE_CHECKING:
     from jaxhet.households.egm import OneAssetHousehold
@@ -20,7 +22,6 @@ if TYPE_CHECKING:
 _NOBODY = 1e-10
 # Savings just above the debt that can surely be repaid go partly to the node below it. A finer grid shrinks that mass.
 _SLIVER = 1e-3
-_VAST = 0.2  # the power of the largest float that stands for an infinite marginal value
 
 
 def as_limit(household: "OneAssetHousehold", limit: ArrayLike) -> Float[Array, "#states 1"]:
@@ -33,22 +34,6 @@ def as_limit(household: "OneAssetHousehold", limit: ArrayLike) -> Float[Array, "
     return limit.reshape(-1, 1).astype(household.grid.dtype)
 
 
-def by_state(household: "OneAssetHousehold", inputs: Inputs) -> Float[Array, "states 1"]:
-    return jnp.broadcast_to(household.least_savings(inputs), (household.chain.size, 1))
-
-
-def distinct(endogenous: OverStates, grid: Float[Array, " nodes"]) -> OverStates:
-    """Endogenous assets that rise even where a vast marginal value has sent them so low that rounding joins them."""
-    depth = jax.lax.stop_gradient(grid[-1] - grid[0]) / jnp.finfo(grid.dtype).eps ** 0.75
-    lowest = -depth * jnp.linspace(2, 1, grid.size, dtype=grid.dtype)
-    return jnp.where(endogenous < lowest, lowest, endogenous)
-
-
-def refuse_limit(household: "OneAssetHousehold", taker: str) -> None:
-    if household.has_separate_limit:
-        raise SolveError(f"{taker} cannot take a borrowing limit apart from the grid. Start the grid at the limit.")
-
-
 def _consumption(household: "OneAssetHousehold", savings: OverStates, inputs: Inputs) -> tuple[OverStates, OverStates]:
     """What `savings` leave to consume, which may be negative; and the size of its rounding error, generously."""
     household, savings = without_gradient((household, savings))
@@ -59,21 +44,15 @@ def _consumption(household: "OneAssetHousehold", savings: OverStates, inputs: In
     return jax.lax.stop_gradient(variables["consumption"]), slack
 
 
-def affordable_savings(household: "OneAssetHousehold", savings: OverStates, inputs: Inputs) -> OverStates:
-    """`savings`; and where those cannot be afforded, lower ones that keep every outcome finite."""
-    return savings + 2 * jnp.minimum(_consumption(household, savings, inputs)[0], 0)
-
-
 def outcomes_within(
     household: "OneAssetHousehold", savings: OverStates, inputs: Inputs
 ) -> tuple[OverStates, dict[str, OverStates]]:
     """The marginal value and the outcomes of `savings`. Where those cannot be afforded, finite ones stand in."""
     consumption, slack = _consumption(household, savings, inputs)
-    marginal_value, variables = household.outcomes_at(affordable_savings(household, savings, inputs), inputs)
-    hopeless = consumption < slack
-    highest = jnp.max(jnp.where(hopeless, 0, jax.lax.stop_gradient(marginal_value)), axis=1, keepdims=True)
-    vast = jnp.maximum(float(jnp.finfo(savings.dtype).max) ** _VAST, 2 * highest)
-    return jnp.where(hopeless, vast, marginal_value), variables
+    marginal_value, variables = household.outcomes_at(savings + 2 * jnp.minimum(consumption, 0), inputs)
+    infeasible = consumption < slack
+    highest = jnp.max(jnp.where(infeasible, 0, jax.lax.stop_gradient(marginal_value)), axis=1, keepdims=True)
+    return jnp.where(infeasible, jnp.maximum(vast(savings), 2 * highest), marginal_value), variables
 
 
 def unaffordable(household: "OneAssetHousehold", inputs: Inputs) -> tuple[Bool[Array, "states nodes"], OverStates]:
@@ -93,7 +72,7 @@ def on_grid_check(household: "OneAssetHousehold", inputs: Inputs) -> Check:
 
 def natural_limit_check(household: "OneAssetHousehold", inputs: Inputs) -> Check:
     """That a household at its limit can stay there."""
-    limit = by_state(household, inputs)[:, 0]
+    limit = jnp.broadcast_to(household.least_savings(inputs), (household.chain.size, 1))[:, 0]
     staying = jax.vmap(lambda x, row: jnp.interp(x, household.grid, row))(limit, unaffordable(household, inputs)[1])
     state = jnp.argmin(staying)
     message = (
@@ -103,33 +82,24 @@ def natural_limit_check(household: "OneAssetHousehold", inputs: Inputs) -> Check
     return Check(~(staying < -1e-12), Status.BELOW_NATURAL_LIMIT, message, limit=limit[state], state=state)
 
 
-def doomed_mass(decision: Decision, mass: OverStates) -> Float[Array, ""]:
-    """The mass that cannot repay now, or starves so as to repay later and may still fail to."""
-    vast = float(jnp.finfo(mass.dtype).max) ** (_VAST / 2)
-    return jnp.maximum(jnp.sum(jnp.where(decision.marginal_value > vast, mass, 0)) - _NOBODY, 0)
+def doomed_mass(decision: Decision, mass: Masses) -> Float[Array, ""]:
+    return jnp.maximum(jnp.sum(jnp.where(decision.marginal_value > vast(mass) ** 0.5, mass, 0)) - _NOBODY, 0)
 
 
-def repayment_checks(
-    household: "OneAssetHousehold", decision: Decision, mass: OverStates, inputs: Inputs, foreseen: ArrayLike
-) -> tuple[Check, ...]:
-    """That everyone can repay down to the limit, and does.
+def repayment_check(
+    caught: Masses, limit: Array, assets: Array, consumption: Array, state: Array, foreseen: ArrayLike
+) -> Check:
+    """That next to nobody is `caught` where they cannot repay down to the limit.
 
     If it was `foreseen` by all, and nobody began in debts that may be unpayable, only the lottery puts anyone there.
     """
-    limit = jnp.broadcast_to(household.least_savings(inputs), mass.shape)
-    short, consumption = unaffordable(household, inputs)
-    caught = jnp.where(short, mass, 0)
-    state, node = jnp.unravel_index(jnp.argmax(caught), mass.shape)
     message = (
         "A mass of {mass:.2g} cannot repay down to the borrowing limit, {limit:g}. Most are in state {state} with "
         "assets of {assets:g}, and would consume {consumption:.3g}. Tighten the limit more slowly or raise their "
         "income; if they are only at the node just below what they could repay, use a finer grid there."
     )
-    who = {"state": state, "assets": household.grid[node], "consumption": consumption[state, node]}
+    described = {"limit": limit, "assets": assets, "consumption": consumption, "state": state}
+    most = {name: jnp.broadcast_to(x, caught.shape).ravel()[jnp.argmax(caught)] for name, x in described.items()}
     total = jnp.sum(caught)
-    allowed = jnp.where(foreseen, _SLIVER, _NOBODY) + 100 * jnp.finfo(mass.dtype).eps
-    repaid = Check(~(total > allowed), Status.BELOW_NATURAL_LIMIT, message, mass=total, limit=limit[state, node], **who)
-    if not household.has_own_step:
-        return (repaid,)
-    ignored = "The household's own step saves less than its borrowing limit. Impose the limit there."
-    return repaid, Check(~(decision.savings < limit - 1e-9), Status.INVALID_INPUT, ignored)
+    allowed = jnp.where(foreseen, _SLIVER, _NOBODY) + 100 * jnp.finfo(caught.dtype).eps
+    return Check(~(total > allowed), Status.BELOW_NATURAL_LIMIT, message, mass=total, **most)

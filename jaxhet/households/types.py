@@ -1,102 +1,24 @@
 """Permanent types: several households as one, each a block of rows."""
 
-import dataclasses
-import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, cast
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains import Chain
 from jaxhet.core.parameters import as_float, forwards, shares_check, users_own
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households.base import Decision, Household, Inputs, Mortality, OverStates
+from jaxhet.households.blocks import UNLIKE, Blocks, SeparateChains, blocks, joined_decision
 from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.numerics.interpolation import Interpolation
-
-_UNLIKE = (
-    "Types with several stages must all have the same stages, with the same numbers of options, nodes and returns."
-)
-
-
-def blocks(sizes: Sequence[int], x: Array, axis: int = 0) -> list[Array]:
-    """Each type's part of `x`."""
-    return jnp.split(x, list(itertools.accumulate(sizes[:-1])), axis)
-
-
-def concatenated(parts: Sequence[Array], axis: int) -> Array:
-    """Along the states, which are on `axis` counted from the end."""
-    if len({(*part.shape[:axis], *part.shape[axis + 1 :]) for part in parts}) > 1:
-        raise SolveError(_UNLIKE)
-    return jnp.concatenate(parts, axis)
-
-
-class _SeparateChains(Chain):
-    """Chains that never exchange mass, with fixed shares."""
-
-    chains: tuple[Chain, ...]
-    shares: Float[Array, " types"]
-
-    @property
-    def size(self) -> int:
-        return sum(chain.size for chain in self.chains)
-
-    def _pairs(self, x: Array) -> Iterator[tuple[Chain, Array]]:
-        return zip(self.chains, blocks([chain.size for chain in self.chains], x), strict=True)
-
-    def expect(self, values: Float[Array, "states ..."]) -> Float[Array, "states ..."]:
-        return jnp.concatenate([chain.expect(block) for chain, block in self._pairs(values)])
-
-    def push(self, mass: Float[Array, "states ..."]) -> Float[Array, "states ..."]:
-        return jnp.concatenate([chain.push(block) for chain, block in self._pairs(mass)])
-
-    @property
-    def transition(self) -> Float[Array, "states states"]:
-        return block_diag(*(chain.transition for chain in self.chains))
-
-    @property
-    def stationary(self) -> Float[Array, " states"]:
-        return jnp.concatenate([self.shares[k] * chain.stationary for k, chain in enumerate(self.chains)])
-
-
-def joined_decision(decisions: Sequence[Decision], axis: int = -2) -> Decision:
-    """The types' decisions as blocks of rows, with what they all report."""
-
-    def stacked(parts: Iterable[Array | None]) -> Any:
-        pairs = list(zip(parts, decisions, strict=True))
-        if any(part is None for part, _ in pairs):
-            return None
-        return concatenated([jnp.broadcast_arrays(part, one.savings)[0] for part, one in pairs], axis)  # pyright: ignore
-
-    shared = [name for name in decisions[0].variables if all(name in one.variables for one in decisions)]
-    variables = {name: stacked(one.variables[name] for one in decisions) for name in shared}
-    variables["type"] = stacked(jnp.full_like(one.savings, number) for number, one in enumerate(decisions))
-    fields = ("savings", "marginal_value", "endogenous_assets", "cell", "jumps", "crossing")
-    return Decision(variables=variables, **{name: stacked(getattr(one, name) for one in decisions) for name in fields})
-
-
-class _OwnRows(Mapping[str, Array]):
-    """`inputs` for one type. One that is a column over the `states` of all types is cut to its `rows`."""
-
-    def __init__(self, inputs: Inputs, states: int, rows: slice) -> None:
-        self.inputs = inputs
-        self.states = states
-        self.rows = rows
-
-    def __getitem__(self, name: str) -> Array:
-        value = self.inputs[name]
-        return value[self.rows] if jnp.ndim(value) == 2 and len(value) == self.states else value
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.inputs)
-
-    def __len__(self) -> int:
-        return len(self.inputs)
+from jaxhet.stages.moves import Masses
+from jaxhet.stages.period import Period
+from jaxhet.stages.space import asset_axes
+from jaxhet.stages.stage import Risk
 
 
 def _has_stages(household: Any) -> bool:
@@ -105,7 +27,7 @@ def _has_stages(household: Any) -> bool:
     return household.lists_moves or household.carried_shape is not None
 
 
-@forwards("first_type", "scaled_variables")
+@forwards("first_type", "scaled_variables", "state_axis", "rates_of_return")
 class Types(OneAssetHousehold):
     """A population of `households` that never change type, in the given `shares` (equal by default).
 
@@ -116,13 +38,6 @@ class Types(OneAssetHousehold):
 
     households: tuple[Any, ...]
     shares: Float[Array, " types"]
-    with_stages: ClassVar[type]
-    """`StagedTypes`. As a subclass it cannot be imported here, so its module sets this."""
-
-    def __new__(cls, households: Any = (), *arguments: Any, **options: Any) -> Any:
-        """Households with several stages are joined step by step, by `StagedTypes`."""
-        staged = cls is Types and isinstance(households, Sequence) and any(map(_has_stages, households))
-        return super().__new__(cast(Any, cls.with_stages if staged else cls))
 
     def __init__(self, households: Sequence[Household], *, shares: ArrayLike | None = None) -> None:
         self.households = tuple(households)
@@ -130,11 +45,9 @@ class Types(OneAssetHousehold):
         if count == 0 or not all(isinstance(household, Household) for household in self.households):
             raise TypeError("Types takes a list of one or more households. LifeCycle goes around Types.")
         stages = {_has_stages(h) and (h.lists_moves, h.state_axis, len(h.shape)) for h in self.households}
-        if len(stages) > 1:
-            raise SolveError(_UNLIKE)
-        if any(stages) and not isinstance(self, self.with_stages):
-            raise TypeError("Households with several stages go in Types itself, as a list, and not in a subclass.")
-        if not self.has_euler_equation and self.has_separate_limit:
+        if len(stages) > 1 or len({h.shape[h.state_axis + 2 :] for h in self.households}) > 1:
+            raise SolveError(UNLIKE)
+        if not self.has_euler_equation and self.has_separate_limit and not any(stages):
             raise SolveError("A borrowing limit apart from the grid needs every type to be a OneAssetHousehold.")
         if len({household.grid.shape for household in self.households}) > 1:
             raise SolveError("All types must use the same grid.")
@@ -153,7 +66,7 @@ class Types(OneAssetHousehold):
 
     @property
     def chain(self) -> Chain:
-        return _SeparateChains(tuple(household.chain for household in self.households), self.shares)
+        return SeparateChains(tuple(household.chain for household in self.households), self.shares)
 
     @property
     def iid_states(self) -> int:
@@ -168,25 +81,24 @@ class Types(OneAssetHousehold):
         return tuple(household.chain.size for household in self.households)
 
     @property
-    def states_from_end(self) -> int:
-        """That of the states in a decision, counted from the end."""
-        return self.state_axis - len(self.shape)
+    def shape(self) -> tuple[int, ...]:
+        own, place = self.first_type.shape, self.state_axis
+        return (*own[:place], sum(self.type_sizes), *own[place + 1 :])
 
-    def type_decisions(self, decision: Decision) -> Iterator[tuple[Household, Decision]]:
-        """Each type, with its own rows of `decision`."""
-        decision, ends = dataclasses.replace(decision, carried=None), itertools.accumulate(self.type_sizes)
-        for household, end in zip(self.households, ends, strict=True):
-            rows = functools.partial(jax.lax.slice_in_dim, start_index=end - household.chain.size, limit_index=end)
-            yield household, jax.tree.map(functools.partial(rows, axis=self.states_from_end), decision)
+    @property
+    def _blocks(self) -> Blocks:
+        return Blocks(self.households, self.chain)
+
+    @property
+    def _have_stages(self) -> bool:
+        """If so, each takes its own step. Otherwise their budgets are joined, and one interpolation serves all."""
+        return _has_stages(self.first_type)
+
+    def as_period(self) -> Period:
+        return self._blocks if self._have_stages else super().as_period()  # pyright: ignore[reportReturnType]
 
     def each_type(self, method: str, *by_type: Iterable[Any], inputs: Inputs) -> list[Any]:
-        """`method(*arguments, inputs)` of each type, with its own entry of each argument and its own rows of inputs."""
-        each = zip(self.households, *by_type, self.type_inputs(inputs), strict=True)
-        return [getattr(household, method)(*arguments) for household, *arguments in each]
-
-    def type_inputs(self, inputs: Inputs) -> list[Inputs]:
-        ends = [0, *itertools.accumulate(self.type_sizes)]
-        return [_OwnRows(inputs, ends[-1], slice(*rows)) for rows in itertools.pairwise(ends)]
+        return self._blocks.each(method, *by_type, inputs=inputs)
 
     def _pairs(self, x: OverStates) -> Iterator[tuple[OneAssetHousehold, OverStates]]:
         return zip(self.households, self._rows(x), strict=True)
@@ -230,8 +142,10 @@ class Types(OneAssetHousehold):
     def dies_by_state(self) -> bool:
         return any(household.dies_by_state for household in self.households)
 
-    def infinite_horizon_only(self) -> str | None:
-        return next((reason for household in self.households if (reason := household.infinite_horizon_only())), None)
+    @property
+    def recursive_preferences(self) -> Risk | None:
+        recursive = (one.recursive_preferences is not None for one in self.households if one.has_euler_equation)
+        return self if any(recursive) else None
 
     def expectations(
         self, marginal_value: OverStates, value: OverStates, expect: Callable[[Array], Array]
@@ -267,29 +181,59 @@ class Types(OneAssetHousehold):
         return super().has_own_step or any(household.has_own_step for household in self.households)
 
     def backward(self, expected_marginal_value: OverStates, inputs: Inputs, interpolation: Interpolation) -> Decision:
-        """One interpolation serves all types, unless one of them has a step of its own."""
         if not any(household.has_own_step for household in self.households):
             return super().backward(expected_marginal_value, inputs, interpolation)
-        each = zip(self._pairs(expected_marginal_value), self.type_inputs(inputs), strict=True)
+        each = zip(self._pairs(expected_marginal_value), self._blocks.own_inputs(inputs), strict=True)
         return joined_decision([household.backward(rows, own, interpolation) for (household, rows), own in each])
 
     def last_period(self, inputs: Inputs) -> Decision:
-        if not any(household.has_own_step for household in self.households):
-            return super().last_period(inputs)
-        return joined_decision(self.each_type("last_period", inputs=inputs))
+        if self._have_stages or any(household.has_own_step for household in self.households):
+            return self._blocks.terminal(inputs)
+        return super().last_period(inputs)
+
+    def cash_per_unit(self, decision: Decision, inputs: Inputs, axis: int) -> Array:
+        each = zip(self.households, self._blocks.split(decision), self._blocks.own_inputs(inputs), strict=True)
+        return self._blocks.joined(decision, [one.cash_per_unit(part, own, axis) for one, part, own in each])
+
+    def mpc_at_limit(self, decision: Decision, inputs: Inputs) -> Array | None:
+        parts = self.each_type("mpc_at_limit", self._blocks.split(decision), inputs=inputs)
+        return None if any(part is None for part in parts) else self._blocks.joined(decision, parts)
+
+    def repayment_checks(
+        self, decision: Decision, mass: Masses, foreseen: ArrayLike, inputs: Inputs
+    ) -> tuple[Check, ...]:
+        if not self._have_stages:
+            return super().repayment_checks(decision, mass, foreseen, inputs)
+        own = (
+            self._blocks.split(decision),
+            blocks(self.type_sizes, mass, self._blocks.axis),
+            [foreseen] * len(self.households),
+        )
+        return tuple(itertools.chain(*self.each_type("repayment_checks", *own, inputs=inputs)))
+
+    def lasting_limit_checks(self, inputs: Inputs) -> tuple[Check, ...]:
+        return () if self._have_stages else super().lasting_limit_checks(inputs)
+
+    def least_savings(self, inputs: Inputs) -> Array:
+        if not self._have_stages or not self.has_separate_limit:
+            return super().least_savings(inputs)
+        return self._blocks.joined(self.last_period(inputs), self.each_type("least_savings", inputs=inputs))
 
     def budget_checks(self, decision: Decision, inputs: Inputs) -> tuple[Check, ...]:
-        own = self.each_type("budget_checks", [part for _, part in self.type_decisions(decision)], inputs=inputs)
-        return *super().budget_checks(decision, inputs), *itertools.chain(*own)
+        if not self.written_by_user:
+            return ()
+        own = self.each_type("budget_checks", self._blocks.split(decision), inputs=inputs)
+        return *(() if self._have_stages else super().budget_checks(decision, inputs)), *itertools.chain(*own)
 
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
-        same_grid = jnp.stack([household.grid for household in self.households]) == self.grid
+        grids = zip(*(asset_axes(household.named_axes()) for household in self.households), strict=True)
+        same_grids = [jnp.stack([axis.points for axis in each]) == each[0].points for each in grids]
         trends = [trend for household in self.households if (trend := household.income_trend()) is not None]
         same_trend = "All types must have the same trend, or one would come to own everything. Give trend=."
         return (
             shares_check("The types' shares", self.shares),
             *(Check(trend == trends[0], Status.INVALID_INPUT, same_trend) for trend in trends[1:]),
-            Check(same_grid, Status.INVALID_INPUT, "All types must use the same grid."),
+            *(Check(same, Status.INVALID_INPUT, "All types must use the same grids.") for same in same_grids),
             *itertools.chain(*self.each_type("checks", inputs=inputs)),
         )
 
@@ -344,7 +288,7 @@ class Types(OneAssetHousehold):
     @property
     def may_have_fat_tail(self) -> bool:
         known = all(type(h).limiting_growth is not Household.limiting_growth for h in self.households)
-        return known and any(household.may_have_fat_tail for household in self.households)
+        return known and not self._have_stages and any(household.may_have_fat_tail for household in self.households)
 
     def income_trend(self) -> Float[Array, ""] | None:
         return self.first_type.income_trend()

@@ -9,12 +9,12 @@ from jaxtyping import Array, Float
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions.demography import by_row
-from jaxhet.distributions.destitution import stray, within_first_cell
 from jaxhet.distributions.population import Population
-from jaxhet.households import ConsumptionSaving, crra_utility
+from jaxhet.households import ConsumptionSaving, EpsteinZin, crra_utility
 from jaxhet.households.base import OverStates
 from jaxhet.households.consumption_saving import without_overflow
 from jaxhet.households.limits import unaffordable
+from jaxhet.households.zero_consumption import spurious_mass, within_first_cell
 from jaxhet.moments.statistics.integrals import mean_of
 from jaxhet.numerics.interpolation import locate
 from jaxhet.numerics.spectral_radius import geometric_sum
@@ -66,8 +66,8 @@ def welfare(population: Population) -> Float[Array, ""]:
 
 
 def _shares(population: Population) -> Float[Array, " states"]:
-    household = population.household
-    return population.mean_by_state(1.0) if household.dies_by_state else household.chain.stationary
+    """Of households, whatever their permanent income."""
+    return population.household.chain.stationary if population.has_permanent_income else population.row_mass()
 
 
 def _carried_value(population: Population) -> Array | None:
@@ -78,7 +78,11 @@ def _carried_value(population: Population) -> Array | None:
 
 def _carried_welfare(population: Population) -> Float[Array, ""]:
     saver = population.household.innermost
-    if not isinstance(saver, ConsumptionSaving) or saver.written_by_user or not population.residuals:
+    if (
+        not isinstance(saver, ConsumptionSaving)
+        or type(saver) not in (ConsumptionSaving, EpsteinZin)
+        or not population.residuals
+    ):
         raise SolveError(
             "welfare knows the utility of ConsumptionSaving and EpsteinZin, in a stationary population. For another "
             'household, or a date of a transition, take the mean of its variable "value".'
@@ -143,7 +147,7 @@ def _checked_value(population: Population, rescaled: bool) -> _Value:
     found = _value(_crra_household(population), population, rescaled)
     message = "The discounted length of a life is infinite, since beta times survival is not below 1 on average."
     checks = [Check(~(found.horizon <= 0), Status.INFINITE_MOMENT, message)]
-    if (household := _crra_household(population)).has_separate_limit:
+    if (household := _crra_household(population)).borrowing_limits(population.inputs) is not None:
         short = unaffordable(household, population.inputs)[0][:, (household.grid.size - 1) // 2]
         wasted = "From half of the grid's nodes the borrowing limit cannot be reached. Start the grid higher."
         checks.append(Check(~short, Status.UNDEFINED_MOMENT, wasted))
@@ -161,7 +165,7 @@ def _value(household: ConsumptionSaving, people: Population, rescaled: bool) -> 
     grid, gamma, inputs, middle = household.grid, household.gamma, people.inputs, (household.grid.size - 1) // 2
     consumption = household.valued_consumption(people.decision.variables["consumption"], inputs)
     unit = jax.lax.stop_gradient(jnp.sum(people.mass * consumption)) if rescaled else jnp.ones_like(gamma)
-    bottomless, grid = stray(household, inputs, people.decision, consumption), grid / unit
+    bottomless, grid = spurious_mass(household, inputs, people.decision, consumption), grid / unit
     consumption = within_first_cell(household, inputs, people.decision, consumption) / unit
     consumption = without_overflow(jnp.where(consumption < 1e-18, 1e-18, consumption), gamma)
     slope, gross_return = jnp.diff(consumption) / jnp.diff(grid), by_row(household, household.gross_return(inputs))

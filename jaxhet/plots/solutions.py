@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib import pyplot
@@ -16,6 +17,8 @@ from jaxhet.core.status import SolveError, raise_on_failure, unknown_name
 from jaxhet.distributions import Population
 from jaxhet.dynamics import DecisionRule, Transition
 from jaxhet.economies import Equilibrium
+from jaxhet.stages.moves import mean_over_branches
+from jaxhet.stages.space import STATE
 
 _MOST_LINES = 7
 _MOST_NUMBERED_BANDS = 10
@@ -68,16 +71,21 @@ def policies(population: Population, variable: str = "consumption", *, ax: Axes 
 def _by_state_and_node(population: Population, variable: str) -> tuple[np.ndarray, str]:
     """`variable` with a row for each exogenous state, and words for what is held fixed."""
     values, household = np.asarray(population.policy[variable]), population.household
-    if (branching := household.branching(population.decision)) is not None:
-        values = np.sum(np.asarray(branching.probability) * values, axis=branching.axis)
+    values = np.asarray(mean_over_branches(household.branching(population.decision), jnp.asarray(values)))
     if values.ndim == 2:
         return values, ""
     mass = np.asarray(population.distribution)
-    if household.state_axis:
-        status = int(np.argmax(mass.sum(axis=(1, 2))))
-        return values[status], f"In status {status}" if len(mass) > 1 else ""
-    node = int(np.searchsorted(np.cumsum(mass.sum(axis=(0, 1))), mass.sum() / 2))
-    return values[..., node], f"At illiquid wealth {np.asarray(population.policy['illiquid'])[..., node].max():.3g}"
+    held = []
+    if household.axis_of(STATE) > -values.ndim:
+        values, mass = (x.reshape(-1, *x.shape[household.axis_of(STATE) :]) for x in (values, mass))
+        status = int(np.argmax(mass.reshape(len(mass), -1).sum(axis=1)))
+        held += [f"In status {status}"] if len(mass) > 1 else []
+        values = values[status]
+    if values.ndim > 2:
+        node = int(np.searchsorted(np.cumsum(mass.reshape(-1, mass.shape[-1]).sum(axis=0)), mass.sum() / 2))
+        held += [f"At illiquid wealth {np.asarray(population.policy['illiquid'])[..., node].max():.3g}"]
+        values = values[..., node]
+    return values, "; ".join(held)
 
 
 def density(population: Population, variable: str = "assets", *, bins: int = 50, ax: Axes | None = None) -> Axes:

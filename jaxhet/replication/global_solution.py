@@ -17,7 +17,7 @@ from jaxhet import models, moments
 from jaxhet.core.status import SolveError, Status
 from jaxhet.distributions import Lottery, Population
 from jaxhet.economies import equilibrium
-from jaxhet.households.moves import Save
+from jaxhet.stages.moves import Save
 
 _CAPITAL_NODES = 7
 _MOST_ROUNDS = 80

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxhet as jh
-from jaxhet.households.regrid import on_grid
+from jaxhet.stages.regrid import on_grid
 
 m = jh.moments
 PRICES = {"r": 0.02, "w": 1.0}

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhet.households.moves import Choose, Masses, Save
 from jaxhet.numerics.linear.dense import invert
 from jaxhet.numerics.linear.krylov import Preconditioner
+from jaxhet.stages.moves import Masses, Save
 
 _MOST_GROUPS = 900
 _PLAIN_STEPS = 10
@@ -30,14 +30,14 @@ class Aggregation(NamedTuple):
     """The inverse of one less the groups' law of motion, less the identity."""
 
     @classmethod
-    def of(cls, mass: Masses, branching: Choose | None, saving: Save, transition: Array) -> "Aggregation":
-        """`mass` is positive. As in the fixed point, mass that a row lacks is added to its first node."""
+    def of(cls, mass: Masses, branches: Masses, saving: Save, transition: Array) -> "Aggregation":
+        """`mass` is positive, and `branches` splits it. As in the fixed point, mass that a row lacks is added to its first node."""
         states, _, nodes = mass.shape
         size = math.ceil(nodes / max(_MOST_GROUPS // states, 2))
         count, group = math.ceil(nodes / size), jnp.arange(nodes, dtype=jnp.int32) // size
         members = (group[:, None] == jnp.arange(count)).astype(mass.dtype)
         weights = mass / (jnp.sum(mass, axis=1) @ members)[:, None, group]
-        split = weights if branching is None else branching.push(weights)
+        split = branches * weights
         origin = (jnp.arange(states, dtype=jnp.int32)[:, None, None] * count + group) * count
         lower, up = saving.cell % nodes, saving.shares[1] * split
         moved = jnp.zeros(states * count * count, mass.dtype).at[origin + lower // size].add(split - up)

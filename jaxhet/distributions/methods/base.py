@@ -11,17 +11,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhet.chains import Chain
 from jaxhet.core.modules import Module
-from jaxhet.core.status import SolveError, unknown_name
+from jaxhet.core.status import Check, SolveError, unknown_name
 from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.methods.pareto import Tail
 from jaxhet.distributions.methods.top import TOPS, Top
 from jaxhet.households.base import Decision, Household, HouseholdProblem, Inputs, OverStates
-from jaxhet.households.moves import Choose, Place
 from jaxhet.numerics.corners import Corners
 from jaxhet.numerics.fixed_point import FixedPointProblem
 from jaxhet.numerics.interpolation import Interpolation, clamp, locate, share_of_cell
 from jaxhet.numerics.linear.stencil import Stencil
 from jaxhet.numerics.linear.woodbury import lumped
+from jaxhet.stages.moves import Move, Place
 
 Grid = Float[Array, " nodes"]
 
@@ -77,7 +77,11 @@ class Motion(FixedPointProblem):
         """The transpose of `push`, linearised at `distribution`. Under lotteries: `E[values next period | state]`."""
         return jax.vjp(self.push, distribution)[1](values)[0]
 
-    def between_choices(self, branching: Choose | None, shape: tuple[int, ...]) -> Self:
+    def checks(self, distribution: OverStates) -> tuple[Check, ...]:
+        """That households could make its moves."""
+        return ()
+
+    def between_choices(self, branching: Move | None, shape: tuple[int, ...]) -> Self:
         """The step from masses of `shape`, just after any discrete choice, to just after the next one, `branching`."""
         return self
 

@@ -29,6 +29,7 @@ from jaxhet.numerics.interpolation import Interpolation, clamp, interpolate, loc
 from jaxhet.numerics.linear.banded import Band
 from jaxhet.numerics.linear.krylov import Operator
 from jaxhet.numerics.linear.stencil import Stencil
+from jaxhet.stages.space import LEFT_MARGINAL_VALUE
 
 _PIECES_PER_CELL = 16
 Index = Int[Array, "states nodes"]
@@ -151,7 +152,7 @@ class DEGM(Method):
         return self.form == "inverse"
 
     def suited_to(self, household: HouseholdProblem) -> "DEGM":
-        needed = self.moves_cell_means and household.has_kinked_rate
+        needed = self.moves_cell_means and LEFT_MARGINAL_VALUE in household.values_passed_back
         return self if needed == self._atom_at_zero else dataclasses.replace(self, _atom_at_zero=needed)
 
     def _with_zero(self, coefficients: OverStates, below: Array, at: Array) -> OverStates:

@@ -13,10 +13,11 @@ from jaxtyping import Array, Float
 from jaxhet.distributions.methods.base import Cells, Grid, Method
 from jaxhet.distributions.methods.lottery import Lottery
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
-from jaxhet.households.regrid import on_grid
 from jaxhet.numerics.corners import Corners
 from jaxhet.numerics.interpolation import clamp, interpolate
 from jaxhet.runtime.jit import jit
+from jaxhet.stages.flats import savings_at
+from jaxhet.stages.regrid import on_grid
 
 _FINE_CELLS = 2400
 
@@ -89,13 +90,11 @@ def on_fine_grid(
     fine, corners = fine_grid(grid)[0], decision.corners(grid)
     if decision.endogenous_assets is None:
         savings = between_nodes(decision.savings, grid)
-    elif decision.flats is not None:
-        savings = decision.flats.savings(decision.endogenous_assets, grid, fine, method.policy_interpolation)
     else:
         knots = decision.endogenous_assets
-        savings = interpolate(knots, grid, fine, method.policy_interpolation)
-        savings = jnp.where(fine < knots[:, :1], grid[0], savings) + 0 * knots[:, :1]
-    decision = household.decision_on(fine, savings, decision, inputs, lambda x: between_nodes(x, grid))
+        savings = savings_at(fine, knots, decision.flats, grid, method.policy_interpolation) + 0 * knots[:, :1]
+    decision = household.decision_on(fine, savings, decision, lambda x: between_nodes(x, grid), inputs)
+
     reader, coefficients = method.as_cdf(coefficients)
     cell, share = _places(grid.size)
     cdf = jnp.hstack([reader.cdf_within(coefficients, grid, cell, share, corners), coefficients[:, -1:]])

@@ -24,9 +24,9 @@ from jaxhet.distributions.methods.conservative import (
 )
 from jaxhet.distributions.methods.monotone_cdf import MonotoneCdf, cdf_at_ends
 from jaxhet.households.base import Decision, OverStates
-from jaxhet.households.flats import Column, Flats, at_zero
 from jaxhet.numerics.corners import Corners
 from jaxhet.numerics.interpolation import locate, pad_ends, pick, share_of_cell
+from jaxhet.stages.flats import Column, Flats, at_zero
 
 
 def saving_of(grid: Grid, decision: Decision) -> Saving:

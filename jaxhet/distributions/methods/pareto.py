@@ -1,7 +1,5 @@
 """The Pareto tail of assets, and how it enters a lottery (Gouin-Bonenfant and Toda 2023)."""
 
-import dataclasses
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -157,17 +155,6 @@ def top_row(tail: Tail, grid: Float[Array, " nodes"], savings: ByRow) -> OverSta
     rows = jnp.arange(states)[:, None]
     landed = jnp.zeros((states, nodes, 2), grid.dtype).at[rows, cell].add(jnp.stack([weights - up, up], axis=-1))
     return (landed[..., 0] + jnp.pad(landed[:, :-1, 1], ((0, 0), (1, 0)))).at[:, -1].add(rest)
-
-
-def top_row_with_returns(
-    tail: Tail, grid: Float[Array, " nodes"], chances: Array, returns: Array, assets: Float[Array, "returns states"]
-) -> OverStates:
-    """`top_row`, averaged over the returns. `assets` are what the top node's savings become after each."""
-
-    def one(factor: Scalar, assets: ByRow) -> OverStates:
-        return top_row(dataclasses.replace(tail, growth=factor * tail.growth), grid, assets)
-
-    return jnp.tensordot(chances, jax.vmap(one)(returns, assets), 1)
 
 
 def diagonal_scaling(

@@ -5,13 +5,13 @@ depend on where the nodes happen to fall. The transpose of the quintic has no su
 six nodes so as to keep its first five moments, whatever the shape of the distribution. Some shares are negative.
 """
 
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxhet.chains import Chain
 from jaxhet.distributions.methods.base import Cells, Grid, Method, Motion
@@ -27,23 +27,24 @@ from jaxhet.numerics.linear.stencil import Stencil
 class _SmoothMotion(Motion):
     grid: Grid
     savings: OverStates
+    cell: Int[Array, "states nodes"]
     plain: LotteryMotion
     chain: Chain
     row_mass: Float[Array, " states"]
     linear: ClassVar[bool] = True
 
     def _at_savings(self, values: OverStates) -> OverStates:
-        return interpolate(self.grid, values, self.savings, "quintic", index=self.plain.cell)
+        return interpolate(self.grid, values, self.savings, "quintic", index=self.cell)
 
     def push(self, distribution: OverStates) -> OverStates:
         return self.arrive(jax.vjp(self._at_savings, jnp.zeros_like(distribution))[1](distribution)[0])
 
-    def step(self, x: OverStates) -> tuple[OverStates, None]:
+    def step(self, x: OverStates) -> tuple[OverStates, OverStates]:
         moved = self.push(x)
-        return moved.at[:, 0].add(self.row_mass - jnp.sum(moved, axis=1)), None
+        return moved.at[:, 0].add(self.row_mass - jnp.sum(moved, axis=1)), x
 
-    def stencil(self, reused: None, jacobian: Operator) -> Stencil:
-        return self.plain.stencil(reused, jacobian)
+    def stencil(self, reused: OverStates, jacobian: Operator) -> Stencil:
+        return cast(Stencil, self.plain.stencil(reused, jacobian))
 
 
 class SmoothLottery(Method):
@@ -54,10 +55,9 @@ class SmoothLottery(Method):
 
     def motion(self, household: Household, decision: Decision, inputs: Inputs, power: Array | None = None) -> Motion:
         grid, plain = household.grid, Lottery().motion(household, decision, inputs, power)
-        assert isinstance(plain, LotteryMotion)
         savings = clamp(decision.savings, grid[0], grid[-1])
         flows = {"chain": plain.chain, "row_mass": plain.row_mass, "flows": plain.flows, "births": plain.births}
-        return _SmoothMotion(grid=grid, savings=savings, plain=plain, **flows)
+        return _SmoothMotion(grid=grid, savings=savings, cell=decision.savings_cell(grid), plain=plain, **flows)
 
     def cells(self, coefficients: OverStates, grid: Grid, values: OverStates, corners: Corners | None = None) -> Cells:
         return DEGM(interpolation="quintic", form="policy").cells(self.cdf(coefficients), grid, values)

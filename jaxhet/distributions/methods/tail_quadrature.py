@@ -39,7 +39,7 @@ def decision_at(
     """The decision at `assets` above the grid, where savings rise at their limiting slope."""
     grid = household.grid
     savings = decision.savings[:, -1:] + growth[:, None] * (assets - grid[-1])
-    return household.decision_on(assets, savings, decision, inputs, lambda x: continued(x, grid, assets))
+    return household.decision_on(assets, savings, decision, lambda x: continued(x, grid, assets), inputs)
 
 
 @jit

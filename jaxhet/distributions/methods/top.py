@@ -11,9 +11,9 @@ from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.methods.pareto import inhabited_matrix, limiting_growth
 from jaxhet.households.base import AssetChoice, Household, Inputs
-from jaxhet.households.moves import Masses
 from jaxhet.numerics.linear.dense import total
 from jaxhet.numerics.spectral_radius import geometric_sum
+from jaxhet.stages.moves import Masses
 
 _TOLERANCE = 1e-4
 
@@ -56,7 +56,7 @@ def duration(choice: AssetChoice, mass: Masses, flows: Flows | None) -> Array:
     A fat tail comes from staying where the slope is high, so given `flows` the unit is followed from state to state.
     """
     slopes = slope_at_top(choice)
-    if flows is None:
+    if flows is None or slopes.ndim > 2:
         return 1 / jnp.clip(1 - total(mass * choice.weight * slopes), 1e-3, 1)
     matrix = inhabited_matrix(flows)
     lasts = geometric_sum(slopes * matrix)
@@ -114,7 +114,7 @@ class Pareto(Top):
     extrapolates = True
 
     def growth(self, household: Household, inputs: Inputs) -> Float[Array, " states"]:
-        if household.dies_by_state:
+        if Flows.of(household, inputs).selective:
             raise SolveError("With death by state there is no Pareto tail here. Use a grid that is long enough.")
         return limiting_growth(household, inputs)
 

@@ -52,12 +52,14 @@ def fake_news_jacobians(
 
     first_news, moved_today = jax.vmap(lambda unit: jax.jvp(today, (shift,), (unit,))[1])(jnp.eye(drivers))
 
+    has_many_moves = rest.household.as_period().degm_obstacle() is not None
+
     def foreseeing(later: OverStates) -> tuple[OverStates, Any]:
         people = step(shift, later, distribution)
         motion = steady.motion(people)
         return people.decision.continuation, _Moved(
             steady.motion(rest), motion.push(distribution)
-        ) if rest.lists_moves else motion
+        ) if has_many_moves else motion
 
     # The parts of the law of motion that news does not reach have no tangent.
     reached = eqx.filter_eval_shape(lambda: eqx.filter_jvp(foreseeing, (later,), (later,))[1][1])
@@ -69,7 +71,7 @@ def fake_news_jacobians(
         return marginal_value, _flat(eqx.filter(motion, responds))
 
     linear = jax.linearize(period, later)[1]
-    linear = folded(linear, later) if rest.lists_moves else linear
+    linear = folded(linear, later) if has_many_moves else linear
     direct, news = _effects_of_news(linear, first_news, of_later, horizon - 1)
     pull = jax.vjp(lambda choices, x: eqx.combine(choices, fixed).push(x), choices, distribution)[1]
 

@@ -38,7 +38,7 @@ def starting_distribution(initial: Any, final: Any) -> tuple[OverStates, tuple[C
         return _start_of_each_age(initial, final)
     if (solved := isinstance(initial, People)) and initial.has_ages:
         raise SolveError("The initial population is that of a LifeCycle, but the final one is not.")
-    if final.lists_moves:
+    if final.coefficients.ndim > 2:
         return _staged_start(initial, final)
     (states, nodes), grid = final.decision.savings.shape, final.grid
     if solved:

@@ -21,8 +21,8 @@ from jaxhet.dynamics.sequence_space.jacobians import Markets
 from jaxhet.dynamics.sequence_space.perfect_foresight import Experiment, Path, Progress, cleared, remaining_error
 from jaxhet.economies.economy import Values, named
 from jaxhet.economies.identities import Accounts, identities_of
-from jaxhet.households.base import DESTITUTE
 from jaxhet.households.income_risk import transition_checks
+from jaxhet.stages.consume import Unaffordable
 
 
 def given_checks(steady: Steady, paths: Values, past: Values) -> tuple[Check, ...]:
@@ -138,7 +138,9 @@ def _household_checks(experiment: Experiment, timeline: People) -> list[Check]:
     def own(people: Population) -> tuple[Check, ...]:
         checks = tuple(people.household.checks(people.inputs))
         checks += transition_checks(people.household, people.inputs) if experiment.steady.draws_first else ()
-        return tuple(check for check in checks if check.status == Status.INVALID_INPUT and check.message != DESTITUTE)
+        return tuple(
+            check for check in checks if check.status == Status.INVALID_INPUT and not isinstance(check, Unaffordable)
+        )
 
     def sensible(people: People) -> tuple[Check, ...]:
         return *people.household.demography_checks(), *people.checks_of_each(own)
@@ -152,7 +154,7 @@ def _household_checks(experiment: Experiment, timeline: People) -> list[Check]:
         checks[-1].passed |= ~priced
     # Two budgets that agree in the steady state differ most where an input or a parameter is furthest from it.
     moving = jax.tree.leaves((timeline.inputs, experiment.within_horizon(experiment.settings.parameters)))
-    if moving and timeline.household.written_by_user:
+    if moving:
         dates = jnp.stack([jnp.argmax(jnp.max(jnp.abs(x - x[-1]).reshape(len(x), -1), axis=1)) for x in moving])
 
         def budget(date: Array) -> tuple[Check, ...]:

@@ -276,7 +276,7 @@ def _transition(
         checks += nonlinear_checks(*without_gradient((experiment, markets, path, progress)))
         if moves_limit(steady, paths) or (end is not None and limits_at_rest(end) is not None):
             values, path = _guarded_in_limits(start, experiment, values, path)
-        if steady.people is not None and steady.economy.household.has_own_step:
+        if steady.people is not None and step_checks(steady.people):
             values, path = _with_added(unless_checked(experiment.settings, step_checks, steady.people), values, path)
     checks += horizon_checks(*without_gradient((experiment, path.unknowns, horizon_tolerance)), has_final)
     finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(value)) for value in values.values()]))

@@ -1,7 +1,5 @@
 """Marginal propensities to consume."""
 
-from typing import Any, cast
-
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
@@ -16,6 +14,8 @@ from jaxhet.moments.statistics.groups import Where, conditional, weights_of
 from jaxhet.moments.statistics.joint import across, expect_alive
 from jaxhet.numerics.interpolation import interpolate
 from jaxhet.runtime.jit import filter_jit
+from jaxhet.stages.moves import Choose, choices_in, in_turn, mean_over_branches, pushed
+from jaxhet.stages.space import ASSETS
 
 
 def mpc(
@@ -71,74 +71,54 @@ def _by_state(
 
 
 def _response(people: Population, later: Field | None, size: Scalar | None, asset: str | None) -> Field:
-    """The response of consumption now, or of its expectation `later`, to a windfall."""
-    grid, savings = people.grid, people.decision.savings
-    if "consumption" not in people.decision.variables:
+    """The response of consumption now, or of its expectation `later`, to a windfall.
+
+    It is each branch's own response, plus the mean effect of those whom the windfall moves to another branch.
+    """
+    household, decision, inputs = people.household, people.decision, people.inputs
+    if "consumption" not in decision.variables:
         raise SolveError('An MPC needs a variable called "consumption".')
-    consumption = people.decision.variables["consumption"]
-    if people.lists_moves:
-        return _staged_response(people, consumption if later is None else later, size, asset)
-    if asset is not None:
-        raise SolveError("This household has one asset. Leave asset= out.")
-    gross_return, cost_of_saving = _budget(people)
-    if size is not None:
-        outcome = consumption if later is None else later
-        return (interpolate(grid, outcome, grid + size / gross_return, "linear") - outcome) / size
-    constrained = savings <= people.household.least_savings(people.inputs)
-    if people.method.spreads_nodes:
-        # A node stands for a stretch of households. A difference across the kink gives the share who are past it.
-        constrained &= grid == grid[0]
-    if later is None:
-        return cost_of_saving * (1 - _slope(savings, grid, constrained) / gross_return)
-    return _slope(later, grid, constrained) / gross_return
-
-
-def _budget(people: Population) -> tuple[Array, Array | float]:
-    """How much cash a unit of assets brings, and how much consumption a unit of savings costs."""
-    household, grid, savings = cast(Any, people.household), people.grid, people.decision.savings
-    if not household.has_euler_equation:
-        cash = people.decision.variables["consumption"] + savings
-        return _slope(cash, grid, jnp.zeros(cash.shape, bool)), 1.0
-    return household.budget_slopes(savings, people.inputs)
-
-
-def _staged_response(people: Population, outcome: Field, size: Scalar | None, asset: str | None) -> Field:
-    """Each branch's own response, plus the mean effect of those whom the windfall moves to another branch."""
-    household, decision, shape = people.household, people.decision, outcome.shape
+    outcome = decision.variables["consumption"] if later is None else later
     choices = Named("asset", {name.removesuffix(" grid"): x for name, x in household.asset_choices(decision).items()})
+    if asset is not None and len(choices) == 1:
+        raise SolveError("This household has one asset. Leave asset= out.")
     grid, chosen, axis, _ = next(iter(choices.values())) if asset is None else choices[asset]
 
-    def rows(x: Array) -> Field:
-        return jnp.moveaxis(jnp.broadcast_to(x, shape), axis, -1).reshape(-1, grid.size)
+    def rows(x: ArrayLike) -> Field:
+        return jnp.moveaxis(jnp.broadcast_to(x, outcome.shape), axis, -1).reshape(-1, grid.size)
 
     def unrows(x: Array) -> Field:
         return jnp.moveaxis(x.reshape(jnp.moveaxis(outcome, axis, -1).shape), -1, axis)
 
     # Under a floor the windfall is taxed away.
-    cash = rows(household.cash_per_unit(decision, people.inputs, axis))
+    cash = rows(household.cash_per_unit(decision, inputs, axis))
     per_cash = jnp.where(cash > 1e-9, 1 / jnp.where(cash > 1e-9, cash, 1), 0)
+    least = household.least_savings(inputs) if axis == household.axis_of(ASSETS) else grid[0]
+    limited = rows(jnp.all((chosen <= least).reshape(-1, *outcome.shape), axis=0))
+    if people.method.spreads_nodes:
+        # A node stands for a stretch of households. A difference across the kink gives the share who are past it.
+        limited &= grid == grid[0]
 
-    def change(x: Array) -> Field:
+    def change(x: Array, at_limit: ArrayLike | None) -> Field:
         if size is not None:
             return unrows(interpolate(grid, rows(x), grid + size * per_cash, "linear") - rows(x)) / size
-        secant = jnp.diff(rows(x)) / jnp.diff(grid)
-        central = _slope(rows(x), grid, jnp.zeros(cash.shape, bool))
-        # At the limit, a difference toward the next node might cross the kink.
-        behind = jnp.hstack([secant[:, :1], secant])
-        limited = rows(chosen <= grid[0]) if jnp.ndim(chosen) == len(shape) else False
-        return unrows(jnp.where(limited, behind, central) * per_cash)
+        slope = _slope(rows(x), grid, limited) * per_cash
+        return unrows(slope if at_limit is None else jnp.where(limited & (per_cash > 0), rows(at_limit), slope))
 
-    own, branching = change(outcome), household.branching(decision)
-    if branching is None:
+    spent = household.mpc_at_limit(decision, inputs)
+    own = change(outcome, spent if later is None or spent is None else 0.0)
+    if not (splits := choices_in(household.branching(decision))):
         return own
-    reached = outcome if size is None else outcome + size * own
-    return own + jnp.sum(change(branching.probability) * reached, axis=branching.axis, keepdims=True)
+    probability = pushed(splits, jnp.ones_like(people.coefficients))
+    switching = change(probability, None) * (outcome if size is None else outcome + size * own)
+    branches = [Choose(jnp.ones_like(split.probability), split.axis) for split in splits]
+    return own + pushed(branches, mean_over_branches(in_turn(branches), switching))
 
 
-def _slope(values: Field, grid: Array, flat: Array) -> Field:
-    """The derivative in assets: zero where `flat`, and never taken across the kink at which that ends."""
+def _slope(values: Field, grid: Array, limited: Array) -> Field:
+    """The derivative in assets, which is never taken across the kink at which a limit ceases to bind."""
     width = jnp.diff(grid)
     secant = jnp.diff(values) / width
     central = (secant[:, 1:] * width[:-1] + secant[:, :-1] * width[1:]) / (width[:-1] + width[1:])
-    inner = jnp.where(flat[:, :-2], secant[:, 1:], central)
-    return jnp.where(flat, 0 * values, jnp.hstack([secant[:, :1], inner, secant[:, -1:]]))
+    inner = jnp.where(limited[:, 1:-1], secant[:, :-1], jnp.where(limited[:, :-2], secant[:, 1:], central))
+    return jnp.hstack([secant[:, :1], inner, secant[:, -1:]])

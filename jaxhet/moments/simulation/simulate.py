@@ -20,13 +20,13 @@ from jaxhet.distributions.kernels import Field
 from jaxhet.distributions.permanent_income import INCOME, NORMALIZED, Variable
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.process import CrossSection, Process, Source, over_dates, process_of, read_from
-from jaxhet.households.moves import Place, draw_column
 from jaxhet.moments.simulation.panels import Estimate, Panel, over_batches
 from jaxhet.moments.sources.panel_process import ByAgent
 from jaxhet.moments.statistics.groups import Where, conditional, weights_of
 from jaxhet.moments.statistics.joint import kernels
 from jaxhet.numerics.interpolation import locate, share_of_cell
 from jaxhet.runtime.jit import filter_jit, full_precision
+from jaxhet.stages.moves import Place, draw_column
 
 Variables = Sequence[str] | Mapping[str, Variable] | None
 
@@ -54,7 +54,7 @@ def simulate(
     agents, now, checks = whole_number("agents", agents, least=1), process.at(0), process.spans(0, horizon)
     check_size("agents x dates in a panel", agents * (horizon + 1))
     off_grid = now.extrapolated if off_grid is None else off_grid
-    if off_grid and not isinstance(now, Population):
+    if off_grid and (not isinstance(now, Population) or now.decision.jumps is not None):
         raise SolveError("Only a population or one cohort can be simulated off the grid, since that needs its policy.")
     if now.extrapolated and not off_grid:
         raise SolveError("A Pareto tail lies above the grid, so it can only be simulated with off_grid=True.")

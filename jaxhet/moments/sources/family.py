@@ -12,8 +12,8 @@ from jaxhet.distributions.ageing import Ageing, Heirs
 from jaxhet.distributions.kernels import Field, Kernel
 from jaxhet.distributions.life_cycle import Generations
 from jaxhet.distributions.process import Histogram, Steady
-from jaxhet.households.moves import Place, draw_column
 from jaxhet.runtime.jit import filter_jit
+from jaxhet.stages.moves import Place, draw_column
 
 
 def family(population: Generations, *, age: ArrayLike) -> Steady:

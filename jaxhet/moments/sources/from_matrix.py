@@ -15,9 +15,9 @@ from jaxhet.core.parameters import Named, Scalar, as_float, at_working_precision
 from jaxhet.core.status import Check, SolveError, Status, is_concrete, require
 from jaxhet.distributions.kernels import Field, Kernel
 from jaxhet.distributions.process import Histogram, Steady
-from jaxhet.households.moves import Place, draw_column
 from jaxhet.moments.sources.from_policy import mass_check
 from jaxhet.runtime.jit import filter_jit, jit
+from jaxhet.stages.moves import Place, draw_column
 
 _MOST_JUMPS = 2**20
 _SMALL_ROW = 2.0**-60

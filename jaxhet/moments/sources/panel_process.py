@@ -9,9 +9,9 @@ from jaxhet.core.parameters import member
 from jaxhet.core.status import Check, SolveError
 from jaxhet.distributions.kernels import Field, Kernel
 from jaxhet.distributions.process import Histogram, Process, evaluate
-from jaxhet.households.moves import Place
 from jaxhet.moments.sources.leads_lags import Quantity, over_time
 from jaxhet.runtime.jit import jit
+from jaxhet.stages.moves import Place
 
 ByAgent = Float[Array, " agents"]
 

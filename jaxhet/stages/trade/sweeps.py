@@ -1,4 +1,4 @@
-"""The policy under a convex cost, with a cheap stand-in for its Jacobian to precondition it.
+"""A cheap stand-in for the Jacobian of a period with a convex cost of trading, to precondition its fixed point.
 
 To first order in the cells, a household's two marginal values follow the two expected ones at the portfolio that it
 chooses. Two uniform changes reveal by how much. The true Jacobian costs several times as much to apply.
@@ -12,16 +12,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhet.chains import Chain
-from jaxhet.households.carried import CarriedProblem
-from jaxhet.households.moves import Save
-from jaxhet.households.two_assets.friction import Carried
 from jaxhet.numerics.compiling import stored
 from jaxhet.numerics.linear.krylov import Operator, Preconditioner
+from jaxhet.stages.moves import Save
 
-Levels = Float[Array, "states illiquid nodes"]
+Carried = Float[Array, "2 states nodes illiquid"]
+Levels = Float[Array, "states nodes illiquid"]
 Pair = tuple[Levels, Levels]
 
-_SWEEPS, _PATIENCE, _PLAIN_STEPS = 32, 24, 5
+_SWEEPS = 32
+_PATIENCE = 24
+_PLAIN_STEPS = 5
 _STEEPEST = 0.5  # the change in the log of the marginal value across a cell
 
 
@@ -37,7 +38,7 @@ class _WhileItHelps(NamedTuple):
         return Preconditioner(lambda _: first, lambda _: steps).direction(operator, rhs, step, instead)
 
 
-class _Sweeps(NamedTuple):
+class TradeSweeps(NamedTuple):
     """It works on changes in the levels of the two marginal values, where `Carried` has a logarithm and a ratio."""
 
     liquid: Levels
@@ -63,7 +64,7 @@ class _Sweeps(NamedTuple):
             return _in_levels(self.liquid, self.ratio, x)
 
         def from_levels(levels: Pair) -> Carried:
-            return (jnp.stack([levels[0], levels[1] - self.ratio * levels[0]]) / self.liquid).swapaxes(1, 2)
+            return jnp.stack([levels[0], levels[1] - self.ratio * levels[0]]) / self.liquid
 
         def inverse(rhs: Carried) -> Carried:
             like, step = (self.liquid, self.liquid), backward if transpose else forward
@@ -75,29 +76,21 @@ class _Sweeps(NamedTuple):
 
 
 def _in_levels(liquid: Levels, ratio: Levels, change: Carried) -> Pair:
-    first, second = change.swapaxes(1, 2)
+    first, second = change
     return liquid * first, liquid * (ratio * first + second)
 
 
-class ConvexProblem(CarriedProblem):
-    household: Any
-    """A `TwoAsset` with an `Adjustment`, and no kinked rate."""
-
-    def step(self, x: Carried) -> tuple[Carried, Any]:
-        decision = self.decision(x)
-        return decision.continuation, (x, [decision.variables[f"{name}_savings"] for name in ("illiquid", "liquid")])
-
-    def stencil(self, reused: Any, jacobian: Operator) -> _Sweeps:  # pyright: ignore[reportIncompatibleMethodOverride]
-        household, (x, choices) = self.household, reused
-        saving = Save.of([chosen.swapaxes(1, 2) for chosen in choices], [household.illiquid_grid, household.grid])
-        liquid, ratio, chain = jnp.exp(x[0]).swapaxes(0, 1), x[1].swapaxes(0, 1), household.chain
-        expected = [saving.pull(chain.expect(level)) for level in (liquid, liquid * ratio)]
-        uniform = jnp.eye(2, dtype=x.dtype).reshape(2, 2, 1, 1, 1) * jnp.ones_like(x)
-        # The first change scales both marginal values, and the second moves the illiquid one alone.
-        both, second = (_in_levels(liquid, ratio, change) for change in jax.lax.map(jacobian, uniform))
-        first, other = (
-            ((whole - part * expected[1] / expected[0]) / expected[0], part / expected[0])
-            for whole, part in zip(both, second, strict=True)
-        )
-        fine = jnp.all(jnp.abs(jnp.diff(x[0], axis=0)) < _STEEPEST) & jnp.all(jnp.abs(jnp.diff(x[0])) < _STEEPEST)
-        return _Sweeps(liquid, ratio, chain, saving, (first, other), fine)
+def trade_sweeps(x: Carried, saving: Save, chain: Chain, jacobian: Operator) -> TradeSweeps:
+    """At the continuation `x`, from which households move by `saving`."""
+    liquid = jnp.exp(x[0])
+    ratio = x[1]
+    expected = [saving.pull(chain.expect(level)) for level in (liquid, liquid * ratio)]
+    uniform = jnp.eye(2, dtype=x.dtype).reshape(2, 2, 1, 1, 1) * jnp.ones_like(x)
+    # The first change scales both marginal values, and the second moves the illiquid one alone.
+    both, second = (_in_levels(liquid, ratio, change) for change in jax.lax.map(jacobian, uniform))
+    first, other = (
+        ((whole - part * expected[1] / expected[0]) / expected[0], part / expected[0])
+        for whole, part in zip(both, second, strict=True)
+    )
+    fine = jnp.all(jnp.abs(jnp.diff(x[0], axis=1)) < _STEEPEST) & jnp.all(jnp.abs(jnp.diff(x[0])) < _STEEPEST)
+    return TradeSweeps(liquid, ratio, chain, saving, (first, other), fine)

@@ -1,6 +1,6 @@
 """Illiquid wealth that can be traded only now and then (Bayer, Luetticke, Pham-Dao and Tjaden 2019)."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import ClassVar
 
 import jax
@@ -8,18 +8,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households.two_assets.budget import Budget, Cube, place_among, within_limit
-from jaxhet.households.two_assets.friction import (
-    Carried,
-    Friction,
-    Trade,
-    expected_slopes,
-    keeper_check,
-    locked_value,
-    packed,
-    payout,
-)
 from jaxhet.numerics.pointwise import pick_along, read_at
+from jaxhet.stages.logit import Branch
+from jaxhet.stages.stage import Risk
+from jaxhet.stages.trade.budget import Budget, Cube, place_among, within_limit
+from jaxhet.stages.trade.friction import (
+    ADJUSTING,
+    Expected,
+    Friction,
+    Portfolios,
+    folds,
+    keeper_check,
+    keeping_or_adjusting,
+    locked_value,
+)
 
 Curve = Float[Array, "1 states points"]
 
@@ -33,42 +35,40 @@ class RandomAdjustment(Friction):
     probability: float
     branches: ClassVar[bool] = True
 
-    def step(self, budget: Budget, later: Carried, expect: Callable[[Cube], Cube]) -> Trade:
-        liquid, illiquid = expected_slopes(later, expect)
-        cell, share = place_among(budget.knots(liquid, payout(budget)), budget.grid)
+    def split(self, risk: Risk | None) -> tuple[Branch]:
+        def chances(points: Mapping[str, Array], _: Mapping[str, Array]) -> Array:
+            if jnp.ndim(self.probability):
+                raise SolveError("The probability of adjusting must be one number.")
+            return jnp.where(points[ADJUSTING.name] == 1, self.probability, 1 - self.probability)
+
+        return (Branch(ADJUSTING, chances, risk=risk, first=True),)
+
+    def step(self, budget: Budget, expected: Expected) -> Portfolios:
+        knots = budget.knots(expected.liquid, budget.payout)
+        cell, share = place_among(knots, budget.grid)
         share = jnp.where(share < 0, 0, share)
         kept = within_limit(read_at(budget.grid[None, None], cell, share, -1), budget.grid)
-        locked = locked_value(budget, liquid, illiquid, cell, share)
-        return self._trade(budget, kept, *_adjusters(budget, liquid, illiquid / liquid), locked)
+        ratio = expected.illiquid / expected.liquid
+        saved, chosen, needed = _adjusters(budget, expected.liquid, ratio)
+        portfolios = keeping_or_adjusting(budget, kept, locked_value(budget, expected, cell, share), saved, chosen)
+        return portfolios._replace(ambiguous=folds(knots, needed, (ratio > 1).astype(ratio.dtype)))
 
-    def last(self, budget: Budget) -> Trade:
+    def last(self, budget: Budget) -> Portfolios:
         least = jnp.broadcast_to(within_limit(budget.least, budget.grid), budget.shape)
-        return self._trade(budget, least, least, jnp.broadcast_to(budget.illiquid[0], budget.shape), 0 * least)
-
-    def _trade(self, budget: Budget, kept: Cube, saved: Cube, chosen: Cube, locked: Cube) -> Trade:
-        """`locked` is the discounted marginal value of the illiquid wealth that a keeper takes on."""
-        keeper, adjuster = budget.choose(kept, payout(budget)), budget.choose(saved, budget.held - chosen)
-        marginal_value, variables = jax.tree.map(lambda *x: jnp.stack(x), keeper, adjuster)
-        chance, gross_return = self.probability, budget.gross_return
-        keeping = (gross_return - 1) * keeper[0] / budget.unit + locked
-        illiquid = (1 - chance) * keeping + chance * gross_return * adjuster[0] / budget.unit
-        carried = packed((1 - chance) * keeper[0] + chance * adjuster[0], illiquid)
-        nothing = jnp.zeros_like(marginal_value)
-        adjusting = nothing.at[1].set(1)
-        variables["probability"] = jnp.where(adjusting > 0, chance, 1 - chance)
-        chosen = jnp.stack([jnp.broadcast_to(budget.brought, budget.shape), chosen])
-        return Trade(jnp.stack([kept, saved]), chosen, nothing, adjusting, marginal_value, variables, carried)
+        portfolios = keeping_or_adjusting(budget, least, 0 * least, least, budget.illiquid[0])
+        return portfolios._replace(ambiguous=jnp.zeros((), least.dtype))
 
     def checks(self, budget: Budget) -> tuple[Check, ...]:
-        if jnp.ndim(self.probability):
-            raise SolveError("The probability of adjusting must be one number.")
         message = "The probability of adjusting must lie in (0, 1]; got {chance:g}."
         valid = (self.probability > 0) & (self.probability <= 1)
         return Check(valid, Status.INVALID_INPUT, message, chance=self.probability), keeper_check(budget)
 
 
-def _adjusters(budget: Budget, liquid: Cube, ratio: Cube) -> tuple[Cube, Cube]:
-    """Both choices depend on total resources alone, so the Euler equation is inverted along one curve."""
+def _adjusters(budget: Budget, liquid: Cube, ratio: Cube) -> tuple[Cube, Cube, Curve]:
+    """Both choices, and the resources that each portfolio needs.
+
+    They depend on total resources alone, so the Euler equation is inverted along one curve.
+    """
     saved, chosen, expected = _portfolios(budget, liquid, ratio)
     nodes = jnp.broadcast_to(budget.grid[0], saved.shape[-1:])
     needed = budget.cash(budget.knots(expected, nodes - saved - chosen, nodes))
@@ -79,7 +79,7 @@ def _adjusters(budget: Budget, liquid: Cube, ratio: Cube) -> tuple[Cube, Cube]:
         jnp.moveaxis(read_at(x, cell, share, -1).reshape(budget.shape[1], budget.shape[0], -1), 1, 0)
         for x in (saved, chosen)
     )
-    return within_limit(saved, budget.grid), chosen
+    return within_limit(saved, budget.grid), chosen, needed
 
 
 def _portfolios(budget: Budget, liquid: Cube, ratio: Cube) -> tuple[Curve, Curve, Curve]:

@@ -3,44 +3,56 @@
 Arrays here run over illiquid nodes, exogenous states and liquid nodes, in that order.
 """
 
-import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Self, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxhet.core.parameters import without_gradient
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households.base import Inputs, OverStates
-from jaxhet.households.egm import OneAssetHousehold
-from jaxhet.households.regrid import on_grid
-from jaxhet.households.types import Types
-from jaxhet.households.wrapper import Adjusted
 from jaxhet.numerics.interpolation import locate
 from jaxhet.numerics.pointwise import pick_along
+from jaxhet.stages.flats import zero_if_beside
+from jaxhet.stages.saver import Rows, Saver
 
 Cube = Float[Array, "illiquid states nodes"]
 Nodes = Float[Array, " nodes"]
+Result = TypeVar("Result")
 
 
-class Budget:
-    """`household` at `inputs`, to whose `"transfer"` any array may be added.
+class Budget(eqx.Module):
+    """A `saver`, to whose input `"transfer"` any array may be added."""
 
-    `gross_return` is that of the illiquid asset, and `unit` the cash that a unit of the liquid one brings.
-    """
+    saver: Saver
+    illiquid: Nodes
+    gross_return: Float[Array, ""]
+    """That of the illiquid asset."""
+    unit: Rows
+    """The cash that a unit of the liquid asset brings."""
+    shift: Float[Array, "states 1"] | None
+    """How far a borrowing limit lies above the grid. Liquid savings are counted net of it, so they start at `grid[0]`."""
 
-    def __init__(self, household: OneAssetHousehold, inputs: Inputs, illiquid: Nodes, gross_return: Array) -> None:
-        self.household, self.inputs, self.illiquid, self.gross_return = household, inputs, illiquid, gross_return
-        self.grid, self.shape = household.grid, (illiquid.size, *household.shape)
-        self.least = jnp.broadcast_to(self.grid[0], household.shape)
-        if "consumption" not in household.outcomes_at(self.least, inputs)[1]:
-            raise SolveError(f'TwoAsset needs "consumption" among the outcomes of {type(household).__name__}.')
-        self.unit = household.budget_slopes(self.least, inputs)[0]
+    @classmethod
+    def of(cls, saver: Saver, illiquid: Nodes, gross_return: Array) -> Self:
+        least = jnp.broadcast_to(saver.grid[0], saver.shape)
+        if "consumption" not in saver.outcomes(least)[1]:
+            raise SolveError(f'TwoAsset needs "consumption" among the outcomes of {type(saver.household).__name__}.')
+        shift = None if (limit := saver.limit()) is None else limit - saver.grid[0]
+        return cls(saver, illiquid, gross_return, saver.budget_slopes(least)[0], shift)
 
-    def without_gradient(self) -> "Budget":
-        return Budget(*without_gradient((self.household, self.inputs, self.illiquid, self.gross_return)))
+    @property
+    def grid(self) -> Nodes:
+        return self.saver.grid
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return (self.illiquid.size, *self.saver.shape)
+
+    @property
+    def least(self) -> Rows:
+        return jnp.broadcast_to(self.grid[0], self.saver.shape)
 
     @property
     def brought(self) -> Float[Array, "illiquid 1 1"]:
@@ -51,41 +63,54 @@ class Budget:
         """Illiquid wealth with this period's return."""
         return self.gross_return * self.brought
 
+    @property
+    def payout(self) -> Float[Array, "illiquid 1 1"]:
+        """What a keeper's illiquid wealth adds to its budget."""
+        return self.held - self.brought
+
     def cash(self, liquid: Array) -> Array:
         """What liquid wealth adds to the budget, at the borrower's return or the saver's."""
         return liquid * jnp.where(liquid < 0, self.unit[:, :1], self.unit[:, -1:])
 
-    def each(self, function: Callable[..., Any], transfer: Array, *arrays: Array, nodes: Nodes | None = None) -> Any:
-        """`function(household, *arrays, inputs)` along the first axis; on other liquid `nodes`, if given."""
-        household = self.household if nodes is None else on_grid(self.household, nodes)
-        return with_transfers(household, function, self.inputs, transfer, *arrays)
+    def each(self, function: Callable[..., Result], transfer: Array, *arrays: Array, nodes: Nodes | None) -> Result:
+        """`function(saver, *rows)` with `transfer` added; on other liquid `nodes`, if given."""
+        saver = self.saver if nodes is None else self.saver.on(nodes)
+        transfer = transfer if self.shift is None else transfer - self.shift
+        transfer, *arrays = jnp.broadcast_arrays(transfer, *arrays, jnp.zeros(saver.shape, self.grid.dtype))[:-1]  # pyright: ignore[reportAssignmentType]
+        copies = saver.with_transfers(transfer.reshape(-1, *saver.shape))
+        found = function(copies, *(x.reshape(copies.shape) for x in arrays))
+        return jax.tree.map(lambda x: x.reshape(transfer.shape), found)
 
     def knots(self, expected: Cube, transfer: Array, nodes: Nodes | None = None) -> Cube:
         """The liquid wealth from which each node is saved, given the `expected` marginal value of doing so."""
-        return self.each(lambda household, *x: household.endogenous_knots(*x), transfer, expected, nodes=nodes)
+        return self.each(Saver.knots, transfer, expected, nodes=nodes)
 
     def choose(self, savings: Array, transfer: Array, nodes: Nodes | None = None) -> tuple[Cube, dict[str, Cube]]:
         """The marginal value of liquid wealth, and the other outcomes."""
-        return self.each(lambda household, *x: household.outcomes_at(*x), transfer, savings, nodes=nodes)
+        return self.each(Saver.affordable_outcomes, transfer, savings, nodes=nodes)
 
     def worth(self, savings: Cube, continuation: Cube, transfer: Array, nodes: Nodes | None = None) -> Cube:
-        return self.each(
-            lambda household, *x: household.value_of_saving(*x), transfer, savings, continuation, nodes=nodes
-        )
+        return self.each(Saver.value, transfer, savings, continuation, nodes=nodes)
+
+    def affordable_value(self, savings: Cube, continuation: Cube, transfer: Array) -> Cube:
+        """`worth`, with a finite one standing in where a borrowing limit cannot be met."""
+        savings = savings if self.shift is None else self.each(Saver.affordable, transfer, savings, nodes=None)
+        return self.worth(savings, continuation, transfer)
 
     def discounts(self, levels: tuple[float, ...]) -> Float[Array, "levels states nodes"]:
         """Marginal utility over expected marginal value, where the Euler equation holds: the discount factor.
 
         It is read at these multiples of the marginal value of a household that consumes all it has.
         """
-        spending = self.household.outcomes_at(self.least, self.inputs)[0]
+        spending = self.saver.affordable_outcomes(self.least)[0]
         expected = jnp.array(levels, spending.dtype)[:, None, None] * spending
         transfer = self.cash(self.knots(expected, jnp.zeros_like(expected))) - self.cash(self.grid)
         return self.choose(self.grid, transfer)[0] / self.unit / expected
 
     def checks(self) -> tuple[Check, ...]:
-        """What every step assumes of a household that a user wrote."""
-        name, noise = type(self.household).__name__, jnp.finfo(self.grid.dtype).eps ** 0.4
+        """What every step assumes of the household."""
+        name = type(self.saver.household).__name__
+        noise = jnp.finfo(self.grid.dtype).eps ** 0.4
         nothing = jnp.zeros((1, *self.least.shape), self.grid.dtype)
 
         def differs(first: Array, second: Array) -> Array:
@@ -108,40 +133,19 @@ class Budget:
             "included, and take any utility of wealth or warm glow out of them."
         )
         discounts = self.discounts((0.5, 2.0))[..., self.grid.size // 2 :]
-        straight = (
-            jnp.where(self.grid < 0, self.unit[:, :1], self.unit[:, -1:]) if self.household.has_kinked_rate else None
+        kinked = (self.grid >= 0) & self.saver.household.has_kinked_rate
+        straight = jnp.where(kinked, self.unit[:, -1:], self.unit[:, :1])
+        lowest = jnp.min(self.saver.outcomes(self.least)[1]["consumption"])
+        poor = (
+            "With two assets, everyone must be able to afford every option; at grid[0] some would consume {lowest:g}. "
+            "Raise their income, or start the grid higher."
         )
         return (
+            Check((lowest >= 0) | (self.shift is not None), Status.INVALID_INPUT, poor, lowest=lowest),
             Check(~differs(1 + consumption(nothing), 1 + consumption(nothing + 1)), Status.INVALID_INPUT, unpaid),
-            Check(
-                ~differs(self.unit, self.unit[:, :1] if straight is None else straight), Status.INVALID_INPUT, curved
-            ),
+            Check(~differs(self.unit, straight), Status.INVALID_INPUT, curved),
             Check(~differs(discounts, discounts[:1, :, -1:]), Status.INVALID_INPUT, other),
         )
-
-
-def with_transfers(
-    household: OneAssetHousehold, function: Callable[..., Any], inputs: Inputs, transfer: Array, *arrays: Array
-) -> Any:
-    """`function(household, *arrays, inputs)` along the first axis, with `transfer` added to the inputs."""
-    return jax.vmap(lambda *x: _by_type(household, function, inputs, *x))(*jnp.broadcast_arrays(transfer, *arrays))
-
-
-def _by_type(
-    household: OneAssetHousehold, function: Callable[..., Any], inputs: Inputs, transfer: OverStates, *arrays: Array
-) -> Any:
-    """Each type gets its own rows of the transfer."""
-    if not isinstance(household, Types):
-        return function(household, *arrays, Adjusted(inputs, additions={"transfer": transfer}))
-    ends = itertools.pairwise(itertools.accumulate(household.type_sizes, initial=0))
-    parts = [
-        _by_type(one, function, inputs, *(x[first:last] for x in (transfer, *arrays)))
-        for one, (first, last) in zip(household.households, ends, strict=True)
-    ]
-    if isinstance(parts[0], tuple):
-        shared = [name for name in parts[0][1] if all(name in part[1] for part in parts)]
-        parts = [(first, {name: variables[name] for name in shared}) for first, variables in parts]
-    return jax.tree.map(lambda *x: jnp.concatenate(x), *parts)
 
 
 def place_among(knots: Cube, queries: Array) -> tuple[Int[Array, "illiquid states queries"], Array]:
@@ -155,5 +159,4 @@ def place_among(knots: Cube, queries: Array) -> tuple[Int[Array, "illiquid state
 
 def within_limit(savings: Array, grid: Nodes) -> Array:
     """Savings of at least `grid[0]`. Between the two nodes that a kinked rate has at zero, they are zero."""
-    savings = jnp.where(savings < grid[0], grid[0], savings)
-    return jnp.where((savings < 0) & (savings > -(jnp.finfo(grid.dtype).tiny ** 0.2)), 0, savings)
+    return zero_if_beside(jnp.where(savings < grid[0], grid[0], savings))

@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxhet.households.moves import Masses, Move, Place, Save
 from jaxhet.numerics.interpolation import pad_ends
+from jaxhet.stages.moves import Masses, Move, Place
 
 Crossing = Float[Array, "2 *states"]
 """The chance of taking the plan of the next node, and of the node before."""
@@ -63,12 +63,6 @@ def saved_by_crossing(savings: Masses, crossing: Crossing) -> Masses:
     """The part of each node's mean savings that comes from taking other plans."""
     rise = jax.lax.stop_gradient(jnp.diff(savings))
     return crossing[0] * pad_ends(rise, 0, 1) - crossing[1] * pad_ends(rise, 1, 0)
-
-
-def saving_moves(savings: Masses, crossing: Crossing | None, grid: Float[Array, " nodes"]) -> tuple[Move, ...]:
-    """Households cross to other plans, and each plan's savings go to the nodes by lottery."""
-    assert crossing is not None
-    return Cross(crossing), Save.of([savings - saved_by_crossing(savings, crossing)], [grid])
 
 
 def _between(x: Array) -> Array:

@@ -1,7 +1,6 @@
 """A smooth, convex cost of changing illiquid wealth (Auclert, Bardóczy, Rognlie and Straub 2021)."""
 
 import abc
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,12 +11,12 @@ from jaxtyping import Array, Float, Int
 
 from jaxhet.core.parameters import users_own, without_gradient
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households.two_assets.budget import Budget, Cube, Nodes, place_among, within_limit
-from jaxhet.households.two_assets.friction import Carried, Friction, Trade, expected_slopes, packed
 from jaxhet.numerics.compiling import stored
 from jaxhet.numerics.interpolation import clamp
 from jaxhet.numerics.pointwise import last_passing, pick_along, read_at, unit_root
 from jaxhet.numerics.powers import raised_or_one
+from jaxhet.stages.trade.budget import Budget, Cube, Nodes, place_among, within_limit
+from jaxhet.stages.trade.friction import Expected, Friction, Portfolios, folds
 
 _HIGHEST_MULTIPLIER = 300.0
 _AT_KINK = 12
@@ -55,10 +54,11 @@ class Adjustment(Friction):
             raise SolveError(f"multipliers must be a grid of at least 2 nodes; got shape {self.multipliers.shape}.")
         return self.multipliers
 
-    def step(self, budget: Budget, later: Carried, expect: Callable[[Cube], Cube]) -> Trade:
+    def step(self, budget: Budget, expected: Expected) -> Portfolios:
         """For each liquid choice and each `a`, find `a'`; the Euler equation then gives the `b` that leads there."""
-        liquid, illiquid = expected_slopes(later, expect)
-        nodes, liquid, ratio = _extended_above_top(budget.illiquid, liquid, illiquid / liquid)
+        nodes, liquid, ratio = _extended_above_top(
+            budget.illiquid, expected.liquid, expected.illiquid / expected.liquid
+        )
         savings, liquid, ratio = self._columns(budget, liquid, ratio)
         cell, share, chosen = self._best(nodes, ratio, budget.held)
         withdrawn = budget.held - chosen - self.cost(*jnp.broadcast_arrays(chosen, budget.held))
@@ -78,15 +78,24 @@ class Adjustment(Friction):
             slope = read_at(clamp(read_at(ratio, cell, share, 0) - 1, least, most), *place, -1)
             return sharp * (clamp(slope, least, jnp.inf) - self._slope(chosen, held))
 
-        return self._trade(budget, saved, chosen, jax.lax.cond(jnp.any(sharp > 0), amends, lambda: 0 * chosen))
+        portfolios = self._portfolios(
+            budget, saved, chosen, jax.lax.cond(jnp.any(sharp > 0), amends, lambda: 0 * chosen)
+        )
+        return portfolios._replace(ambiguous=folds(knots) + self._turns(nodes, ratio, held))
 
-    def last(self, budget: Budget) -> Trade:
+    def _turns(self, nodes: Nodes, ratio: Cube, held: Array) -> Float[Array, ""]:
+        """The number of cells in which buying more illiquid wealth comes to pay again, after it has ceased to."""
+        nodes, ratio, price = without_gradient((nodes, ratio, 1 + self._slope(nodes, held[..., 0])))
+        pays = ratio >= price[..., None, None]
+        return jnp.sum(pays[:, 1:] & ~pays[:, :-1], dtype=ratio.dtype)
+
+    def last(self, budget: Budget) -> Portfolios:
         """Withdrawals stop where one more unit would cost as much as it brings."""
         nothing = jnp.zeros_like(budget.brought)
         nodes, _, ratio = _extended_above_top(budget.illiquid, nothing + 1, nothing)
         chosen = self._best(nodes, ratio, budget.held)[2]
         saved = within_limit(budget.least, budget.grid)
-        return self._trade(budget, *(jnp.broadcast_to(x, budget.shape) for x in (saved, chosen)))
+        return self._portfolios(budget, *(jnp.broadcast_to(x, budget.shape) for x in (saved, chosen)))
 
     def _columns(self, budget: Budget, liquid: Cube, ratio: Cube) -> tuple[Nodes, Cube, Cube]:
         """Liquid choices in the order of wealth, each with what it makes liquid wealth worth, and the `ratio`.
@@ -94,7 +103,7 @@ class Adjustment(Friction):
         The limit comes once for each multiplier, and under a kinked rate zero comes several times too.
         """
         savings, raised = budget.grid, 1 + self._multipliers(budget.grid)[:0:-1]
-        if budget.household.has_kinked_rate:
+        if budget.saver.household.has_kinked_rate:
             below, place = jnp.sum(savings < 0, dtype=jnp.int32) - 1, jnp.arange(savings.size + _AT_KINK, dtype="int32")
             cell = jnp.where(place <= below, place, jnp.maximum(place - _AT_KINK, below))
             share = jnp.where(cell == below, (place - below) / (_AT_KINK + 1), 0).astype(savings.dtype)
@@ -132,12 +141,10 @@ class Adjustment(Friction):
         share = unit_root(_optimality, (self, held, *ends), guess, interior, quadratic)
         return cell, share, ends[2] + share * (ends[3] - ends[2])
 
-    def _trade(self, budget: Budget, saved: Cube, chosen: Cube, amends: Cube | float = 0.0) -> Trade:
+    def _portfolios(self, budget: Budget, saved: Cube, chosen: Cube, amends: Cube | float = 0.0) -> Portfolios:
         cost, relief = self._cost_and_relief(chosen, budget.held)
-        marginal_value, variables = budget.choose(saved, budget.held - chosen - cost)
-        carried = packed(marginal_value, budget.gross_return * (1 + relief + amends) * marginal_value / budget.unit)
-        adjusting = (chosen != budget.held).astype(chosen.dtype)
-        return Trade(saved, chosen, cost, adjusting, marginal_value, variables, carried)
+        nothing = jnp.zeros((), cost.dtype)
+        return Portfolios(saved, chosen, cost, budget.gross_return * (1 + relief + amends), nothing, ambiguous=nothing)
 
     def lasting_return(self, budget: Budget) -> Float[Array, " illiquid"]:
         chosen, held = budget.illiquid, budget.held.ravel()

@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhet.core.parameters import without_gradient
-from jaxhet.households.two_assets.budget import Budget, Cube, Nodes, place_among, within_limit
-from jaxhet.households.valued import bounded_value
 from jaxhet.numerics.envelope import AT_LIMIT, best_segments
 from jaxhet.numerics.pointwise import pick_along, read_at
+from jaxhet.stages.dc_egm import bounded_value
+from jaxhet.stages.trade.budget import Budget, Cube, Nodes, place_among, within_limit
 
 Rungs = Float[Array, "*choices states rungs"]
 
@@ -58,11 +58,9 @@ def spending_all(budget: Budget, cost: Array) -> Adjusters:
 def best_portfolios(budget: Budget, cost: Array, liquid: Cube, ratio: Cube, value: Cube) -> Adjusters:
     """From the expected marginal value of liquid wealth, that of illiquid wealth as a `ratio` to it, and the value."""
     needed = budget.cash(budget.knots(liquid, jnp.zeros_like(liquid))) + budget.brought + cost
-    value = bounded_value(budget.grid, *(x.reshape(-1, budget.grid.size) for x in (liquid, value))).reshape(
-        budget.shape
-    )
+    value = bounded_value(budget.grid, liquid, value)
     future, ladder = _Future(needed, liquid, ratio, value), _ladder(budget)
-    node, segment, able = _search(budget.without_gradient(), *without_gradient((cost, future, ladder)))
+    node, segment, able = _search(*without_gradient((budget, cost, future, ladder)))
     # Where nothing can be bought, any affordable resources keep the derivatives finite.
     resources = jnp.where(able, ladder, jax.lax.stop_gradient(needed[:1, :, :1]))
     tried = _tried(budget, cost, future, resources, node, segment)

@@ -1,0 +1,219 @@
+"""A one-asset household's budget and Euler equation, in many circumstances at once."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Protocol, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhet.core.parameters import with_parameters
+from jaxhet.core.status import Check
+from jaxhet.stages.decision import Inputs
+from jaxhet.stages.flats import Grid, with_zero_once, with_zero_twice
+from jaxhet.stages.regrid import on_grid
+from jaxhet.stages.space import LEFT_MARGINAL_VALUE, MARGINAL_VALUE, VALUE, Values, is_slope
+from jaxhet.stages.stage import Risk
+
+Rows = Float[Array, "rows nodes"]
+Outcomes = tuple[Rows, dict[str, Rows]]
+"""The marginal value, and the other variables."""
+Result = TypeVar("Result")
+
+
+class OneAsset(Protocol):
+    """What stages ask of a `OneAssetHousehold`."""
+
+    @property
+    def grid(self) -> Grid: ...
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def concave(self) -> bool: ...
+    @property
+    def carries_value(self) -> bool: ...
+    @property
+    def has_kinked_rate(self) -> bool: ...
+    @property
+    def has_separate_limit(self) -> bool: ...
+    @property
+    def recursive_preferences(self) -> Risk | None: ...
+    def endogenous_knots(self, expected_marginal_value: Rows, inputs: Inputs) -> Rows: ...
+    def assets_in_effect(self, inputs: Inputs) -> Rows: ...
+    def least_savings(self, inputs: Inputs) -> Array: ...
+    def outcomes_at(self, savings: Rows, inputs: Inputs) -> Outcomes: ...
+    def affordable_outcomes(self, savings: Rows, inputs: Inputs) -> Outcomes: ...
+    def value_of_saving(self, savings: Rows, continuation: Rows, inputs: Inputs) -> Rows: ...
+    def slope_of_value(self, marginal_value: Rows, value: Rows) -> Rows: ...
+    def budget_slopes(self, savings: Rows, inputs: Inputs) -> tuple[Rows, Rows]: ...
+    def efficiency_by_state(self) -> Float[Array, " states"] | None: ...
+    def checks(self, inputs: Inputs) -> tuple[Check, ...]: ...
+
+
+class Adjusted(Mapping[str, Array]):
+    """`inputs`, with some multiplied by `scales` and then raised by `additions`.
+
+    An input is read only when it is asked for, so that one which the household ignores is still noticed.
+    """
+
+    def __init__(self, inputs: Inputs, scales: Inputs, additions: Inputs) -> None:
+        self.inputs = inputs
+        self.scales = scales
+        self.additions = additions
+
+    def __getitem__(self, name: str) -> Array:
+        value: Any = self.inputs.get(name, 0.0) if name in self.additions else self.inputs[name]
+        value = value * self.scales[name] if name in self.scales else value
+        return value + self.additions[name] if name in self.additions else value
+
+    def __iter__(self) -> Iterator[str]:
+        return iter({**self.inputs, **self.additions})
+
+    def __len__(self) -> int:
+        return len({*self.inputs, *self.additions})
+
+
+class Saver(eqx.Module):
+    """`household` at `inputs`; or so many `copies` of it, whose arrays have rows over the copies and then the states.
+
+    Each copy has its own entry of the `scales` and `additions` of inputs, and of the household's `parameters`.
+    """
+
+    household: OneAsset
+    inputs: Inputs
+    copies: int | None = eqx.field(static=True, default=None)
+    scales: Inputs = eqx.field(default_factory=dict)
+    additions: Inputs = eqx.field(default_factory=dict)
+    parameters: Inputs = eqx.field(default_factory=dict)
+
+    @property
+    def grid(self) -> Grid:
+        return self.household.grid
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        states, nodes = self.household.shape
+        return (self.copies or 1) * states, nodes
+
+    def on(self, grid: Grid) -> Self:
+        return dataclasses.replace(self, household=on_grid(self.household, grid))
+
+    def with_transfers(self, transfers: Float[Array, "more rows #nodes"]) -> Self:
+        """A set of all the copies for each of the `transfers`, which is added to that input."""
+        count = len(transfers) * (self.copies or 1)
+        scales, additions, parameters = jax.tree.map(
+            lambda x: jnp.concatenate([x] * len(transfers)), (self.scales, self.additions, self.parameters)
+        )
+        added = transfers.reshape(count, -1, transfers.shape[-1])
+        if "transfer" in additions:
+            added += additions["transfer"].reshape(count, -1, 1)
+        return type(self)(self.household, self.inputs, count, scales, {**additions, "transfer": added}, parameters)
+
+    def stacked(self, function: Callable[..., Result], *arrays: Array) -> Result:
+        """`function(household, *arrays, inputs)` for each copy, on a first axis."""
+
+        def one(scales: Inputs, additions: Inputs, parameters: Inputs, *arrays: Array) -> Result:
+            inputs = Adjusted(self.inputs, scales, additions)
+            return function(with_parameters(self.household, parameters), *arrays, inputs)
+
+        return jax.vmap(one, axis_size=self.copies or 1)(self.scales, self.additions, self.parameters, *arrays)
+
+    def each(self, function: Callable[..., Result], *rows: Rows) -> Result:
+        """`stacked`, from rows and to rows."""
+        if self.copies is None:
+            return function(self.household, *rows, self.inputs)
+        found = self.stacked(function, *(x.reshape(self.copies, -1, x.shape[-1]) for x in rows))
+        return jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), found)
+
+    def knots(self, expected_marginal_value: Rows) -> Rows:
+        """The assets from which each node is the best choice of savings."""
+        return self.each(lambda household, *x: household.endogenous_knots(*x), expected_marginal_value)
+
+    def outcomes(self, savings: Rows) -> Outcomes:
+        return self.each(lambda household, *x: household.outcomes_at(*x), savings)
+
+    def affordable_outcomes(self, savings: Rows) -> Outcomes:
+        """`outcomes`, with finite ones standing in where a borrowing limit cannot be met."""
+        return self.each(lambda household, *x: household.affordable_outcomes(*x), savings)
+
+    def value(self, savings: Rows, continuation: Rows) -> Rows:
+        return self.each(lambda household, *x: household.value_of_saving(*x), savings, continuation)
+
+    def affordable(self, savings: Rows) -> Rows:
+        """`savings`; and where consumption would be negative, lower ones that keep every outcome finite."""
+        consumption = self.outcomes(savings)[1].get("consumption", 0.0)
+        return savings + 2 * jnp.minimum(jax.lax.stop_gradient(consumption), 0)
+
+    def assets_in_effect(self) -> Rows:
+        return self.each(lambda household, inputs: household.assets_in_effect(inputs))
+
+    def budget_slopes(self, savings: Rows) -> tuple[Rows, Rows]:
+        return self.each(lambda household, *x: household.budget_slopes(*x), savings)
+
+    def limit(self) -> Float[Array, "rows 1"] | None:
+        """The borrowing limit, if it is apart from the grid."""
+        if not self.household.has_separate_limit:
+            return None
+        column = (self.household.shape[0], 1)
+        return self.each(lambda household, inputs: jnp.broadcast_to(household.least_savings(inputs), column))
+
+    def least_savings(self) -> Rows:
+        return jnp.broadcast_to(self.grid[0] if (limit := self.limit()) is None else limit, self.shape)
+
+    def effective_labor(self, variables: Mapping[str, Rows]) -> dict[str, Rows]:
+        """That variable, with each copy's scale on the wage, if efficiency is known."""
+        shape = self.household.shape
+        if "effective_labor" in variables:
+            units = variables["effective_labor"]
+        elif self.household.efficiency_by_state() is None:
+            return {}
+        else:
+            units = self.each(lambda household, _: jnp.broadcast_to(household.efficiency_by_state()[:, None], shape))
+        scale = jnp.repeat(self.scales["w"], shape[0])[:, None] if "w" in self.scales else 1
+        return {"effective_labor": scale * units}
+
+    # Between the values that stages pass and the arrays that the household's hooks take.
+
+    def on_solving_grid(self) -> Self:
+        """Under a kinked rate, on a grid with one more node, just below zero."""
+        return self.on(with_zero_twice(self.grid)) if self.household.has_kinked_rate else self
+
+    def from_solving_grid(self, arrays: Result) -> Result:
+        return with_zero_once(arrays, self.grid) if self.household.has_kinked_rate else arrays
+
+    def _per_unit(self, value: Array) -> Array:
+        """Under recursive preferences, the slope of the value per unit of the hooks' `"marginal_value"`."""
+        rows = jnp.moveaxis(value, -2, 0)
+        flat = rows.reshape(len(rows), -1)
+        return jnp.moveaxis(self.household.slope_of_value(jnp.ones_like(flat), flat).reshape(rows.shape), 0, -2)
+
+    def slope_of_value(self, marginal_value: Rows, value: Rows) -> Rows:
+        """The true slope, from the hooks' `"marginal_value"`."""
+        additive = self.household.recursive_preferences is None
+        return marginal_value if additive else marginal_value * self._per_unit(value)
+
+    def expected(self, later: Values) -> Values:
+        """Later values, with nodes on their last axis, in the units of the hooks and on the solving grid."""
+        if self.household.recursive_preferences is not None:
+            per_unit = self._per_unit(later[VALUE])
+            later = {name: x / per_unit if is_slope(name) else x for name, x in later.items()}
+        if not self.household.has_kinked_rate:
+            return later
+        below = jnp.sum(self.grid < 0)
+        place = jnp.arange(self.grid.size + 1)
+        doubled = {name: x[..., jnp.where(place > below, place - 1, place)] for name, x in later.items()}
+        doubled[MARGINAL_VALUE] = jnp.where(place == below, doubled.pop(LEFT_MARGINAL_VALUE), doubled[MARGINAL_VALUE])
+        return doubled
+
+    def earlier(self, values: Values) -> Values:
+        """The inverse of `expected`."""
+        if self.household.has_kinked_rate:
+            slope = values[MARGINAL_VALUE]
+            left = jnp.where(self.grid <= 0, slope[..., :-1], slope[..., 1:])
+            values = {**self.from_solving_grid(values), LEFT_MARGINAL_VALUE: left}
+        if self.household.recursive_preferences is None:
+            return values
+        per_unit = self._per_unit(values[VALUE])
+        return {name: x * per_unit if is_slope(name) else x for name, x in values.items()}
