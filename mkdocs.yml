@@ -57,6 +57,7 @@ nav:
       - life-cycle.md
       - two-assets.md
       - discrete-choice.md
+      - stages.md
       - limits-and-risk.md
       - pareto-tails.md
       - permanent-income.md
@@ -83,6 +84,7 @@ nav:
       - bibliography.md
   - API reference:
       - api/core.md
+      - api/stages.md
       - api/moments.md
       - api/models.md
       - api/plots.md

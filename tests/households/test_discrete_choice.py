@@ -9,7 +9,7 @@ import jaxhet as jh
 from jaxhet import moments as m
 from jaxhet.core.parameters import with_parameters
 from jaxhet.distributions.jumps import lumpiness
-from jaxhet.households.discrete_choice import _logit
+from jaxhet.stages.logit import logit
 
 NAMES = {"A": "savings", "C": "consumption", "work": "option", "NE": "effective_labor"}
 
@@ -85,7 +85,7 @@ def test_the_logit_has_the_derivatives_of_a_log_sum():
     open_to = jnp.array([True, False, True]).reshape(worth.shape)
 
     def ours(worth, scale):
-        probability, value = _logit(worth, open_to, scale)
+        probability, value = logit(1, worth, open_to, scale)
         return jnp.append(probability[:, ::2], value)
 
     def plain(worth, scale):
