@@ -71,12 +71,12 @@ def test_every_failure_has_a_cause_and_a_remedy():
 
 
 @pytest.mark.parametrize(
-    ("page", "module"), [("core", jh), ("moments", jh.moments), ("models", jh.models), ("plots", plots)]
+    ("page", "module"), [("core", jh), ("stages", jh.stages), ("moments", jh.moments), ("models", jh.models), ("plots", plots)]
 )
 def test_the_reference_has_every_public_name(page, module):
     listed = re.findall(r"^::: ([\w.]+)$", read(ROOT / f"docs/api/{page}.md"), re.MULTILINE)
     expected = []
-    for name in set(module.__all__) - {"moments", "models"}:
+    for name in set(module.__all__) - {"moments", "models", "stages"}:
         # Where a function is named like its file, the short path would document the file.
         home = getattr(getattr(module, name), "__module__", "")
         expected.append(f"{home if home.endswith(f'.{name}') else module.__name__}.{name}")

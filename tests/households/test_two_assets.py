@@ -143,8 +143,8 @@ def test_what_cannot_be_solved_is_refused_at_once():
         jh.stationary(small(), PRICES, method=jh.DEGM())
     with pytest.raises(jh.SolveError, match="not concave"):
         small(floor=0.1)
-    with pytest.raises(jh.SolveError, match="add over time"):
-        small(kind=jh.EpsteinZin, eis=1.5)
+    with pytest.raises(jh.SolveError, match="has no certainty equivalent"):
+        small(jh.FixedCost(0.1, 0.05), kind=jh.EpsteinZin, eis=1.5)
     with pytest.raises(TypeError, match="adjustment must be"):
         small(0.1)
     with pytest.raises(jh.SolveError, match="r_illiquid"):

@@ -163,7 +163,7 @@ def test_types_must_have_the_same_stages():
             jh.Types(members)
     with pytest.raises(jh.SolveError, match="the same stages"):
         jh.stationary(jh.Types([investor(0.4, TWO), investor(0.4, TWO, states=3)]), PRICES)
-    with pytest.raises(TypeError, match="another household with several stages"):
+    with pytest.raises(TypeError, match="Types of households with several stages, go around"):
         jh.DiscreteChoice(jh.Types([investor(0.4, TWO)]), taste_scale=0.1, costs=[0.0, 1.0])
     with pytest.raises(jh.SolveError, match="writes its own step"):
         jh.DiscreteChoice(jh.Types([Capped(0.95, TWO, GRID, cap=1.0)]), taste_scale=0.1, costs=[0.0, 1.0])

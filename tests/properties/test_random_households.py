@@ -79,7 +79,7 @@ def test_every_shipped_household_and_every_parameter_of_it_is_drawn():
         certain = {"states", "transition"} if name == "PermanentIncome" else set()
         assert undrawn <= {"grid", "illiquid_grid"} | replaced | certain, name
     shipped = {x for x in (getattr(jh, name) for name in jh.__all__) if inspect.isclass(x)}
-    bases = {jh.Household, jh.OneAssetHousehold}
+    bases = {jh.Household, jh.OneAssetHousehold, jh.StagedHousehold}
     assert {x for x in shipped if issubclass(x, jh.Household | jh.LifeCycle)} - bases <= built
 
 

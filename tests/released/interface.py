@@ -22,10 +22,10 @@ from jaxhet.cli.parser import build_parser
 RESULTS = {"DecisionRule", "Equilibrium", "Fit", "Generations", "Panel", "Population", "Sweep", "Tail", "Transition"}
 RESULTS |= {"Posterior", "Smoothed"}
 # Users subclass these, so no new member may be abstract.
-BASES = {"Adjustment", "Chain", "Economy", "Household", "OneAssetHousehold"}
+BASES = {"Adjustment", "Chain", "Economy", "Household", "OneAssetHousehold", "Stage", "StagedHousehold"}
 # The guides name hooks of these that the reference leaves out.
 TAUGHT = {"Economy", "OneAssetHousehold"}
-PUBLIC = ("grids", "moments", "models", "priors", "plots")
+PUBLIC = ("grids", "moments", "models", "priors", "plots", "stages")
 VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
 
 
