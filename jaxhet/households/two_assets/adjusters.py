@@ -1,8 +1,8 @@
 """The best portfolio of those who pay a fixed cost. The future is not concave, so all local maxima are compared.
 
-An adjuster with resources `x` that chooses `a'` saves like a keeper of `a'` with cash `x - cost - a'`. That problem is
-solved by the upper envelope for every illiquid node, on a ladder of resources. Between two nodes, `a'` is where the
-marginal value of illiquid wealth equals marginal utility.
+Beside each liquid node, the Euler equation of illiquid wealth is solved by the upper envelope, on a ladder of resources.
+Between two liquid nodes, the choice is where the liquid Euler equation holds too. The other order would hold `a'` at
+its nodes, which lie further apart than a period's consumption, and so would change the return to saving.
 """
 
 from typing import NamedTuple
@@ -16,9 +16,12 @@ from jaxhet.core.parameters import without_gradient
 from jaxhet.households.two_assets.budget import Budget, Cube, Nodes, place_among, within_limit
 from jaxhet.households.valued import bounded_value
 from jaxhet.numerics.envelope import AT_LIMIT, best_segments
+from jaxhet.numerics.interpolation import clamp
 from jaxhet.numerics.pointwise import pick_along, read_at
 
 Rungs = Float[Array, "*choices states rungs"]
+
+_LEAST_RATIO = 1e-3  # a negative return can make illiquid wealth a burden, and its Euler equation then has no solution
 
 
 class Adjusters(NamedTuple):
@@ -30,23 +33,23 @@ class Adjusters(NamedTuple):
 
 
 class _Future(NamedTuple):
-    """At each pair of choices, the resources that lead to it and what it is worth."""
+    """At each pair of choices, the resources at which each asset's Euler equation holds, and what the pair is worth."""
 
-    resources: Cube
-    liquid: Cube
-    ratio: Cube
-    value: Cube
+    liquid_knots: Float[Array, "nodes states illiquid"]
+    illiquid_knots: Float[Array, "nodes states illiquid"]
+    value: Float[Array, "nodes states illiquid"]
+    illiquid_slope: Float[Array, "nodes states illiquid"]
 
 
 class _Tried(NamedTuple):
-    """The best liquid savings beside a given illiquid node."""
+    """A portfolio on each rung."""
 
     saved: Rungs
+    chosen: Rungs
     continuation: Rungs
-    worth: Rungs
-    marginal_utility: Rungs
+    illiquid_slope: Rungs
     gain: Rungs
-    """The marginal value of illiquid wealth over marginal utility, less one."""
+    """By how much consumption exceeds that of the liquid Euler equation. If it is positive, more cash is better."""
 
 
 def spending_all(budget: Budget, cost: Array) -> Adjusters:
@@ -57,21 +60,13 @@ def spending_all(budget: Budget, cost: Array) -> Adjusters:
 
 def best_portfolios(budget: Budget, cost: Array, liquid: Cube, ratio: Cube, value: Cube) -> Adjusters:
     """From the expected marginal value of liquid wealth, that of illiquid wealth as a `ratio` to it, and the value."""
-    needed = budget.cash(budget.knots(liquid, jnp.zeros_like(liquid))) + budget.brought + cost
-    value = bounded_value(budget.grid, *(x.reshape(-1, budget.grid.size) for x in (liquid, value))).reshape(
-        budget.shape
-    )
-    future, ladder = _Future(needed, liquid, ratio, value), _ladder(budget)
+    illiquid = liquid * jnp.maximum(ratio, _LEAST_RATIO)
+    knots = [budget.cash(budget.knots(x, jnp.zeros_like(x))) + budget.brought + cost for x in (liquid, illiquid)]
+    value = bounded_value(budget.grid, *(x.reshape(-1, budget.grid.size) for x in (liquid, value)))
+    future = _Future(*(x.T for x in (*knots, value.reshape(budget.shape), illiquid)))
+    ladder = _ladder(budget)
     node, segment, able = _search(budget.without_gradient(), *without_gradient((cost, future, ladder)))
-    # Where nothing can be bought, any affordable resources keep the derivatives finite.
-    resources = jnp.where(able, ladder, jax.lax.stop_gradient(needed[:1, :, :1]))
-    tried = _tried(budget, cost, future, resources, node, segment)
-    share, bonus = _between(tried, jnp.diff(budget.illiquid[node], axis=0))
-    saved, chosen, continuation = (
-        x[:1] + share * (x[1:] - x[:1]) for x in (tried.saved, budget.illiquid[node], tried.continuation)
-    )
-    continuation = continuation + bonus / budget.discounts((1.0,))[..., -1:]
-    return _at_states(budget, ladder, saved, chosen, continuation, able)
+    return _at_states(budget, ladder, _between(_tried(budget, future, ladder, node, segment)), able)
 
 
 def _ladder(budget: Budget) -> Float[Array, "1 states rungs"]:
@@ -85,69 +80,79 @@ def _ladder(budget: Budget) -> Float[Array, "1 states rungs"]:
     return (budget.cash(spread(budget.grid)) + budget.gross_return * spread(budget.illiquid))[None]
 
 
-def _tried(budget: Budget, cost: Array, future: _Future, resources: Rungs, node: Array, segment: Array) -> _Tried:
-    """The plan on each `segment` of the liquid Euler equation at each illiquid `node`."""
-    _, states, nodes = budget.shape
-    cell, limited = jnp.maximum(segment, 0), segment == AT_LIMIT
-    index = (node * states + jnp.arange(states, dtype=jnp.int32)[:, None]) * nodes + cell
-    flat = _Future(*(x.reshape(-1, 1, 1) for x in future))
-    low, high = pick_along(flat.resources, index, 0), pick_along(flat.resources, index + 1, 0)
-    share = jnp.where(limited, 0, jnp.where(high > low, (resources - low) / jnp.where(high > low, high - low, 1), 1))
-    saved, continuation = read_at(budget.grid[:, None, None], cell, share, 0), read_at(flat.value, index, share, 0)
-    least = jnp.broadcast_to(budget.grid[0], resources.shape[-1:])
-    transfer = resources - budget.illiquid[node] - cost - budget.cash(least)
-    marginal_value, outcomes = budget.choose(saved, transfer, least)
-    marginal_utility = marginal_value / budget.unit[:, :1]
-    # A user's utility may be finite, and even high, at a negative consumption.
-    worth = jnp.where(outcomes["consumption"] > 0, budget.worth(saved, continuation, transfer, least), -jnp.inf)
-    wanted = budget.discounts((1.0,))[..., -1:] * pick_along(flat.liquid, index, 0) / marginal_utility
-    gain = read_at(flat.ratio, index, jnp.minimum(share, 1), 0) * jnp.where(limited, wanted, 1) - 1
-    return _Tried(saved, continuation, worth, marginal_utility, gain)
+def _tried(budget: Budget, future: _Future, ladder: Rungs, node: Array, segment: Array) -> _Tried:
+    """The plan on each `segment` of the illiquid Euler equation at each liquid `node`."""
+    count, states, _ = budget.shape
+    cell = jnp.maximum(segment, 0)
+    index = (node * states + jnp.arange(states, dtype=jnp.int32)[:, None]) * count + cell
+    low, high = (_Future(*(pick_along(x.reshape(-1, 1, 1), index + k, 0) for x in future)) for k in (0, 1))
+    width = high.illiquid_knots - low.illiquid_knots
+    share = jnp.where(width > 0, (ladder - low.illiquid_knots) / jnp.where(width > 0, width, 1), 1)
+    share = jnp.where(segment == AT_LIMIT, 0, clamp(share, 0.0, 1.0))
+    read = jax.tree.map(lambda first, second: first + share * (second - first), low, high)
+    bend = jnp.diff(budget.illiquid)[cell] * (low.illiquid_slope - high.illiquid_slope)
+    continuation = read.value + _above_chord(share, bend, high.value - low.value)
+    chosen = read_at(budget.brought, cell, share, 0)
+    return _Tried(budget.grid[node], chosen, continuation, read.illiquid_slope, ladder - read.liquid_knots)
 
 
-def _between(tried: _Tried, width: Array) -> tuple[Rungs, Rungs]:
-    """In each cell, where the gain falls to zero, and by how much the worth there exceeds its chord."""
+def _above_chord(share: Array, bend: Array, rise: Array) -> Array:
+    """The height of a monotone parabola over its chord. `bend` is the fall of its slope times the cell's width."""
+    return share * (1 - share) * jnp.clip(bend / 2, -jnp.abs(rise), jnp.abs(rise))
+
+
+def _between(tried: _Tried) -> _Tried:
+    """In each liquid cell, the portfolio at which the gain falls to zero; or else that of its lower node."""
     left, right = tried.gain[:-1], tried.gain[1:]
     turns = (left > 0) & (right <= 0)
     share = jnp.where(turns, left / jnp.where(turns, left - right, 1), 0)
-    scale = jnp.minimum(tried.marginal_utility[:-1], tried.marginal_utility[1:])
-    return share, share * (1 - share) / 2 * width * scale * jnp.where(turns, left - right, 0)
+    return jax.tree.map(lambda x: x[:-1] + share * (x[1:] - x[:-1]), tried)
+
+
+def _worth(budget: Budget, cost: Array, ladder: Rungs, tried: _Tried) -> Rungs:
+    least = jnp.broadcast_to(budget.grid[0], ladder.shape[-1:])
+    transfer = ladder - tried.chosen - cost - budget.cash(least)
+    # A user's utility may be finite, and even high, at a negative consumption.
+    affordable = budget.choose(tried.saved, transfer, least)[1]["consumption"] > 0
+    return jnp.where(affordable, budget.worth(tried.saved, tried.continuation, transfer, least), -jnp.inf)
 
 
 def _search(
     budget: Budget, cost: Array, future: _Future, ladder: Rungs
 ) -> tuple[Int[Array, "2 states rungs"], Int[Array, "2 states rungs"], Bool[Array, "1 states rungs"]]:
-    """On each rung, the illiquid nodes on either side of the best choice, their segments, and whether there is one."""
-    count = budget.illiquid.size
+    """On each rung, the liquid nodes on either side of the best choice, their segments, and whether there is one."""
+    count = budget.grid.size
     shape = (count, *ladder.shape[1:])
     node = jax.lax.broadcasted_iota(jnp.int32, shape, 0)
 
     def worth(segment: Array) -> Array:
-        return _tried(budget, cost, future, ladder, node, segment.reshape(shape)).worth.reshape(segment.shape)
+        tried = _tried(budget, future, ladder, node, segment.reshape(shape))
+        return _worth(budget, cost, ladder, tried).reshape(segment.shape)
 
-    knots, rungs = (x.reshape(-1, x.shape[-1]) for x in (future.resources, jnp.broadcast_to(ladder, shape)))
+    knots, rungs = (x.reshape(-1, x.shape[-1]) for x in (future.illiquid_knots, jnp.broadcast_to(ladder, shape)))
     segment = best_segments(knots, rungs, worth).reshape(shape)
-    tried = _tried(budget, cost, future, ladder, node, segment)
-    # Above the liquid top a linear extension overstates the value, and would win falsely.
-    valid = jnp.isfinite(tried.worth + tried.gain) & ((tried.saved <= budget.grid[-1]) | (node == count - 1))
-    share, bonus = _between(tried, jnp.diff(budget.brought, axis=0))
-    inside = valid[:-1] & valid[1:] & (tried.gain[:-1] > 0) & (tried.gain[1:] <= 0)
-    blended = tried.worth[:-1] + share * jnp.diff(tried.worth, axis=0) + bonus
-    none = jnp.zeros_like(valid[:1])
-    below, above = jnp.concatenate([none, valid[:-1]]), jnp.concatenate([valid[1:], none])
-    corner = valid & jnp.where(tried.gain > 0, ~above, ~below)
-    peaks = jnp.concatenate([jnp.where(corner, tried.worth, -jnp.inf), jnp.where(inside, blended, -jnp.inf)])
+    # Each end comes twice, as a cell of no width that holds the choice of that corner.
+    node, segment = (jnp.pad(x, ((1, 1), (0, 0), (0, 0)), mode="edge") for x in (node, segment))
+    tried = _tried(budget, future, ladder, node, segment)
+    rising = (tried.gain > 0).at[0].set(True).at[-1].set(False)
+    peaks = jnp.where(rising[:-1] & ~rising[1:], _worth(budget, cost, ladder, _between(tried)), -jnp.inf)
     best = jnp.argmax(peaks, axis=0, keepdims=True).astype(jnp.int32)
-    sides = jnp.concatenate([best % count, best % count + best // count])
-    able = jnp.any(valid, axis=0, keepdims=True)
-    return sides, jnp.where(able, pick_along(segment, sides, 0), AT_LIMIT), able
+    node, segment = (pick_along(x, jnp.concatenate([best, best + 1]), 0) for x in (node, segment))
+    # Those who want no illiquid wealth would otherwise stay at the lower node, and put the rest into it.
+    liquid, illiquid = (pick_along(x[..., :1], node, 0) for x in (future.liquid_knots, future.illiquid_knots))
+    only_cash = (liquid[:1] < ladder) & (ladder <= liquid[1:]) & (liquid[1:] <= illiquid[1:])
+    segment = jnp.where(only_cash & (segment[1:] == AT_LIMIT), AT_LIMIT, segment)
+    return node, segment, jnp.any(jnp.isfinite(peaks), axis=0, keepdims=True)
 
 
-def _at_states(budget: Budget, ladder: Rungs, saved: Rungs, chosen: Rungs, later: Rungs, able: Array) -> Adjusters:
+def _at_states(budget: Budget, ladder: Rungs, best: _Tried, able: Array) -> Adjusters:
     """Between two rungs whose portfolios are far apart, savings are split as on the nearer one."""
     resources = jnp.moveaxis(budget.cash(budget.grid) + budget.held, 0, 1).reshape(1, budget.shape[1], -1)
     cell, share = place_among(ladder, resources)
+    saved, chosen, later, slope, _ = best
     spare, step = saved - budget.grid[0], jnp.diff(ladder)
+    bend = jnp.where(chosen[..., :-1] > 0, -jnp.diff(slope) * jnp.diff(saved + chosen), 0)
+    bonus = _above_chord(share, pick_along(bend, cell, -1), pick_along(jnp.diff(later), cell, -1))
     jumps = pick_along((jnp.abs(jnp.diff(chosen)) > 3 * step) & (jnp.abs(jnp.diff(saved)) > 2 * step), cell, -1)
     total, nearer = read_at(spare + chosen, cell, share, -1), cell + (share > 0.5)
     part = pick_along(chosen / jnp.where(spare + chosen > 0, spare + chosen, 1), nearer, -1)
@@ -155,5 +160,5 @@ def _at_states(budget: Budget, ladder: Rungs, saved: Rungs, chosen: Rungs, later
     saved = within_limit(
         jnp.where(jumps, budget.grid[0] + total - chosen, read_at(saved, cell, share, -1)), budget.grid
     )
-    found = Adjusters(saved, chosen, read_at(later, cell, share, -1), pick_along(able, cell, -1), jumps)
+    found = Adjusters(saved, chosen, read_at(later, cell, share, -1) + bonus, pick_along(able, cell, -1), jumps)
     return Adjusters(*(jnp.moveaxis(x.reshape(budget.shape[1], budget.shape[0], -1), 1, 0) for x in found))
