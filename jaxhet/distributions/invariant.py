@@ -25,6 +25,9 @@ from jaxhet.numerics.linear.woodbury import banded
 
 Flag = Bool[Array, ""] | bool
 
+# The solver leaves about 1e-13 of its start on each node, which vast assets would magnify. So it starts thin above this.
+_VAST_ASSETS = 1e4
+
 
 class Warm(NamedTuple):
     """An earlier solution, from which a solver begins if its `effort` says that it is warm."""
@@ -50,11 +53,14 @@ def solve_from(
 
 
 def solve_distribution(
-    motion: Motion, method: Method, shape: tuple[int, ...], ready: Flag, start: Start = None
+    motion: Motion, method: Method, household: Household, ready: Flag, start: Start = None
 ) -> tuple[OverStates, FixedPoint]:
     """The stationary distribution with its derivatives, and what the solver found."""
-    spread = method.from_masses(motion.spread(shape))
+    spread = method.from_masses(motion.spread(household.shape))
     if motion.scaling is None:
+        if method.is_markov:
+            thinning = jnp.minimum(_VAST_ASSETS / jnp.abs(household.grid), 1) ** 2
+            spread *= jnp.expand_dims(thinning, range(1, spread.ndim - household.state_axis - 1))
         found = solve_from(start, motion, spread, ready, method.looseness)
         return differentiable(motion, motion.clean(found.value)), found
     problem, scaling = _DiagonallyScaled(motion), motion.scaling

@@ -431,7 +431,7 @@ def _reweighted(people: Population, power: Scalar) -> Population:
     people = dataclasses.replace(people, power=power)
     household, inputs, method, motion = people.household, people.inputs, people.method, people.law_of_motion
     checks = people.checks + existence_checks(household, inputs, method, motion, power)
-    coefficients, found = solve_distribution(motion, method, household.shape, status_of(checks) == Status.OK)
+    coefficients, found = solve_distribution(motion, method, household, status_of(checks) == Status.OK)
     residuals = {**people.residuals, "distribution": found.residual}
     people = dataclasses.replace(people, coefficients=coefficients, residuals=residuals, solved_tail=motion.tail)
     checks += distribution_checks(household, method, found, without_gradient(people).grid_tops)

@@ -154,7 +154,7 @@ def solve_stationary(
         own = consumption_checks(chosen := without_gradient(decision))
         own += uniqueness_checks(*without_gradient((household, inputs)), chosen.savings)
     ready = policy.converged & (status_of(exists + own) == Status.OK) if exists + own else policy.converged
-    coefficients, found = solve_distribution(motion, method, household.shape, ready, starts[1])
+    coefficients, found = solve_distribution(motion, method, household, ready, starts[1])
 
     residuals = {"policy": policy.residual, "distribution": found.residual}
     people = Population(

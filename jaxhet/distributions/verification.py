@@ -46,7 +46,7 @@ def verified(people: Population) -> Population:
     # A solver that fails at a neck is best explained by it.
     statuses = [check.status for check in people.checks]
     place = statuses.index(Status.DISTRIBUTION_NOT_CONVERGED)
-    ordered = (*people.checks[:place], *checks[:-1], *mixing, people.checks[place], *checks[-1:])
+    ordered = (*people.checks[:place], *checks[:-1], *mixing, people.checks[place], *checks[-1:], _mean_check(fixed))
     return dataclasses.replace(people, checks=(*ordered, *people.checks[place + 1 :], *certainty_checks(fixed)[:1]))
 
 
@@ -80,6 +80,25 @@ def _motion_checks(people: Population) -> tuple[tuple[Check, ...], Scalar]:
         own = checks_of_moves(household.period_moves(people.decision, people.inputs))
     # Errors of either sign mostly cancel across a cut.
     return (*own, stationary), jnp.sqrt(total(change**2)) / expected
+
+
+def _mean_check(people: Population) -> Check:
+    """That errors in the masses, however small, do not move the mean when they are multiplied by vast assets.
+
+    A CDF is near one at the top, so there it resolves no mass below rounding.
+    """
+    grid = people.grid
+    error = jnp.finfo(grid.dtype).eps * grid[-1]
+    if people.method.is_markov:
+        change = people.law_of_motion.push(people.coefficients) - people.coefficients
+        error = jnp.abs(total(people.with_coefficients(change).wealth_held()))
+    spending = people.decision.variables.get("consumption", grid[1] - grid[0])
+    size = total(people.mass * (jnp.abs(people.assets_held) + spending))
+    message = (
+        "Mean assets are not determined: the grid reaches {top:g}, where rounding noise in the masses moves them. "
+        'Lower the top or the tolerance. For a fat tail, use method=Lottery(tail="pareto") on a shorter grid.'
+    )
+    return Check(error < _allowed_error(people) * size, Status.DISTRIBUTION_NOT_CONVERGED, message, top=grid[-1])
 
 
 def _by_row(people: Population, x: Array, axis: int) -> Float[Array, "states others columns"]:

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from cases import central_difference
+from properties import elimination
 from richer import RICHER
 
 import jaxhet as jh
@@ -90,8 +91,7 @@ def test_a_pareto_tail_stands_for_a_very_long_grid():
     growth = (0.92 * CHANCES @ (1 / returns)) ** 0.5 * returns
     assert CHANCES @ growth**people.tail.exponent == near(1, abs=1e-9)
     assert 1 < people.tail.exponent < 2
-    # At so high a top, rounding noise in the mass alone may pass for a top that binds.
-    long = jh.stationary(investor(top=1e12, nodes=1100, **own), PRICES, method=jh.Lottery(tail="truncate"))
+    long = jh.stationary(investor(top=1e12, nodes=1100, **own), PRICES)
     for name in ("assets", "risky_savings", "consumption"):
         assert m.mean(people, name) == near(m.mean(long, name), rel=0.01)
     assert m.top_share(people, "assets", 0.01) == near(m.top_share(long, "assets", 0.01), rel=0.01)
@@ -103,6 +103,22 @@ def test_a_pareto_tail_stands_for_a_very_long_grid():
     )
     bounds = jh.rate_bounds(people.household, {"w": 1.0})
     assert bounds.fat_tail < 0.02 < bounds.infinite_mean
+
+
+@pytest.mark.parametrize("tolerance", [None, 1e-12, 1e-6])
+def test_a_fat_tail_on_a_vast_grid_has_the_right_mean_or_is_refused(tolerance):
+    for top in (1e8, 1e12, 1e16, 1e20):
+        household = investor(top=top, nodes=300, beta=0.92, gamma=2.0, returns=RETURNS + 0.027)
+        people = jh.stationary(household, PRICES, method=jh.Lottery(tail="truncate"), tolerance=tolerance, throw=False)
+        if not people.ok and (top > 1e12 or tolerance == 1e-6):
+            assert people.status == Status.DISTRIBUTION_NOT_CONVERGED
+            continue
+        grid, policy = np.asarray(people.grid), people.policy
+        landed = [policy["savings"] + (x - 1) * policy["risky_savings"] for x in RETURNS + 0.027]
+        saving = sum(chance * elimination.lottery(grid, x) for chance, x in zip(CHANCES, landed, strict=True))
+        matrix = elimination.jointly(np.repeat(household.chain.transition, grid.size, axis=0), saving)
+        exact = elimination.stationary(matrix, grid.size).reshape(3, -1).sum(axis=0) @ grid
+        assert m.mean(people, "assets") == near(exact, rel=1e-3)
 
 
 @slow
