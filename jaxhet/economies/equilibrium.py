@@ -40,7 +40,7 @@ from jaxhet.distributions.limit_cells import warn_of_wide_cells
 from jaxhet.distributions.stationary import Solution, checked_method, refuse_unread, solve_stationary
 from jaxhet.distributions.verification import verified
 from jaxhet.economies.economy import Economy, Values, household_of, named
-from jaxhet.economies.identities import Accounts, presumed
+from jaxhet.economies.identities import Accounts, efficiency_checks, presumed
 from jaxhet.economies.root_checks import autarky_checks, bounds_checks, search_checks
 from jaxhet.economies.warm_starts import Trail
 from jaxhet.numerics.batching import hasty_then_careful
@@ -217,6 +217,7 @@ def _equilibrium(system: _Equations, guess: Values) -> Equilibrium:
         checks += () if trial.population is None else _verified(trial.population).checks
     if trial.population is not None:  # the built-in economies offer r and w to every household
         refuse_unread(trial.population.household, trial.population.inputs, excused=("r", "w"))
+    checks += efficiency_checks(*without_gradient((trial.economy, trial.unknowns, trial.population)))
     checks += trial.identity_checks
     ok = status_of(checks) == Status.OK
     freed = {name: nan_unless(ok, get_parameter(trial.economy, name)) for name in system.free}

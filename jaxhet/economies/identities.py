@@ -4,6 +4,7 @@ An identity may miss zero by rounding and the solvers' tolerances, and by the we
 loses between two dates: at the top of the grid, in a Pareto tail, or by interpolation. That leak is measured.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +12,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from jaxhet.core.parameters import Named, escape, users_own
+from jaxhet.core.parameters import Named, escape, users_own, with_dated_means, with_fields
 from jaxhet.core.status import Check, Status
 from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.life_cycle import People
 from jaxhet.economies.economy import Economy, Values, household_of, named
+from jaxhet.runtime.jaxprs import read_by
 
 # A unit that leaks would have earned interest, and is missed at two dates.
 _LEAK_MARGIN = 10.0
@@ -40,6 +42,30 @@ def presumed(economy: Economy) -> bool:
 def proven(economy: Economy) -> bool:
     """Whether all its accounts are jaxhet's, so that derivatives of its identities need not be computed."""
     return not presumed(economy) and not users_own(economy, "identities")
+
+
+def efficiency_checks(economy: Economy, now: Values, people: Any) -> tuple[Check, ...]:
+    """That `mean_efficiency()`, if the economy reads it, is the population's. A user's moves may change the states."""
+    if people is None or people.has_ages or not (people.lists_moves and people.household.written_by_user):
+        return ()
+    household: Any = household_of(economy)
+    actual, assumed = (household.means_over_states(x) for x in (people.mean_by_state(1.0), people.row_mass()))
+    totals = people.totals()
+
+    def statement(means: Values) -> tuple[Mapping, ...]:
+        dated = with_fields(economy, household=with_dated_means(household, means))
+        return dated.inputs(now, now), dated.conditions(now, now, now, totals), dated.report(now, now, now, totals)
+
+    if "efficiency" not in read_by(statement, actual):
+        return ()
+    message = (
+        "mean_efficiency() is {assumed:.6g}, the mean under the chain alone, but the household's moves change its "
+        'exogenous state and make it {actual:.6g}. Write mean_efficiency(); or under Aiyagari report "effective_labor" '
+        "among the household's variables, or pass labor=."
+    )
+    actual, assumed = (means["efficiency"] for means in (actual, assumed))
+    agree = jnp.isclose(actual, assumed, rtol=max(jnp.finfo(actual.dtype).eps ** 0.5, people.method.tolerance), atol=0)
+    return (Check(agree, Status.INVALID_INPUT, message, assumed=assumed, actual=actual),)
 
 
 def leak_of(people: People, following: Float[Array, "states nodes"]) -> Float[Array, ""]:

@@ -139,6 +139,34 @@ def test_the_exit_rate_has_its_derivative_and_stays_on_a_path():
     assert_allclose(path.values["exits"], exits(0.0), rtol=1e-9)
 
 
+class Worker(Firm):
+    """Saves a fifth of its cash. In the lowest four states it draws a new one."""
+
+    def last_period(self, inputs):
+        cash = (1 + inputs["r"]) * self.grid + inputs["w"] * self.income.states[:, None]
+        return jh.Decision(cash / 5, 1 / cash, {"consumption": 0.8 * cash})
+
+
+class ReportingWorker(Worker):
+    def last_period(self, inputs):
+        decision = super().last_period(inputs)
+        labor = jnp.broadcast_to(self.income.states[:, None], self.shape)
+        return jh.Decision(decision.savings, decision.marginal_value, decision.variables | {"effective_labor": labor})
+
+
+def test_an_economy_cannot_take_the_chains_mean_for_labour_if_a_switch_changes_it():
+    def solved(household, **options):
+        economy = jh.Aiyagari(household, alpha=0.36, delta=0.08, **options)
+        return jh.equilibrium(economy, method=jh.Lottery(), guess={"K": 0.2}).values
+
+    labor = exact_firms(firm()).sum(axis=1) @ firm().income.states
+    with pytest.raises(jh.SolveError, match=f"mean_efficiency.. is 1, .* make it {labor:.6g}"):
+        solved(firm(Worker))
+    capital = (0.2 / (1 - 0.2 * 0.92)) ** (1 / 0.64) * labor  # from K = (Y + (1 - delta) K) / 5
+    for values in (solved(firm(Worker), labor=labor), solved(firm(ReportingWorker))):
+        assert_allclose([values["K"], values["L"]], [capital, labor], rtol=1e-8)
+
+
 class Miscounting(Firm):
     def period_moves(self, decision, inputs):
         right = Save.of([decision.savings], [self.grid])
@@ -169,6 +197,18 @@ def test_a_fine_grid_gives_the_exact_cycle_of_a_certain_income():
     household = jh.ConsumptionSaving(beta=0.9935, gamma=2.0, income=seasons, grid=np.linspace(0, 2, 1000))
     people = jh.stationary(household, {"r": 0.005, "w": 1.0}, method=jh.Lottery())
     assert_allclose([m.mass_at_limit(people), m.mean(people, "assets")], [0.25, savings.mean()], rtol=1e-4)
+
+
+def test_noise_in_the_masses_does_not_move_the_mean_on_a_vast_grid():
+    income = jh.rouwenhorst(3, persistence=0.9, sd=0.4).levels()
+    household = jh.ConsumptionSaving(beta=0.95, gamma=2.0, income=income, grid=jh.grids.geometric(0.0, 1e16, 600))
+    people = jh.stationary(household, PRICES, method=jh.Lottery())
+    grid = people.grid[:100]  # nobody saves past it
+    exact = by_elimination(saving_matrix(people.policy["savings"][:, :100], grid, income.transition))
+    assert_allclose(m.mean(people, "assets"), exact.reshape(3, -1).sum(axis=0) @ grid, rtol=1e-8)
+    with pytest.raises(jh.SolveError, match="Mean assets are not determined") as failure:
+        jh.stationary(household, PRICES, method=jh.DEGM(tail="truncate"))
+    assert failure.value.status == jh.Status.DISTRIBUTION_NOT_CONVERGED
 
 
 def test_a_looser_tolerance_is_met_and_an_impossible_one_is_refused():
