@@ -181,6 +181,38 @@ def test_a_fixed_cost_matches_the_reference():
     assert_budget(people, prices)
 
 
+def patient(top, nodes):
+    income = jh.rouwenhorst(3, persistence=0.5386, sd=0.281).levels()
+    saver = jh.ConsumptionSaving(beta=0.976726, gamma=2.4897, income=income, grid=geometric(0.0, 60.0, 30))
+    household = jh.TwoAsset(saver, illiquid_grid=geometric(0.0, top, nodes), adjustment=jh.FixedCost(0.12, 0.0638))
+    return jh.stationary(household, {"r": 0.008635, "r_illiquid": 0.022196, "w": 1.0922})
+
+
+@slow
+def test_a_fixed_cost_converges_with_the_grid_when_beta_r_is_near_one():
+    solved = [patient(300.0, nodes) for nodes in (40, 80, 160)]
+    coarse, middle, fine = (m.mean(people, "assets") for people in solved)
+    assert (coarse - middle) / (middle - fine) == near(4, abs=1)
+    assert fine == near(10.1, rel=0.01)
+    for people in solved:
+        assert m.mean(people, "liquid") == near(0.57, rel=0.03)
+
+
+@slow
+def test_an_illiquid_top_that_stops_those_who_pay_a_fixed_cost_is_refused():
+    with pytest.raises(jh.SolveError, match="top of the illiquid grid"):
+        patient(8.0, 40)
+
+
+@slow
+def test_a_free_trade_into_a_worse_asset_gives_the_one_asset_household():
+    household = small(jh.FixedCost(cost=0.0, taste_scale=0.02), beta=0.97)
+    people = jh.stationary(household, PRICES | {"r_illiquid": 0.005})
+    single = jh.stationary(household.household, {"r": 0.015, "w": 1.0}, method=jh.Lottery())
+    assert m.mean(people, "illiquid") == near(0, abs=1e-9)
+    assert m.mean(people, "liquid") == near(m.mean(single, "assets"), rel=0.01)
+
+
 @slow
 def test_jacobians_match_the_reference():
     expected = dict(RICHER["convex_cost"]["jacobians"])

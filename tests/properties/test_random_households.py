@@ -34,7 +34,6 @@ QUICK = [
     Case("TwoAsset-convex", 0),
 ]
 LEAST_SEEDS = 12
-KNOWN_TO_BE_WRONG = [Case("TwoAsset-fixed", seed) for seed in (7, 1005, 1024)]
 
 
 @pytest.mark.parametrize("case", QUICK, ids=lambda case: f"{case.name}-{case.seed}")
@@ -48,18 +47,18 @@ def test_a_household_is_right_when_all_its_parameters_move(case):
 @pytest.mark.parametrize("name", KINDS)
 def test_none_is_wrong_and_most_are_solved_when_each_parameter_moves_in_turn(name):
     cases = cases_of(name, range(max(LEAST_SEEDS, len(KINDS[name].moving) + 1)))
-    verdicts = {str(case): judge(case) for case in cases if case not in KNOWN_TO_BE_WRONG}
+    verdicts = {str(case): judge(case) for case in cases}
     assert not {case: verdict.errors for case, verdict in verdicts.items() if verdict.outcome == "wrong"}
     assert np.mean([verdict.outcome == "right" for verdict in verdicts.values()]) > 0.5, verdicts
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    raises=AssertionError, strict=True, reason="With beta R near one, a fixed cost needs a far finer illiquid grid."
-)
-@pytest.mark.parametrize("case", KNOWN_TO_BE_WRONG, ids=lambda case: f"{case.name}-{case.seed}")
-def test_a_patient_household_with_a_fixed_cost_is_right_or_refused(case):
-    assert judge(case).outcome != "wrong"
+@pytest.mark.parametrize("seed", [7, 1005, 1024])
+def test_a_patient_household_with_a_fixed_cost_is_right(seed, monkeypatch):
+    assert judge(Case("TwoAsset-fixed", seed)).outcome != "wrong"  # the usual illiquid top binds
+    monkeypatch.setattr("properties.kinds.ILLIQUID", np.asarray(jh.grids.geometric(0.0, 3000.0, 56)))
+    verdict = judge(Case("TwoAsset-fixed", seed))
+    assert verdict.outcome == "right", verdict
 
 
 @pytest.mark.parametrize("name", quick_only([case.name for case in QUICK if not case.degm], "EpsteinZin-by-state"))

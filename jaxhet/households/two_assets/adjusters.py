@@ -88,7 +88,8 @@ def _tried(budget: Budget, future: _Future, ladder: Rungs, node: Array, segment:
     low, high = (_Future(*(pick_along(x.reshape(-1, 1, 1), index + k, 0) for x in future)) for k in (0, 1))
     width = high.illiquid_knots - low.illiquid_knots
     share = jnp.where(width > 0, (ladder - low.illiquid_knots) / jnp.where(width > 0, width, 1), 1)
-    share = jnp.where(segment == AT_LIMIT, 0, clamp(share, 0.0, 1.0))
+    # The choice may pass the illiquid top by a cell, so that it is seen to bind.
+    share = jnp.where(segment == AT_LIMIT, 0, clamp(share, 0.0, 2.0))
     read = jax.tree.map(lambda first, second: first + share * (second - first), low, high)
     bend = jnp.diff(budget.illiquid)[cell] * (low.illiquid_slope - high.illiquid_slope)
     continuation = read.value + _above_chord(share, bend, high.value - low.value)
