@@ -25,7 +25,7 @@ from jaxhet.numerics.linear.woodbury import banded
 
 Flag = Bool[Array, ""] | bool
 
-# The solver leaves about 1e-13 of its start on each node, which vast assets would magnify. So it starts thin above this.
+# The solver leaves about 1e-13 of its start on each node, which vast assets magnify. So it starts thin above this.
 _VAST_ASSETS = 1e4
 
 

@@ -206,7 +206,7 @@ def test_an_illiquid_top_that_stops_those_who_pay_a_fixed_cost_is_refused():
 
 @slow
 def test_a_free_trade_into_a_worse_asset_gives_the_one_asset_household():
-    household = small(jh.FixedCost(cost=0.0, taste_scale=0.02), beta=0.97)
+    household = small(jh.FixedCost(cost=0.0, taste_scale=0.02), beta=0.95)
     people = jh.stationary(household, PRICES | {"r_illiquid": 0.005})
     single = jh.stationary(household.household, {"r": 0.015, "w": 1.0}, method=jh.Lottery())
     assert m.mean(people, "illiquid") == near(0, abs=1e-9)

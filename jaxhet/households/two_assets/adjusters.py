@@ -1,6 +1,6 @@
 """The best portfolio of those who pay a fixed cost. The future is not concave, so all local maxima are compared.
 
-Beside each liquid node, the Euler equation of illiquid wealth is solved by the upper envelope, on a ladder of resources.
+At each liquid node, the Euler equation of illiquid wealth is solved by the upper envelope, on a ladder of resources.
 Between two liquid nodes, the choice is where the liquid Euler equation holds too. The other order would hold `a'` at
 its nodes, which lie further apart than a period's consumption, and so would change the return to saving.
 """
