@@ -71,7 +71,8 @@ def test_every_failure_has_a_cause_and_a_remedy():
 
 
 @pytest.mark.parametrize(
-    ("page", "module"), [("core", jh), ("stages", jh.stages), ("moments", jh.moments), ("models", jh.models), ("plots", plots)]
+    ("page", "module"),
+    [("core", jh), ("stages", jh.stages), ("moments", jh.moments), ("models", jh.models), ("plots", plots)],
 )
 def test_the_reference_has_every_public_name(page, module):
     listed = re.findall(r"^::: ([\w.]+)$", read(ROOT / f"docs/api/{page}.md"), re.MULTILINE)

@@ -141,7 +141,7 @@ def solve_stationary(
     exists = existence_checks(household, inputs, method, motion)
     own = without_gradient(household).long_run_checks(*without_gradient((decision, inputs)))
     ready = policy.converged & (status_of(exists + own) == Status.OK) if exists + own else policy.converged
-    coefficients, found = solve_distribution(motion, method, household.shape, ready, starts[1])
+    coefficients, found = solve_distribution(motion, method, household, ready, starts[1])
 
     residuals = {"policy": policy.residual, "distribution": found.residual}
     people = Population(
