@@ -118,7 +118,7 @@ class AtAge(Household):
         return self._aged(decision)
 
     def _unless_last(self, decision: Decision, ending: Decision) -> Decision:
-        """`decision`, or `ending` if nothing follows. Then no assets on the grid are enough to make saving worthwhile."""
+        """`decision`, or `ending` if nothing follows. Then no assets on the grid make saving worthwhile."""
         ends, knots, cell, flats = self._ends, decision.endogenous_assets, decision.cell, decision.flats
         unplaced = {"endogenous_assets": None, "cell": None, "flats": None}
         variables = {name: ending.variables.get(name, x) for name, x in decision.variables.items()}

@@ -3,7 +3,8 @@
 import abc
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from types import SimpleNamespace
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -17,7 +18,7 @@ from jaxhet.households import assumptions, limits
 from jaxhet.households.adapter import OwnStep
 from jaxhet.numerics.interpolation import Interpolation
 from jaxhet.stages.decision import AssetChoice, Decision, Inputs, OverStates
-from jaxhet.stages.markov import Markov, Survive
+from jaxhet.stages.markov import Bequest, Markov, Survive
 from jaxhet.stages.moves import Choose, Masses, Move, along
 from jaxhet.stages.period import Period
 from jaxhet.stages.space import ASSETS, STATE, Axis, Space
@@ -237,7 +238,7 @@ class Household(HouseholdProblem):
         period = self.as_period()
         if not isinstance(period, Period) or self.carried_shape != period.continuation_shape:
             raise SolveError(f"A WarmGlow cannot be added to the value of {type(self).__name__}. Leave bequest out.")
-        survive = Survive(survival, _Glow(glow), risk=period.draw.risk)
+        survive = Survive(survival, cast(Bequest, SimpleNamespace(value_of_leaving=glow)), risk=period.draw.risk)
         return period.encoded(survive.backward(period.decoded(later), period.space, {}).earlier)
 
     def read_inputs(self, inputs: Inputs) -> None:
@@ -333,7 +334,7 @@ class Household(HouseholdProblem):
         return read(decision.savings)
 
     def limiting_portfolio(self) -> tuple[Float[Array, " returns"], Float[Array, " returns"]] | None:
-        """If savings draw an iid return: its probabilities, and what a unit of the very rich's savings becomes at each."""
+        """The chances of any iid returns on savings, and what a unit of the very rich's savings becomes at each."""
         return None
 
     @property
@@ -456,10 +457,6 @@ class Household(HouseholdProblem):
     def scaled_variables(self) -> tuple[str, ...]:
         """The variables whose level is permanent income times their value, if there is permanent income."""
         return ("assets", "savings", "consumption", "earnings")
-
-
-class _Glow(NamedTuple):
-    value_of_leaving: Callable[[Array], tuple[Array, Array]]
 
 
 def efficiency(income: MarkovChain | ProductChain) -> Float[Array, " states"]:

@@ -269,8 +269,8 @@ class OneAssetHousehold(Household):
             "household could not pay the interest. Start the grid above the natural limit."
         )
         destitute = (
-            "A household at grid[0] = {limit:g} would consume {lowest:g} in its worst state. Raise its income, or check "
-            "the inputs for a negative wage or too high a tax. If income is a chain in logs, use its .levels()."
+            "A household at grid[0] = {limit:g} would consume {lowest:g} in its worst state. Raise its income, or "
+            "check the inputs for a negative wage or too high a tax. If income is a chain in logs, use its .levels()."
         )
         return (
             *resolved,

@@ -94,16 +94,20 @@ class EpsteinZin(ConsumptionSaving):
             _log_power_mean(logs, lambda x: (1 - beta) * x[0] + beta * x[1], 1 - self.inverse_eis)
         )
 
-    def weights_over_life(self, beta: Float[Array, "..."], survival: Float[Array, " ages"]) -> Float[Array, " ages"]:
+    def weights_over_life(
+        self, profile: Float[Array, " ages"] | None, survival: Float[Array, " ages"]
+    ) -> Float[Array, " ages"]:
         """What takes the place of `beta` at each age: `1 - 1 / A`, where `A = 1 + beta survival A'`.
 
-        `A` is the discounted length of the life that remains, so `V` stays in units of constant consumption.
+        `A` is the discounted length of the life that remains, so `V` stays in units of constant consumption. `beta` is
+        this household's, unless it has a `profile`.
         """
         if isinstance(self.beta, MarkovChain) or self.beta.ndim or survival.ndim > 1:
             raise SolveError(
-                "In a LifeCycle, EpsteinZin needs beta and survival to be the same in every state: otherwise the length "
-                "of life is a risk of its own, which its certainty equivalent does not rank."
+                "In a LifeCycle, EpsteinZin needs beta and survival to be the same in every state: otherwise the "
+                "length of life is a risk of its own, which its certainty equivalent does not rank."
             )
+        beta = self.beta if profile is None else profile
         weight = jnp.cumprod(jnp.append(1, (beta * survival)[:-1]).astype(survival.dtype))
         lasting = jax.lax.cumsum(weight, reverse=True)
         return jnp.append(lasting[1:] / lasting[:-1], jnp.finfo(weight.dtype).eps).astype(weight.dtype)

@@ -139,8 +139,8 @@ class LifeCycle(HouseholdProblem):
             raise SolveError(f"Annuities need a gross return of 1 + r, but {gap}. Leave annuities=False.")
         if self.annuities and (bequest is not None or dynasty is not None or self.dies_by_state):
             raise SolveError(
-                "With annuities the survivors of an age share its estates alike, so there can be no bequest, no dynasty "
-                "and no survival by state. Leave annuities=False."
+                "With annuities the survivors of an age share its estates alike, so there can be no bequest, no "
+                "dynasty and no survival by state. Leave annuities=False."
             )
         if household.income_trend() is not None:
             self._refuse_unscaled()
@@ -178,7 +178,7 @@ class LifeCycle(HouseholdProblem):
         for place, household in leaves:
             path = jax.tree_util.keystr((*place, jax.tree_util.GetAttrKey("beta")), simple=True, separator=".")
             if isinstance(household, EpsteinZin) and "_previous" not in path:
-                weights[path] = household.weights_over_life(self.profiles.get(path, household.beta), self.survival)
+                weights[path] = household.weights_over_life(self.profiles.get(path), self.survival)
         return weights
 
     @property

@@ -165,7 +165,11 @@ class Period(eqx.Module):
         """Today's decision, given next period's `Decision.continuation`."""
         numerics = numerics._replace(concave=self.concave)
         values = self.draw.backward(self.decoded(later), self.space, inputs).earlier
-        return self._decision(self._steps(values, inputs, lambda *x: self.saving.backward(*x, inputs, numerics)))
+
+        def save(later: Values, space: Space) -> Step:
+            return self.saving.backward(later, space, inputs, numerics)
+
+        return self._decision(self._steps(values, inputs, save))
 
     def terminal(self, inputs: Inputs) -> Decision:
         """The decision with no future."""

@@ -25,7 +25,7 @@ _TRIED_SHARES = 9  # at which the first-order condition must change its sign no 
 
 
 class Portfolio(Saving):
-    """`saving`, and then the share `s` of savings that earns the relative return `x`: `V(a) = max E V'(a + s a (x - 1))`.
+    """`saving`, and then the share `s` of savings that earns the return `x`: `V(a) = max E V'(a + s a (x - 1))`.
 
     The share solves `E[(x - 1) V_a] = 0`, or is at a corner of `[0, 1]`. Debt is safe. This stage holds the one that
     saves, because a lottery between the two would add error. It reports `"risky_share"` and `"risky_savings"`.
@@ -157,7 +157,7 @@ class _Outlook(NamedTuple):
     curvature: Float[Array, ""]
     risk: Risk | None
     values: Values
-    """In place of the marginal value is marginal utility to the power `-1 / curvature`, which makes it nearly linear."""
+    """In place of the marginal value is marginal utility to the power `-1 / curvature`, which is nearly linear."""
     grid: Float[Array, " nodes"]
     savings: Float[Array, " nodes"]
 
@@ -165,7 +165,7 @@ class _Outlook(NamedTuple):
     def excess(self) -> Float[Array, "returns ..."]:
         return self.returns.states.reshape(-1, *[1] * self.values[MARGINAL_VALUE].ndim) - 1
 
-    def expected(self, share: Field, weight: ArrayLike) -> Values:
+    def expected(self, share: Field, weight: Array | float) -> Values:
         """The expectations over the returns, with `weight` on the marginal value."""
         assets = self.savings * (1 + share * self.excess)
         cell = locate(self.grid, assets.ravel())
@@ -178,7 +178,7 @@ class _Outlook(NamedTuple):
         return {name: x.reshape(share.shape) for name, x in means.items()}
 
 
-def _per_unit(values: Values, risk: Risk | None) -> ArrayLike:
+def _per_unit(values: Values, risk: Risk | None) -> Array | float:
     """The slope of the value, per unit of marginal utility."""
     if risk is None:
         return 1.0

@@ -31,7 +31,7 @@ class Aggregation(NamedTuple):
 
     @classmethod
     def of(cls, mass: Masses, branches: Masses, saving: Save, transition: Array) -> "Aggregation":
-        """`mass` is positive, and `branches` splits it. As in the fixed point, mass that a row lacks is added to its first node."""
+        """`mass` is positive, and `branches` splits it. Mass that a row lacks is added to its first node."""
         states, _, nodes = mass.shape
         size = math.ceil(nodes / max(_MOST_GROUPS // states, 2))
         count, group = math.ceil(nodes / size), jnp.arange(nodes, dtype=jnp.int32) // size

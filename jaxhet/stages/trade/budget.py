@@ -32,7 +32,7 @@ class Budget(eqx.Module):
     unit: Rows
     """The cash that a unit of the liquid asset brings."""
     shift: Float[Array, "states 1"] | None
-    """How far a borrowing limit lies above the grid. Liquid savings are counted net of it, so they start at `grid[0]`."""
+    """How far a borrowing limit lies above the grid. Liquid savings are counted net of it."""
 
     @classmethod
     def of(cls, saver: Saver, illiquid: Nodes, gross_return: Array) -> Self:
