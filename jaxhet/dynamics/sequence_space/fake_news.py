@@ -17,7 +17,6 @@ from jaxtyping import Array, Float
 from jaxhet.distributions.life_cycle import People
 from jaxhet.dynamics.period import Steady
 from jaxhet.households.base import OverStates
-from jaxhet.numerics.folding import folded
 
 Step = Callable[[Float[Array, " drivers"], OverStates, OverStates], People]
 """One date's population, from the drivers' deviations, the next marginal value, and the distribution."""
@@ -69,7 +68,6 @@ def fake_news_jacobians(
         return marginal_value, _flat(eqx.filter(motion, responds))
 
     linear = jax.linearize(period, later)[1]
-    linear = folded(linear, later) if rest.lists_moves else linear
     direct, news = _effects_of_news(linear, first_news, of_later, horizon - 1)
     pull = jax.vjp(lambda choices, x: eqx.combine(choices, fixed).push(x), choices, distribution)[1]
 
