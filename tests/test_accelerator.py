@@ -12,9 +12,8 @@ from numpy.testing import assert_allclose
 
 import jaxhet as jh
 from jaxhet.numerics.batching import hasty_then_careful, left_behind
-from jaxhet.numerics.linear.banded import Band
+from jaxhet.numerics.linear.banded import Band, Windows
 from jaxhet.numerics.linear.diffusion import _cyclic_reduction
-from jaxhet.numerics.linear.windows import Windows
 
 m = jh.moments
 METHODS = [jh.DEGM(), jh.Lottery()]

@@ -40,10 +40,11 @@ def _beside_corner(corners: Corners, index: Index) -> Bool[Array, "*rows m"]:
 
 def _cubic_below_chord(knots: Knots, second: Array, queries: Points, index: Index, corners: Corners) -> Points:
     """By the cubic through four knots; by a parabola in a cell that ends at a corner, and a line between two."""
-    smooth, last = smooth_knots(corners), knots.shape[-1] - 1
+    smooth = smooth_knots(corners)
     second = jnp.where(smooth, pad_ends(second, 1, 1), 0)
-    before, low, high, after = (pick(knots, jnp.clip(index + k, 0, last)) for k in (-1, 0, 1, 2))
-    left, right = pick(second, index), pick(second, index + 1)
+    before, low, high, after = (pick(knots, jnp.clip(index + k, 0, knots.shape[-1] - 1)) for k in (-1, 0, 1, 2))
+    left = pick(second, index)
+    right = pick(second, index + 1)
     cubic = left + (right - left) * (queries - before) / (after - before)
     return (queries - low) * (high - queries) * jnp.where(pick(smooth[:-1] & smooth[1:], index), cubic, left + right)
 
@@ -53,9 +54,8 @@ def below_chord_between(knots: Knots, second: Array, queries: Points, index: Ind
     quintic = below_chord(knots, second, queries, index)
     if corners is None:
         return quintic
-    return jnp.where(
-        _beside_corner(corners, index), _cubic_below_chord(knots, second, queries, index, corners), quintic
-    )
+    cubic = _cubic_below_chord(knots, second, queries, index, corners)
+    return jnp.where(_beside_corner(corners, index), cubic, quintic)
 
 
 def interpolate_between(
@@ -66,8 +66,10 @@ def interpolate_between(
     far = interpolate(knots, values, queries, kind, index=index)
     if kind == "linear" or knots.shape[-1] < 3:
         return far
-    share, low = share_of_cell(knots, queries, index), pick(values, index)
-    rise, inside = pick(values, index + 1) - low, clamp(share, 0.0, 1.0)
+    share = share_of_cell(knots, queries, index)
+    low = pick(values, index)
+    rise = pick(values, index + 1) - low
+    inside = clamp(share, 0.0, 1.0)
     second = _second_differences(knots, jnp.diff(values) / jnp.diff(knots))
     most = jnp.abs(rise) * inside * (1 - inside)
     below = clamp(_cubic_below_chord(knots, second, queries, index, corners), -most, most)
@@ -78,7 +80,8 @@ def slopes_between(knots: Float[Array, " n"], secants: OverCells, corners: Corne
     """The slopes at the start and at the end of each cell. At a corner they come from that cell's own side alone."""
     if knots.size < 3:
         return secants, secants
-    smooth, width = smooth_knots(corners), jnp.diff(knots)
+    smooth = smooth_knots(corners)
+    width = jnp.diff(knots)
     second = jnp.where(smooth, pad_ends(_second_differences(knots, secants), 1, 1), 0)
     clear = smooth[:-1] & smooth[1:] & smooth[np.r_[0, : knots.size - 2]]
     start = secants - jnp.where(smooth[:-1], second[..., :-1], second[..., 1:]) * width

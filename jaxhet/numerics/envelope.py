@@ -45,7 +45,9 @@ def best_segments(knots: Knots, nodes: AtNodes, worth: Callable[[Segment], AtNod
     proportional to the nodes if folds are few, and `worth` is not called if there are none. Neither the arguments
     nor what `worth` closes over may carry a derivative.
     """
-    last, falling, low = knots.shape[1] - 2, falls(knots), nodes <= knots[:, :1]
+    last = knots.shape[1] - 2
+    falling = falls(knots)
+    low = nodes <= knots[:, :1]
 
     def among_folds() -> Segment:
         index = jnp.arange(last + 1, dtype=jnp.int32)
@@ -55,7 +57,8 @@ def best_segments(knots: Knots, nodes: AtNodes, worth: Callable[[Segment], AtNod
             ahead = jax.lax.cummin(jnp.where(marked, index, last + 1), axis=1, reverse=True)
             return jnp.pad(ahead, ((0, 0), (0, 1)), constant_values=last + 1)
 
-        next_fall, next_rise = next_where(falling), next_where(~falling)
+        next_fall = next_where(falling)
+        next_rise = next_where(~falling)
         # Every segment over a node lies between its places in these two rising bounds on the knots.
         first = locate(jax.lax.cummax(knots, axis=1), nodes)
         final = locate(jax.lax.cummin(knots, axis=1, reverse=True), nodes)

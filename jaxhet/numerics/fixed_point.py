@@ -9,17 +9,14 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Int
 
-from jaxhet.numerics.batching import left_behind
-from jaxhet.numerics.compiling import while_loop
+from jaxhet.core.parameters import Scalar
+from jaxhet.numerics.batching import Flag, left_behind
 from jaxhet.numerics.implicit import LinearSolver, implicit
 from jaxhet.numerics.linear.krylov import UNLIMITED, Operator, reduce_residual, refine, solve_linear, squared_norm
 from jaxhet.numerics.linear.stencil import Field, Stencil
 from jaxhet.runtime.jit import filter_jit
-
-Scalar = Float[Array, ""]
-Flag = Bool[Array, ""]
 
 _FIRST_DAMPING = 0.01
 _AIMED_MISMATCH = 0.4
@@ -82,8 +79,8 @@ class FixedPoint(eqx.Module):
     """A solver's answer, without derivatives."""
 
     value: Field
-    residual: Float[Array, ""]
-    converged: Bool[Array, ""]
+    residual: Scalar
+    converged: Flag
     newton_steps: Int[Array, ""]
     krylov_steps: Int[Array, ""]
 
@@ -203,7 +200,7 @@ def solve_fixed_point(
     if problem.linear:
         return _solve_affine(problem, start, effort, tolerance, acceptable)
     newton = _Newton(problem, effort, tolerance, acceptable, max_steps)
-    return while_loop(newton.unfinished, newton.step, newton.init(start)).best
+    return jax.lax.while_loop(newton.unfinished, newton.step, newton.init(start)).best
 
 
 def _goal(effort: Effort, first_residual: Scalar, tolerance: float) -> Scalar:

@@ -3,8 +3,11 @@
 Solvers run without derivatives, as fast as they can, and their answer is given its derivatives here. The rule calls
 itself, so it nests to any order, and it transposes for reverse mode. Its memory does not depend on how the root was
 found. Optimistix has such a rule, but its linear solve raises inside a batched gradient.
+
+Every traced value must come in through `args`, and none through a closure.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -23,17 +26,26 @@ Outputs = TypeVar("Outputs")
 Residual = Callable[[Array, Any], Array]
 LinearSolver = Callable[[Operator, Array], Array]
 Solvers = Callable[[Array, Any], tuple[LinearSolver, LinearSolver]]
+Response = Callable[[Array, Array, Any], tuple[Array, Any]]
+"""From `(change, root, args)`, the move of the root that undoes a change in the residual, and that of any outputs."""
+
+_REDUNDANT_GAIN = 1e9  # a relative gain this large means that one equation repeats the others
 
 
 def implicit(residual: Residual, root: Array, args: Any, solvers: Solvers | None = None) -> Array:
     """`root`, which solves `residual(root, args) = 0`, with its derivatives in `args`.
 
-    Every traced value must come in through `args`, none through a closure. For a large root,
-    `solvers(root, args)` returns functions that solve with the Jacobian and with its transpose.
+    For a large root, `solvers(root, args)` returns functions that solve with the Jacobian and with its transpose.
     """
     if solvers is None:
         return at_root(lambda x, args: (residual(x, args), x), root, args, root)
-    return _large((jax.lax.stop_gradient(root), args), residual=residual, solvers=solvers)
+    return with_response(residual, root, args, functools.partial(_iterative_response, residual, solvers))
+
+
+def with_response(residual: Residual, root: Array, args: Any, response: Response) -> Array:
+    """`implicit`, where `response` solves the linear system."""
+    solution = (jax.lax.stop_gradient(root), None)
+    return _solved((solution, args), function=lambda x, args: (residual(x, args), None), response=response)[0]
 
 
 def at_root(
@@ -47,66 +59,60 @@ def at_root(
     compiled = filter_jit(function)
     known, static = eqx.partition(outputs, eqx.is_array)
 
-    def arrays(x: Array, args: Any) -> Any:
+    def arrays(x: Array, args: Any) -> tuple[Array, Outputs]:
         return eqx.filter(compiled(x, args), eqx.is_array)
 
-    return eqx.combine(_small((without_gradient((root, known)), args), function=arrays)[1], static)
+    solution = without_gradient((root, known))
+    _, known = _solved((solution, args), function=arrays, response=functools.partial(_dense_response, arrays))
+    return eqx.combine(known, static)
 
 
 @eqx.filter_custom_jvp
-def _large(point: tuple[Array, Any], *, residual: Residual, solvers: Solvers) -> Array:
+def _solved(
+    point: tuple[tuple[Array, Outputs], Any], *, function: Callable, response: Response
+) -> tuple[Array, Outputs]:
     return point[0]
 
 
-@_large.def_jvp
+@_solved.def_jvp
 @full_precision
-def _large_jvp(primals: Any, tangents: Any, *, residual: Residual, solvers: Solvers) -> tuple[Array, Array | None]:
-    ((root, args),), ((_, moved),) = primals, tangents
-    root = implicit(residual, root, args, solvers)
+def _solved_jvp(primals: tuple, tangents: tuple, *, function: Callable, response: Response) -> tuple[tuple, tuple]:
+    # The outputs must be the very ones that were given: recomputed, they could be batched differently under `vmap`.
+    root, outputs = _solved(*primals, function=function, response=response)
+    ((_, args),) = primals
+    ((_, moved),) = tangents
     if not jax.tree.leaves(moved):
-        return root, None
-    _, change = eqx.filter_jvp(lambda args: residual(root, args), (args,), (moved,))
+        return (root, outputs), (None, jax.tree.map(lambda _: None, outputs))
+    _, (change, direct) = eqx.filter_jvp(lambda args: function(root, args), (args,), (moved,))
     if change is None:
-        return root, None
-    return root, _undoing(change, root, args, residual, solvers)
+        return (root, outputs), (None, direct)
+    step, indirect = response(change, root, args)
+    return (root, outputs), (step, jax.tree.map(_sum, direct, indirect, is_leaf=lambda leaf: leaf is None))
+
+
+def _sum(first: Array | None, second: Array | None) -> Array | None:
+    """None stands for zero."""
+    if first is None:
+        return second
+    return first if second is None else first + second
 
 
 @filter_jit
-def _undoing(change: Array, root: Array, args: Any, residual: Residual, solvers: Solvers) -> Array:
-    """The move of the root that undoes this `change` in the residual. All derivatives at a root share its trace."""
-    jacobian = jax.linearize(lambda x: residual(x, args), root)[1]
-    return jax.lax.custom_linear_solve(jacobian, -change, *solvers(*without_gradient((root, args))))
+def _iterative_response(residual: Residual, solvers: Solvers, change: Array, root: Array, args: Any) -> tuple:
+    """Jitted, so that all derivatives at a root share its trace."""
+    _, jacobian = jax.linearize(lambda x: residual(x, args), root)
+    return jax.lax.custom_linear_solve(jacobian, -change, *solvers(*without_gradient((root, args)))), None
 
 
-@eqx.filter_custom_jvp
-def _small(point: tuple[tuple[Array, Any], Any], *, function: Callable[[Array, Any], Any]) -> tuple[Array, Any]:
-    return point[0]
-
-
-@_small.def_jvp
-@full_precision
-def _small_jvp(primals: Any, tangents: Any, *, function: Callable[[Array, Any], Any]) -> tuple[Any, Any]:
-    (point,), ((_, moved),) = primals, tangents
-    # The outputs must be the very ones that `_small` gives: recomputed, they could be batched differently under `vmap`.
-    (root, outputs), args = _small(point, function=function), point[1]
-    change, direct = eqx.filter_jvp(lambda args: function(root, args), (args,), (moved,))[1]
-    if change is None:
-        return (root, outputs), (None, direct)
-
-    def along(direction: Array) -> Any:
+def _dense_response(function: Callable, change: Array, root: Array, args: Any) -> tuple:
+    def along(direction: Array) -> tuple:
         return eqx.filter_jvp(lambda x: function(x, args), (root,), (direction.reshape(root.shape),))[1]
 
     basis = jnp.eye(root.size, dtype=root.dtype)
     slopes, columns = jax.tree.map(lambda x: x[None], along(basis)) if root.size == 1 else jax.vmap(along)(basis)
-    inverse = jnp.linalg.inv(slopes := slopes.reshape(basis.shape))
-    if root.size > 1:  # the gain is this large only if an equation is redundant
-        inverse = nan_unless(largest_relative_gain(slopes, inverse) < 1e9, inverse)
+    slopes = slopes.reshape(basis.shape)
+    inverse = jnp.linalg.inv(slopes)
+    if root.size > 1:
+        inverse = nan_unless(largest_relative_gain(slopes, inverse) < _REDUNDANT_GAIN, inverse)
     step = -change.ravel() @ inverse
-
-    def total(own: Array | None, column: Array | None) -> Array | None:
-        if column is None:
-            return own
-        return jnp.tensordot(step, column, 1) if own is None else own + jnp.tensordot(step, column, 1)
-
-    moves = jax.tree.map(total, direct, columns, is_leaf=lambda leaf: leaf is None)
-    return (root, outputs), (step.reshape(root.shape), moves)
+    return step.reshape(root.shape), jax.tree.map(lambda column: jnp.tensordot(step, column, 1), columns)

@@ -167,7 +167,8 @@ def six_point_derivative(
     interpolant: Callable[[Array], Array], x: Float[Array, "rows n"], cell: Int[Array, "rows m"]
 ) -> tuple[Int[Array, "6 rows m"], Float[Array, "6 rows m"]]:
     """The places and weights of the derivative at `x` of what reads the six entries around `cell`, by six probes."""
-    nodes, probe = x.shape[1], np.arange(6, dtype=np.int32)[:, None, None]
+    nodes = x.shape[1]
+    probe = np.arange(6, dtype=np.int32)[:, None, None]
     combs = jnp.broadcast_to((np.arange(nodes) % 6 == probe).astype(x.dtype), (6, *x.shape))
     weights = jax.vmap(lambda comb: jax.jvp(interpolant, (x,), (comb,))[1])(combs)
     columns = cell - 2 + (probe + 2 - cell) % 6
@@ -176,7 +177,8 @@ def six_point_derivative(
 
 def _bends(knots: Array, values: Array, slopes: Array) -> tuple[Array, Array]:
     """For each cell, how much more than the chord its tangents at the two ends would rise."""
-    width, rise = jnp.diff(knots), jnp.diff(values)
+    width = jnp.diff(knots)
+    rise = jnp.diff(values)
     return width * slopes[..., :-1] - rise, width * slopes[..., 1:] - rise
 
 
@@ -218,7 +220,8 @@ def below_chord(
     higher = _divided_differences(knots, second, 5, known=2)
     factor = jnp.zeros((), second.dtype)
     if len(higher) == 3:
-        fourth, fifth = pad_ends(higher[1][..., :-1], 2, 2), pad_ends(higher[2], 2, 2)
+        fourth = pad_ends(higher[1][..., :-1], 2, 2)
+        fifth = pad_ends(higher[2], 2, 2)
         factor = from_knot(2) * (pick(fourth, index) + from_knot(-2) * pick(fifth, index))
     if higher:
         factor = from_knot(-1) * (pick(pad_ends(higher[0], 1, 1), index) + factor)
@@ -234,7 +237,8 @@ def slopes_from_secants(knots: Float[Array, "*rows n"], secants: Float[Array, "*
 
 def _five_point_slopes(knots: Array, differences: list[Array]) -> Array:
     """The slope at each knot of the quartic through five knots; of the parabola through three, near the ends."""
-    width, (secant, second) = _span(knots, 1), differences[:2]
+    width = _span(knots, 1)
+    secant, second = differences[:2]
     inner = secant[..., 1:] - second * width[..., 1:]
     if len(differences) >= 4:
         higher = differences[2][..., 1:] - differences[3] * _span(knots, 2)[..., 2:]
@@ -255,7 +259,8 @@ def _limited(knots: Array, differences: list[Array], slopes: Array) -> Array:
         bends = (second[..., :2] * _span(knots[..., :4], 3)) ** 2
         beyond = bends[..., 1:] / (bends[..., :1] + bends[..., 1:] + 1e-12)
         slopes += pad_ends((secant[..., :1] - slopes[..., :1]) * beyond**2, 0, secant.shape[-1])
-    before, after = jnp.concatenate([secant[..., :1], secant], -1), jnp.concatenate([secant, secant[..., -1:]], -1)
+    before = jnp.concatenate([secant[..., :1], secant], -1)
+    after = jnp.concatenate([secant, secant[..., -1:]], -1)
     return clamp(slopes, 0.0, 3 * jnp.where(before < after, before, after))
 
 
@@ -270,13 +275,14 @@ def _damped_bends(knots: Array, values: Array) -> tuple[Array, Array]:
     differences = _divided_differences(knots, values, 5)
     left, right = _bends(knots, values, _five_point_slopes(knots, differences))
     if len(differences) == 5:
-        one, two = _span(knots, 1), _span(knots, 2)
+        one = _span(knots, 1)
+        two = _span(knots, 2)
         sawtooth = 2 * differences[4] * one[..., 2:-2] ** 2 * two[..., 1:-2] * two[..., 2:-1]
         left += pad_ends(sawtooth * one[..., 1:-3] * two[..., :-3] / two[..., 1:-2], 2, 2)
         right += pad_ends(sawtooth * one[..., 3:-1] * two[..., 3:] / two[..., 2:-1], 2, 2)
     noise = max(1e-9, 10 * float(jnp.finfo(values.dtype).eps))
-    bent, straight = left**2 + right**2 + noise**2, (1.2 * jnp.diff(values)) ** 2
-    rough = bent / (bent + straight)
+    bent = left**2 + right**2 + noise**2
+    rough = bent / (bent + (1.2 * jnp.diff(values)) ** 2)
     weight = (1 - rough) ** 4 / ((1 - rough) ** 4 + rough**4)
     return weight * left, weight * right
 

@@ -3,19 +3,19 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhet.core.parameters import without_gradient
-from jaxhet.runtime.jit import full_precision
+from jaxhet.numerics.implicit import with_response
 
 Points = Float[Array, "*points"]
 Residual = Callable[[Points, Any], Points]
 """`residual(x, parameters)`, each entry of which falls in its own entry of `x` and ignores the others."""
 
-_MOST_STEPS = 100
+_MAX_STEPS = 100
+_PROGRESS = 0.7  # a Newton step that shrinks by less has stalled
 
 
 class _Search(NamedTuple):
@@ -40,36 +40,29 @@ def unit_root(
     fixed, guess = without_gradient((parameters, guess))
     enough = float(jnp.finfo(guess.dtype).eps) ** 0.75
 
-    def advance(last: _Search) -> _Search:
-        gap, slope = jax.jvp(lambda x: residual(x, fixed), (last.x,), (jnp.ones_like(last.x),))
-        low, high = jnp.where(gap > 0, last.x, last.low), jnp.where(gap > 0, last.high, last.x)
+    def with_slope(x: Points, parameters: Any) -> tuple[Points, Points]:
+        return jax.jvp(lambda x: residual(x, parameters), (x,), (jnp.ones_like(x),))
+
+    def step(last: _Search) -> _Search:
+        gap, slope = with_slope(last.x, fixed)
+        low = jnp.where(gap > 0, last.x, last.low)
+        high = jnp.where(gap > 0, last.high, last.x)
         newton = jnp.where(gap == 0, last.x, last.x - gap / slope)
-        step = jnp.abs(newton - last.x)
-        trusted = (newton >= low) & (newton <= high) & ((step < 0.7 * last.moved) | (step <= enough))
+        length = jnp.abs(newton - last.x)
+        trusted = (newton >= low) & (newton <= high) & ((length < _PROGRESS * last.moved) | (length <= enough))
         x = jnp.where(last.moved > enough, jnp.where(trusted, newton, (low + high) / 2), last.x)
         return _Search(x, low, high, jnp.abs(x - last.x), last.steps + 1)
 
+    def response(change: Points, root: Points, args: tuple[Any, Array]) -> tuple[Points, None]:
+        parameters, interior = args
+        _, slope = with_slope(root, parameters)
+        moves = interior & (slope != 0)
+        return change * jnp.where(moves, -1 / jnp.where(moves, slope, 1), 0), None
+
     moved = jnp.where(interior & ~jnp.asarray(exact), 2, 0).astype(guess.dtype)
     start = _Search(guess, jnp.zeros_like(guess), jnp.ones_like(guess), moved, jnp.int32(0))
-    found = jax.lax.while_loop(lambda s: jnp.any(s.moved > enough) & (s.steps < _MOST_STEPS), advance, start)
-    return _implicit(parameters, residual=residual, root=found.x, interior=interior)
-
-
-@eqx.filter_custom_jvp
-def _implicit(parameters: Any, *, residual: Residual, root: Points, interior: Array) -> Points:
-    return root
-
-
-@_implicit.def_jvp
-@full_precision
-def _implicit_jvp(
-    primals: tuple[Any], tangents: tuple[Any], *, residual: Residual, root: Points, interior: Array
-) -> tuple[Points, Points]:
-    x = _implicit(*primals, residual=residual, root=root, interior=interior)
-    slope = jax.jvp(lambda x: residual(x, *primals), (x,), (jnp.ones_like(x),))[1]
-    change = eqx.filter_jvp(lambda parameters: residual(x, parameters), primals, tangents)[1]
-    moves = interior & (slope != 0)
-    return x, jnp.zeros_like(x) if change is None else change * jnp.where(moves, -1 / jnp.where(moves, slope, 1), 0)
+    found = jax.lax.while_loop(lambda last: jnp.any(last.moved > enough) & (last.steps < _MAX_STEPS), step, start)
+    return with_response(lambda x, args: residual(x, args[0]), found.x, (parameters, interior), response)
 
 
 def last_passing(passes: Callable[[Array], Array], shape: tuple[int, ...], cells: int) -> Int[Array, "*points"]:
@@ -85,7 +78,8 @@ def last_passing(passes: Callable[[Array], Array], shape: tuple[int, ...], cells
 
 def pick_along(values: Array, index: Int[Array, "*points"], axis: int) -> Points:
     """`jnp.take_along_axis`, for indices that are in range. Axes of length one in `values` serve every index."""
-    flat, stride = jnp.zeros((), jnp.int32), 1
+    flat = jnp.zeros((), jnp.int32)
+    stride = 1
     for k in reversed(range(values.ndim)):
         if k == axis % values.ndim:
             flat = flat + stride * index

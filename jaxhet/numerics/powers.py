@@ -31,7 +31,9 @@ def _with_power_rule(function: Callable[[Array, Array], Array]) -> Callable[[Arr
     power = jax.custom_jvp(function)
 
     def rule(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-        (base, exponent), (base_change, exponent_change), value = primals, tangents, power(*primals)
+        base, exponent = primals
+        base_change, exponent_change = tangents
+        value = power(base, exponent)
         parts = [] if isinstance(base_change, SymbolicZero) else [exponent * value / base * base_change]
         parts += [] if isinstance(exponent_change, SymbolicZero) else [value * jnp.log(base) * exponent_change]
         return value, functools.reduce(jnp.add, parts) if parts else jnp.zeros_like(value)

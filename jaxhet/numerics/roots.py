@@ -5,31 +5,29 @@ raises in a batch. Here the function is evaluated at one place in one loop, so t
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxhet.numerics.batching import left_behind
-from jaxhet.numerics.compiling import while_loop
+from jaxhet.core.parameters import Scalar, Tree
+from jaxhet.numerics.batching import Flag, left_behind
 from jaxhet.numerics.linear.dense import largest_relative_gain
 from jaxhet.runtime.jaxprs import traced_once
 from jaxhet.runtime.waiting import reported
 
 Vector = Float[Array, " n"]
-Flag = Bool[Array, ""]
-Tree = TypeVar("Tree")
 
 _TOLERANCE = 1e-11
-_PROBE = 1e-4
-_SMALLEST_SCALE = 1e-2
-_MOST_SETBACKS = 4
-_RETREAT = 0.3
-_NEAR = 0.05
+_PROBE = 1e-4  # the relative size of a finite difference
 _FINE = 1e-2  # of a probe, which then gets slopes to about five digits
-_MOST_GAIN = 3e4
+_SMALLEST_SCALE = 1e-2  # an unknown nearer zero is measured as if it were this large
+_MAX_SETBACKS = 4  # costly failed trials, for each unknown
+_RETREAT = 0.3  # the share that is tried again of a step that found no value
+_NEAR = 0.05  # the relative distance over which a slope is trusted
+_SINGULAR_GAIN = 3e4  # the relative gain that a singular system shows in slopes of five digits
 
 ROUGHNESS = 2e-3
 """A rough trial may err by about this share of the function's change since the trial before."""
@@ -91,7 +89,7 @@ class _Box(NamedTuple):
         size = jnp.where(self.rough, wide, size)
         return jnp.where(self.high - x >= x - self.low, size, -size)
 
-    def reach(self, x: Vector, step: Vector) -> Float[Array, ""]:
+    def reach(self, x: Vector, step: Vector) -> Scalar:
         """The share of `step` that neither triples a coordinate nor comes too near a bound."""
         room = jnp.where(step > 0, self.high - x, x - self.low)
         return jnp.minimum(1, jnp.min(jnp.minimum(0.8 * room, 2 * self.scale(x)) / jnp.abs(step)))
@@ -105,7 +103,7 @@ class _Box(NamedTuple):
         return jnp.clip(self.guess + step, 0.99 * self.low + 0.01 * self.guess, 0.99 * self.high + 0.01 * self.guess)
 
 
-class _Line(NamedTuple):
+class _Rational(NamedTuple):
     """One equation: rational interpolation through the last three points, kept inside a bracket once there is one.
 
     Excess supply has a pole where savings explode, which a ratio of two lines follows much better than a secant.
@@ -120,50 +118,71 @@ class _Line(NamedTuple):
     sensitivity: Vector
 
     @classmethod
-    def start(cls, box: _Box) -> "_Line":
+    def start(cls, box: _Box) -> "_Rational":
         nan = jnp.full(3, jnp.nan, box.guess.dtype)
         return cls(nan, nan, nan[:2], nan[:2], box, nan[:1])
 
-    def update(self, trial: Vector, value: Vector, valid: Flag) -> tuple["_Line", Vector, Flag]:
-        points = jnp.where(valid, jnp.concatenate([trial, self.points[:2]]), self.points)
-        values = jnp.where(valid, jnp.concatenate([value, self.values[:2]]), self.values)
-        clear_of_noise = jnp.abs(value[0]) > 10 * ROUGHNESS * jnp.abs(value[0] - self.values[0])
-        signed = valid & (clear_of_noise | ~self.box.rough)
-        below = jnp.where(signed & (value[0] < 0), jnp.append(trial, value), self.negative)
-        above = jnp.where(signed & (value[0] > 0), jnp.append(trial, value), self.positive)
-        negative = below[0]
-        positive = above[0]
-        bracketed = ~jnp.isnan(negative + positive)
-        (x, x1, x2), (f, f1, f2), here = points, values, points[:1]
-        wall = ~valid & ~bracketed
-        box = self.box._replace(
-            low=jnp.where(wall & (trial < x), trial, self.box.low),
-            high=jnp.where(wall & (trial > x), trial, self.box.high),
+    def update(self, trial: Vector, value: Vector, valid: Flag) -> tuple["_Rational", Vector, Flag]:
+        """The state after this trial, the next trial, and whether that is too near to tell apart."""
+        new = self._recorded(trial, value, valid)
+        box = new.box
+        here = new.points[:1]
+        slope, step = new._slope_and_step()
+        inward = jnp.where(valid, new._inward(step), (here + trial) / 2)
+        outward = jnp.where(valid, new._outward(step), _RETREAT * (trial - here))
+        proposal = jnp.where(new.no_sign_change(), here + outward, inward)
+        # A secant from afar may be much too steep, and its step too short to show that.
+        too_short = jnp.abs(proposal - here) < 1e-3 * jnp.abs(box.probe(here))
+        proposal = jnp.where(
+            valid & too_short & ~box.near(here, new.points[1], _NEAR), here + box.probe(here), proposal
         )
 
-        slope, older_slope = (f - f1) / (x - x1), (f - f2) / (x - x2)
+        closing_in = ~new.no_sign_change() | (jnp.abs(new.values[0]) < 0.01 * jnp.abs(new.values[1]))
+        resolution = jnp.where(closing_in, 2, 1e4) * jnp.finfo(here.dtype).eps * box.scale(here)
+        stuck = ~(jnp.abs(proposal - here) > resolution)[0]
+        sensitivity = jnp.where(jnp.isnan(self.sensitivity), jnp.abs(slope) * box.scale(here), self.sensitivity)
+        return new._replace(sensitivity=sensitivity), proposal, stuck
+
+    def _recorded(self, trial: Vector, value: Vector, valid: Flag) -> "_Rational":
+        """Until there is a bracket, a trial without a value becomes a bound."""
+        clear_of_noise = jnp.abs(value[0]) > 10 * ROUGHNESS * jnp.abs(value[0] - self.values[0])
+        signed = valid & (clear_of_noise | ~self.box.rough)
+        wall = ~valid & self.no_sign_change()
+        return self._replace(
+            points=jnp.where(valid, jnp.concatenate([trial, self.points[:2]]), self.points),
+            values=jnp.where(valid, jnp.concatenate([value, self.values[:2]]), self.values),
+            negative=jnp.where(signed & (value[0] < 0), jnp.append(trial, value), self.negative),
+            positive=jnp.where(signed & (value[0] > 0), jnp.append(trial, value), self.positive),
+            box=self.box._replace(
+                low=jnp.where(wall & (trial < self.points[0]), trial, self.box.low),
+                high=jnp.where(wall & (trial > self.points[0]), trial, self.box.high),
+            ),
+        )
+
+    def _slope_and_step(self) -> tuple[Scalar, Scalar]:
+        """The last secant's slope, and the rational step if it goes the secant's way."""
+        x, x1, x2 = self.points
+        f, f1, f2 = self.values
+        slope = (f - f1) / (x - x1)
+        older_slope = (f - f2) / (x - x2)
         secant = -f / slope
         rational = -f * (f1 - f2) / (f1 * older_slope - f2 * slope)
-        step = jnp.where((rational * secant > 0) & jnp.isfinite(rational), rational, secant)
-        flat = ~(jnp.abs(f - f1) > 1e-9 * jnp.abs(f))
-        outward = jnp.where(flat, 4 * (here - x1), step)
-        outward = jnp.where(jnp.isnan(x1), box.probe(here), outward)
-        outward *= box.reach(here, outward)
-        outward = jnp.where(wall, _RETREAT * (trial - here), outward)
+        return slope, jnp.where((rational * secant > 0) & jnp.isfinite(rational), rational, secant)
 
-        inside = (x + step - negative) * (x + step - positive) < 0
-        slow = jnp.abs(f) > 0.5 * jnp.fmax(jnp.abs(f1), jnp.abs(f2))
-        inward = jnp.where(inside & ~slow, x + step, (negative + positive) / 2)
-        proposal = jnp.where(bracketed, jnp.where(valid, inward, (here + trial) / 2), here + outward)
-        # A secant from afar may be much too steep, and its step too short to show that.
-        lost = valid & (jnp.abs(proposal - here) < 1e-3 * jnp.abs(box.probe(here))) & ~box.near(here, x1, _NEAR)
-        proposal = jnp.where(lost, here + box.probe(here), proposal)
+    def _outward(self, step: Scalar) -> Vector:
+        """The step without a bracket. It grows where the function is flat."""
+        here = self.points[:1]
+        flat = ~(jnp.abs(self.values[0] - self.values[1]) > 1e-9 * jnp.abs(self.values[0]))
+        outward = jnp.where(flat, 4 * (here - self.points[1]), step)
+        outward = jnp.where(jnp.isnan(self.points[1]), self.box.probe(here), outward)
+        return outward * self.box.reach(here, outward)
 
-        closing_in = bracketed | (jnp.abs(f) < 0.01 * jnp.abs(f1))
-        least = jnp.where(closing_in, 2, 1e4) * jnp.finfo(x.dtype).eps * box.scale(here)[0]
-        sensitivity = jnp.where(jnp.isnan(self.sensitivity), jnp.abs(slope) * box.scale(here), self.sensitivity)
-        line = _Line(points, values, below, above, box, sensitivity)
-        return line, proposal, ~(jnp.abs(proposal[0] - x) > least)
+    def _inward(self, step: Scalar) -> Scalar:
+        """The next point in a bracket, which is its middle if the step leaves it or the residual has not halved."""
+        target = self.points[0] + step
+        inside = (target - self.negative[0]) * (target - self.positive[0]) < 0
+        slow = jnp.abs(self.values[0]) > 0.5 * jnp.fmax(*jnp.abs(self.values[1:]))
+        return jnp.where(inside & ~slow, target, (self.negative[0] + self.positive[0]) / 2)
 
     def no_sign_change(self) -> Flag:
         return jnp.isnan(self.negative[0] + self.positive[0])
@@ -171,7 +190,8 @@ class _Line(NamedTuple):
     def levelling_off(self) -> Flag:
         """Whether the function steepens, yet gains ever less and is far from zero. At a pole its gains would grow."""
         gains = jnp.abs(jnp.diff(self.values))
-        slopes, small = gains / jnp.abs(jnp.diff(self.points)), gains[0] < 0.05 * jnp.abs(self.values[0])
+        slopes = gains / jnp.abs(jnp.diff(self.points))
+        small = gains[0] < 0.05 * jnp.abs(self.values[0])
         return self.no_sign_change() & small & (gains[0] < gains[1]) & (slopes[0] > 1.5 * slopes[1])
 
     def steepness(self) -> Vector:
@@ -183,7 +203,7 @@ class _Line(NamedTuple):
         return self.box.near(x, self.points[:2], _NEAR) & (self.steepness()[0] > 0)
 
 
-class _System(NamedTuple):
+class _Broyden(NamedTuple):
     """Several equations: Broyden's method from a difference Jacobian, which is renewed when progress is poor.
 
     A step is accepted if the next Newton step would be shorter (Deuflhard's test), so units do not matter.
@@ -194,22 +214,27 @@ class _System(NamedTuple):
     jacobian: Float[Array, "n n"]
     column: Int[Array, ""]
     """The column being differenced; -1 before the first point, and `n` while stepping."""
-    length: Float[Array, ""]
+    length: Scalar
     fresh: Flag
+    """Whether the Jacobian was differenced at `point`."""
     box: _Box
     sensitivity: Vector
     differenced_at: Vector
 
     @classmethod
-    def start(cls, box: _Box) -> "_System":
-        x, one, nan = box.guess, jnp.ones((), box.guess.dtype), box.guess * jnp.nan
-        return cls(x, nan, jnp.eye(x.size, dtype=x.dtype), jnp.int32(-1), one, jnp.asarray(False), box, nan, nan)
+    def start(cls, box: _Box) -> "_Broyden":
+        nan = box.guess * jnp.nan
+        identity = jnp.eye(nan.size, dtype=nan.dtype)
+        return cls(box.guess, nan, identity, jnp.int32(-1), jnp.ones((), nan.dtype), jnp.asarray(False), box, nan, nan)
 
-    def update(self, trial: Vector, value: Vector, valid: Flag) -> tuple["_System", Vector, Flag]:
-        size, scale = trial.size, self.box.scale(self.point)
-        first, stepping = self.column < 0, self.column == size
+    def update(self, trial: Vector, value: Vector, valid: Flag) -> tuple["_Broyden", Vector, Flag]:
+        size = trial.size
+        scale = self.box.scale(self.point)
+        first = self.column < 0
+        stepping = self.column == size
         probing = ~first & ~stepping
-        moved, change = (trial - self.point) / scale, value - self.value
+        moved = (trial - self.point) / scale
+        change = value - self.value
 
         corrections = jnp.linalg.solve(self.jacobian, jnp.stack([self.value, value], axis=1)) / scale[:, None]
         before, after = jnp.linalg.norm(corrections, axis=0)
@@ -218,7 +243,8 @@ class _System(NamedTuple):
         # Broyden's update along a coordinate is that column's finite difference.
         updated = self.jacobian + jnp.outer(change - self.jacobian @ (moved * scale), moved / scale) / (moved @ moved)
         jacobian = jnp.where(valid & (probing | (stepping & accepted)), updated, self.jacobian)
-        point, residual = jnp.where(accepted, trial, self.point), jnp.where(accepted, value, self.value)
+        point = jnp.where(accepted, trial, self.point)
+        residual = jnp.where(accepted, value, self.value)
 
         unproven = (after < 1e-4) & ~self.knows_slope_at(point)
         renew = jnp.where(accepted, first | (after > 0.5 * before) | unproven, stepping & ~self.fresh)
@@ -234,7 +260,7 @@ class _System(NamedTuple):
         sensitivity = jnp.where(known, jnp.abs(jacobian) @ scale, self.sensitivity)
         stuck = ~(jnp.linalg.norm((proposal - point) / scale) > 2 * jnp.finfo(point.dtype).eps) | (length < 1e-6)
         place = jnp.where(probing & (column == size), point, self.differenced_at)
-        return _System(point, residual, jacobian, column, length, fresh, self.box, sensitivity, place), proposal, stuck
+        return _Broyden(point, residual, jacobian, column, length, fresh, self.box, sensitivity, place), proposal, stuck
 
     def no_sign_change(self) -> Flag:
         return jnp.asarray(False)
@@ -258,7 +284,7 @@ class _Best(NamedTuple):
 
 
 class _Search(NamedTuple):
-    strategy: _Line | _System
+    strategy: _Rational | _Broyden
     trial: Vector
     carried: Any
     best: _Best
@@ -294,7 +320,7 @@ class _RootFinder(NamedTuple):
         box = self.box._replace(rough=hasty & (self.box.guess.size == 1))
         nan = box.guess * jnp.nan
         return _Search(
-            strategy=(_Line if box.guess.size == 1 else _System).start(box),
+            strategy=(_Rational if box.guess.size == 1 else _Broyden).start(box),
             trial=box.guess,
             carried=self.carried,
             best=_Best(box.guess, nan, found, box.rough),
@@ -352,22 +378,22 @@ class _RootFinder(NamedTuple):
         beyond_doubt = ~best.rough & (~search.hasty | (least <= _HASTY_SLACK * max(self.tolerance, self.usual)))
         accepted = search.accepted | (beyond_doubt & self._accepts(best, least, strategy))
 
-        setback = jnp.where(valid, _MOST_SETBACKS * strategy.levelling_off(), 1).astype(jnp.int32)
+        setback = jnp.where(valid, _MAX_SETBACKS * strategy.levelling_off(), 1).astype(jnp.int32)
         setbacks = search.setbacks + setback * self.costly(carried)
-        lost = jnp.isnan(first_size[0])
-        most_setbacks = jnp.where(search.hasty, 0, jnp.where(lost, 2 * unknowns, _MOST_SETBACKS * unknowns))
+        no_value_yet = jnp.isnan(first_size[0])
+        max_setbacks = jnp.where(search.hasty, 0, jnp.where(no_value_yet, 2 * unknowns, _MAX_SETBACKS * unknowns))
         converged = accepted & (least <= self.tolerance)
         at_rounding_floor = accepted & (stalls > unknowns + 1)
-        nowhere_to_go = jnp.where(lost, search.evaluations >= 20 * unknowns, stuck & ~rough)
+        nowhere_to_go = jnp.where(no_value_yet, search.evaluations >= 20 * unknowns, stuck & ~rough)
         too_long = search.evaluations + 1 >= jnp.where(search.hasty, 2 + 14 * unknowns, 40 + 40 * unknowns)
         invalid = jnp.any(jnp.isnan(self.box.guess))
-        done = converged | at_rounding_floor | nowhere_to_go | too_long | invalid | (setbacks > most_setbacks)
+        done = converged | at_rounding_floor | nowhere_to_go | too_long | invalid | (setbacks > max_setbacks)
         done |= left_behind(~done & ~search.done, self.pace(search).impatient)
 
         still_far = least > max(_ROUGH_UNTIL, 1e3 * self.tolerance)
         following = _Search(
             strategy=strategy._replace(box=strategy.box._replace(rough=rough & still_far)),
-            trial=jnp.where(lost, strategy.box.scan(search.evaluations, setbacks > 0), proposal),
+            trial=jnp.where(no_value_yet, strategy.box.scan(search.evaluations, setbacks > 0), proposal),
             carried=carried,
             best=best,
             first_size=first_size,
@@ -381,7 +407,7 @@ class _RootFinder(NamedTuple):
         starts_again = done & search.hasty & self.persistent & ~accepted & ~invalid
         return _select(starts_again, self.init(jnp.asarray(False), best.found), following)
 
-    def _accepts(self, best: _Best, error: Float[Array, ""], strategy: _Line | _System) -> Flag:
+    def _accepts(self, best: _Best, error: Scalar, strategy: _Rational | _Broyden) -> Flag:
         acceptable = max(min(1e3 * self.usual, 1e-3), 10 * self.tolerance)
         within_noise = jnp.all(jnp.abs(best.value) <= 10 * self.usual * strategy.steepness())
         beside_pole = (error <= min(1e3 * acceptable, 1e-3)) & within_noise & ~strategy.no_sign_change()
@@ -393,7 +419,7 @@ def _select(condition: Flag, new: Tree, old: Tree) -> Tree:
     return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), new, old)
 
 
-def _error(value: Vector, strategy: _Line | _System, first_size: Vector) -> Float[Array, ""]:
+def _error(value: Vector, strategy: _Rational | _Broyden, first_size: Vector) -> Scalar:
     """The relative change in the unknowns that would cause the residual `value`."""
     unit = jnp.fmax(strategy.sensitivity, first_size)
     local = 10 * strategy.steepness()
@@ -442,20 +468,21 @@ def find_root(
         value, carried, found = traced(x, carried, pace)
         return value, carried, eqx.filter(found, varies)
 
-    tolerance, usual = (max(x * _TOLERANCE, 10 * float(jnp.finfo(guess.dtype).eps)) for x in (looseness, 1))
-    finder = _RootFinder(evaluate, costly, box, carried, jnp.asarray(persistent), tolerance, usual)
+    rounding = 10 * float(jnp.finfo(guess.dtype).eps)
+    tolerance = max(looseness * _TOLERANCE, rounding)
+    finder = _RootFinder(evaluate, costly, box, carried, jnp.asarray(persistent), tolerance, max(_TOLERANCE, rounding))
     search = finder.init(box.rough, jax.tree.map(jnp.zeros_like, shapes))
     one_of_many = jnp.asarray(False)
     slopes = None
     if check_rank and guess.size > 1 and guess.dtype == jnp.float64:
         test = _RankTest(search, jnp.outer(guess, guess) * jnp.nan, jnp.int32(0))
-        search, slopes, _ = while_loop(finder.unfinished_test, finder.step_of_test, test)
-        regular = largest_relative_gain(slopes, jnp.linalg.inv(slopes)) < _MOST_GAIN
+        search, slopes, _ = jax.lax.while_loop(finder.unfinished_test, finder.step_of_test, test)
+        regular = largest_relative_gain(slopes, jnp.linalg.inv(slopes)) < _SINGULAR_GAIN
         one_of_many = ~regular & jnp.all(jnp.isfinite(slopes)) & ~box.near(search.best.point, guess, 1e-6)
     else:
-        search = while_loop(finder.unfinished, finder.step, search)
+        search = jax.lax.while_loop(finder.unfinished, finder.step, search)
     strategy = search.strategy
-    if isinstance(strategy, _System):
+    if isinstance(strategy, _Broyden):
         slopes = strategy.jacobian if slopes is None else jnp.where(search.accepted, slopes, strategy.jacobian)
     root = Root(
         point=search.best.point,
@@ -466,6 +493,6 @@ def find_root(
         evaluations=search.evaluations,
         one_of_many=one_of_many,
         slopes=slopes,
-        bracket=jnp.stack([strategy.negative, strategy.positive]) if isinstance(strategy, _Line) else None,
+        bracket=jnp.stack([strategy.negative, strategy.positive]) if isinstance(strategy, _Rational) else None,
     )
     return root, search.carried

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxhet.core.parameters import Scalar
 from jaxhet.numerics.implicit import LinearSolver, implicit
 
 Matrix = Float[Array, "n n"]
 Vector = Float[Array, " n"]
-Scalar = Float[Array, ""]
 
-_SMALLEST_POWER, _LARGEST_POWER = 1e-3, 1e3
+_POWERS = (1e-3, 1e3)  # the range that is searched
 
 
 def geometric_sum(matrix: Matrix) -> Vector:
@@ -52,10 +52,10 @@ def critical_power(matrix: Matrix, log_factor: Vector) -> tuple[Scalar, Vector]:
     def transposed(log_power: Scalar) -> Matrix:
         return fixed_matrix.T * jnp.exp(jnp.exp(log_power) * fixed_log)
 
-    low, high = jnp.log(jnp.asarray([_SMALLEST_POWER, _LARGEST_POWER], matrix.dtype))
+    low, high = jnp.log(jnp.asarray(_POWERS, matrix.dtype))
     log_power = last_true(lambda log_power: contracts(transposed(log_power)), low, high, rounds=46)
-    never, always = log_power <= low, log_power > high - 1e-3
-    crosses = ~never & ~always
+    always = log_power > high - 1e-3
+    crosses = ~(log_power <= low) & ~always
     # Just below the root, the geometric sum is all but parallel to the Perron vector. The shrinking keeps it finite
     # where the bisection has landed on the root itself.
     left = geometric_sum(transposed(log_power) * (1 - 16 * jnp.finfo(matrix.dtype).eps))
@@ -70,8 +70,9 @@ def critical_power(matrix: Matrix, log_factor: Vector) -> tuple[Scalar, Vector]:
 
 
 def _perron_residual(root: Vector, problem: tuple[Matrix, Vector]) -> Vector:
-    (matrix, log_factor), left, power = problem, root[:-1], root[-1]
-    return jnp.append((left * jnp.exp(power * log_factor)) @ matrix - left, jnp.sum(left) - 1)
+    matrix, log_factor = problem
+    left = root[:-1]
+    return jnp.append((left * jnp.exp(root[-1] * log_factor)) @ matrix - left, jnp.sum(left) - 1)
 
 
 def _least_squares(root: Vector, problem: tuple[Matrix, Vector]) -> tuple[LinearSolver, LinearSolver]:

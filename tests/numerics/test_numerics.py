@@ -9,7 +9,6 @@ from scipy.interpolate import PchipInterpolator
 
 import jaxhet as jh
 from jaxhet import crra_utility
-from jaxhet.numerics import compiling
 from jaxhet.numerics.implicit import implicit
 from jaxhet.numerics.interpolation import Reused, interpolate, locate
 from jaxhet.numerics.linear.banded import Band
@@ -97,7 +96,7 @@ def dense(operator, shape):
 @pytest.mark.parametrize("kind", ["band", "relative", "cubic", "anchored"])
 def test_preconditioners_nearly_invert_their_operator(cpu, kind, monkeypatch):
     """There are two types, whose households drift toward different places and switch quickly within their type."""
-    monkeypatch.setattr(compiling, "on_cpu", lambda: cpu)
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu" if cpu else "gpu")
     nodes, mixing = jnp.arange(40.0), jnp.kron(jnp.eye(2), jnp.array([[0.6, 0.4], [0.3, 0.7]]))
     targets = jnp.clip(0.99 * nodes + jnp.array([[-0.7], [0.8], [-0.3], [0.7]]), 0, 39)
     cell, scale = locate(nodes, targets), 1 + jnp.exp(-targets) if kind == "relative" else jnp.ones_like(targets)

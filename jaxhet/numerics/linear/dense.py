@@ -29,8 +29,9 @@ def eliminate_blocks(below: Blocks, level: Blocks, above: Blocks) -> tuple[Block
     """Factors of `I` less a block-tridiagonal matrix: each inverted pivot, and that times the block `above`."""
 
     def eliminate(passed_on: Array, block: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        pivot = invert(jnp.eye(len(passed_on), dtype=level.dtype) - block[1] - block[0] @ passed_on)
-        onward = pivot @ block[2]
+        below, level, above = block
+        pivot = invert(jnp.eye(len(level), dtype=level.dtype) - level - below @ passed_on)
+        onward = pivot @ above
         return onward, (pivot, onward)
 
     return jax.lax.scan(eliminate, jnp.zeros_like(level[0]), (below, level, above))[1]

@@ -28,14 +28,14 @@ def diffusion_solver(
     each other, such as types, have diffusions of their own, which leak as fast as they do reach each other.
     """
     rows, nodes = move.shape
-    kept, identity = mixing @ jnp.ones((rows, 1), move.dtype), np.eye(rows, dtype=move.dtype)
+    kept = mixing @ jnp.ones((rows, 1), move.dtype)
     # The powers of [[P, I], [0, I]] hold those of P, and their sum.
-    powers = jnp.pad(mixing / jnp.where(kept > 0, kept, 1), (0, rows)) + np.kron([[0, 1], [0, 1]], identity).astype(
-        move.dtype
-    )
+    identities = np.kron([[0, 1], [0, 1]], np.eye(rows)).astype(move.dtype)
+    powers = jnp.pad(mixing / jnp.where(kept > 0, kept, 1), (0, rows)) + identities
     for _ in range(_DOUBLINGS):
         powers = powers @ powers
-    later, sooner = powers[:rows, :rows] @ powers[:rows, rows:], powers[:rows, rows:]
+    sooner = powers[:rows, rows:]
+    later = powers[:rows, :rows] @ sooner
     average = later * 0.5**_DOUBLINGS
     leak = jnp.abs(average - average @ average) @ jnp.full((rows, 1), 0.5 ** (_DOUBLINGS + 1), move.dtype)
 
@@ -44,25 +44,26 @@ def diffusion_solver(
     # A row's moves differ from node to node, so those who have just moved far meet another drift.
     padded = jnp.pad(ahead - surplus, ((0, 0), (1, 1)))
     slope = (padded[:, 2:] - padded[:, :-2]) * np.pad(np.full(nodes - 2, 0.5, move.dtype), 1)
-    drift, variance = average @ (move + surplus * slope), average @ (surplus * (2 * ahead - surplus) + blur)
-    variance, node = jnp.maximum(variance, jnp.abs(drift)), jnp.arange(nodes)
+    drift = average @ (move + surplus * slope)
+    variance = jnp.maximum(average @ (surplus * (2 * ahead - surplus) + blur), jnp.abs(drift))
+    node = jnp.arange(nodes)
     down = jnp.where(node > 0, (variance - drift) / 2, 0)
     up = jnp.where(node < nodes - 1, (variance + drift) / 2, 0)
     eps = float(jnp.finfo(move.dtype).eps)
     middle = (down + up) * (1 + 8 * eps) + leak + jnp.maximum(1 - average @ (kept * weight), eps**0.5)
-    down, middle, up = -down.ravel(), middle.ravel(), -up.ravel()
-    if transpose:
-        down, up = jnp.pad(up[:-1], (1, 0)), jnp.pad(down[1:], (0, 1))
+    middle = middle.ravel()
+    lower = jnp.pad(-up.ravel()[:-1], (1, 0)) if transpose else -down.ravel()
+    upper = jnp.pad(-down.ravel()[1:], (0, 1)) if transpose else -up.ravel()
 
     def averaged(rhs: Field) -> Field:
         return (stored_transpose(average) if transpose else average) @ rhs
 
     def solve(rhs: Field) -> Field:
-        return jax.lax.linalg.tridiagonal_solve(down, middle, up, averaged(rhs).reshape(-1, 1)).reshape(rows, nodes)
+        return jax.lax.linalg.tridiagonal_solve(lower, middle, upper, averaged(rhs).reshape(-1, 1)).reshape(rows, nodes)
 
     if on_cpu():
         return solve
-    below, above, unit = jax.lax.optimization_barrier([(x / middle).reshape(rows, nodes) for x in (down, up, 1)])
+    below, above, unit = jax.lax.optimization_barrier([(x / middle).reshape(rows, nodes) for x in (lower, upper, 1)])
     return lambda rhs: _cyclic_reduction(below, above, unit * averaged(rhs))
 
 

@@ -11,45 +11,51 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhet.numerics.batching import any_row, member_by_member
-from jaxhet.numerics.compiling import while_loop
+from jaxhet.core.parameters import Scalar
+from jaxhet.numerics.batching import Flag, any_row, member_by_member
 from jaxhet.numerics.linear.dense import total
 from jaxhet.runtime.devices import on_cpu
 
 Operator = Callable[[Array], Array]
-Scalar = Float[Array, ""]
-Count = Int[Array, ""] | int
+Count = Int[Array, ""]
 
 UNLIMITED = 1 << 20
 """More steps than any solve takes."""
 
-_MEMORY = 12
+_MEMORY = 12  # the directions that are kept
 _FILLED = (2, 5, _MEMORY)
-_ROUND, _ROUNDS = 150, 30
+_RESTART = 150  # the most steps between two true residuals
+_MAX_ROUNDS = 30
 
 
 class Preconditioner(NamedTuple):
     inverse: Operator
     """An approximation to the operator's inverse."""
-    plain_steps: Callable[[Int[Array, ""]], Int[Array, ""]] | None = None
+    plain_steps: Callable[[Count], Count] | None = None
     """How many iterations `x += rhs - operator(x)` follow it, given the steps that the solve has taken."""
-    stand_in: Callable[[Array, Array, Int[Array, ""]], Array] | None = None
+    stand_in: Callable[[Array, Array, Count], Array] | None = None
     """If given, `stand_in(x, rhs, count)` takes those iterations, on a cheaper approximation to the operator."""
 
     def direction(
-        self, operator: Operator, rhs: Array, step: Int[Array, ""], instead: tuple[Array, Array] | None = None
+        self, operator: Operator, rhs: Array, step: Count, instead: tuple[Flag, Array] | None = None
     ) -> tuple[Array, Array]:
         """An `x` that roughly solves `operator(x) = rhs`, and `operator(x)`. Or `instead[1]`, if `instead[0]`."""
-        x, steps = self.inverse(rhs), jnp.int32(0) if self.plain_steps is None else self.plain_steps(step)
-        steps = steps if instead is None else jnp.where(any_row(~instead[0]), steps, 0)
-        x = x if self.stand_in is None else self.stand_in(x, rhs, steps)
-        x = x if instead is None else jnp.where(instead[0], instead[1], x)
+
+        def unless_replaced(x: Array) -> Array:
+            return x if instead is None else jnp.where(*instead, x)
+
+        x = self.inverse(rhs)
+        steps = jnp.int32(0) if self.plain_steps is None else self.plain_steps(step)
+        if instead is not None:
+            steps = jnp.where(any_row(~instead[0]), steps, 0)
+        if self.stand_in is not None:
+            x = self.stand_in(x, rhs, steps)
+        x = unless_replaced(x)
         if self.plain_steps is None or self.stand_in is not None:
             return x, operator(x)
 
-        def iterate(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
-            improved = last[0] + (rhs - last[1])
-            improved = improved if instead is None else jnp.where(instead[0], x, improved)
+        def iterate(_: Count, last: tuple[Array, Array]) -> tuple[Array, Array]:
+            improved = unless_replaced(last[0] + (rhs - last[1]))
             return improved, operator(improved)
 
         return jax.lax.fori_loop(jnp.int32(0), steps + 1, iterate, (x, rhs))
@@ -81,18 +87,19 @@ def squared_norm(x: Array) -> Scalar:
     return total(x * x)
 
 
-class _Search(NamedTuple):
-    """The generalised conjugate residual method, truncated to the last few directions. The residual never grows."""
+class _GCR(NamedTuple):
+    """The generalised conjugate residual method (Eisenstat, Elman and Schultz 1983), truncated to the last few
+    directions. The residual never grows."""
 
     solution: Array
     residual: Array
     squared: Scalar
     directions: Float[Array, "memory n"]
     images: Float[Array, "memory n"]
-    steps: Int[Array, ""]
+    steps: Count
 
     @classmethod
-    def start(cls, rhs: Array, squared: Scalar) -> "_Search":
+    def init(cls, rhs: Array, squared: Scalar) -> "_GCR":
         empty = jnp.zeros((_MEMORY, rhs.size), rhs.dtype)
         return cls(jnp.zeros_like(rhs), rhs, squared, empty, empty, jnp.int32(0))
 
@@ -108,7 +115,7 @@ class _Search(NamedTuple):
         shortest = sum(any_row(self.steps > slots).astype(jnp.int32) for slots in _FILLED[:-1])
         return jax.lax.switch(shortest, [functools.partial(against, slots) for slots in _FILLED])
 
-    def along(self, direction: Array, image: Array, known: Int[Array, ""], keep: Bool[Array, ""]) -> "_Search":
+    def along(self, direction: Array, image: Array, known: Count, keep: Flag) -> "_GCR":
         """The best point once `direction` is added to the last `known` ones. Unless `keep`, it is left out."""
         slot = jax.lax.rem(self.steps, jnp.int32(_MEMORY))
         age = jax.lax.rem(slot + (_MEMORY - 1) - jnp.arange(_MEMORY, dtype=jnp.int32), jnp.int32(_MEMORY))
@@ -119,7 +126,7 @@ class _Search(NamedTuple):
         amount = jnp.where(useful, overlap * inverse, 0)
         image = jnp.where(useful, image * inverse, 0)
         direction = jnp.where(useful, direction * inverse, 0)
-        return _Search(
+        return _GCR(
             self.solution + amount * direction.reshape(self.solution.shape),
             self.residual - amount * image.reshape(self.residual.shape),
             squared - amount**2,  # the next step corrects its rounding
@@ -135,37 +142,37 @@ def reduce_residual(
     rhs: Array,
     norm: Scalar,
     factor: Scalar,
-    max_steps: Count,
-    impatient: Bool[Array, ""] | bool = False,
-) -> tuple[Array, Int[Array, ""]]:
+    max_steps: Count | int,
+    impatient: Flag | bool = False,
+) -> tuple[Array, Count]:
     """An `x` that leaves `|rhs - operator(x)| <= factor norm` if `max_steps` allow, and the steps taken.
 
     `norm` is that of `rhs`. An `impatient` row stops early if its batch has all but finished.
     """
 
-    def unfinished(search: _Search, taken: Int[Array, ""]) -> Bool[Array, ""]:
+    def unfinished(search: _GCR, taken: Count) -> Flag:
         return (search.squared > (factor * norm) ** 2) & (taken < max_steps) & (taken == search.steps)
 
-    def advance(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
+    def step(state: tuple[_GCR, Array]) -> tuple[_GCR, Array]:
         search, taken = state
         going = unfinished(search, taken)
         direction, image = precondition.direction(operator, search.residual, search.steps)
         return search.along(direction, image, search.steps, going), taken + going
 
-    start = (_Search.start(rhs, norm**2), jnp.int32(0))
-    end, taken = jax.lax.while_loop(lambda state: any_row(unfinished(*state), impatient), advance, start)
+    start = (_GCR.init(rhs, norm**2), jnp.int32(0))
+    end, taken = jax.lax.while_loop(lambda state: any_row(unfinished(*state), impatient), step, start)
     return end.solution, taken
 
 
 class _Rounds(NamedTuple):
-    search: _Search
+    search: _GCR
     aim: Scalar
     """The squared residual at which this round ends."""
     verified: Scalar
     """The true squared residual after the last round."""
-    began: Int[Array, ""]
-    rounds: Int[Array, ""]
-    done: Bool[Array, ""]
+    began: Count
+    rounds: Count
+    done: Flag
 
 
 def refine(
@@ -174,9 +181,9 @@ def refine(
     rhs: Array,
     target: Callable[[Array], Scalar],
     slack: float,
-    max_steps: Count = UNLIMITED,
-    impatient: Bool[Array, ""] | bool = False,
-) -> tuple[Array, Array, Int[Array, ""]]:
+    max_steps: Count | int = UNLIMITED,
+    impatient: Flag | bool = False,
+) -> tuple[Array, Array, Count]:
     """An `x` whose true residual `rhs - operator(x)` has a norm of `target(x)`, that residual, and the steps taken.
 
     Rounds of Krylov steps each end with a step that computes the residual anew, so the operator is compiled once.
@@ -184,17 +191,17 @@ def refine(
     An `impatient` row that its batch leaves behind has an infinite residual.
     """
 
-    def advance(last: _Rounds) -> _Rounds:
+    def step(last: _Rounds) -> _Rounds:
         old = last.search
         elapsed = old.steps - last.began
         exhausted = old.steps >= max_steps
-        ended = ~(old.squared > last.aim) | (elapsed >= _ROUND) | exhausted | last.done
+        ended = ~(old.squared > last.aim) | (elapsed >= _RESTART) | exhausted | last.done
         direction, image = precondition.direction(operator, old.residual, old.steps, (ended, old.solution))
         residual = jnp.where(ended, rhs - image, old.residual)
         new = old._replace(residual=residual).along(direction, image, elapsed, ~ended)
         wanted = target(new.solution) ** 2
         enough = jnp.where(new.squared > 0.5 * last.verified, slack**2, 1) * wanted
-        worth_another_round = (new.squared > enough) & (last.rounds < _ROUNDS) & ~exhausted
+        worth_another_round = (new.squared > enough) & (last.rounds < _MAX_ROUNDS) & ~exhausted
         return _Rounds(
             search=new,
             aim=jnp.where(ended, jnp.minimum(wanted, new.squared), wanted) / 4,
@@ -205,8 +212,11 @@ def refine(
         )
 
     squared = squared_norm(rhs)
-    start = _Rounds(_Search.start(rhs, squared), 0 * squared, squared, jnp.int32(0), jnp.int32(0), ~(squared > 0))
-    end = while_loop(lambda rounds: any_row(~rounds.done, impatient), advance, start)
+    zero = jnp.int32(0)
+    start = _Rounds(
+        _GCR.init(rhs, squared), 0 * squared, verified=squared, began=zero, rounds=zero, done=~(squared > 0)
+    )
+    end = jax.lax.while_loop(lambda rounds: any_row(~rounds.done, impatient), step, start)
     return end.search.solution, jnp.where(end.done, end.search.residual, jnp.inf), end.began
 
 

@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxhet.numerics.linear.banded import Band, Field, Operator
+from jaxhet.numerics.linear.banded import Band, Field, Operator, Windows
 from jaxhet.numerics.linear.dense import stored_transpose
 from jaxhet.numerics.linear.diffusion import diffusion_solver
 from jaxhet.numerics.linear.gauss_seidel import row_solver
 from jaxhet.numerics.linear.krylov import Preconditioner
-from jaxhet.numerics.linear.windows import Windows
 from jaxhet.runtime.devices import on_cpu
 
-_BAND_IS_ENOUGH = 300
+_BAND_IS_ENOUGH = 300  # nodes
 _PLAIN_STEPS = 12
 _BLOCK = 4  # plain iterations between two tests of a loop, each of which holds an accelerator up
-_PATIENCE, _GIVEN_UP = 20, 300
+_PATIENCE = 20  # the Krylov steps after which the plain iterations double
+_GIVEN_UP = 300  # the plain iterations from which the diffusion is left out
 _RELAXATION = 0.88  # a full step would only pass the errors of a seasonal chain on, from row to row
 _LEAST_SCALE = 1e-20  # beside the largest at its node, so that float32 holds both it and its inverse
 
@@ -53,9 +53,10 @@ class Stencil(eqx.Module):
 
     def preconditioner(self, discount: Array | float = 1.0, transpose: bool = False) -> Preconditioner:
         """For `I - discount J`, or its transpose."""
-        transpose, weight = transpose != self.transposed, discount * self.weight
+        transpose = transpose != self.transposed
         if self.band is not None:
             return self._with_band(self.band, discount, transpose)
+        weight = discount * self.weight
         moves, units = self._moves(weight, transpose)
         jacobian = self._jacobian(moves, self.mixing, transpose)
         blur = 0.0 if self.cubic else self.share * (1 - self.share)
@@ -151,7 +152,6 @@ class Stencil(eqx.Module):
 
 def _relax(jacobian: Operator, units: Field | float, x: Field, rhs: Field, count: Int[Array, ""]) -> Field:
     """`x` after `count` plain iterations on `x = rhs + J x`. `jacobian` is `J` for `units x`."""
-
     block = 1 if on_cpu() else _BLOCK
 
     def steps(_: Array, x: Field) -> Field:

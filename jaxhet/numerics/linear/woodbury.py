@@ -5,7 +5,6 @@ banded solve of that size inverts it, where plain iterations would each carry ev
 """
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -22,7 +21,9 @@ from jaxhet.runtime.devices import on_cpu
 _LARGEST_BLOCK = 96
 _REACH = 32
 _SHORTEST_RUN = 4
-_MANY_STATES, _PATIENCE, _STEPS_IF_STALLED = 2000, 6, 100
+_MANY_STATES = 2000
+_PATIENCE = 6
+_STEPS_IF_STALLED = 100
 
 
 def lumped(stencil: Stencil, draws: int) -> Stencil:
@@ -35,11 +36,8 @@ def banded(stencil: Stencil, draws: int, anchor: Float[Array, " nodes"] | float 
 
     If it is anchored, `anchor` is the shape in which node 0 is subtracted from a row.
     """
-    return _Lumped(**_fields(stencil), draws=draws, anchor=anchor)
-
-
-def _fields(stencil: Stencil) -> dict[str, Any]:
-    return {field.name: getattr(stencil, field.name) for field in dataclasses.fields(Stencil)}
+    fields = {field.name: getattr(stencil, field.name) for field in dataclasses.fields(Stencil)}
+    return _Lumped(**fields, draws=draws, anchor=anchor)
 
 
 class _Lumped(Stencil):
@@ -48,25 +46,28 @@ class _Lumped(Stencil):
 
     def preconditioner(self, discount: Array | float = 1.0, transpose: bool = False) -> Preconditioner:
         """On a large grid the band misses ripples that travel far. Plain iterations remove them once a solve stalls."""
-        inverse = self.inverse(discount, transpose)
+        inverse = self._inverse(discount, transpose)
         if self.band is not None or self.index.size < _MANY_STATES:
             return Preconditioner(inverse)
         return Preconditioner(inverse, lambda step: jnp.where(step < _PATIENCE, 0, _STEPS_IF_STALLED))
 
-    def inverse(self, discount: Float[Array, ""] | float = 1.0, transpose: bool = False) -> Operator:
+    def _inverse(self, discount: Array | float, transpose: bool) -> Operator:
         """With `J = spread gather`, `(I - J)^-1 = I + spread (I - gather spread)^-1 gather`.
 
         Anchoring commutes with that solve, which a slight discount keeps regular without it.
         """
-        (rows, nodes), draws = self.index.shape, self.draws
-        groups, shares = rows // draws, jnp.stack([1 - self.share, self.share])
+        rows, nodes = self.index.shape
+        draws = self.draws
+        groups = rows // draws
+        shares = jnp.stack([1 - self.share, self.share])
         band = self.band or Band(jnp.stack([self.index, self.index + 1]), self.weight * shares)
         move = Band(band.columns, discount * (1 - self.anchored * jnp.finfo(shares.dtype).eps ** 0.6) * band.weights)
-        own, other = np.arange(rows)[:, None] // draws, np.arange(groups)[:, None, None, None]
+        own = np.arange(rows)[:, None] // draws
+        other = np.arange(groups)[:, None, None, None]
 
         if self.mix_last:
             mixing = self.mixing[:, ::draws]
-            target, source, amount = own, other, mixing.T[:, None, :, None]
+            solve_groups = _banded_solver(groups, own, other, move, mixing.T[:, None, :, None])
 
             def gather(x: Field) -> Field:
                 return jnp.sum(move(x).reshape(groups, draws, nodes), axis=1)
@@ -74,9 +75,11 @@ class _Lumped(Stencil):
             def spread(x: Field) -> Field:
                 return mixing @ x
         else:
-            mixing, scale = self.mixing[::draws], jnp.ones_like(self.share) if self.scale is None else self.scale
+            mixing = self.mixing[::draws]
+            scale = jnp.ones_like(self.share) if self.scale is None else self.scale
             mixed = jnp.ones((groups, nodes), scale.dtype) if self.scale is None else mixing @ scale
-            target, source, amount = other, own, mixing[:, None, :, None] * scale / mixed[:, None, None, :]
+            factors = mixing[:, None, :, None] * scale / mixed[:, None, None, :]
+            solve_groups = _banded_solver(groups, other, own, move, factors)
 
             def gather(x: Field) -> Field:
                 return mixing @ (scale * x) / mixed
@@ -84,23 +87,24 @@ class _Lumped(Stencil):
             def spread(x: Field) -> Field:
                 return move(jnp.repeat(x - x[:, :1] * self.anchor if self.anchored else x, draws, axis=0))
 
-        without_shocks = _banded_solver(groups, target, source, move.columns, amount * move.weights)
-
         def solve(rhs: Field) -> Field:
-            return rhs + spread(without_shocks(gather(rhs)))
+            return rhs + spread(solve_groups(gather(rhs)))
 
         return solve if transpose == self.transposed else lambda rhs: jax.vjp(solve, rhs)[1](rhs)[0]
 
 
-def _banded_solver(groups: int, target: np.ndarray, source: np.ndarray, columns: Array, amounts: Array) -> Operator:
-    """Solves `x = rhs + K x`, where `amounts[..., i]` adds to `K[(target, i), (source, columns[..., i])]`.
+def _banded_solver(groups: int, target: np.ndarray, source: np.ndarray, band: Band, factors: Array) -> Operator:
+    """Solves `x = rhs + K x`, where `factors * band.weights` at node `i` adds to `K[(target, i), (source, column)]`.
 
     Runs of nodes make the blocks of a tridiagonal matrix. A move past the neighbouring block is shortened to its end.
     """
-    nodes = columns.shape[-1]
+    amounts = factors * band.weights
+    nodes = amounts.shape[-1]
     run = min(max(_LARGEST_BLOCK // groups, _SHORTEST_RUN), _REACH, nodes)
-    blocks, size, node = -(-nodes // run), run * groups, np.arange(nodes, dtype=np.int32)
-    column = jnp.clip(columns - (node // run - 1) * run, 0, 3 * run - 1)
+    blocks = -(-nodes // run)
+    size = run * groups
+    node = np.arange(nodes, dtype=np.int32)
+    column = jnp.clip(band.columns - (node // run - 1) * run, 0, 3 * run - 1)
     place = ((node * groups + target) * 3 * size + source).astype(np.int32) + column * groups
     matrix = jnp.zeros(blocks * size * 3 * size, amounts.dtype).at[place.ravel()].add(amounts.ravel())
     below, level, above = matrix.reshape(blocks, size, 3, size).transpose(2, 0, 1, 3)
