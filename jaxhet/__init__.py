@@ -1,178 +1,27 @@
-"""Fast, differentiable heterogeneous-agent macroeconomics in JAX."""
+"""Fast, differentiable heterogeneous-agent macroeconomics in JAX.
+
+A public name is listed once, in the `__all__` of its package. Each package is imported when it is first needed.
+"""
 
 import importlib
 import importlib.util
 import typing
 
-# Each part is imported when one of its names is first used, by `__getattr__` below.
-if typing.TYPE_CHECKING:
-    from jaxhet import grids, models, moments
-    from jaxhet.calibration import (
-        CalibrationWarning,
-        CheckpointError,
-        FileError,
-        Fit,
-        FitError,
-        Sweep,
-        calibrate,
-        read_life_table,
-        read_parameters,
-        read_sweep,
-        read_targets,
-        sweep,
-    )
-    from jaxhet.chains import (
-        Chain,
-        MarkovChain,
-        ProductChain,
-        equiprobable,
-        gauss_hermite,
-        product,
-        rouwenhorst,
-        tauchen,
-    )
-    from jaxhet.core.status import Check, SolveError, Status
-    from jaxhet.distributions import (
-        DEGM,
-        Generations,
-        Lottery,
-        Method,
-        Population,
-        Tail,
-        grid_top,
-        rate_bounds,
-        stationary,
-    )
-    from jaxhet.dynamics import (
-        DecisionRule,
-        Shock,
-        Transition,
-        autocovariances,
-        jacobians,
-        log_likelihood,
-        perturb,
-        transition,
-    )
-    from jaxhet.economies import Aiyagari, Economy, Equilibrium, FixedPrices, Huggett, equilibrium, grid_error
-    from jaxhet.estimation import (
-        EstimationWarning,
-        LogPosterior,
-        Posterior,
-        Smoothed,
-        estimate,
-        impulse_responses,
-        priors,
-        smooth,
-        variance_decomposition,
-    )
-    from jaxhet.households import (
-        Adjustment,
-        ConsumptionSaving,
-        ConvexCost,
-        Decision,
-        DiscreteChoice,
-        Dynasty,
-        EpsteinZin,
-        FixedCost,
-        Household,
-        LaborSupply,
-        LifeCycle,
-        Mortality,
-        OneAssetHousehold,
-        PermanentIncome,
-        RandomAdjustment,
-        RiskyShare,
-        TwoAsset,
-        Types,
-        WarmGlow,
-        crra_utility,
-    )
-    from jaxhet.runtime.cache import setup
-    from jaxhet.runtime.jit import jit
-
-__all__ = [
-    "DEGM",
-    "Adjustment",
-    "Aiyagari",
-    "CalibrationWarning",
-    "Chain",
-    "Check",
-    "CheckpointError",
-    "ConsumptionSaving",
-    "ConvexCost",
-    "Decision",
-    "DecisionRule",
-    "DiscreteChoice",
-    "Dynasty",
-    "Economy",
-    "EpsteinZin",
-    "Equilibrium",
-    "EstimationWarning",
-    "FileError",
-    "Fit",
-    "FitError",
-    "FixedCost",
-    "FixedPrices",
-    "Generations",
-    "Household",
-    "Huggett",
-    "LaborSupply",
-    "LifeCycle",
-    "LogPosterior",
-    "Lottery",
-    "MarkovChain",
-    "Method",
-    "Mortality",
-    "OneAssetHousehold",
-    "PermanentIncome",
-    "Population",
-    "Posterior",
-    "ProductChain",
-    "RandomAdjustment",
-    "RiskyShare",
-    "Shock",
-    "Smoothed",
-    "SolveError",
-    "Status",
-    "Sweep",
-    "Tail",
-    "Transition",
-    "TwoAsset",
-    "Types",
-    "WarmGlow",
-    "autocovariances",
-    "calibrate",
-    "crra_utility",
-    "equilibrium",
-    "equiprobable",
-    "estimate",
-    "gauss_hermite",
-    "grid_error",
-    "grid_top",
-    "grids",
-    "impulse_responses",
-    "jacobians",
-    "jit",
-    "log_likelihood",
-    "models",
-    "moments",
-    "perturb",
-    "priors",
-    "product",
-    "rate_bounds",
-    "read_life_table",
-    "read_parameters",
-    "read_sweep",
-    "read_targets",
-    "rouwenhorst",
-    "setup",
-    "smooth",
-    "stationary",
-    "sweep",
-    "tauchen",
-    "transition",
-    "variance_decomposition",
-]
+if typing.TYPE_CHECKING:  # what `__getattr__` gives, for type checkers and editors
+    # ruff: noqa: F403
+    from jaxhet import grids as grids
+    from jaxhet import models as models
+    from jaxhet import moments as moments
+    from jaxhet.calibration import *
+    from jaxhet.chains import *
+    from jaxhet.core.status import *
+    from jaxhet.distributions import *
+    from jaxhet.dynamics import *
+    from jaxhet.economies import *
+    from jaxhet.estimation import *
+    from jaxhet.households import *
+    from jaxhet.runtime.cache import *
+    from jaxhet.runtime.jit import *
 
 # From the lowest layer up, so that a name brings in few layers above its own.
 _HOMES = (
@@ -189,14 +38,21 @@ _HOMES = (
 )
 
 
+def _homes() -> typing.Iterator[typing.Any]:
+    return (importlib.import_module(f"jaxhet.{home}") for home in _HOMES)
+
+
 def __getattr__(name: str) -> typing.Any:
-    if name.isidentifier() and not name.startswith("_") and importlib.util.find_spec(f"jaxhet.{name}") is not None:
-        return importlib.import_module(f"jaxhet.{name}")
-    for home in _HOMES if name in __all__ else ():
-        if hasattr(module := importlib.import_module(f"jaxhet.{home}"), name):
-            return globals().setdefault(name, getattr(module, name))
+    if name == "__all__":
+        return sorted(["grids", "models", "moments", *(public for home in _homes() for public in home.__all__)])
+    if name.isidentifier() and not name.startswith("_"):
+        if importlib.util.find_spec(f"jaxhet.{name}") is not None:
+            return importlib.import_module(f"jaxhet.{name}")
+        for home in _homes():
+            if name in home.__all__:
+                return globals().setdefault(name, getattr(home, name))
     raise AttributeError(f"module 'jaxhet' has no attribute {name!r}", name=name, obj=importlib.import_module("jaxhet"))
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), *__getattr__("__all__")})

@@ -3,7 +3,7 @@
 All are differentiable in their bounds and shape. Any other increasing array serves as a grid too.
 """
 
-import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,33 +12,27 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.core.parameters import as_float, whole_number
 from jaxhet.core.status import Check, SolveError, Status, require
-from jaxhet.runtime.jit import jit
+from jaxhet.runtime.jit import filter_jit
 
 __all__ = ["affine_exponential", "exponential", "geometric", "power", "refined"]
 
 Grid = Float[Array, " nodes"]
+Spacing = Callable[..., tuple[Grid, Check]]
 
 
 def geometric(low: ArrayLike, high: ArrayLike, nodes: int, *, pivot: ArrayLike | None = None) -> Grid:
     """Nodes evenly spaced in `log(a + pivot)`. The default `pivot = |low| + 0.25` is sequence-jacobian's."""
-    grid, checks = _geometric(
-        as_float(low), as_float(high), whole_number("nodes", nodes, least=2), None if pivot is None else as_float(pivot)
-    )
-    return require(grid, *checks)
+    return _grid(_geometric, low, high, nodes, None if pivot is None else as_float(pivot))
 
 
 def power(low: ArrayLike, high: ArrayLike, nodes: int, *, curvature: ArrayLike = 2.0) -> Grid:
     """`low + (high - low) u^curvature` at evenly spaced `u` in `[0, 1]`."""
-    grid, checks = _power(as_float(low), as_float(high), whole_number("nodes", nodes, least=2), as_float(curvature))
-    return require(grid, *checks)
+    return _grid(_power, low, high, nodes, as_float(curvature))
 
 
 def exponential(low: ArrayLike, high: ArrayLike, nodes: int, *, median: ArrayLike) -> Grid:
     """The geometric grid that has half its nodes below `median` (Gouin-Bonenfant and Toda 2023, section 4.6)."""
-    grid, checks = _exponential(
-        as_float(low), as_float(high), whole_number("nodes", nodes, least=2), as_float(median), affine=False
-    )
-    return require(grid, *checks)
+    return _grid(_exponential, low, high, nodes, as_float(median))
 
 
 def affine_exponential(low: ArrayLike, high: ArrayLike, nodes: int, *, median: ArrayLike) -> Grid:
@@ -48,8 +42,7 @@ def affine_exponential(low: ArrayLike, high: ArrayLike, nodes: int, *, median: A
     """
     if whole_number("nodes", nodes, least=2) % 2 or nodes < 4:
         raise SolveError(f"An affine-exponential grid needs an even number of nodes, at least 4; got {nodes}.")
-    grid, checks = _exponential(as_float(low), as_float(high), int(nodes), as_float(median), affine=True)
-    return require(grid, *checks)
+    return _grid(_affine_exponential, low, high, nodes, as_float(median))
 
 
 def refined(grid: ArrayLike, limits: ArrayLike, *, scale: ArrayLike = 1.0, added: int | None = None) -> Grid:
@@ -71,7 +64,7 @@ def distance_to_nearest(points: Float[Array, " points"], limits: Float[Array, ".
     return jnp.minimum(points - limits[above - 1], 10 * (limits[above] - points))
 
 
-@functools.partial(jit, static_argnums=3)
+@filter_jit
 def _refined(grid: Grid, limits: Array, scale: Array, added: int) -> Grid:
     """The added nodes are `least + 0.02 d + 0.008 d^2` apart at a distance `d`, with the smallest `least` that fits."""
     steps = np.geomspace(1e-6, 100, 400).astype(grid.dtype)
@@ -88,9 +81,17 @@ def _refined(grid: Grid, limits: Array, scale: Array, added: int) -> Grid:
     return jnp.concatenate([grid[:1], jnp.where(zero, 0, inner), grid[-1:]])
 
 
-def _ordered(low: Array, high: Array) -> Check:
+def _grid(spacing: Spacing, low: ArrayLike, high: ArrayLike, nodes: int, shape: Array | None) -> Grid:
+    grid, checks = _spaced(spacing, as_float(low), as_float(high), whole_number("nodes", nodes, least=2), shape)
+    return require(grid, *checks)
+
+
+@filter_jit
+def _spaced(spacing: Spacing, low: Array, high: Array, nodes: int, shape: Array | None) -> tuple[Grid, list[Check]]:
     message = "A grid needs finite bounds with low < high; got low = {low:g} and high = {high:g}."
-    return Check(jnp.isfinite(high - low) & (low < high), Status.INVALID_INPUT, message, low=low, high=high)
+    ordered = Check(jnp.isfinite(high - low) & (low < high), Status.INVALID_INPUT, message, low=low, high=high)
+    grid, valid = spacing(low, high, nodes, shape)
+    return grid, [ordered, valid]
 
 
 def _log_spaced(low: Array, high: Array, offset: Array, fractions: Array) -> Array:
@@ -99,31 +100,28 @@ def _log_spaced(low: Array, high: Array, offset: Array, fractions: Array) -> Arr
     return points.at[-1].set(high)
 
 
-@functools.partial(jit, static_argnums=2)
-def _geometric(low: Array, high: Array, nodes: int, pivot: Array | None) -> tuple[Grid, tuple[Check, ...]]:
+def _geometric(low: Array, high: Array, nodes: int, pivot: Array | None) -> tuple[Grid, Check]:
     offset = low + (jnp.where(low > 0, low, -low) + 0.25 if pivot is None else pivot)
     message = "A geometric grid needs low + pivot > 0; it is {offset:g}. Raise the pivot."
-    checks = (_ordered(low, high), Check(offset > 0, Status.INVALID_INPUT, message, offset=offset))
-    return _log_spaced(low, high, offset, jnp.linspace(0, 1, nodes)), checks
+    valid = Check(offset > 0, Status.INVALID_INPUT, message, offset=offset)
+    return _log_spaced(low, high, offset, jnp.linspace(0, 1, nodes)), valid
 
 
-@functools.partial(jit, static_argnums=2)
-def _power(low: Array, high: Array, nodes: int, curvature: Array) -> tuple[Grid, tuple[Check, ...]]:
+def _power(low: Array, high: Array, nodes: int, curvature: Array) -> tuple[Grid, Check]:
     message = "A power grid needs a positive curvature; got {curvature:g}."
-    checks = (_ordered(low, high), Check(curvature > 0, Status.INVALID_INPUT, message, curvature=curvature))
+    valid = Check(curvature > 0, Status.INVALID_INPUT, message, curvature=curvature)
     inner = low + (high - low) * jnp.linspace(0, 1, nodes)[1:-1] ** curvature
-    return jnp.concatenate([low[None], inner, high[None]]), checks
+    return jnp.concatenate([low[None], inner, high[None]]), valid
 
 
-@functools.partial(jit, static_argnames=("nodes", "affine"))
-def _exponential(low: Array, high: Array, nodes: int, median: Array, affine: bool) -> tuple[Grid, tuple[Check, ...]]:
+def _exponential(low: Array, high: Array, nodes: int, median: Array) -> tuple[Grid, Check]:
     message = "The grid's median, {median:g}, must lie between low and the midpoint of low and high, {middle:g}."
     middle = (low + high) / 2
-    inside = Check((low < median) & (median < middle), Status.INVALID_INPUT, message, median=median, middle=middle)
+    valid = Check((low < median) & (median < middle), Status.INVALID_INPUT, message, median=median, middle=middle)
     offset = (median - low) ** 2 / (low + high - 2 * median)
-    if affine:
-        upper = _log_spaced(low, high, offset, jnp.arange(nodes // 2 + 1, nodes + 1) / nodes)
-        grid = jnp.concatenate([jnp.linspace(low, median, nodes // 2), upper])
-    else:
-        grid = _log_spaced(low, high, offset, jnp.linspace(0, 1, nodes))
-    return grid, (_ordered(low, high), inside)
+    return _log_spaced(low, high, offset, jnp.linspace(0, 1, nodes)), valid
+
+
+def _affine_exponential(low: Array, high: Array, nodes: int, median: Array) -> tuple[Grid, Check]:
+    upper, valid = _exponential(low, high, nodes + 1, median)
+    return jnp.concatenate([jnp.linspace(low, median, nodes // 2), upper[nodes // 2 + 1 :]]), valid

@@ -3,7 +3,6 @@
 All return a process in logs with mean zero. `.levels()` turns it into a lognormal one with mean exactly one.
 """
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -14,9 +13,11 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhet.chains.markov import MarkovChain
 from jaxhet.core.parameters import as_float, whole_number
 from jaxhet.core.status import Check, Status, require
-from jaxhet.runtime.jit import jit
+from jaxhet.runtime.jit import filter_jit
 
 Discretized = tuple[Float[Array, " states"], Float[Array, "states states"]]
+Scheme = Callable[[int, Array, Array], Discretized]
+"""From `(states, persistence, width)`, the chain of a process with a standard deviation of one."""
 
 
 def rouwenhorst(
@@ -57,8 +58,7 @@ def equiprobable(states: int, *, sd: ArrayLike) -> MarkovChain:
 
     sd = _spread(sd)
     cuts = ndtri(jnp.linspace(0, 1, whole_number("states", states, least=1) + 1)[1:-1])
-    below = jnp.concatenate([jnp.zeros(1), ndtr(cuts - sd), jnp.ones(1)])
-    logs = jnp.log(jnp.diff(below))
+    logs = jnp.log(jnp.diff(ndtr(cuts - sd), prepend=0, append=1))
     return MarkovChain(logs - jnp.mean(logs), np.full((states, states), 1 / states))
 
 
@@ -72,7 +72,7 @@ def _not_negative(sd: Array) -> Check:
 
 
 def _autoregression(
-    method: Callable[[int, Array, Array], Discretized],
+    scheme: Scheme,
     states: int,
     persistence: ArrayLike,
     sd: ArrayLike | None,
@@ -82,20 +82,14 @@ def _autoregression(
     if (sd is None) == (innovation_sd is None):
         raise TypeError("Give either sd, the unconditional standard deviation, or innovation_sd; not both.")
     spread = as_float(innovation_sd if sd is None else sd)
-    chain, checks = _discretize(
-        method, whole_number("states", states, least=1), sd is None, as_float(persistence), spread, as_float(width)
-    )
+    states = whole_number("states", states, least=1)
+    chain, checks = _discretize(scheme, states, sd is None, as_float(persistence), spread, as_float(width))
     return MarkovChain(*require(chain, *checks))
 
 
-@functools.partial(jit, static_argnums=(0, 1, 2))
+@filter_jit
 def _discretize(
-    method: Callable[[int, Array, Array], Discretized],
-    states: int,
-    of_innovation: bool,
-    persistence: Array,
-    spread: Array,
-    width: Array,
+    scheme: Scheme, states: int, of_innovation: bool, persistence: Array, spread: Array, width: Array
 ) -> tuple[Discretized, list[Check]]:
     message = "persistence must lie strictly between -1 and 1; got {value:g}."
     checks = [
@@ -105,7 +99,7 @@ def _discretize(
     ]
     if states == 1:
         return (jnp.zeros(1, spread.dtype), jnp.ones((1, 1), spread.dtype)), checks
-    standardized, transition = method(states, persistence, width)
+    standardized, transition = scheme(states, persistence, width)
     sd = spread / jnp.sqrt(1 - persistence**2) if of_innovation else spread
     return (sd * standardized, transition), checks
 
@@ -129,8 +123,7 @@ def _tauchen(states: int, persistence: Array, width: Array) -> Discretized:
 
     nodes = width * jnp.linspace(-1, 1, states)
     cuts = ((nodes[1:] + nodes[:-1]) / 2 - persistence * nodes[:, None]) / jnp.sqrt(1 - persistence**2)
-    zeros, ones = jnp.zeros((states, 1)), jnp.ones((states, 1))
-    from_below = jnp.diff(jnp.hstack([zeros, ndtr(cuts), ones]))
-    from_above = -jnp.diff(jnp.hstack([ones, ndtr(-cuts), zeros]))
+    from_below = jnp.diff(ndtr(cuts), prepend=0, append=1)
+    from_above = -jnp.diff(ndtr(-cuts), prepend=1, append=0)
     # Each cell is measured from the nearer tail, so that a tiny probability is not lost in 1 - 1.
-    return nodes, jnp.where(jnp.hstack([-ones, cuts]) > 0, from_above, from_below)
+    return nodes, jnp.where(jnp.pad(cuts > 0, ((0, 0), (1, 0))), from_above, from_below)

@@ -63,7 +63,8 @@ class MarkovChain(Chain):
     initial: Float[Array, " states"] | None
 
     def __init__(self, states: Numbers, transition: Numbers, *, initial: Numbers | None = None) -> None:
-        states, transition = as_float(states), as_float(transition)
+        states = as_float(states)
+        transition = as_float(transition)
         initial = None if initial is None else as_float(initial)
         if states.ndim != 1 or states.size == 0 or transition.shape != 2 * states.shape:
             raise SolveError(
@@ -171,7 +172,8 @@ class ProductChain(Chain):
 
     @staticmethod
     def _apply(matrices: list[Array], x: Float[Array, "states ..."]) -> Float[Array, "states ..."]:
-        shape, before = x.shape, 1
+        shape = x.shape
+        before = 1
         for matrix in matrices:
             each = jnp.broadcast_to(matrix, (before, *matrix.shape))
             x = jnp.matmul(each, x.reshape(before, matrix.shape[0], -1), precision="highest")

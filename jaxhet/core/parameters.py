@@ -6,7 +6,7 @@ import numbers
 import operator
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -16,10 +16,9 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxhet.core.limits import LIMITS, check_size
 from jaxhet.core.modules import Module
-from jaxhet.core.status import Check, SolveError, Status, is_concrete, unknown_name
+from jaxhet.core.status import Check, SolveError, Status, Tree, is_concrete, unknown_name
 
 Scalar = Float[Array, ""]
-Tree = TypeVar("Tree")
 Numbers = ArrayLike | Sequence[Any]
 
 _SWITCH_ON = 'jaxhet.setup() or jax.config.update("jax_enable_x64", True)'
@@ -159,9 +158,8 @@ def built_in(module: Any, owner: type, name: str) -> Any:
 
 
 def _holds_numbers(value: Any, annotation: str) -> bool:
-    if isinstance(value, float | np.floating | np.ndarray | jax.Array) and jnp.issubdtype(
-        jnp.result_type(value), jnp.floating
-    ):
+    may_be_floats = isinstance(value, float | np.floating | np.ndarray | jax.Array)
+    if may_be_floats and jnp.issubdtype(jnp.result_type(value), jnp.floating):
         return True
     declared = "float" in annotation.lower() or "ArrayLike" in annotation
     if isinstance(value, list | tuple):
@@ -231,7 +229,8 @@ def flat(values: Mapping[str, Array]) -> Float[Array, " entries"]:
 
 def unflat(entries: Float[Array, "*dates entries"], like: Mapping[str, Any], kind: str = "unknown") -> "Named":
     """The inverse of `flat`, on the last axis."""
-    values, start = {}, 0
+    values = {}
+    start = 0
     for name, value in like.items():
         values[name] = entries[..., start : start + value.size].reshape((*entries.shape[:-1], *value.shape))
         start += value.size

@@ -16,6 +16,8 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 from jaxhet.core.modules import Module
 from jaxhet.runtime.jit import jit
 
+__all__ = ["Check", "SolveError", "Status"]
+
 Tree = TypeVar("Tree")
 
 
@@ -76,7 +78,8 @@ class Check:
 
     def __init__(self, passed: ArrayLike, status: Status, message: str, **values: ArrayLike) -> None:
         self.passed: Bool[Array, ""] = jnp.all(jnp.asarray(passed))
-        self.status, self.message = status, message
+        self.status = status
+        self.message = message
         self.values = {name: jax.lax.stop_gradient(jnp.asarray(value)) for name, value in values.items()}
 
     def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[Status, str]]:
@@ -85,7 +88,8 @@ class Check:
     @classmethod
     def tree_unflatten(cls, static: tuple[Status, str], arrays: tuple[Any, Any]) -> "Check":
         check = object.__new__(cls)
-        (check.status, check.message), (check.passed, check.values) = static, arrays
+        check.status, check.message = static
+        check.passed, check.values = arrays
         return check
 
     def describe(self) -> str:

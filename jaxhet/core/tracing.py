@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import hashlib
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ParamSpec, TypeVar
@@ -12,12 +11,12 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxhet.core.status import SolveError, Status, is_concrete, unknown_name
 from jaxhet.runtime.devices import is_untraced, on_device_of
-from jaxhet.runtime.fingerprints import Fingerprint, digest_of, numbers_of
+from jaxhet.runtime.fingerprints import Fingerprint, digest_of
+from jaxhet.runtime.jaxprs import digest_of_trace
 from jaxhet.runtime.jit import without_garbage_collection
 from jaxhet.runtime.waiting import announced, watched
 
@@ -127,56 +126,10 @@ def trace(function: Function, example: Mapping[str, ArrayLike], derivatives: Seq
     outputs = shapes[0]
     objects: list[Any] = []
     signature = repr((sorted(example), jaxpr.in_avals, jax.tree.structure(outputs)))
-    operations, python = _digest(jaxpr, objects), Fingerprint.of(objects)
+    operations = digest_of_trace(jaxpr, objects)
+    python = Fingerprint.of(objects)
     digest = digest_of([signature, operations, python.digest if objects else ""]).hex()
     return Program(function, replay, outputs, object() if objects else id(function), digest, tuple(python.opaque))
-
-
-# Their rules run only while JAX transforms a program, and are then traced into it.
-_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "custom_transpose_call", "remat2", "checkpoint")
-# A name is no part of what is computed, and a reduction holds its Python function beside the trace of it.
-_RESTATED = ("name", "computation")
-_digests: weakref.WeakKeyDictionary[Jaxpr, tuple[bytes, list[Any]]] = weakref.WeakKeyDictionary()
-
-
-def _digest(part: Any, objects: list[Any]) -> bytes:
-    """Of a jaxpr or one of its parameters. Whatever is neither data nor a jaxpr is added to `objects`."""
-    if isinstance(part, ClosedJaxpr | Jaxpr):  # one class in newer versions of JAX
-        jaxpr, constants = (part.jaxpr, part.consts) if isinstance(part, ClosedJaxpr) else (part, ())
-        if jaxpr not in _digests:
-            inside: list[Any] = []
-            _digests[jaxpr] = _digest_equations(jaxpr, inside), inside
-        objects += _digests[jaxpr][1]
-        return _digests[jaxpr][0] + _digest(tuple(constants), objects)
-    if isinstance(part, tuple | list):
-        return hashlib.sha256(b"|".join([_digest(entry, objects) for entry in part])).digest()
-    if part is None or isinstance(part, int | float | complex | str | np.dtype | type):
-        return repr(part).encode()
-    if type(part).__name__ == "CustomRoot" and hasattr(part, "solve_jaxpr"):  # newer JAX; the rest of it is rules
-        return _digest(part.solve_jaxpr, objects)
-    if hasattr(part, "__array__"):
-        return digest_of(numbers_of(part))
-    if (isinstance(part, jax.sharding.Mesh) or not callable(part)) and " at 0x" not in (text := repr(part)):
-        return text.encode()
-    objects.append(part)
-    return b"object"
-
-
-def _digest_equations(jaxpr: Jaxpr, objects: list[Any]) -> bytes:
-    places = {variable: place for place, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))}
-
-    def read(atoms: Sequence[Any]) -> list[Any]:
-        return [(atom.val,) if isinstance(atom, Literal) else places[atom] for atom in atoms]
-
-    steps = []
-    for equation in jaxpr.eqns:
-        name, shapes = equation.primitive.name, [getattr(variable.aval, "shape", ()) for variable in equation.outvars]
-        settings = [value for key, value in sorted(equation.params.items()) if key not in _RESTATED]
-        if name in _RULES:
-            settings = [value for value in settings if isinstance(value, ClosedJaxpr | Jaxpr)]
-        steps.append((name, read(equation.invars), settings, repr(shapes)))
-        places.update({variable: len(places) + place for place, variable in enumerate(equation.outvars)})
-    return _digest((steps, read(jaxpr.outvars)), objects)
 
 
 def require_concrete(tree: Any) -> None:

@@ -19,6 +19,8 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from jaxhet.runtime.jit import settings
 
+__all__ = ["setup"]
+
 MAX_BYTES = 1 << 30
 MAX_ENTRIES = 10_000
 
@@ -41,7 +43,8 @@ def setup(*, cache: bool = True, compile: Literal["auto", "always"] = "auto") ->
         raise ValueError(f'compile must be "auto" or "always"; got {compile!r}.')
     settings.compile_always = compile == "always"
     jax.config.update("jax_enable_x64", True)
-    given, folder = jax.config.values["jax_compilation_cache_dir"], None
+    given = jax.config.values["jax_compilation_cache_dir"]
+    folder = None
     if cache and jax.config.values["jax_enable_compilation_cache"]:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         with contextlib.suppress(OSError, RuntimeError):  # with no home to write in, every run compiles
@@ -101,7 +104,8 @@ def _entries(folder: pathlib.Path) -> dict[pathlib.Path, os.stat_result]:
 
 def _remove_damaged(folder: pathlib.Path) -> None:
     """Unpack each entry that has been written since the last time, and remove those that fail."""
-    stamp, started = folder / ".checked", folder / f".checking-{os.getpid()}"
+    stamp = folder / ".checked"
+    started = folder / f".checking-{os.getpid()}"
     started.touch()  # the times are the file system's own, which on a cluster has another clock
     try:
         since = stamp.stat().st_mtime_ns if stamp.exists() else 0

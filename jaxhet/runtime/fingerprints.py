@@ -2,6 +2,9 @@
 
 JAX keys a trace on the function and the shapes alone, and so misses a change in any of those. Installed libraries are
 taken by name. What code gets from a file or from the environment is not seen.
+
+Tracing the hooks at each call would see more, but takes about as long as a warm solve, and would run their side effects
+each time. A checkpoint also stores these digests and names, to say what has changed, so their form must stay.
 """
 
 import dataclasses
@@ -74,7 +77,8 @@ class Fingerprint:
         elif isinstance(value, eqx.Module):
             inside = vars(value).values()
         else:
-            inside, tokens = (), []
+            inside = ()
+            tokens: list[Any] = []
             if kind is types.FunctionType:
                 self._own_packages.add(str(value.__module__).partition(".")[0])
             self._visit(value, tokens)
@@ -153,7 +157,8 @@ class Fingerprint:
             yield "the defaults", (part.__defaults__, part.__kwdefaults__)
         if part.__dict__:
             yield from ((name, value) for name, value in part.__dict__.items() if not name.startswith("__"))
-        cells, names = _cells(part), part.__globals__
+        cells = _cells(part)
+        names = part.__globals__
         for source, name, attributes in _loads(part.__code__):
             if source == "all":
                 yield "the globals", _public(names)
@@ -170,7 +175,8 @@ class Fingerprint:
             for attribute in attributes:
                 if not isinstance(value, types.ModuleType) or _is_shipped(*_home(vars(value))):
                     break
-                name, value = f"{name}.{attribute}", getattr(value, attribute, None)
+                name = f"{name}.{attribute}"
+                value = getattr(value, attribute, None)
             yield name, value
 
     def _visit(self, value: Any, tokens: list[Any]) -> None:
@@ -338,7 +344,8 @@ def _cells(function: types.FunctionType) -> dict[str, Any]:
 @functools.lru_cache(maxsize=4096)
 def _loads(code: types.CodeType) -> tuple[tuple[str, str, tuple[str, ...]], ...]:
     """The outer names that `code` reads: where each is found, the name, and the attributes then taken of it."""
-    steps, found = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"], []
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    found = []
     for place, step in enumerate(steps):
         later = steps[place + 1 : place + 9]
         if step.opname == "IMPORT_NAME":

@@ -14,12 +14,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from jaxhet.runtime import waiting
-from jaxhet.runtime.jaxprs import bind
-from jaxhet.runtime.rules import Kernel, kernel_of, rule, unchanged
-from jaxhet.runtime.rules.registry import is_plain
+from jaxhet.runtime.jaxprs import bind, walk
+from jaxhet.runtime.rules import Kernel, is_plain, kernel_of, rule, unchanged
 
 # Seconds, as measured on equilibria, gradients and paths. Only their ratios matter.
 _PER_EQUATION = 2e-6
@@ -95,8 +94,7 @@ class Program:
     def __init__(self, closed: Any) -> None:
         self._slots: list[Any] = [None] * len(getattr(closed, "jaxpr", closed).invars)
         self._arguments = len(self._slots)
-        steps: list[_Step] = []
-        self._results = self._inline(closed, list(range(self._arguments)), steps, {})
+        steps, self._results = self._inlined(closed)
         self._steps: list[tuple[Kernel, Callable[[list[Any]], Any], int | slice]] = []
         self.cost = 0.0
         needed = set(self._results)
@@ -117,27 +115,24 @@ class Program:
         self._slots.append(value)
         return len(self._slots) - 1
 
-    def _inline(self, closed: Any, arguments: list[int], steps: list[_Step], calls: dict[Any, list[int]]) -> list[int]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        slots = dict(zip(jaxpr.invars, arguments, strict=True))
-        for variable, constant in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-            slots[variable] = self._new_slot(to_numpy(constant, variable.aval))
+    def _inlined(self, closed: Any) -> tuple[list[_Step], list[int]]:
+        """The equations on slots, and the slots of the results. A call that repeats an earlier one is left out."""
+        steps: list[_Step] = []
+        calls: dict[Any, list[int]] = {}
 
-        def read(variables: Sequence[Any]) -> list[int]:
-            return [self._new_slot(to_numpy(x.val, x.aval)) if isinstance(x, Literal) else slots[x] for x in variables]
+        def constant(value: Any, aval: Any) -> int:
+            return self._new_slot(to_numpy(value, aval))
 
-        for equation in jaxpr.eqns:
-            operands = read(equation.invars)
-            inner = equation.params.get(_CALLS.get(equation.primitive.name))
+        def inline(equation: JaxprEqn, operands: list[int]) -> list[int]:
+            inner = equation.params.get(_CALLS.get(equation.primitive.name, ""))
             if inner is None:
-                results = [self._new_slot() for _ in equation.outvars]
-                steps.append(_Step(equation, operands, results))
-            else:
-                if (call := (inner, *operands)) not in calls or equation.effects:
-                    calls[call] = self._inline(inner, operands, steps, calls)
-                results = calls[call]
-            slots.update(zip(equation.outvars, results, strict=True))
-        return read(jaxpr.outvars)
+                steps.append(_Step(equation, operands, [self._new_slot() for _ in equation.outvars]))
+                return steps[-1].results
+            if (call := (inner, *operands)) not in calls or equation.effects:
+                calls[call] = walk(inner, operands, inline, constant)
+            return calls[call]
+
+        return steps, walk(closed, range(self._arguments), inline, constant)
 
     def _add_step(self, step: _Step, needed: set[int]) -> None:
         """Steps are added from the last to the first. `needed` has the slots that later ones read."""
@@ -240,7 +235,8 @@ def _scan(
             credit = 0
             return compiled(*operands)
         step = functools.partial(program_of(jaxpr), *operands[:num_consts])
-        state, rows = operands[num_consts:][:num_carry], operands[num_consts + num_carry :]
+        state = operands[num_consts:][:num_carry]
+        rows = operands[num_consts + num_carry :]
         stacks = [np.empty(x.shape, x.dtype) for x in stacked]  # pyright: ignore[reportAttributeAccessIssue]
         before = ledger.interpreting
         for place in reversed(range(length)) if reverse else range(length):

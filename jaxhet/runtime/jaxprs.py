@@ -1,14 +1,20 @@
-"""Reading and replaying JAX's traces."""
+"""Reading and replaying JAX's traces. Primitives are known by their names, and an unknown one is taken as it is."""
 
-from collections.abc import Callable, Mapping, Sequence
+import hashlib
+import weakref
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-from jax.extend.core import JaxprEqn, Literal
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array
 
+from jaxhet.runtime.fingerprints import digest_of, numbers_of
+
 Result = TypeVar("Result")
+Value = TypeVar("Value")
 
 
 def bind(primitive: Any, parameters: Mapping[str, Any], operands: Sequence[Any]) -> list[Any]:
@@ -17,13 +23,27 @@ def bind(primitive: Any, parameters: Mapping[str, Any], operands: Sequence[Any])
     return found if primitive.multiple_results else [found]
 
 
-def _read(variables: Sequence[Any], values: Mapping[Any, Any]) -> list[Any]:
-    return [x.val if isinstance(x, Literal) else values[x] for x in variables]
+def walk(
+    program: ClosedJaxpr | Jaxpr,
+    arguments: Iterable[Value],
+    apply: Callable[[JaxprEqn, list[Value]], Sequence[Value]],
+    constant: Callable[[Any, Any], Value],
+) -> list[Value]:
+    """The results of `program` on values of any kind.
 
+    `apply(equation, operands)` gives those of one equation, and `constant(array, aval)` makes a value of a constant.
+    """
+    jaxpr: Any = getattr(program, "jaxpr", program)
+    known = dict(zip(jaxpr.invars, arguments, strict=True))
+    for variable, array in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
+        known[variable] = constant(array, variable.aval)
 
-def _evaluate(equation: JaxprEqn, values: dict[Any, Any]) -> None:
-    found = bind(equation.primitive, equation.params, _read(equation.invars, values))
-    values.update(zip(equation.outvars, found, strict=True))
+    def read(atoms: Sequence[Any]) -> list[Value]:
+        return [constant(x.val, x.aval) if isinstance(x, Literal) else known[x] for x in atoms]
+
+    for equation in jaxpr.eqns:
+        known.update(zip(equation.outvars, apply(equation, read(equation.invars)), strict=True))
+    return read(jaxpr.outvars)
 
 
 def traced_once(function: Callable[..., Result], *arguments: Any) -> tuple[Callable[..., Result], Result]:
@@ -34,33 +54,38 @@ def traced_once(function: Callable[..., Result], *arguments: Any) -> tuple[Calla
     `ShapeDtypeStruct`.
     """
     program, shapes, static = eqx.filter_make_jaxpr(function)(*arguments)
-    known = dict(zip(program.jaxpr.constvars, program.consts, strict=True))
-    alias: dict[int, Any] = {}
-    calls = {}
-    kept = []
-    for equation in program.jaxpr.eqns:
-        inputs = [alias.get(id(x), x) for x in equation.invars]
-        name = equation.primitive.name
-        call = (id(equation.params.get("jaxpr")), *map(id, inputs))
-        if name == "stop_gradient" or call in calls:
-            alias.update(zip(map(id, equation.outvars), calls.get(call, inputs), strict=True))
-            continue
-        if name == "jit" and not equation.effects:
-            calls[call] = equation.outvars
-        if not equation.effects and all(isinstance(x, Literal) or x in known for x in inputs):
-            _evaluate(equation.replace(invars=inputs), known)
+    calls: dict[tuple[int, ...], Sequence[Any]] = {}
+    kept: list[tuple[JaxprEqn, list[Any]]] = []
+
+    def now_or_later(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        """A value that must wait for the arguments is its variable."""
+        call = (id(equation.params.get("jaxpr")), *map(id, operands))
+        if equation.primitive.name == "stop_gradient" or call in calls:
+            return calls.get(call, operands)
+        if equation.effects or any(isinstance(x, Var) for x in operands):
+            kept.append((equation, operands))
+            results = equation.outvars
         else:
-            kept.append(equation.replace(invars=inputs))
-    outputs = [alias.get(id(x), x) for x in program.jaxpr.outvars]
+            results = bind(equation.primitive, equation.params, operands)
+        if equation.primitive.name == "jit" and not equation.effects:
+            calls[call] = results
+        return results
+
+    outputs = walk(program, program.jaxpr.invars, now_or_later, lambda array, _: array)
     leaves, structure = jax.tree.flatten(shapes)
 
     def run(*arguments: Any) -> Result:
-        values = known | dict(zip(program.jaxpr.invars, jax.tree.leaves(arguments), strict=True))
-        for equation in kept:
-            _evaluate(equation, values)
-        return eqx.combine(structure.unflatten(_read(outputs, values)), static)
+        values = dict(zip(program.jaxpr.invars, jax.tree.leaves(arguments), strict=True))
 
-    outline = [leaf if isinstance(x, Literal) else known.get(x, leaf) for x, leaf in zip(outputs, leaves, strict=True)]
+        def read(operands: list[Any]) -> list[Any]:
+            return [values[x] if isinstance(x, Var) else x for x in operands]
+
+        for equation, operands in kept:
+            results = bind(equation.primitive, equation.params, read(operands))
+            values.update(zip(equation.outvars, results, strict=True))
+        return eqx.combine(structure.unflatten(read(outputs)), static)
+
+    outline = [x if isinstance(x, jax.Array) else shape for x, shape in zip(outputs, leaves, strict=True)]
     return run, eqx.combine(structure.unflatten(outline), static)
 
 
@@ -68,9 +93,57 @@ def read_by(function: Callable[[Any], Any], given: Mapping[Any, Array]) -> set[A
     """The keys of the entries of `given` on which the result of `function` may depend, whatever their values."""
     if not given:
         return set()
-    program = jax.make_jaxpr(lambda x: function(dict(zip(given, x, strict=True))))(list(given.values())).jaxpr
-    needed = {x for x in program.outvars if not isinstance(x, Literal)}
-    for equation in reversed(program.eqns):
-        if not needed.isdisjoint(equation.outvars):
-            needed.update(x for x in equation.invars if not isinstance(x, Literal))
-    return {key for key, variable in zip(given, program.invars, strict=True) if variable in needed}
+
+    def sources(equation: JaxprEqn, operands: list[set[Any]]) -> list[set[Any]]:
+        return [set().union(*operands)] * len(equation.outvars)
+
+    program = jax.make_jaxpr(lambda x: function(dict(zip(given, x, strict=True))))(list(given.values()))
+    return set().union(*walk(program, [{key} for key in given], sources, lambda *_: set()))
+
+
+# Their rules run only while JAX transforms a program, and are then traced into it.
+_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "custom_transpose_call", "remat2", "checkpoint")
+# A name is no part of what is computed, and a reduction holds its Python function beside the trace of it.
+_RESTATED = ("name", "computation")
+_digests: weakref.WeakKeyDictionary[Jaxpr, tuple[bytes, list[Any]]] = weakref.WeakKeyDictionary()
+
+
+def digest_of_trace(part: Any, objects: list[Any]) -> bytes:
+    """Of a jaxpr or one of its parameters. Whatever is neither data nor a jaxpr is added to `objects`."""
+    if isinstance(part, ClosedJaxpr | Jaxpr):  # one class in newer versions of JAX
+        jaxpr, constants = (part.jaxpr, part.consts) if isinstance(part, ClosedJaxpr) else (part, ())
+        if jaxpr not in _digests:
+            inside: list[Any] = []
+            _digests[jaxpr] = _digest_of_equations(jaxpr, inside), inside
+        objects += _digests[jaxpr][1]
+        return _digests[jaxpr][0] + digest_of_trace(tuple(constants), objects)
+    if isinstance(part, tuple | list):
+        return hashlib.sha256(b"|".join([digest_of_trace(entry, objects) for entry in part])).digest()
+    if part is None or isinstance(part, int | float | complex | str | np.dtype | type):
+        return repr(part).encode()
+    if type(part).__name__ == "CustomRoot" and hasattr(part, "solve_jaxpr"):  # newer JAX; the rest of it is rules
+        return digest_of_trace(part.solve_jaxpr, objects)
+    if hasattr(part, "__array__"):
+        return digest_of(numbers_of(part))
+    if (isinstance(part, jax.sharding.Mesh) or not callable(part)) and " at 0x" not in (text := repr(part)):
+        return text.encode()
+    objects.append(part)
+    return b"object"
+
+
+def _digest_of_equations(jaxpr: Jaxpr, objects: list[Any]) -> bytes:
+    places = {variable: place for place, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))}
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [(atom.val,) if isinstance(atom, Literal) else places[atom] for atom in atoms]
+
+    steps = []
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        shapes = [getattr(variable.aval, "shape", ()) for variable in equation.outvars]
+        settings = [value for key, value in sorted(equation.params.items()) if key not in _RESTATED]
+        if name in _RULES:
+            settings = [value for value in settings if isinstance(value, ClosedJaxpr | Jaxpr)]
+        steps.append((name, read(equation.invars), settings, repr(shapes)))
+        places.update({variable: len(places) + place for place, variable in enumerate(equation.outvars)})
+    return digest_of_trace((steps, read(jaxpr.outvars)), objects)

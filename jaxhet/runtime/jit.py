@@ -18,7 +18,9 @@ import numpy as np
 from jaxhet.runtime import waiting
 from jaxhet.runtime.devices import is_untraced, on_cpu
 from jaxhet.runtime.interpreter import allowance, ledger, program_of, to_numpy
-from jaxhet.runtime.rules.registry import is_plain
+from jaxhet.runtime.rules import is_plain
+
+__all__ = ["jit"]
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -111,7 +113,7 @@ class _Specialised:
             with waiting.compiling(), without_garbage_collection():
                 traced = self._jitted.trace(*arrays)
                 if self._credits[shapes] == math.inf:
-                    plain = all(map(is_plain, traced.jaxpr.out_avals)) and not _is_traced(traced.jaxpr.consts)
+                    plain = all(map(is_plain, traced.jaxpr.out_avals)) and is_untraced(traced.jaxpr.consts)
                     self._credits[shapes] = allowance(traced.jaxpr.eqns, _PATIENCE) if plain else 0
             if self._credits[shapes] > 0 and len(traced.jaxpr.in_avals) == len(arrays):
                 return self._interpreted(traced, arrays, shapes)
@@ -126,10 +128,6 @@ class _Specialised:
         self._credits[shapes] -= spent + _PER_ARRAY * (10 + len(arrays) + len(found))
         # JAX may keep the very memory, which could be an argument's.
         return traced.out_tree.unflatten(jax.device_put([np.array(x) for x in found]))
-
-
-def _is_traced(constants: Sequence[Any]) -> bool:
-    return any(isinstance(x, jax.core.Tracer) for x in constants)
 
 
 def _strongly_typed(x: Any) -> Any:
