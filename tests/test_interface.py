@@ -54,6 +54,13 @@ def test_importing_loads_each_part_on_first_use_and_changes_nothing():
     assert run.returncode == 0, run.stderr
 
 
+def test_type_checkers_are_shown_the_packages_that_hold_the_public_names():
+    imports = [node for node in ast.walk(ast.parse(inspect.getsource(jh))) if isinstance(node, ast.ImportFrom)]
+    shown = [node.module.removeprefix("jaxhet.") for node in imports if node.names[0].name == "*"]
+    assert sorted(shown) == sorted(jh._HOMES)
+    assert len(set(jh.__all__)) == len(jh.__all__)
+
+
 def test_the_models_use_public_names_only():
     imported = {
         alias.name

@@ -3,8 +3,8 @@
 JAX keys a trace on the function and the shapes alone, and so misses a change in any of those. Installed libraries are
 taken by name. What code gets from a file or from the environment is not seen.
 
-Tracing the hooks at each call would see more, but takes about as long as a warm solve, and would run their side effects
-each time. A checkpoint also stores these digests and names, to say what has changed, so their form must stay.
+Tracing the hooks at each call would see more, but would add a quarter to a warm steady state on 7 x 120 states, and run
+their side effects each time. A checkpoint stores these names and digests, so their form must stay.
 """
 
 import dataclasses

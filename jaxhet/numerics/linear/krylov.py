@@ -26,6 +26,7 @@ _MEMORY = 12  # the directions that are kept
 _FILLED = (2, 5, _MEMORY)
 _RESTART = 150  # the most steps between two true residuals
 _MAX_ROUNDS = 30
+_SLACK = 100  # a linear solve may miss its tolerance by this factor, if rounding forbids more
 
 
 class Preconditioner(NamedTuple):
@@ -179,12 +180,12 @@ def refine(
     operator: Operator,
     precondition: Preconditioner,
     rhs: Array,
-    target: Callable[[Array], Scalar],
+    target: Callable[[Scalar], Scalar],
     slack: float,
     max_steps: Count | int = UNLIMITED,
     impatient: Flag | bool = False,
 ) -> tuple[Array, Array, Count]:
-    """An `x` whose true residual `rhs - operator(x)` has a norm of `target(x)`, that residual, and the steps taken.
+    """An `x` whose true residual `rhs - operator(x)` has the norm `target(|x|^2)`, that residual, and the steps taken.
 
     Rounds of Krylov steps each end with a step that computes the residual anew, so the operator is compiled once.
     If a round gains little, `slack` times the target is enough. The caller must judge whether even that was reached.
@@ -199,7 +200,7 @@ def refine(
         direction, image = precondition.direction(operator, old.residual, old.steps, (ended, old.solution))
         residual = jnp.where(ended, rhs - image, old.residual)
         new = old._replace(residual=residual).along(direction, image, elapsed, ~ended)
-        wanted = target(new.solution) ** 2
+        wanted = target(squared_norm(new.solution)) ** 2
         enough = jnp.where(new.squared > 0.5 * last.verified, slack**2, 1) * wanted
         worth_another_round = (new.squared > enough) & (last.rounds < _MAX_ROUNDS) & ~exhausted
         return _Rounds(
@@ -212,10 +213,7 @@ def refine(
         )
 
     squared = squared_norm(rhs)
-    zero = jnp.int32(0)
-    start = _Rounds(
-        _GCR.init(rhs, squared), 0 * squared, verified=squared, began=zero, rounds=zero, done=~(squared > 0)
-    )
+    start = _Rounds(_GCR.init(rhs, squared), 0 * squared, squared, jnp.int32(0), jnp.int32(0), done=~(squared > 0))
     end = jax.lax.while_loop(lambda rounds: any_row(~rounds.done, impatient), step, start)
     return end.search.solution, jnp.where(end.done, end.search.residual, jnp.inf), end.began
 
@@ -227,12 +225,14 @@ def solve_linear(operator: Operator, preconditioner: Callable[[], Preconditioner
     def solve() -> Array:
         largest = jnp.max(jnp.abs(rhs))
         unit = rhs / jnp.where(largest == 0, 1, largest)
+        norm = jnp.sqrt(squared_norm(unit))
 
-        def target(solution: Array) -> Scalar:
+        def target(squared_solution: Scalar) -> Scalar:
             """Against the right-hand side, allowing for the rounding in a much larger solution."""
-            return tolerance * (jnp.sqrt(squared_norm(unit)) + 1e-2 * jnp.sqrt(squared_norm(solution)))
+            return tolerance * (norm + 1e-2 * jnp.sqrt(squared_solution))
 
-        solution, residual, _ = refine(operator, preconditioner(), unit, target, 100)
-        return jnp.where(squared_norm(residual) <= (100 * target(solution)) ** 2, solution * largest, jnp.nan)
+        solution, residual, _ = refine(operator, preconditioner(), unit, target, _SLACK)
+        squared_residual, squared_solution = _sums(residual**2, solution**2)
+        return jnp.where(squared_residual <= (_SLACK * target(squared_solution)) ** 2, solution * largest, jnp.nan)
 
     return member_by_member(solve)
