@@ -213,7 +213,8 @@ def refine(
         )
 
     squared = squared_norm(rhs)
-    start = _Rounds(_GCR.init(rhs, squared), 0 * squared, squared, jnp.int32(0), jnp.int32(0), done=~(squared > 0))
+    no_aim = jnp.zeros_like(squared)
+    start = _Rounds(_GCR.init(rhs, squared), no_aim, squared, jnp.int32(0), jnp.int32(0), done=~(squared > 0))
     end = jax.lax.while_loop(lambda rounds: any_row(~rounds.done, impatient), step, start)
     return end.search.solution, jnp.where(end.done, end.search.residual, jnp.inf), end.began
 
