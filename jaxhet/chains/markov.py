@@ -13,11 +13,11 @@ from jaxtyping import Array, Float
 
 from jaxhet.chains.long_run import closed_class_leaders, long_run_distribution
 from jaxhet.core.limits import check_size
-from jaxhet.core.modules import Module
 from jaxhet.core.parameters import Numbers, as_float, named_parameters, rounding_slack, shares_check
 from jaxhet.core.status import Check, SolveError, Status, nan_unless, raise_on_failure, status_of
 from jaxhet.numerics.linear.dense import stored_transpose
 from jaxhet.runtime.jit import jit
+from jaxhet.runtime.modules import Module
 
 
 class Chain(Module):

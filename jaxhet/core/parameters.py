@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxhet.core.limits import LIMITS, check_size
-from jaxhet.core.modules import Module
 from jaxhet.core.status import Check, SolveError, Status, Tree, is_concrete, unknown_name
+from jaxhet.runtime.modules import Module
 
 Scalar = Float[Array, ""]
 Numbers = ArrayLike | Sequence[Any]

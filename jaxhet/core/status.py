@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from jaxhet.core.modules import Module
 from jaxhet.runtime.jit import jit
+from jaxhet.runtime.modules import Module
 
 __all__ = ["Check", "SolveError", "Status"]
 

@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhet.core.modules import Module
 from jaxhet.core.parameters import Scalar
 from jaxhet.core.status import Check, SolveError
 from jaxhet.distributions.edges import flow_across_edges
@@ -24,6 +23,7 @@ from jaxhet.distributions.methods.fine_grid import between_nodes, on_coarse_node
 from jaxhet.distributions.permanent_income import Policy, Variable
 from jaxhet.runtime.conditions import Condition, with_conditions
 from jaxhet.runtime.devices import is_untraced
+from jaxhet.runtime.modules import Module
 
 
 class Source(Module):

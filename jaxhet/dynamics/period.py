@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhet.core.modules import Module
 from jaxhet.core.parameters import (
     Named,
     escape,
@@ -35,6 +34,7 @@ from jaxhet.households.base import Decision, Future, OverStates
 from jaxhet.households.income_risk import takes_transition, with_transition
 from jaxhet.households.regrid import on_grid
 from jaxhet.runtime.jaxprs import read_by
+from jaxhet.runtime.modules import Module
 
 Outputs = Mapping[str, Callable[[Any], ArrayLike]]
 """Functions of one date's population, by name."""

@@ -21,8 +21,8 @@ from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.households.moves import Choose, Merge, Move, Switch
 from jaxhet.households.valued import Plan, Rows, Stacked, best_plan, last_plan, packed, unpacked
 from jaxhet.households.wrapper import Adjusted, Wrapper
-from jaxhet.numerics.compiling import stored
 from jaxhet.numerics.interpolation import Interpolation, pad_ends
+from jaxhet.runtime.devices import materialize
 
 ByOption = Float[Array, "statuses options states nodes"]
 Result = TypeVar("Result")
@@ -150,8 +150,8 @@ class DiscreteChoice(Wrapper):
             return jnp.broadcast_to(x.reshape(*x.shape[:-2], -1, *shape[1:]), (*x.shape[:-2], *shape))
 
         labor = options.effective_labor(plan.variables)
-        plan = plan._replace(variables={**plan.variables, **labor}, value=stored(plan.value))
-        plan = jax.tree.map(spread, plan._replace(marginal_value=stored(plan.marginal_value)))
+        plan = plan._replace(variables={**plan.variables, **labor}, value=materialize(plan.value))
+        plan = jax.tree.map(spread, plan._replace(marginal_value=materialize(plan.marginal_value)))
         assert plan.affordable is not None and plan.jumps is not None
         open_to = self.allowed[:, :, None, None] & plan.affordable
         worth = jnp.where(open_to, plan.value - self.costs[:, :, None, None], 0)

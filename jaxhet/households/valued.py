@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxhet.core.parameters import without_gradient
 from jaxhet.core.status import Check, Status
 from jaxhet.households.crossing import AtFixedSavings, Crossing, crossing_of, saved_by_crossing
-from jaxhet.numerics.compiling import stored
 from jaxhet.numerics.envelope import AT_LIMIT, beside_jumps, best_segments, falls, read_along
 from jaxhet.numerics.interpolation import Interpolation, interpolate, locate, pick
+from jaxhet.runtime.devices import materialize
 
 if TYPE_CHECKING:
     from jaxhet.households.base import Inputs
@@ -77,7 +77,7 @@ class Plan(NamedTuple):
 
 def packed(marginal_value: Array, value: Array) -> Array:
     """The pair as `Decision.carried` holds it."""
-    return jnp.stack(stored((jnp.log(marginal_value), jnp.arcsinh(value))))
+    return jnp.stack(materialize((jnp.log(marginal_value), jnp.arcsinh(value))))
 
 
 def unpacked(carried: Array) -> tuple[Array, Array]:

@@ -4,12 +4,15 @@ The default device is part of the key of JAX's traces, so code traced for one pl
 """
 
 import contextlib
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.core
+import jax.numpy as jnp
 from jax.extend.backend import backends
 from jax.extend.core import get_opaque_trace_state
+
+Tree = TypeVar("Tree")
 
 with jax.core.eval_context():
     _PLAIN_PYTHON = get_opaque_trace_state()
@@ -65,3 +68,15 @@ def preferring_cpu() -> contextlib.AbstractContextManager[Any]:
     if on_cpu() or "cpu" not in backends():
         return contextlib.nullcontext()
     return jax.default_device("cpu")
+
+
+def materialize(arrays: Tree) -> Tree:
+    """`arrays`, written to memory here. Without this, a steady state with two assets takes 1.4 times as long.
+
+    On a CPU, XLA would compute them inside the gather, scatter or stack that reads them, without vector instructions.
+    It removes an optimisation barrier before it decides that, but keeps a conditional.
+    """
+    if not on_cpu():
+        return arrays
+    always = jax.lax.optimization_barrier(jnp.asarray(True))
+    return jax.lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), arrays)

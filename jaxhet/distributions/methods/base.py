@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhet.chains import Chain
-from jaxhet.core.modules import Module
 from jaxhet.core.status import SolveError, unknown_name
 from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.methods.pareto import Tail
@@ -22,6 +21,7 @@ from jaxhet.numerics.fixed_point import FixedPointProblem
 from jaxhet.numerics.interpolation import Interpolation, clamp, locate, share_of_cell
 from jaxhet.numerics.linear.stencil import Stencil
 from jaxhet.numerics.linear.woodbury import lumped
+from jaxhet.runtime.modules import Module
 
 Grid = Float[Array, " nodes"]
 

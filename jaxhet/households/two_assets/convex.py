@@ -14,10 +14,10 @@ from jaxhet.core.parameters import users_own, without_gradient
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households.two_assets.budget import Budget, Cube, Nodes, place_among, within_limit
 from jaxhet.households.two_assets.friction import Carried, Friction, Trade, expected_slopes, packed
-from jaxhet.numerics.compiling import stored
 from jaxhet.numerics.interpolation import clamp
 from jaxhet.numerics.pointwise import last_passing, pick_along, read_at, unit_root
 from jaxhet.numerics.powers import raised_or_one
+from jaxhet.runtime.devices import materialize
 
 _HIGHEST_MULTIPLIER = 300.0
 _AT_KINK = 12
@@ -62,7 +62,7 @@ class Adjustment(Friction):
         savings, liquid, ratio = self._columns(budget, liquid, ratio)
         cell, share, chosen = self._best(nodes, ratio, budget.held)
         withdrawn = budget.held - chosen - self.cost(*jnp.broadcast_arrays(chosen, budget.held))
-        knots, chosen = stored((budget.knots(read_at(liquid, cell, share, 0), withdrawn, savings), chosen))
+        knots, chosen = materialize((budget.knots(read_at(liquid, cell, share, 0), withdrawn, savings), chosen))
         place = place_among(knots, budget.grid)
         chosen = read_at(chosen, *place, -1)
         saved = within_limit(read_at(savings[None, None], *place, -1), budget.grid)
@@ -107,7 +107,7 @@ class Adjustment(Friction):
         def extended(x: Array, factor: Array) -> Array:
             return jnp.concatenate([x[..., :1] @ factor[None], x], axis=-1)
 
-        liquid, ratio = stored((liquid, ratio))
+        liquid, ratio = materialize((liquid, ratio))
         return extended(savings, jnp.ones_like(raised)), extended(liquid, raised), extended(ratio, 1 / raised)
 
     def _best(self, nodes: Nodes, ratio: Cube, held: Array) -> tuple[Int[Array, "..."], Cube, Cube]:

@@ -11,9 +11,9 @@ from jaxhet.core.parameters import Parameterized
 from jaxhet.core.status import Check, Status
 from jaxhet.households.two_assets.budget import Budget, Cube
 from jaxhet.households.wrapper import Adjusted
-from jaxhet.numerics.compiling import stored
 from jaxhet.numerics.interpolation import clamp
 from jaxhet.numerics.pointwise import read_at
+from jaxhet.runtime.devices import materialize
 
 Carried = Float[Array, "carries illiquid states nodes"]
 
@@ -61,7 +61,7 @@ class Friction(Parameterized):
 
 def packed(liquid: Cube, illiquid: Cube) -> Carried:
     """The two marginal values. The second may be zero, so it is held as a multiple of the first."""
-    return jnp.stack(stored((jnp.log(liquid), illiquid / liquid)))
+    return jnp.stack(materialize((jnp.log(liquid), illiquid / liquid)))
 
 
 def expected_slopes(later: Carried, expect: Callable[[Cube], Cube]) -> tuple[Cube, Cube]:

@@ -15,8 +15,8 @@ from jaxhet.chains import Chain
 from jaxhet.households.carried import CarriedProblem
 from jaxhet.households.moves import Save
 from jaxhet.households.two_assets.friction import Carried
-from jaxhet.numerics.compiling import stored
 from jaxhet.numerics.linear.krylov import Operator, Preconditioner
+from jaxhet.runtime.devices import materialize
 
 Levels = Float[Array, "states illiquid nodes"]
 Pair = tuple[Levels, Levels]
@@ -52,7 +52,7 @@ class _Sweeps(NamedTuple):
         (aa, ab), (ba, bb) = jax.tree.map(lambda x: discount * x, self.response)
 
         def forward(levels: Pair) -> Pair:
-            first, second = stored([self.saving.pull(self.chain.expect(x)) for x in levels])
+            first, second = materialize([self.saving.pull(self.chain.expect(x)) for x in levels])
             return aa * first + ab * second, ba * first + bb * second
 
         def backward(levels: Pair) -> Pair:
