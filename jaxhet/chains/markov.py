@@ -13,11 +13,11 @@ from jaxtyping import Array, Float
 
 from jaxhet.chains.long_run import closed_class_leaders, long_run_distribution
 from jaxhet.core.limits import check_size
-from jaxhet.core.modules import Module
 from jaxhet.core.parameters import Numbers, as_float, named_parameters, rounding_slack, shares_check
 from jaxhet.core.status import Check, SolveError, Status, nan_unless, raise_on_failure, status_of
 from jaxhet.numerics.linear.dense import stored_transpose
 from jaxhet.runtime.jit import jit
+from jaxhet.runtime.modules import Module
 
 
 class Chain(Module):
@@ -63,7 +63,8 @@ class MarkovChain(Chain):
     initial: Float[Array, " states"] | None
 
     def __init__(self, states: Numbers, transition: Numbers, *, initial: Numbers | None = None) -> None:
-        states, transition = as_float(states), as_float(transition)
+        states = as_float(states)
+        transition = as_float(transition)
         initial = None if initial is None else as_float(initial)
         if states.ndim != 1 or states.size == 0 or transition.shape != 2 * states.shape:
             raise SolveError(
@@ -171,7 +172,8 @@ class ProductChain(Chain):
 
     @staticmethod
     def _apply(matrices: list[Array], x: Float[Array, "states ..."]) -> Float[Array, "states ..."]:
-        shape, before = x.shape, 1
+        shape = x.shape
+        before = 1
         for matrix in matrices:
             each = jnp.broadcast_to(matrix, (before, *matrix.shape))
             x = jnp.matmul(each, x.reshape(before, matrix.shape[0], -1), precision="highest")

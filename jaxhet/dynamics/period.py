@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhet.core.modules import Module
 from jaxhet.core.parameters import (
     Named,
     escape,
@@ -34,6 +33,7 @@ from jaxhet.economies.identities import Accounts, identities_of
 from jaxhet.households.base import Decision, Future, OverStates
 from jaxhet.households.income_risk import takes_transition, with_transition
 from jaxhet.runtime.jaxprs import read_by
+from jaxhet.runtime.modules import Module
 from jaxhet.stages.regrid import on_grid
 
 Outputs = Mapping[str, Callable[[Any], ArrayLike]]

@@ -11,8 +11,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.numerics.compiling import stored
 from jaxhet.numerics.interpolation import pad_ends
+from jaxhet.runtime.devices import materialize
 from jaxhet.stages.crossing import change_in
 from jaxhet.stages.decision import Inputs
 from jaxhet.stages.markov import probability_check
@@ -85,7 +85,7 @@ class Logit(_Split):
 
     def backward(self, later: Values, space: Space, inputs: Inputs) -> Step:
         after, place = self.space_after(space), self._place(space)
-        later = stored(later)
+        later = materialize(later)
         payoff = evaluated("The payoff of a Logit", self.payoff, after, inputs)
         allowed = jnp.broadcast_to(payoff > -jnp.inf, shape_of(after))
         affordable = allowed & (later.pop(FEASIBLE, 1) > 1 - 1e-6)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxhet.chains import Chain
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.numerics.compiling import stored
+from jaxhet.runtime.devices import materialize
 from jaxhet.stages.decision import AssetChoice, Decision, Inputs
 from jaxhet.stages.markov import Forget, Markov, Survive
 from jaxhet.stages.moves import Move, in_turn
@@ -148,7 +148,7 @@ class Period(eqx.Module):
         first, *others = self.names
         coded = [values[name] / values[first] if is_slope(name) else jnp.arcsinh(values[name]) for name in others]
         shape = shape_of(self.space)
-        return jnp.stack(stored([jnp.broadcast_to(x, shape) for x in (jnp.log(values[first]), *coded)]))
+        return jnp.stack(materialize([jnp.broadcast_to(x, shape) for x in (jnp.log(values[first]), *coded)]))
 
     def decoded(self, continuation: Array) -> Values:
         """The values in a `Decision.continuation`."""

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhet.chains import Chain
-from jaxhet.numerics.compiling import stored
 from jaxhet.numerics.linear.krylov import Operator, Preconditioner
+from jaxhet.runtime.devices import materialize
 from jaxhet.stages.moves import Save
 
 Carried = Float[Array, "2 states nodes illiquid"]
@@ -53,7 +53,7 @@ class TradeSweeps(NamedTuple):
         (aa, ab), (ba, bb) = jax.tree.map(lambda x: discount * x, self.response)
 
         def forward(levels: Pair) -> Pair:
-            first, second = stored([self.saving.pull(self.chain.expect(x)) for x in levels])
+            first, second = materialize([self.saving.pull(self.chain.expect(x)) for x in levels])
             return aa * first + ab * second, ba * first + bb * second
 
         def backward(levels: Pair) -> Pair:
