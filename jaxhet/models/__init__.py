@@ -2,17 +2,11 @@
 
 from jaxhet.models.credit_crunch import credit_crunch
 from jaxhet.models.fat_tails import patience_types, random_growth, stochastic_beta
-from jaxhet.models.hank import one_asset_hank
-from jaxhet.models.investment_risk import investment_risk
-from jaxhet.models.krusell_smith import krusell_smith
+from jaxhet.models.hank import one_asset_hank, sticky_wage_hank, two_asset_hank
 from jaxhet.models.longitudinal import overlapping_generations, return_risk
-from jaxhet.models.participation import participation
-from jaxhet.models.pensions import pensions
 from jaxhet.models.permanent_income import buffer_stock, perpetual_youth
-from jaxhet.models.sticky_wages import sticky_wage_hank
-from jaxhet.models.textbook import aiyagari, huggett
-from jaxhet.models.two_asset_hank import two_asset_hank
-from jaxhet.models.unemployment import cyclical_unemployment
+from jaxhet.models.production import cyclical_unemployment, participation, pensions
+from jaxhet.models.textbook import aiyagari, huggett, investment_risk, krusell_smith
 
 __all__ = [
     "aiyagari",

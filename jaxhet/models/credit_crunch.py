@@ -1,7 +1,5 @@
 """A bond economy in which the borrowing limit tightens, after Guerrieri and Lorenzoni (2017)."""
 
-from collections.abc import Mapping
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
@@ -9,10 +7,8 @@ from jaxtyping import Array, ArrayLike
 from jaxhet import grids
 from jaxhet.chains import MarkovChain, rouwenhorst
 from jaxhet.core.status import Check, Status
-from jaxhet.economies import Economy
+from jaxhet.economies.economy import Economy, Values
 from jaxhet.households import LaborSupply
-
-Values = Mapping[str, Array]
 
 
 class CreditMarket(Economy):
@@ -43,8 +39,8 @@ class CreditMarket(Economy):
         return {"asset_market": totals["savings"] - self.bonds}
 
     def report(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
-        output, consumption = totals["earnings"], totals["consumption"]
-        return {"Y": output, "C": consumption, "tax": self._tax(past), "goods_market": output - consumption}
+        accounts = {"Y": totals["earnings"], "C": totals["consumption"], "tax": self._tax(past)}
+        return accounts | self.identities(past, now, future, totals)
 
     def identities(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
         return {"goods_market": totals["earnings"] - totals["consumption"]}

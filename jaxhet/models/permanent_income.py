@@ -7,7 +7,7 @@ from jaxhet.chains import MarkovChain, gauss_hermite
 from jaxhet.distributions import Lottery
 from jaxhet.economies import Aiyagari, FixedPrices
 from jaxhet.households import PermanentIncome
-from jaxhet.models.scale import representative_capital
+from jaxhet.models.production import representative_capital
 
 
 def _lognormal(nodes: int, log_variance: float) -> MarkovChain:
@@ -35,7 +35,7 @@ def perpetual_youth(
     has the trend `growth`, and aggregates are deflated by it. `top` is in units of about a quarter's wage.
     """
     discount = beta * (1 - death) * growth**-gamma
-    capital = representative_capital(jnp.asarray(discount), alpha, delta, productivity)
+    capital = representative_capital(discount, alpha, delta, productivity)
     wage = (1 - alpha) * productivity * capital**alpha
     household = PermanentIncome(
         beta=beta,

@@ -1,7 +1,7 @@
-"""The two textbook economies, with annual calibrations."""
+"""Calibrations of the textbook economies, in which households only consume and save."""
 
 from jaxhet import grids
-from jaxhet.chains import rouwenhorst
+from jaxhet.chains import MarkovChain, rouwenhorst
 from jaxhet.economies import Aiyagari, Huggett
 from jaxhet.households import ConsumptionSaving
 
@@ -40,3 +40,51 @@ def huggett(
     """The same households lend to each other, and may borrow down to `limit` times mean income."""
     income = rouwenhorst(states, persistence=persistence, sd=sd).levels()
     return Huggett(ConsumptionSaving(beta=beta, gamma=gamma, income=income, grid=grids.geometric(limit, top, nodes)))
+
+
+def krusell_smith(
+    *,
+    beta: float = 0.981952788226,
+    gamma: float = 1.0,
+    persistence: float = 0.966,
+    sd: float = 0.5,
+    alpha: float = 0.11,
+    delta: float = 0.025,
+    productivity: float = 0.881646097521,
+    top: float = 200.0,
+    states: int = 7,
+    nodes: int = 120,
+) -> Aiyagari:
+    """The quarterly economy of Krusell and Smith (1998), for shocks to `productivity`.
+
+    The calibration is that of Auclert, Bardóczy, Rognlie and Straub (2021), and a fifth of households hold no assets.
+    `sd` is the unconditional s.d. of log income. With `nodes=500` and `Lottery()` this is the example of the
+    sequence-jacobian package, in which `r = 0.01` and `Y = 1`.
+    """
+    income = rouwenhorst(states, persistence=persistence, sd=sd).levels()
+    household = ConsumptionSaving(beta=beta, gamma=gamma, income=income, grid=grids.geometric(0.0, top, nodes))
+    return Aiyagari(household, alpha=alpha, delta=delta, productivity=productivity)
+
+
+def investment_risk(
+    *,
+    beta: float = 0.99,
+    gamma: float = 2.0,
+    alpha: float = 0.318,
+    delta: float = 0.0215,
+    productivity: float = 1.0,
+    benefit: float = 0.15,
+    job_finding: float = 0.4,
+    job_loss: float = 0.044445,
+    top: float = 201.0,
+    nodes: int = 100,
+) -> Aiyagari:
+    """A quarterly Aiyagari economy with unemployment, from Bayer, Luetticke, Weiss and Winkelmann (2024).
+
+    The defaults are those of the authors' code, which the paper's Table 1 rounds. The unemployed have efficiency
+    `benefit`. Firms use one unit of labour although mean efficiency is 0.915, so they pay wages that nobody
+    receives. Those are reported as `unpaid_wages`, a use of output.
+    """
+    income = MarkovChain([benefit, 1.0], [[1 - job_finding, job_finding], [job_loss, 1 - job_loss]])
+    household = ConsumptionSaving(beta=beta, gamma=gamma, income=income, grid=grids.power(0.0, top, nodes))
+    return Aiyagari(household, alpha=alpha, delta=delta, productivity=productivity, labor=1.0)
