@@ -13,35 +13,38 @@ import pathlib
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxhet.core.limits import LIMITS
-from jaxhet.core.status import Status
+from jaxhet.core.status import SolveError, Status
 from jaxhet.files.writing import atomic_write, lock
-from jaxhet.sweeps.chunks import Chunk, Table
+from jaxhet.sweeps.chunks import Chunk, Job, Table
 from jaxhet.sweeps.origins import Origin
 from jaxhet.sweeps.result import Sweep
 
 FORMAT = "jaxhet sweep"
 VERSION = 2
-UNSOLVED = -1
 
 _FIRST_RELEASE = "0.1.0"
+_NOTES = ("names", "messages", "release", "serial")
+# Releases may differ by discretisation error: in a value, in a derivative, and near zero.
+_VALUE_SLACK = 1e-2
+_DERIVATIVE_SLACK = 1e-1
+_NEAR_ZERO = 1e-3
 
 
 class CheckpointError(ValueError):
     """The checkpoint belongs to another sweep, is in use, or cannot be read."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Stored:
+class Stored(NamedTuple):
     """A chunk as it was saved. Of two that hold a row, the one with the higher `serial` counts."""
 
     chunk: Chunk
-    names: list[str]
     release: str
     serial: int
 
@@ -72,13 +75,13 @@ class Checkpoint:
                 )
             yield cls(folder)
 
-    def refusal(self, reason: str) -> CheckpointError:
+    def _refusal(self, reason: str) -> CheckpointError:
         return CheckpointError(
             f"Cannot resume from the checkpoint {self.folder}: {reason}. Use another folder, or delete this one. "
             "read_sweep gives the rows that it holds."
         )
 
-    def claim(self, columns: Table, table: Table, outputs: Mapping[str, np.ndarray], origin: Origin) -> None:
+    def claim(self, columns: Table, table: Table, outputs: Table, origin: Origin) -> None:
         """Refuse a folder that another sweep wrote. Of `outputs`, only the names, shapes and types are read."""
         new = {
             "format": FORMAT,
@@ -94,54 +97,101 @@ class Checkpoint:
             warnings.warn(
                 f"A callback in the function reads a {origin.unread_in_program[0]} object, in which a change cannot "
                 f"be seen. So the checkpoint {self.folder} can be read with read_sweep, but not resumed.",
-                stacklevel=4,
+                stacklevel=3,
             )
         self._unwritten = new, columns
 
-    def save(self, chunk: Chunk, names: list[str], release: str) -> None:
+    def save(self, chunk: Chunk, release: str) -> None:
         if self._unwritten is not None:
-            (manifest, columns), self._unwritten = self._unwritten, None
+            manifest, columns = self._unwritten
+            self._unwritten = None
             for left in self.folder.glob(".*.partial"):
                 left.unlink()
-            _write(self.folder / "table.zip", {"names": list(columns)}, {}, "column", list(columns.values()))
+            _write(self.folder / "table.zip", "column", columns, {})
             with atomic_write(self.folder / "manifest.json") as file:
                 file.write(json.dumps(manifest, indent=1).encode())
         self._serial += 1
         path = self.folder / f"rows-{chunk.rows[0]:09d}-{chunk.rows[-1]:09d}.npz"
         if path.exists() and path.name not in self.damaged:  # it may hold good rows between two that had failed
             path = path.with_stem(f"{path.stem}-{self._serial}")
-        notes = {"messages": chunk.messages, "names": names, "release": release, "serial": self._serial}
-        _write(path, notes, {"rows": chunk.rows, "status": chunk.status}, "output", chunk.outputs)
+        notes = {"messages": chunk.messages, "release": release, "serial": self._serial}
+        _write(path, "output", chunk.outputs, notes, rows=chunk.rows, status=chunk.status)
+
+    def resume(self, whole: Chunk, job: Job, solve: Callable[[int], Chunk]) -> None:
+        """Fill `whole` with the stored rows, once one from each release has been solved again and found the same.
+
+        That row is the middle one of those that solved, since the first is often a special case, such as no tax.
+        """
+        found = self.load(whole.rows.size)
+        source = np.full(whole.rows.size, -1)
+        for index, stored in enumerate(found):
+            whole.fill(stored.chunk)
+            source[stored.chunk.rows] = index
+        for maker in dict.fromkeys(stored.release for stored in found):
+            made = np.isin(source, [index for index, stored in enumerate(found) if stored.release == maker])
+            rows = np.flatnonzero(made & (whole.status == Status.OK))
+            if not rows.size:
+                continue
+            row = int(rows[rows.size // 2])
+            old = {name: whole.outputs[name][row] for name in found[source[row]].chunk.outputs}
+            self._verify(old, solve(row), job, same_release=maker == job.origin.release)
+            if maker != job.origin.release:
+                added = ", ".join(name for name in whole.outputs if name not in old)
+                warnings.warn(
+                    f"{rows.size} rows in {self.folder} were made by an earlier release of jaxhet ({maker}), and are "
+                    f"kept as stored. Row {row}, solved again, agrees to within discretisation error. "
+                    + (f"They have NaN for outputs that were added since: {added}. " if added else "")
+                    + "Use a new folder to solve every row with this release.",
+                    stacklevel=3,
+                )
+
+    def _verify(self, old: Table, again: Chunk, job: Job, *, same_release: bool) -> None:
+        """Refuse the checkpoint unless a row that was solved `again` agrees with its `old` outputs."""
+        if again.status[0] in (Status.OUT_OF_MEMORY, Status.WORKER_KILLED):
+            raise SolveError(
+                f"Could not solve row {again.rows[0]} again to check the checkpoint {self.folder}, which is unchanged. "
+                f"{again.messages[0]}",
+                Status(again.status[0]),
+            )
+        names = list(again.outputs)
+        values = len(jax.tree.leaves(job.program.outputs))
+        for group, slack in ((names[:values], _VALUE_SLACK), (names[values:], _DERIVATIVE_SLACK)):
+            pairs = {name: (old[name], again.outputs[name][0]) for name in group if name in old}
+            size = max((_largest(old[name]) for name in pairs), default=0.0)
+            for name, (was, now) in pairs.items():
+                if not (_same(was, now) if same_release else _near(was, now, slack, size)):
+                    raise self._refusal(
+                        f"it was written by a different function or model (in row {again.rows[0]}, {name} was {was} "
+                        f"and is now {now}){again.messages[0] and ': ' + again.messages[0].rstrip('.')}"
+                    )
 
     def load(self, count: int) -> list[Stored]:
         """The chunks of a table of `count` rows, oldest first. Files that cannot be read are listed in `damaged`."""
         found = []
         for path in sorted(self.folder.glob("rows-*.npz")):
             try:
-                found.append(self._stored(_read(path), count))
+                found.append(self._read_chunk(path, count))
             except Exception:  # zipfile, zlib and NumPy raise a dozen kinds, depending on the bit that flipped
                 self.damaged.append(path.name)
         self._serial = max((stored.serial for stored in found), default=0)
         return sorted(found, key=lambda stored: stored.serial)
 
-    def _stored(self, arrays: dict[str, np.ndarray], count: int) -> Stored:
+    def _read_chunk(self, path: pathlib.Path, count: int) -> Stored:
         layouts = self._unnamed_outputs() | (self.manifest or {})["outputs"]
-        if "names" in arrays:
-            names, release, serial = (_note(arrays, key) for key in ("names", "release", "serial"))
-        else:
-            names, release, serial = list(self._unnamed_outputs()), _FIRST_RELEASE, 0
-        outputs = [arrays[f"output_{place}"] for place in range(len(names))]
-        rows, status, messages = arrays["rows"], arrays["status"], _note(arrays, "messages")
+        stored = _read(path)
+        if "names" not in stored:  # format 1
+            stored |= {"names": list(self._unnamed_outputs()), "release": _FIRST_RELEASE, "serial": 0}
+        chunk = Chunk(stored["rows"], _named(stored, "output"), stored["status"], list(map(str, stored["messages"])))
         if not (
-            outputs
-            and rows.dtype.kind == status.dtype.kind == "i"
-            and rows.shape == status.shape == (len(messages),)
-            and ((rows >= 0) & (rows < count)).all()
-            and np.isin(status, list(Status)).all()
-            and all(len(x) == rows.size and _layout(x) == layouts[name] for name, x in zip(names, outputs, strict=True))
+            chunk.outputs
+            and chunk.rows.dtype.kind == chunk.status.dtype.kind == "i"
+            and chunk.rows.shape == chunk.status.shape == (len(chunk.messages),)
+            and ((chunk.rows >= 0) & (chunk.rows < count)).all()
+            and np.isin(chunk.status, list(Status)).all()
+            and all(len(x) == chunk.rows.size and _layout(x) == layouts[name] for name, x in chunk.outputs.items())
         ):
             raise ValueError("The chunk is not of this sweep.")
-        return Stored(Chunk(rows, outputs, status, list(map(str, messages))), names, str(release), int(serial))
+        return Stored(chunk, str(stored["release"]), int(stored["serial"]))
 
     def _unnamed_outputs(self) -> dict[str, str]:
         manifest = self.manifest or {}
@@ -177,28 +227,23 @@ class Checkpoint:
             names = old[part] if may_grow and part == "outputs" else old[part] | new[part]
             changed = [name for name in names if old[part].get(name) != new[part].get(name)]
             if changed:
-                raise self.refusal(f"it was written for {what} (see {', '.join(map(repr, changed))})")
+                raise self._refusal(f"it was written for {what} (see {', '.join(map(repr, changed))})")
         if earlier is not None and (difference := origin.difference(earlier)) is not None:
-            raise self.refusal(f"it may have been written by a different function or model ({difference})")
-
-
-def fill(whole: Chunk, names: list[str], chunk: Chunk, own_names: list[str], places: np.ndarray) -> None:
-    """Put a chunk's rows at `places` in `whole`, with NaN for the outputs that it lacks."""
-    parts = dict(zip(own_names, chunk.outputs, strict=True))
-    for index, name in enumerate(names):
-        if name not in parts and not np.issubdtype(whole.outputs[index].dtype, np.inexact):
-            whole.outputs[index] = whole.outputs[index].astype(float)
-        whole.outputs[index][places] = parts.get(name, np.nan)
-    whole.status[places] = chunk.status
-    for place, message in zip(places.tolist(), chunk.messages, strict=True):
-        whole.messages[place] = message
+            raise self._refusal(f"it may have been written by a different function or model ({difference})")
 
 
 def read_sweep(folder: str | os.PathLike[str]) -> Sweep:
     """The rows that a checkpoint holds, as they were stored. Nothing is solved, and the sweep may still be running.
 
-    `folder` is a `checkpoint=` of `sweep`, or the `--out` of the command. `rows` gives each row's place in the table.
-    `values` is a flat dict, with dots in the names of nested outputs. Format 1 kept no table, so has no `parameters`.
+    Args:
+        folder: A `checkpoint=` of `sweep`, or the `--out` of the command.
+
+    Returns:
+        A sweep whose `rows` give each row's place in the table. Its `values` are a flat dict, with dots in the names
+        of nested outputs. Format 1 kept no table, so has no `parameters`.
+
+    Raises:
+        CheckpointError: If the folder holds no sweep, or no rows that can be read.
     """
     folder = pathlib.Path(folder)
     store = Checkpoint(folder / "checkpoint" if (folder / "checkpoint" / "manifest.json").is_file() else folder)
@@ -207,8 +252,7 @@ def read_sweep(folder: str | os.PathLike[str]) -> Sweep:
     table = {}
     if store.manifest["version"] > 1:
         try:
-            arrays = _read(store.folder / "table.zip")
-            table = {name: arrays[f"column_{place}"] for place, name in enumerate(_note(arrays, "names"))}
+            table = _named(_read(store.folder / "table.zip"), "column")
         except Exception:  # as for a chunk
             store.damaged.append("table.zip")
     found = store.load(min(map(len, table.values()), default=LIMITS["rows x outputs in a sweep"]))
@@ -218,16 +262,15 @@ def read_sweep(folder: str | os.PathLike[str]) -> Sweep:
         warnings.warn(f"Damaged files in {store.folder} were left out: {', '.join(store.damaged)}.", stacklevel=2)
 
     rows = np.unique(np.concatenate([stored.chunk.rows for stored in found]))
-    kinds = {name: x for stored in found for name, x in zip(stored.names, stored.chunk.outputs, strict=True)}
-    outputs = [np.zeros((rows.size, *x.shape[1:]), x.dtype) for x in kinds.values()]
-    whole = Chunk(rows, outputs, np.full(rows.size, UNSOLVED, np.int32), [""] * rows.size)
+    whole = Chunk.unsolved(rows, {name: x[0] for stored in found for name, x in stored.chunk.outputs.items()})
     for stored in found:
-        fill(whole, list(kinds), stored.chunk, stored.names, np.searchsorted(rows, stored.chunk.rows))
+        whole.fill(stored.chunk)
 
-    values, derivatives = {}, {}
-    for name, array in zip(kinds, whole.outputs, strict=True):
+    values = {}
+    derivatives = {}
+    for name, array in whole.outputs.items():
         slope = re.fullmatch(r"d\((.*)\)/d\((.*)\)", name)
-        if slope and slope[1] in kinds and slope[2] in store.manifest["table"]:
+        if slope and slope[1] in whole.outputs and slope[2] in store.manifest["table"]:
             derivatives.setdefault(slope[1], {})[slope[2]] = array
         else:
             values[name] = array
@@ -236,21 +279,24 @@ def read_sweep(folder: str | os.PathLike[str]) -> Sweep:
     return Sweep(parameters, values, derivatives, whole.status, tuple(whole.messages), rows)
 
 
-def _write(path: pathlib.Path, notes: dict[str, Any], named: dict[str, Any], kind: str, arrays: list[Any]) -> None:
-    named = named | {key: np.frombuffer(json.dumps(note).encode(), np.uint8) for key, note in notes.items()}
+def _write(path: pathlib.Path, kind: str, arrays: Table, notes: dict[str, Any], **others: Any) -> None:
+    """`arrays` are stored by number, since NumPy cannot take every name. Their names and other `notes` are JSON."""
+    numbered = {f"{kind}_{place}": array for place, array in enumerate(arrays.values())}
+    notes = notes | {"names": list(arrays)}
+    encoded = {key: np.frombuffer(json.dumps(note).encode(), np.uint8) for key, note in notes.items()}
     with atomic_write(path) as file:
-        np.savez(file, **named, **{f"{kind}_{place}": array for place, array in enumerate(arrays)})
+        np.savez(file, **others | encoded | numbered)
 
 
-def _read(path: pathlib.Path) -> dict[str, np.ndarray]:
+def _read(path: pathlib.Path) -> dict[str, Any]:
     with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
         if stored.zip is None or stored.zip.testzip() is not None:
             raise zipfile.BadZipFile(path)
-        return {key: stored[key] for key in stored.files}
+        return {key: json.loads(x.tobytes()) if key in _NOTES else x for key, x in stored.items()}
 
 
-def _note(arrays: dict[str, np.ndarray], key: str) -> Any:
-    return json.loads(arrays[key].tobytes())
+def _named(stored: dict[str, Any], kind: str) -> dict[str, np.ndarray]:
+    return {name: stored[f"{kind}_{place}"] for place, name in enumerate(stored["names"])}
 
 
 def _layout(array: np.ndarray) -> str:
@@ -260,3 +306,19 @@ def _layout(array: np.ndarray) -> str:
 def _digest(column: np.ndarray) -> str:
     canonical = np.ascontiguousarray(column, "<f8" if column.dtype.kind == "f" else "<i8")
     return hashlib.sha256(repr(column.shape).encode() + canonical.tobytes()).hexdigest()
+
+
+def _largest(array: np.ndarray) -> float:
+    return float(np.max(np.abs(array + 0.0), initial=0.0, where=np.isfinite(array)))
+
+
+def _same(old: np.ndarray, new: np.ndarray) -> bool:
+    """Another machine rounds differently, and its solvers may stop a step apart."""
+    slack = 1e-3 if old.dtype == np.float32 else 1e-8
+    return np.allclose(new, old, rtol=slack, atol=slack / 100)
+
+
+def _near(old: np.ndarray, new: np.ndarray, slack: float, size: float) -> bool:
+    """`size` is that of the largest output. A residual, such as a market's, may since have become exactly zero."""
+    vanished = _largest(new) <= 1e-8 * size and _largest(old) <= 1e-2 * size and bool(np.isfinite(new).all())
+    return vanished or np.allclose(new, old, rtol=0, atol=slack * _largest(old) + _NEAR_ZERO * min(size, 1.0))

@@ -20,6 +20,8 @@ from jaxhet.sweeps.origins import Origin
 
 Table = Mapping[str, np.ndarray]
 
+UNSOLVED = -1  # the status of a row that has not been tried
+
 # Rows that a device solves together. So many economies of 7 x 120 states take about 10 GB, and more would only make
 # checkpoints rarer.
 _MOST_TOGETHER = 16_384
@@ -47,12 +49,34 @@ class Task(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Chunk:
-    """Solved rows. `outputs` holds the leaves of (values, derivatives), each with one entry per row."""
+    """Solved rows. `outputs` holds the leaves of (values, derivatives) by name, each with one entry for each row."""
 
     rows: Int[np.ndarray, " rows"]
-    outputs: list[np.ndarray]
+    outputs: dict[str, np.ndarray]
     status: Int[np.ndarray, " rows"]
     messages: list[str]
+
+    @classmethod
+    def unsolved(
+        cls, rows: Int[np.ndarray, " rows"], like: Table, status: int = UNSOLVED, message: str = ""
+    ) -> "Chunk":
+        """Rows without a result, each shaped `like` one row. Outputs are NaN, or zero where their type has no NaN."""
+        outputs = {
+            name: np.full((rows.size, *x.shape), np.nan if jnp.issubdtype(x.dtype, jnp.inexact) else 0, x.dtype)
+            for name, x in like.items()
+        }
+        return cls(rows, outputs, np.full(rows.size, status, np.int32), [message] * rows.size)
+
+    def fill(self, part: "Chunk") -> None:
+        """Copy in the rows of `part`, with NaN for the outputs that it lacks. This chunk's rows must be sorted."""
+        places = np.searchsorted(self.rows, part.rows)
+        for name, column in self.outputs.items():
+            if name not in part.outputs and not np.issubdtype(column.dtype, np.inexact):
+                self.outputs[name] = column.astype(float)
+            self.outputs[name][places] = part.outputs.get(name, np.nan)
+        self.status[places] = part.status
+        for place, message in zip(places.tolist(), part.messages, strict=True):
+            self.messages[place] = message
 
 
 def map_rows(
@@ -160,6 +184,13 @@ class Job:
         return values, jax.tree.map(derivatives_of, values) if self.derivatives else {}
 
     @functools.cached_property
+    def outputs(self) -> Table:
+        """The leaves of `outline`, under the names that chunks give them."""
+        values = value_names(self.program.outputs)
+        slopes = [derivative_name(value, parameter) for value in values for parameter in sorted(self.derivatives)]
+        return dict(zip(distinct(values + slopes), jax.tree.leaves(self.outline), strict=True))
+
+    @functools.cached_property
     def _budget(self) -> float:
         return memory_per_device() if self.memory is None else self.memory
 
@@ -178,14 +209,6 @@ class Job:
                 if chunk is not None:
                     start += size
                     yield chunk
-
-    def unsolved(self, rows: Int[np.ndarray, " rows"], status: int, message: str) -> Chunk:
-        """Rows without a result. Outputs are NaN, or zero where their type has no NaN."""
-        outputs = [
-            np.full((rows.size, *leaf.shape), np.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0, leaf.dtype)
-            for leaf in jax.tree.leaves(self.outline)
-        ]
-        return Chunk(rows, outputs, np.full(rows.size, status, np.int32), [message] * rows.size)
 
     def _attempt(self, task: Task) -> Chunk | None:
         """The solved task. None if it is too large, and then later attempts are smaller."""
@@ -208,27 +231,20 @@ class Job:
             if not is_out_of_memory(error):
                 raise
             if task.chunk_size == 1:
-                return self.unsolved(task.rows, Status.OUT_OF_MEMORY, _NO_ROOM)
+                return Chunk.unsolved(task.rows, self.outputs, Status.OUT_OF_MEMORY, _NO_ROOM)
             self._most_rows = math.ceil(task.chunk_size / 2)
             return None
-        return self._with_statuses(task, outputs)
+        return self._with_statuses(task, dict(zip(self.outputs, outputs, strict=True)))
 
-    def _with_statuses(self, task: Task, outputs: list[np.ndarray]) -> Chunk:
+    def _with_statuses(self, task: Task, outputs: dict[str, np.ndarray]) -> Chunk:
         count = task.rows.size
-        status = np.zeros(count, np.int32)
-        messages = [""] * count
-        undefined = np.stack([~np.isfinite(leaf).reshape(count, -1).all(axis=1) for leaf in outputs], axis=1)
-        names = output_names(self.program, self.derivatives) if undefined.any() else []
-        for index in np.flatnonzero(undefined.any(axis=1)):
+        chunk = Chunk(task.rows, outputs, np.zeros(count, np.int32), [""] * count)
+        finite = np.all([np.isfinite(x).reshape(count, -1).all(axis=1) for x in outputs.values()], axis=0)
+        for index in np.flatnonzero(~finite):
             reason = self._reason({name: column[index] for name, column in task.table.items()})
-            culprits = ", ".join(names[place] for place in np.flatnonzero(undefined[index]))
-            kinds = {"NaN": np.isnan, "infinity": np.isinf}
-            given = " or ".join(kind for kind, test in kinds.items() if any(test(x[index]).any() for x in outputs))
-            status[index], messages[index] = reason or (
-                Status.NOT_FINITE,
-                f"The function gives {given} for {culprits}.",
-            )
-        return Chunk(task.rows, outputs, status, messages)
+            culprits = {name: x[index] for name, x in outputs.items() if not np.isfinite(x[index]).all()}
+            chunk.status[index], chunk.messages[index] = reason or _not_finite(culprits)
+        return chunk
 
     def _reason(self, row: Table) -> tuple[Status, str] | None:
         """Why a row fails. One row is quicker on a CPU, but an accelerator's solvers may fail where a CPU's do not."""
@@ -245,23 +261,27 @@ class Job:
             return None
 
 
+def _not_finite(culprits: Table) -> tuple[Status, str]:
+    kinds = {"NaN": np.isnan, "infinity": np.isinf}
+    given = " or ".join(kind for kind, test in kinds.items() if any(test(x).any() for x in culprits.values()))
+    return Status.NOT_FINITE, f"The function gives {given} for {', '.join(culprits)}."
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """`names`, with a suffix on any that repeats an earlier one."""
+    found: dict[str, None] = {}
+    for name in names:
+        while name in found:
+            name += "_value"
+        found[name] = None
+    return list(found)
+
+
 def value_names(values: PyTree) -> list[str]:
     """A name for each leaf: its key, or its keys joined by dots."""
     paths = [path for path, _ in jax.tree.leaves_with_path(values)]
-    names: dict[str, None] = {}
-    for path in paths:
-        name = jax.tree_util.keystr(path, simple=True, separator=".") or "value"
-        while name in names:
-            name += "_value"
-        names[name] = None
-    return list(names)
+    return distinct(jax.tree_util.keystr(path, simple=True, separator=".") or "value" for path in paths)
 
 
 def derivative_name(value: str, parameter: str) -> str:
     return f"d({value})/d({parameter})"
-
-
-def output_names(program: Program, derivatives: tuple[str, ...]) -> list[str]:
-    """The names of a chunk's `outputs`."""
-    values = value_names(program.outputs)
-    return values + [derivative_name(value, parameter) for value in values for parameter in sorted(derivatives)]

@@ -104,7 +104,7 @@ class Cluster:
                 if download.done() or worker not in workers:
                     del running[worker]
                     chunks = download.result() if download.done() else None
-                    yield from chunks or [self._job.unsolved(task.rows, Status.WORKER_KILLED, _KILLED)]
+                    yield from chunks or [Chunk.unsolved(task.rows, self._job.outputs, Status.WORKER_KILLED, _KILLED)]
             for worker in self._workers():  # asked again, since one may have died meanwhile
                 if tasks and worker not in running:
                     task = tasks.pop(0)
@@ -116,9 +116,8 @@ class Cluster:
         """The job, as a task and not as scattered data: the scheduler can then make it again if its holders die."""
         import cloudpickle
 
-        job = self._job
-        parts = job.function, job.example, job.derivatives, job.vectorize, job.memory
-        return self._submit(bytes, cloudpickle.dumps((uuid.uuid4().hex, _portable_origin(job), *parts)))
+        untraced = dataclasses.replace(self._job)
+        return self._submit(bytes, cloudpickle.dumps((uuid.uuid4().hex, _portable_origin(self._job), untraced)))
 
     def _start(self, task: Task, **options: Any) -> Download:
         x64 = bool(jax.enable_x64.value)
@@ -189,8 +188,7 @@ def _job(recipe: bytes, x64: bool) -> Job:
     """One job for all chunks of a sweep, so that a worker compiles once. It must be the client's job."""
     import distributed
 
-    _, expected, *parts = pickle.loads(recipe)
-    job = Job(*parts)
+    _, expected, job = pickle.loads(recipe)
     origin = _portable_origin(job)
     if origin.release != expected.release:
         raise SolveError(

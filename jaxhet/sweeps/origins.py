@@ -44,15 +44,16 @@ class Origin:
 
     @classmethod
     def of(cls, program: Program) -> "Origin":
+        described = isinstance(program.function, Described)
         if isinstance(program.function, Described):
-            settings, unread = {name: str(value) for name, value in program.function.settings.items()}, []
+            settings = {name: str(value) for name, value in program.function.settings.items()}
+            unread = []
         else:
             code = Fingerprint.of(program.function)
-            settings, unread = {"Python": "{}.{}".format(*sys.version_info)} | code.describe(), code.opaque
+            settings = {"Python": "{}.{}".format(*sys.version_info)} | code.describe()
+            unread = code.opaque
         settings["float64"] = str(bool(jax.enable_x64.value))
-        libraries = f"JAX {jax.__version__}, Equinox {importlib.metadata.version('equinox')}"
-        traced_on = f"{libraries}, {platform()}"
-        described = isinstance(program.function, Described)
+        traced_on = f"JAX {jax.__version__}, Equinox {importlib.metadata.version('equinox')}, {platform()}"
         return cls(release(), traced_on, program.digest, settings, described, list(program.opaque), unread)
 
     def difference(self, old: "Origin") -> str | None:

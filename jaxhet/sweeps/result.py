@@ -1,9 +1,9 @@
 """The result of a sweep, and its forms as a table."""
 
+import codecs
 import collections
 import csv
 import dataclasses
-import io
 import os
 import pathlib
 from collections.abc import Collection
@@ -18,12 +18,13 @@ from jaxhet.core.extras import load
 from jaxhet.core.status import Status
 from jaxhet.core.tracing import entry_names
 from jaxhet.files.writing import atomic_write
-from jaxhet.sweeps.chunks import derivative_name, value_names
+from jaxhet.sweeps.chunks import derivative_name, distinct, value_names
 
 if TYPE_CHECKING:
     import pandas
 
-_WIDTH, _MOST_COLUMNS = 120, 24
+_WIDTH = 120
+_MOST_COLUMNS = 24
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -70,11 +71,9 @@ class Sweep:
         texts = [columns.keys(), *(column for column in columns.values() if column.dtype.kind in "OU")]
         encoding = "utf-8" if all("".join(cells).isascii() for cells in texts) else "utf-8-sig"
         with atomic_write(pathlib.Path(path)) as file:
-            text = io.TextIOWrapper(file, encoding, newline="")
-            writer = csv.writer(text)
-            writer.writerow(map(_spreadsheet_text, columns))
+            writer = csv.writer(codecs.getwriter(encoding)(file))
+            writer.writerow(map(_cell, columns))
             writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
-            text.detach()
 
     def __repr__(self) -> str:
         return self.summary_text(())
@@ -106,30 +105,21 @@ class Sweep:
         if (self.rows != np.arange(len(self))).any():
             arrays.insert(0, ("row", self.rows))
         if jax.tree.leaves(self.derivatives):
-            for name, slopes in zip(
-                names, jax.tree.structure(self.values).flatten_up_to(self.derivatives), strict=True
-            ):
+            by_value = jax.tree.structure(self.values).flatten_up_to(self.derivatives)
+            for name, slopes in zip(names, by_value, strict=True):
                 arrays += [(derivative_name(name, parameter), slope) for parameter, slope in slopes.items()]
         last = {
             "status": np.array([Status(status).name for status in self.status], object),
             "message": np.array(self.messages, object),
         }
-        columns: dict[str, np.ndarray] = {}
-        for name, array in arrays:
-            for label, column in zip(entry_names(name, array.shape[1:]), array.reshape(len(self), -1).T, strict=True):
-                while label in columns or label in last:
-                    label += "_value"
-                columns[label] = column
-        return columns | last
+        labels = [label for name, array in arrays for label in entry_names(name, array.shape[1:])]
+        columns = [column for _, array in arrays for column in array.reshape(len(self), -1).T]
+        return dict(zip(distinct([*last, *labels])[len(last) :], columns, strict=True)) | last
 
 
-def _spreadsheet_text(text: str) -> str:
-    """`text` as a CSV cell that a spreadsheet will not run as a formula."""
-    text = printable(text.replace("\n", " "))
+def _cell(value: str | np.generic) -> str | float:
+    """A CSV cell: empty for NaN, and never text that a spreadsheet would run as a formula."""
+    if not isinstance(value, str):
+        return "" if np.isnan(value) else value.item()
+    text = printable(value.replace("\n", " "))
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, str):
-        return _spreadsheet_text(value)
-    return "" if np.isnan(value) else value.item()

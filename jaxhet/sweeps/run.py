@@ -1,7 +1,6 @@
 """`sweep`: one function over a table of parameter values."""
 
 import contextlib
-import math
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,11 +15,10 @@ from jaxhet.core.parameters import as_names
 from jaxhet.core.status import Status, unknown_name
 from jaxhet.core.tracing import Function, require_concrete
 from jaxhet.files.text import LABELS, fold, looks_numeric
-from jaxhet.sweeps.checkpoints import UNSOLVED, Checkpoint, fill
-from jaxhet.sweeps.chunks import Chunk, Job, Table, Task, output_names
+from jaxhet.sweeps.checkpoints import Checkpoint
+from jaxhet.sweeps.chunks import UNSOLVED, Chunk, Job, Table, Task
 from jaxhet.sweeps.cluster import solver_for
 from jaxhet.sweeps.result import Sweep
-from jaxhet.sweeps.resuming import resume
 
 
 def sweep(
@@ -54,6 +52,9 @@ def sweep(
         vectorize: Whether a device solves its rows together, by `vmap`, or in turn. By default, in turn on a CPU.
             On a cluster, each worker decides.
         progress: Whether to show progress. By default, only on a terminal.
+
+    Returns:
+        The table, with each row's values, derivatives, status and message.
     """
     columns = _columns(parameters)
     table = {name: column for name, column in columns.items() if column.dtype.kind != "U"}
@@ -73,31 +74,30 @@ def sweep(
     job = Job(function, example, derivatives, vectorize, memory)
     held = contextlib.nullcontext() if checkpoint is None else Checkpoint.held(checkpoint)
     with held as store, progress_bar("Sweeping", count, progress) as report, solver_for(job, client) as solver:
-        whole = _empty_result(job, count)
-        names = output_names(job.program, derivatives)
+        if not job.outputs:
+            raise ValueError("The function returns nothing. Return a dict of numbers, such as {'gini': ...}.")
+        check_size("rows x outputs in a sweep", count * sum(output.size for output in job.outputs.values()))
+        whole = Chunk.unsolved(np.arange(count), job.outputs)
         if store is not None:
-            store.claim(columns, table, dict(zip(names, whole.outputs, strict=True)), job.origin)
+            store.claim(columns, table, whole.outputs, job.origin)
         size = chunk_size or solver.chunk_size(count)
-
-        def solve_row(row: int) -> Chunk:
-            (chunk,) = solver.solve(_tasks(table, [row], size))
-            return chunk
-
         if store is not None:
-            resume(store, whole, names, len(jax.tree.leaves(job.program.outputs)), job.origin.release, solve_row)
+            store.resume(whole, job, lambda row: next(solver.solve(_tasks(table, [row], size))))
 
         # New rows come first, so that a run with a time limit is not spent on old failures.
         parts = [np.flatnonzero(whole.status == UNSOLVED), np.flatnonzero(whole.status > Status.OK)]
-        done, failed = int((whole.status == Status.OK).sum()), 0
+        done = int((whole.status == Status.OK).sum())
+        failed = 0
         report(done, "compiling" if done < count else "")
         for chunk in solver.solve(task for rows in parts for task in _tasks(table, rows, size)):
             if store is not None and (chunk.status != whole.status[chunk.rows]).any():
-                store.save(chunk, names, job.origin.release)
-            fill(whole, names, chunk, names, chunk.rows)
-            done, failed = done + chunk.rows.size, failed + np.count_nonzero(chunk.status)
+                store.save(chunk, job.origin.release)
+            whole.fill(chunk)
+            done += chunk.rows.size
+            failed += np.count_nonzero(chunk.status)
             report(done, f"{failed} failed" if failed else "")
 
-    values, slopes = jax.tree.unflatten(jax.tree.structure(job.outline), whole.outputs)
+    values, slopes = jax.tree.unflatten(jax.tree.structure(job.outline), whole.outputs.values())
     return Sweep(columns, values, slopes, whole.status, tuple(whole.messages), whole.rows)
 
 
@@ -165,15 +165,6 @@ def _blank(cell: Any) -> str:
     if str(cell) not in ("None", "nan", "<NA>"):
         raise ValueError("A number stands among text.")
     return ""
-
-
-def _empty_result(job: Job, count: int) -> Chunk:
-    """Room for every row."""
-    if not jax.tree.leaves(job.program.outputs):
-        raise ValueError("The function returns nothing. Return a dict of numbers, such as {'gini': ...}.")
-    per_row = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(job.outline))
-    check_size("rows x outputs in a sweep", count * per_row)
-    return job.unsolved(np.arange(count), UNSOLVED, "")
 
 
 def _tasks(table: Table, rows: Sequence[int] | np.ndarray, size: int) -> Iterator[Task]:
