@@ -11,9 +11,8 @@ from collections.abc import Callable, Generator
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
 
-from jaxhet.calibration.problem import Matrix, Point, Problem, Vector
+from jaxhet.calibration.problem import Mask, Matrix, Point, Problem, Vector
 
 
 class Stop(enum.Enum):
@@ -89,7 +88,7 @@ def _approach(problem: Problem, point: Point) -> Generator[Vector, Point, Point]
 
 
 def _descend(problem: Problem, point: Point) -> Search:
-    """Levenberg-Marquardt as a trust region in which each parameter is scaled by its largest slope so far."""
+    """Levenberg-Marquardt as a trust region, with each parameter scaled by its largest slope so far (Moré, 1978)."""
     scale, radius = np.zeros_like(point.parameters), math.inf
     while not _at_minimum(problem, point, 0.01 * problem.tolerance):
         scale = np.maximum(scale, np.linalg.norm(point.slopes, axis=0))
@@ -117,7 +116,7 @@ def _descend(problem: Problem, point: Point) -> Search:
     return Ending(Stop.MINIMUM, point)
 
 
-def _free(problem: Problem, point: Point) -> Bool[np.ndarray, " n"]:
+def _free(problem: Problem, point: Point) -> Mask:
     """The parameters that a step may move. Scaling would turn a slope that is only rounding error into a long step."""
     matters = point.slopes.any(axis=0) & (np.abs(problem.elasticities(point)[0]).max(axis=0) > 1e-13)
     return matters & ~problem.held(point) & (problem.lower < problem.upper)

@@ -59,6 +59,9 @@ def calibrate(
         max_steps: The most trial points from each start: 300, or 5000 with an optimiser.
         progress: Whether to show progress. By default, only on a terminal.
         throw: Whether to raise `FitError` if the model fails at every start, or the search does not converge.
+
+    Returns:
+        The best point found, with its Jacobian, sensitivities and any standard errors.
     """
     require_concrete((start, targets, bounds, weights, covariance))
     if tolerance is None:
@@ -105,11 +108,6 @@ def _check_moments(outputs: Any, targets: Layout) -> None:
             raise ValueError(f"The target {name!r} has shape {shape}, but the function returns shape {found}.")
 
 
-def _moment_vector(moments_of: Function, parameters: Layout, moments: Layout, vector: Array) -> Array:
-    values = moments_of(parameters.split(vector))
-    return flat({name: jnp.asarray(values[name], float) for name in moments.names})
-
-
 @functools.lru_cache(maxsize=16)
 def _compile(program: Program, parameters: Layout, moments: Layout, vectorize: bool) -> Callable[..., Any]:
     """Moments and their Jacobian at each wanted row of a matrix of parameters."""
@@ -139,7 +137,8 @@ def _optax_search(
         """For optimisers with a line search of their own."""
         inside = jnp.where(vector < problem.lower, problem.lower, vector)
         inside = jnp.where(inside > problem.upper, problem.upper, inside)
-        gaps = _moment_vector(moments_of, problem.parameters, problem.moments, inside) - problem.targets
+        moments = moments_of(problem.parameters.split(inside))
+        gaps = flat({name: jnp.asarray(moments[name], float) for name in problem.moments.names}) - problem.targets
         return jnp.sum((problem.root @ gaps) ** 2)
 
     @jit

@@ -14,6 +14,7 @@ from jaxhet.core.tracing import entry_names
 
 Vector = Float[np.ndarray, " _"]
 Matrix = Float[np.ndarray, "_ _"]
+Mask = Bool[np.ndarray, " _"]
 Values = Mapping[str, ArrayLike | Sequence[float]]
 Bounds = Mapping[str, tuple[Any, Any]]
 
@@ -119,7 +120,7 @@ class Problem:
         unit = np.where(unit > 0, unit, 1.0)
         return slopes / unit[:, None], unit
 
-    def missed(self, point: Point) -> Bool[np.ndarray, " m"]:
+    def missed(self, point: Point) -> Mask:
         """Which targets, of those with any weight, are off by more than the tolerance.
 
         It is relative to the target plus, so that a target may be zero, what the parameters move the moment by.
@@ -128,10 +129,10 @@ class Problem:
         close = np.abs(point.moments - self.targets) <= self.tolerance * (np.abs(self.targets) + reach)
         return ~close & self.root.any(axis=0)
 
-    def held(self, point: Point) -> Bool[np.ndarray, " n"]:
+    def held(self, point: Point) -> Mask:
         """Which parameters sit on a bound that the loss pushes them against."""
-        x, gradient = point.parameters, point.gradient
-        return ((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0))
+        x = point.parameters
+        return ((x <= self.lower) & (point.gradient > 0)) | ((x >= self.upper) & (point.gradient < 0))
 
 
 def pose(
@@ -144,7 +145,8 @@ def pose(
 ) -> Problem:
     """Check the arguments of `calibrate`."""
     starts = list(start) if isinstance(start, list | tuple) and start else [start]
-    parameters, moments = Layout.of(starts[0], "parameter"), Layout.of(targets, "target")  # type: ignore[arg-type]
+    parameters = Layout.of(starts[0], "parameter")  # type: ignore[arg-type]
+    moments = Layout.of(targets, "target")
     points = np.stack([parameters.join(one, "start") for one in starts])  # type: ignore[arg-type]
     goal = moments.join(targets, "targets")
     if not (np.isfinite(points).all() and np.isfinite(goal).all()):
@@ -154,12 +156,9 @@ def pose(
     lower, upper = _box(parameters, bounds or {}, points)
 
     spread = None if covariance is None else _matrix(covariance, moments, "covariance", None)
-    if weights is not None:
-        root = _square_root(_matrix(weights, moments, "weights", 1.0), "weights")
-        if not root.size:
-            raise ValueError("Every weight is zero, so there is nothing to fit.")
-    else:
-        root = np.eye(goal.size)
+    root = np.eye(goal.size) if weights is None else _square_root(_matrix(weights, moments, "weights", 1.0), "weights")
+    if not root.size:
+        raise ValueError("Every weight is zero, so there is nothing to fit.")
     if spread is not None:
         factor = _square_root(spread, "covariance")
         if weights is None and len(factor) < goal.size:

@@ -1,17 +1,17 @@
-"""The result of a calibration, and the verdict on it."""
+"""The result of a calibration: the verdict on it, identification, sensitivity and sampling error."""
 
 import dataclasses
 import math
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxhet.calibration import inference
 from jaxhet.calibration.levenberg_marquardt import Ending, Stop
-from jaxhet.calibration.problem import Layout, Matrix, Problem
+from jaxhet.calibration.problem import Mask, Matrix, Point, Problem
 from jaxhet.core.display import format_table
 from jaxhet.core.status import SolveError, Status
-from jaxhet.core.tracing import Function, why_it_fails
+from jaxhet.core.tracing import Function, entry_names, why_it_fails
 
 
 class CalibrationWarning(UserWarning):
@@ -71,21 +71,19 @@ class Fit:
         )
 
     def __repr__(self) -> str:
-        estimates, fitted, targets = map(entries, (self.parameters, self.moments, self.targets))
-        errors = entries(self.standard_errors) if self.standard_errors else None
+        estimates = entries(self.parameters)
         notes = dict.fromkeys(self.unidentified, "not identified") | dict.fromkeys(self.at_bounds, "on a bound")
-        parameters = [
-            [name, value, *([errors[name]] if errors else []), notes.get(name, "")] for name, value in estimates.items()
-        ]
-        moments = [[name, target, fitted[name], f"{fitted[name] - target:.2g}"] for name, target in targets.items()]
-        verdict = (
-            "targets met" if self.reached else "best fit; the targets outnumber the parameters and are not all met"
-        )
+        columns: dict[str, Iterable[object]] = {"parameter": estimates.keys(), "estimate": estimates.values()}
+        columns |= {"std. error": entries(self.standard_errors).values()} if self.standard_errors else {}
+        columns[""] = [notes.get(name, "") for name in estimates]
+        targets = entries(self.targets)
+        moments = [[name, targets[name], x, f"{x - targets[name]:.2g}"] for name, x in entries(self.moments).items()]
+        compromise = "best fit; the targets outnumber the parameters and are not all met"
+        title = self.status.name if not self.ok else "targets met" if self.reached else compromise
         starts = f" from {len(self.starts)} starts" if self.starts else ""
-        title = verdict if self.ok else self.status.name
         parts = [
             f"Calibration: {title} (loss {self.loss:.3g}, {self.solves} solves{starts})",
-            format_table(["parameter", "estimate", *(["std. error"] if errors else []), ""], parameters),
+            format_table(list(columns), list(zip(*columns.values(), strict=True))),
             format_table(["moment", "target", "fitted", "gap"], moments),
             self.message,
             self.identification_warning,
@@ -104,46 +102,77 @@ class FitError(SolveError):
         return FitError, (self.fit,)
 
 
-def entries(values: dict[str, Any]) -> dict[str, float]:
+def entries(values: Mapping[str, Any]) -> dict[str, float]:
     """Scalars by label: `{"beta": [0.9, 1]}` gives `{"beta[0]": 0.9, "beta[1]": 1}`."""
-    flat = np.concatenate([np.ravel(value) for value in values.values()])
-    return dict(zip(Layout.of(values, "value").labels, flat.tolist(), strict=True))
+    labels = (label for name, value in values.items() for label in entry_names(name, np.shape(value)))
+    return dict(zip(labels, (float(x) for value in values.values() for x in np.ravel(value)), strict=True))
 
 
 def judge(problem: Problem, ending: Ending, solves: int, moments_of: Function) -> Fit:
     """Turn the end of a search into a result."""
-    point, parameters, moments = ending.point, problem.parameters, problem.moments
-    labels = np.array(parameters.labels)
+    point = ending.point
+    labels = np.array(problem.parameters.labels)
+    reached = math.isfinite(point.loss) and not problem.missed(point).any()
     if math.isfinite(point.loss):
-        reached = not problem.missed(point).any()
         held = problem.held(point) & (not reached)
-        loose = inference.unidentified(problem, point)[0]
-        sensitivity = inference.sensitivity(problem, point, held)
+        loose, rank = _unidentified(problem, point)
+        sensitivity = _sensitivity(problem, point, held, loose, rank)
     else:
-        reached, sensitivity = False, np.full(point.jacobian.T.shape, np.nan)
         held = loose = np.zeros(labels.size, bool)
-    covariance = None if problem.covariance is None else inference.covariance(sensitivity, problem.covariance, held)
+        sensitivity = np.full(point.jacobian.T.shape, np.nan)
+    bread = np.where(held[:, None], np.nan, sensitivity)  # an estimate on a bound is not normally distributed
+    covariance = None if problem.covariance is None else bread @ problem.covariance @ bread.T
     compromise = len(problem.root) > labels.size and not (held | loose).any()
     if reached or (compromise and ending.stop is Stop.MINIMUM):
-        status, message = Status.OK, ""
+        status = Status.OK
+        message = ""
     else:
         status, message = _failure(problem, ending, labels[held].tolist(), compromise, moments_of)
     return Fit(
-        parameters=parameters.split(point.parameters),
-        moments=moments.split(point.moments),
-        targets=moments.split(problem.targets),
+        parameters=problem.parameters.split(point.parameters),
+        moments=problem.moments.split(point.moments),
+        targets=problem.moments.split(problem.targets),
         loss=point.loss,
         status=status,
         message=message,
         reached=reached,
-        jacobian=moments.split_matrix(point.jacobian, parameters),
-        sensitivity=parameters.split_matrix(sensitivity, moments),
+        jacobian=problem.moments.split_matrix(point.jacobian, problem.parameters),
+        sensitivity=problem.parameters.split_matrix(sensitivity, problem.moments),
         covariance=covariance,
-        standard_errors=None if covariance is None else parameters.split(np.sqrt(np.diag(covariance))),
+        standard_errors=None if covariance is None else problem.parameters.split(np.sqrt(np.diag(covariance))),
         unidentified=tuple(labels[loose].tolist()),
         at_bounds=tuple(labels[held].tolist()),
         solves=solves,
     )
+
+
+def _unidentified(problem: Problem, point: Point) -> tuple[Mask, int]:
+    """Which parameters can move, alone or together, with no effect on the targets; and the rank of the Jacobian.
+
+    The test is on elasticities, so units do not matter. A singular value below a tenth of the tolerance is zero.
+    """
+    elasticities, unit = problem.elasticities(point)
+    if len(problem.root) < len(unit):  # keep only the combinations of moments that have weight
+        elasticities = np.linalg.qr((problem.root * unit).T)[0].T @ elasticities
+    _, singular, right = np.linalg.svd(elasticities)
+    rank = int((singular > min(problem.tolerance, 1e-4) / 10).sum())
+    return np.linalg.norm(right[rank:], axis=0) > 1e-4, rank
+
+
+def _sensitivity(problem: Problem, point: Point, held: Mask, loose: Mask, rank: int) -> Matrix:
+    """d estimates / d targets = (J' W J)^-1 J' W, for the parameters that no bound holds; zero for those it does.
+
+    This is the measure of Andrews, Gentzkow and Shapiro (2017). It omits the curvature of the moments, which
+    matters only where the gaps are large. Rows of the `loose` parameters, which are not identified, are NaN.
+    """
+    norms = np.linalg.norm(point.slopes, axis=0)
+    unit = np.where(loose | (norms == 0), problem.sizes(point.parameters), 1 / np.where(norms > 0, norms, 1.0))
+    left, singular, right = np.linalg.svd((point.slopes * unit)[:, ~held], full_matrices=False)
+    keep = (np.arange(singular.size) < rank) & (singular > 0)
+    result = np.zeros(point.jacobian.T.shape)
+    result[~held] = unit[~held, None] * (right[keep].T / singular[keep]) @ left[:, keep].T @ problem.root
+    result[loose & ~held] = np.nan
+    return result
 
 
 def _failure(
@@ -152,16 +181,14 @@ def _failure(
     point, labels = ending.point, np.array(problem.moments.labels)
     where = problem.parameters.describe(point.parameters)
     if ending.stop is Stop.NO_START:
-        bad_values, bad_slopes = ~np.isfinite(point.moments), ~np.isfinite(point.jacobian).all(axis=1)
-        what = "value" if bad_values.any() else "derivative"
-        names = ", ".join(labels[bad_values if bad_values.any() else bad_slopes]) or "the loss"
+        what = "derivative" if np.isfinite(point.moments).all() else "value"
+        finite = np.isfinite(point.moments) if what == "value" else np.isfinite(point.jacobian).all(axis=1)
+        names = ", ".join(labels[~finite]) or "the loss"
         reason = why_it_fails(moments_of, problem.parameters.split(point.parameters))
         jumps = " If savings jump, see the population's derivative_status." if what == "derivative" else ""
         status, why = reason or (Status.NOT_FINITE, f"The {what} of {names} is not finite.{jumps}")
-        return (
-            status,
-            f"The model has no solution at the start ({where}). {why} Start elsewhere, or from several points.",
-        )
+        remedy = "Start elsewhere, or from several points."
+        return status, f"The model has no solution at the start ({where}). {why} {remedy}"
 
     missed = np.flatnonzero(problem.missed(point))
     gaps = "; ".join(f"{labels[i]} is {point.moments[i]:.7g} against {problem.targets[i]:.7g}" for i in missed[:5])

@@ -18,7 +18,7 @@ from jaxhet.core.status import SolveError, Status, is_concrete
 from jaxhet.core.tracing import Function, Program
 from jaxhet.estimation.density import LogPosterior, checked_start, entries_at, failure_at, prior_sample, program_of
 from jaxhet.estimation.mode import Curvature, Evaluate, Point, climb, curvature
-from jaxhet.estimation.nuts import Settings, run_chain
+from jaxhet.estimation.nuts import Settings, run_chains
 from jaxhet.estimation.priors import Prior
 from jaxhet.estimation.result import EstimationWarning, Posterior, diagnose, poor_mixing
 
@@ -57,6 +57,12 @@ def estimate(
             the priors' medians and three draws from the priors.
         acceptance: The acceptance rate that warm-up aims at. A higher one takes shorter steps, and diverges less.
         progress: Whether to show progress. By default, only on a terminal.
+
+    Returns:
+        The mode, Laplace's approximation around it, and the draws with their diagnostics.
+
+    Raises:
+        SolveError: If the posterior has no density at any start.
     """
     if not is_concrete((key, start)):
         raise TypeError("estimate cannot run under jit, vmap or grad; it compiles the function itself.")
@@ -72,17 +78,18 @@ def estimate(
     low, median, high = np.quantile(sample, [0.16, 0.5, 0.84], axis=0)
     scale = np.diag((high - low) / 2)
     if start is None:
-        starts, wanted = [median, *sample[:_MOST_TRIES]], _STARTS
+        starts = [median, *sample[:_MOST_TRIES]]
     else:
         given = start if isinstance(start, list | tuple) and start else [start]
-        starts, wanted = [checked_start(density, one, median) for one in given], len(given)  # type: ignore[arg-type]
+        starts = [checked_start(density, one, median) for one in given]  # type: ignore[arg-type]
 
     with progress_bar("Finding the mode", None, progress) as report:
         program = program_of(density, median)
         compiled, forward = _compile(program, median.size)
         evaluate, natural = (_evaluator(compiled, weight, report) for weight in (0.0, 1.0))
-        feasible = itertools.islice((point for point in map(evaluate, starts) if point.value > -np.inf), wanted)
-        peaks = sorted((climb(evaluate, point, scale) for point in feasible), key=lambda peak: -peak[0].value)
+        feasible = (point for point in map(evaluate, starts) if point.value > -np.inf)
+        chosen = itertools.islice(feasible, _STARTS if start is None else None)
+        peaks = sorted((climb(evaluate, point, scale) for point in chosen), key=lambda peak: -peak[0].value)
         if not peaks:
             raise _no_start(density, starts)
         centre = peaks[0][0]
@@ -110,17 +117,11 @@ def estimate(
         warnings=(*doubts, *bounds, *rivals),
     )
     if draws:
-        settings, runs = Settings(warmup, float(acceptance), forward), []
+        settings = Settings(warmup, float(acceptance), forward)
         evaluate = _evaluator(compiled, 0.0, lambda done, note: None)
         with progress_bar("Sampling", chains * (warmup + draws), progress) as report:
-            for k, own in enumerate(chain_keys):
-                note = f"chain {k + 1} of {chains}"
-
-                def tell(done: int, before: int = k * (warmup + draws), note: str = note) -> None:
-                    report(before + done, note + (", warming up" if done < warmup else ""))
-
-                runs.append(run_chain(program, evaluate, centre, bend.root, settings, own, draws, tell))
-        posterior = _with_draws(posterior, density, evaluate, *jax.tree.map(lambda *rows: np.stack(rows), *runs))
+            sampled = run_chains(program, evaluate, centre, bend.root, settings, chain_keys, draws, report)
+        posterior = _with_draws(posterior, density, evaluate, *sampled)
     for message in posterior.warnings:
         warnings.warn(message, EstimationWarning, stacklevel=2)
     return posterior
@@ -168,9 +169,8 @@ def _no_start(density: LogPosterior, starts: Sequence[Vector]) -> SolveError:
 
 def _edge(density: LogPosterior, outside: Vector) -> str:
     place, error = failure_at(density, outside)
-    return (
-        f"points of zero density, such as {place}. {error or 'The log likelihood or its gradient is not finite there.'}"
-    )
+    why = error or "The log likelihood or its gradient is not finite there."
+    return f"points of zero density, such as {place}. {why}"
 
 
 def _doubt_of_curvature(density: LogPosterior, centre: Point, bend: Curvature) -> list[str]:
@@ -201,15 +201,14 @@ def _doubt_of_bounds(density: LogPosterior, mode: Point, spread_at_mode: Matrix,
 def _rival(density: LogPosterior, evaluate: Evaluate, centre: Point, others: Sequence[Point]) -> list[str]:
     """A warning if a search ended nearly as high as the best, beyond a valley that chains would seldom cross."""
     for other in others:
-        if other.value > centre.value - _RIVAL_GAP:
-            between = (centre.position + share * (other.position - centre.position) for share in (0.5, 0.25, 0.75))
-            if any(evaluate(position).value < other.value - 2 for position in between):
-                place = density.layout.describe(np.asarray(entries_at(density, other.position)))
-                return [
-                    f"The posterior has another peak, at {place}, whose log density is only "
-                    f"{centre.value - other.value:.2f} lower. The results may describe the higher peak alone. Choose "
-                    "between them with the priors, or estimate each with start=."
-                ]
+        between = (centre.position + share * (other.position - centre.position) for share in (0.5, 0.25, 0.75))
+        if other.value > centre.value - _RIVAL_GAP and any(evaluate(x).value < other.value - 2 for x in between):
+            place = density.layout.describe(np.asarray(entries_at(density, other.position)))
+            return [
+                f"The posterior has another peak, at {place}, whose log density is only "
+                f"{centre.value - other.value:.2f} lower. The results may describe the higher peak alone. Choose "
+                "between them with the priors, or estimate each with start=."
+            ]
     return []
 
 
@@ -220,18 +219,18 @@ def _with_draws(
     positions: Float[np.ndarray, "chains draws n"],
     statistics: dict[str, np.ndarray],
 ) -> Posterior:
-    layout, pooled = density.layout, positions.reshape(-1, positions.shape[2])
+    pooled = positions.reshape(-1, positions.shape[2])
     entries = np.asarray(jax.jit(jax.vmap(functools.partial(entries_at, density)))(pooled))
     entries = entries.reshape(*positions.shape[:2], -1)
     r_hat, effective = diagnose(np.moveaxis(entries, -1, 0))
-    doubts = poor_mixing(layout, r_hat, effective, len(positions))
+    doubts = poor_mixing(density.layout, r_hat, effective, len(positions))
     if count := int(np.sum(statistics["diverging"])):
         doubts.append(f"{count} of {len(pooled)} draws diverged. {_cause_of_divergence(density, evaluate, pooled)}")
     return dataclasses.replace(
         posterior,
-        draws=layout.split(entries),
-        r_hat=layout.split(r_hat),
-        effective_draws=layout.split(effective),
+        draws=density.layout.split(entries),
+        r_hat=density.layout.split(r_hat),
+        effective_draws=density.layout.split(effective),
         statistics=statistics,
         warnings=(*posterior.warnings, *doubts),
     )

@@ -1,7 +1,7 @@
 """Chains of NumPyro's No-U-Turn sampler, in coordinates that the curvature at the mode makes round."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,38 +21,35 @@ _MAX_DEPTH = 8
 class Settings(NamedTuple):
     warmup: int
     acceptance: float
-    forward: bool
-    """Whether the likelihood has only forward derivatives."""
+    forward: bool  # whether the likelihood has only forward derivatives
 
 
-class Chain(NamedTuple):
-    """What is kept of each draw. The statistics have ArviZ's names."""
-
-    positions: Float[np.ndarray, "draws n"]
-    statistics: dict[str, Float[np.ndarray, " draws"]]
-
-
-def run_chain(
+def run_chains(
     program: Program,
     evaluate: Evaluate,
     centre: Point,
     root: Matrix,
     settings: Settings,
-    key: PRNGKeyArray,
+    keys: Sequence[PRNGKeyArray],
     draws: int,
-    report: Callable[[int], None],
-) -> Chain:
-    """One chain on `z`, where the position is `centre + root z`. Warm-up tunes the step and the scale of each axis."""
-    start_key, key = jax.random.split(key)
-    z, point = _dispersed(evaluate, centre, root, start_key)
+    report: Callable[[int, str], None],
+) -> tuple[Float[np.ndarray, "chains draws n"], dict[str, Float[np.ndarray, "chains draws"]]]:
+    """The positions and statistics of a chain for each key, without the warm-up that tunes its step and scales.
+
+    Each chain moves in `z`, where the position is `centre + root z`. The statistics have ArviZ's names.
+    """
     start, advance = _kernel(program, settings)
     frame = (jnp.asarray(centre.position), jnp.asarray(root))
-    state, kept = start(z, np.float64(-point.value), -point.gradient @ root, key, frame), []
-    for done in range(settings.warmup + draws):
-        state, record = advance(state, frame)
-        kept.append(jax.device_get(record))
-        report(done + 1)
-    return jax.tree.map(lambda *rows: np.stack(rows), *kept[settings.warmup :])
+    records = []
+    for number, (start_key, key) in enumerate(map(jax.random.split, keys), 1):
+        z, point = _dispersed(evaluate, centre, root, start_key)
+        state = start(z, np.float64(-point.value), -point.gradient @ root, key, frame)
+        for done in range(1, settings.warmup + draws + 1):
+            state, record = advance(state, frame)
+            records.append(jax.device_get(record))
+            report(len(records), f"chain {number} of {len(keys)}{', warming up' if done < settings.warmup else ''}")
+    stacked = jax.tree.map(lambda *rows: np.stack(rows), *records)
+    return jax.tree.map(lambda x: x.reshape(len(keys), -1, *x.shape[1:])[:, settings.warmup :], stacked)
 
 
 def _dispersed(evaluate: Evaluate, centre: Point, root: Matrix, key: PRNGKeyArray) -> tuple[np.ndarray, Point]:
@@ -99,6 +96,6 @@ def _kernel(program: Program, settings: Settings) -> tuple[Callable[..., Any], C
             "acceptance_rate": state.accept_prob,
             "step_size": state.adapt_state.step_size,
         }
-        return state, Chain(frame[0] + frame[1] @ state.z, statistics)  # pyright: ignore[reportArgumentType]
+        return state, (frame[0] + frame[1] @ state.z, statistics)
 
     return jax.jit(start), jax.jit(advance)

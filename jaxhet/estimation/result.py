@@ -17,6 +17,13 @@ from jaxhet.core.status import SolveError
 from jaxhet.core.tracing import Function, trace, why_it_fails
 from jaxhet.estimation.priors import Prior
 
+_SUMMARIES = {
+    "mean": lambda x: np.mean(x, axis=(0, 1)),
+    "s.d.": lambda x: np.std(x, axis=(0, 1), ddof=1),
+    "5%": lambda x: np.quantile(x, 0.05, axis=(0, 1)),
+    "95%": lambda x: np.quantile(x, 0.95, axis=(0, 1)),
+}
+
 
 class EstimationWarning(UserWarning):
     """The chains mixed poorly, or the mode or the normal approximation around it is in doubt."""
@@ -107,29 +114,20 @@ class Posterior:
     def __repr__(self) -> str:
         means, spreads = ({name: _prior_moment(prior, k) for name, prior in self.priors.items()} for k in (0, 1))
         columns = {"prior mean": means, "prior s.d.": spreads, "mode": self.mode}
-        title = "Posterior mode"
         if self.draws:
-            summaries = {
-                "mean": lambda x: np.mean(x, axis=(0, 1)),
-                "s.d.": lambda x: np.std(x, axis=(0, 1), ddof=1),
-                "5%": lambda x: np.quantile(x, 0.05, axis=(0, 1)),
-                "95%": lambda x: np.quantile(x, 0.95, axis=(0, 1)),
-            }
-            columns |= {key: {name: of(x) for name, x in self.draws.items()} for key, of in summaries.items()}
+            columns |= {key: {name: of(x) for name, x in self.draws.items()} for key, of in _SUMMARIES.items()}
             columns |= {"R-hat": self.r_hat, "effective": self.effective_draws}
             title = "Posterior: {} x {} draws, {} divergent".format(*self.statistics["lp"].shape, self.divergences)
         else:
             columns["s.d."] = self.standard_errors
-        styles = [{"R-hat": ".3f", "effective": ".0f"}.get(heading, ".4g") for heading in columns]
-        cells = [
-            [f"{x:{style}}" for x in entries(by).values()] for by, style in zip(columns.values(), styles, strict=True)
-        ]
+            title = "Posterior mode"
+        styles = {"R-hat": ".3f", "effective": ".0f"}
+        cells = [[format(x, styles.get(key, ".4g")) for x in entries(by).values()] for key, by in columns.items()]
         families = [_family(prior) for name, prior in self.priors.items() for _ in range(np.size(self.mode[name]))]
         rows = list(zip(entries(self.mode), families, *cells, strict=True))
+        table = format_table(["parameter", "prior", *columns], rows)
         title += f"; log marginal likelihood {self.log_marginal_likelihood:.2f} (Laplace)"
-        return "\n\n".join(
-            [title, format_table(["parameter", "prior", *columns], rows), *map(printable, self.warnings)]
-        )
+        return "\n\n".join([title, table, *map(printable, self.warnings)])
 
 
 def _family(prior: Prior) -> str:
@@ -151,11 +149,11 @@ def _prior_moment(prior: Prior, which: int) -> np.ndarray:
 
 def diagnose(draws: Float[np.ndarray, "entries chains draws"]) -> tuple[Vector, Vector]:
     """R-hat and the effective draws of each entry. A single chain is compared with itself, half against half."""
-    arviz, half = load("arviz"), draws.shape[2] // 2
+    arviz = load("arviz")
+    half = draws.shape[2] // 2
     compared = draws if draws.shape[1] > 1 else draws[:, 0, : 2 * half].reshape(len(draws), 2, half)
     with np.errstate(all="ignore"):
-        r_hat, effective = [float(arviz.rhat(x)) for x in compared], [float(arviz.ess(x)) for x in draws]
-    return np.array(r_hat), np.array(effective)
+        return np.array([float(arviz.rhat(x)) for x in compared]), np.array([float(arviz.ess(x)) for x in draws])
 
 
 def poor_mixing(layout: Layout, r_hat: Vector, effective: Vector, chains: int) -> list[str]:
