@@ -33,19 +33,26 @@ _UNNAMED = re.compile(r"Unnamed: \d+|\.\.\.\d+")
 
 @dataclasses.dataclass(frozen=True)
 class Sheet:
-    """The cells below a header, as text. `columns` gives each name's place, and each row has its line in the file."""
+    """The cells below a header, as text.
+
+    Attributes:
+        columns: Each name's place. If a name stands above several columns, the first.
+        labels: The columns that hold remarks rather than data.
+        rows: Each with its line in the file.
+        above: The cells just above the header, which may name groups of columns.
+        repeated: What to raise if a column is wanted whose name stands above several.
+    """
 
     path: str
     columns: dict[str, int]
     labels: list[str]
-    """The columns that hold remarks rather than data."""
     rows: list[Row]
     delimiter: str
     decimal: str | None
     header_line: int
     header: list[str]
+    above: list[str]
     repeated: dict[str, FileError]
-    """What to raise if a column is wanted whose name stands above several."""
 
     def error(self, row: int, name: str, problem: str) -> FileError:
         line, cells = self.rows[row]
@@ -128,11 +135,13 @@ def read_sheet(
     else:
         text = decode(path, data, encoding)
         delimiters = DELIMITERS + "\n "
-    delimiter, (line, header), body = find_table(path, text, known or {}, delimiters)
+    delimiter, above, (line, header), body = find_table(path, text, known or {}, delimiters)
     if not body:
         raise FileError(f"{path} has no rows below its header, on line {line}.")
 
     header = ["" if _UNNAMED.fullmatch(heading) or heading == "#" else heading for heading in header]
+    if ignore_others and not header[0] and above and find_name(above[0], known or ()):
+        header[0] = above[0]  # it spans two rows of headings
     lead = next((place for place, heading in enumerate(header) if heading), 0)
     numbering = [place for place in range(lead) if all(re.fullmatch(r"\d*", cells[place]) for _, cells in body)]
     named = [place for place in range(lead) if place not in numbering]
@@ -171,7 +180,7 @@ def read_sheet(
             if cell and (place >= len(header) or not header[place]) and place not in numbering:
                 hint = " If commas are decimal marks, separate the columns by semicolons." if delimiter == "," else ""
                 raise FileError(f"{_place(path, number, place)}: {shorten(cell)!r} has no heading above it.{hint}")
-    return Sheet(path, columns, labels, body, delimiter, decimal, line, header, repeated)
+    return Sheet(path, columns, labels, body, delimiter, decimal, line, header, above, repeated)
 
 
 def _place(path: str, line: int, column: int) -> str:

@@ -23,8 +23,8 @@ _QUOTED_FIRST = re.compile(r'\s*"')
 Row = tuple[int, list[str]]
 
 
-def find_table(path: str, text: str, known: Collection[str], delimiters: str) -> tuple[str, Row, list[Row]]:
-    """The delimiter, the header and the rows below it. Each row has its line, and is at least as long as the header.
+def find_table(path: str, text: str, known: Collection[str], delimiters: str) -> tuple[str, list[str], Row, list[Row]]:
+    """The delimiter, the cells just above the header, the header, and the rows below, which are padded to its length.
 
     A table of one column has a newline for its delimiter.
     """
@@ -39,7 +39,9 @@ def find_table(path: str, text: str, known: Collection[str], delimiters: str) ->
     if _has_row_names(lines, start, header, body):
         header = ["", *header]
     _refuse_other_tables(path, lines, delimiter, (start, header), body, known)
-    return delimiter, (start, header), [(line, cells + [""] * (len(header) - len(cells))) for line, cells in body]
+    above = next(filter(any, (_cells(line, delimiter) for line in reversed(lines[: start - 1]))), [])
+    padded = [(line, cells + [""] * (len(header) - len(cells))) for line, cells in body]
+    return delimiter, above, (start, header), padded
 
 
 def _is_comment(line: str) -> bool:
@@ -97,9 +99,8 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 def _uncomment_header(lines: list[str]) -> None:
     """`numpy.savetxt` writes its header as a comment, straight above the numbers."""
-    first = next(
-        (place for place, line in enumerate(lines) if line.strip(DELIMITERS + " \n") and not _is_comment(line)), 0
-    )
+    filled = (place for place, line in enumerate(lines) if line.strip(DELIMITERS + " \n") and not _is_comment(line))
+    first = next(filled, 0)
     above = next((place for place in reversed(range(first)) if re.search(r"[^\W\d_]", lines[place])), None)
     if above is None:
         return
@@ -165,9 +166,8 @@ def _rows_among_comments(
     if not comments:
         return []
     rows, skipped = [], []
-    labelled = fold(header[0]) in LABELS or not (
-        fold(header[0]) in map(fold, known) or (header[0] and any(readings(cells[0]) for _, cells in body))
-    )
+    holds_data = fold(header[0]) in map(fold, known) or (header[0] and any(readings(cells[0]) for _, cells in body))
+    labelled = fold(header[0]) in LABELS or not holds_data
     for number in comments:
         cells = _cells(lines[number - 1], delimiter)
         first = cells[0].lstrip("#").strip()

@@ -31,11 +31,12 @@ _REMARKS = (*LABELS, "labels", "remark", "remarks", "comments", "id", "case", "t
 _LIFE_TABLE = _headings(
     age="x age_(years) exact_age",
     survival="px p(x) npx",
-    death="qx q(x) nqx mortality death_probability",
+    death="qx q(x) nqx mortality death_probability death_probability_a death_probabilitya",  # a marks a footnote
     alive="lx l(x) LX L(X) number_of_lives",
     years_lived="Lx L(x)",
     year="",
 )
+_SEXES = _headings(male="males men", female="females women")
 # What follows the first age of an interval, as in 20-21, 110+ and 100 and over.
 _AGE_INTERVAL = re.compile(r"(?<=\d) ?([-\u2010-\u2014] ?\d+|\+|(years )?(and|or) (over|older|more))$", re.IGNORECASE)
 
@@ -176,6 +177,7 @@ def read_life_table(
     first_age: int | None = None,
     last_age: int | None = None,
     year: int | str | None = None,
+    sex: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
@@ -191,6 +193,7 @@ def read_life_table(
         first_age: The first age to keep. By default, the table's first.
         last_age: The last age to keep. By default, the table's last.
         year: The entry of the column `year` whose rows are read, such as 2017 or "2010-2019".
+        sex: "male" or "female", in a table that has both side by side under those headings.
         decimal: The decimal mark, "." or ",". By default the file decides.
         sheet: The sheet to read, in a workbook of several.
         encoding: The encoding of a text file, such as "cp1251". By default it is detected.
@@ -199,7 +202,7 @@ def read_life_table(
         One probability for each age. The last is 0.
 
     Raises:
-        FileError: If the file is faulty or ambiguous, or lacks the ages or the year.
+        FileError: If the file is faulty or ambiguous, or lacks the ages, the year or the sex.
     """
     table = read_sheet(
         path, _LIFE_TABLE, ignore_others=True, decimal=decimal, sheet=sheet, encoding=encoding, row_names="age"
@@ -208,6 +211,7 @@ def read_life_table(
     if "years_lived" in table.columns and not table.columns.keys() & {"survival", "death", "alive"}:
         problem = "a capital L stands for years lived, which do not give survival. If these are survivors, write lx."
         raise table.heading_error("years_lived", problem)
+    table = _of_sex(table, sex)
     source = _require(table, "survival", "death", "alive")
     table = _of_year(_without_footnotes(table, source), year)
     ages = _ages(table)
@@ -244,6 +248,23 @@ def _without_footnotes(table: Sheet, source: str) -> Sheet:
     return dataclasses.replace(table, rows=table.rows[: is_data.size - np.argmax(is_data[::-1])])
 
 
+def _of_sex(table: Sheet, sex: str | None) -> Sheet:
+    """The columns of one sex. Repeated headings go to the sexes in order, since those may be centred over a group."""
+    sexes = list(dict.fromkeys(_SEXES[fold(cell)] for cell in table.above if fold(cell) in _SEXES))
+    if sex is None and not (len(sexes) > 1 and table.repeated):
+        return table
+    if len(sexes) < 2:
+        raise FileError(f"{table.path} has no headings Male and Female above its header. Leave out sex=.")
+    if sex is None or fold(sex) not in _SEXES:
+        raise FileError(f'{table.path} has both sexes side by side. Choose one with sex="male" or sex="female".')
+    columns = {name: place for name, place in table.columns.items() if name in ("age", "year")}
+    for name, first in table.columns.items():
+        places = [place for place, heading in enumerate(table.header) if heading == table.header[first]]
+        if len(places) == len(sexes):
+            columns[name] = places[sexes.index(_SEXES[fold(sex)])]
+    return dataclasses.replace(table, columns=columns, repeated={})
+
+
 def _of_year(table: Sheet, year: int | str | None) -> Sheet:
     """The rows of one year. No year is needed if no age comes twice, as when a cohort ages with the years."""
     if year is None and ("year" not in table.columns or np.unique(_ages(table)).size == len(table.rows)):
@@ -259,9 +280,8 @@ def _of_year(table: Sheet, year: int | str | None) -> Sheet:
         listed = ", ".join(years) if len(years) <= 5 else f"{years[0]} to {years[-1]}"
         lacking = "" if year is None else f", but none for {year}"
         raise FileError(f"{table.path} has tables for the years {listed}{lacking}. Choose one with year=.")
-    return dataclasses.replace(
-        table, rows=[row for row, text in zip(table.rows, written, strict=True) if text in matches]
-    )
+    rows = [row for row, text in zip(table.rows, written, strict=True) if text in matches]
+    return dataclasses.replace(table, rows=rows)
 
 
 def _require(sheet: Sheet, *names: str) -> str:

@@ -313,6 +313,39 @@ def test_a_table_with_two_rows_of_headings_and_intervals_of_age(tmp_path):
             read_life_table(path, year=2001)
 
 
+BOTH_SEXES = """\
+Death probability a,Number of lives b,Life expectancy,Death probability a,Number of lives b,Life expectancy
+0,0.200000,"100,000",1.70,0.100000,"100,000",2.12
+1,0.500000,"80,000",1.00,0.200000,"90,000",1.30
+2,0.900000,"40,000",0.50,0.900000,"72,000",0.50
+a Probability of dying within one year.
+"b Number of survivors out of 100,000 born alive."
+"""
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "top",
+    [
+        '"Period Life Table, 2001"\nExact age,Male,,,Female,,\n,',
+        "Exact age,,Male,,,Female,\n,",
+        "Exact age,Male,Male,Male,Female,Female,Female\nExact age,",
+        ",MALES,,,FEMALES,,\n,,,,,,\nAge,",
+    ],
+    ids=["merged", "centred", "pandas", "typed"],
+)
+def test_one_sex_is_read_from_a_table_of_both_side_by_side(saved, top):
+    np.testing.assert_allclose(read_life_table(saved(top + BOTH_SEXES), sex="male"), [0.8, 0.5, 0])
+    np.testing.assert_allclose(read_life_table(saved(top + BOTH_SEXES), sex="Female"), [0.9, 0.8, 0])
+    swapped = top.lower().replace("female", "WOMEN").replace("male", "female").replace("WOMEN", "male")
+    np.testing.assert_allclose(read_life_table(saved(swapped + BOTH_SEXES), sex="male"), [0.9, 0.8, 0])
+    for sex in (None, "both"):
+        with pytest.raises(FileError, match='Choose one with sex="male"'):
+            read_life_table(saved(top + BOTH_SEXES), sex=sex)
+    with pytest.raises(FileError, match="Leave out sex="):
+        read_life_table(saved(SOCIAL_SECURITY), year=2001, sex="male")
+
+
 def test_a_survival_curve_is_not_taken_for_yearly_chances_in_silence(saved):
     with pytest.warns(UserWarning, match="cell B1.*share still alive"):
         read_life_table(saved("age,survival\n60,1\n61,0.9\n62,0.45\n"))
