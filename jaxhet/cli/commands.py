@@ -25,6 +25,7 @@ from jaxhet.cli import moments
 from jaxhet.cli.model import Model, load_model, model_names
 from jaxhet.core.display import format_table, printable, progress_bar
 from jaxhet.core.limits import check_size
+from jaxhet.core.parameters import Named
 from jaxhet.core.status import SolveError, Status, raise_on_failure
 from jaxhet.core.tracing import with_derivatives
 from jaxhet.economies import Equilibrium
@@ -112,33 +113,29 @@ def _solve_once(model: Model, asked: Sequence[str], varied: Sequence[str]) -> tu
 
     Every real keyword is an argument of that program, so that the cache serves any other values of them.
     """
-    names: list[str] = []
-    fixed: list[Any] = []
+    fixed: list[Equilibrium] = []
 
-    def results(values: dict[str, Array]) -> tuple[dict[str, Array], Any]:
+    def results(values: dict[str, Array]) -> tuple[Named, Equilibrium]:
         solved = model.solve(values)
-        found = {**solved.values, **moments.evaluate(solved, asked)}
+        found = Named("moment", {**solved.values, **moments.evaluate(solved, asked)})  # it keeps its order under jit
         for name in () if asked else (*moments.STANDARD, "tail_exponent"):
             with contextlib.suppress(ValueError):  # not every model has every moment
-                found |= moments.evaluate(solved, [name])
+                found.update(moments.evaluate(solved, [name]))
         arrays, rest = eqx.partition(solved, eqx.is_array)
-        names[:], fixed[:] = found, [rest]
+        fixed.append(rest)
         return found, arrays
 
     @jit
-    def program(values: dict[str, Array]) -> tuple[Any, Any]:
-        if not varied:
-            return results(values), {}
-        return with_derivatives(results, values, varied, of=lambda outputs: outputs[0])
+    def program(values: dict[str, Array]) -> tuple[tuple[Named, Equilibrium], dict]:
+        return with_derivatives(results, values, varied, of=lambda pair: pair[0]) if varied else (results(values), {})
 
     (found, arrays), slopes = program({name: np.float64(value) for name, value in model.parameters.items()})
-    solved = eqx.combine(arrays, fixed[0])
+    solved = eqx.combine(arrays, fixed[-1])
     if not solved.ok:
         model.economy({})  # a constructor that refuses its keywords says why only outside jit
         raise_on_failure(solved.checks)
-    moments.evaluate(solved, [name for name in names if asked and np.isnan(found[name]).any()])  # likewise a moment
-    ordered = {name: {one: slopes[name][one] for one in varied} for name in names if varied}
-    return solved, {name: found[name] for name in names}, ordered
+    moments.evaluate(solved, [name for name, x in found.items() if asked and np.isnan(x).any()])  # likewise a moment
+    return solved, found, {name: {one: row[one] for one in varied} for name, row in slopes.items()}
 
 
 def calibrate(options: argparse.Namespace) -> Exit:
@@ -149,9 +146,7 @@ def calibrate(options: argparse.Namespace) -> Exit:
     vocabulary = functools.cache(lambda: _vocabulary(model))
     targets = calibration.read_targets(
         options.targets,
-        decimal=options.decimal,
-        sheet=options.sheet,
-        encoding=options.encoding,
+        **_table_options(options),
         moment=lambda name: vocabulary().spell(name),
         parameter=lambda name: " ".join(model.select([name])),
     )
@@ -211,31 +206,21 @@ def sweep(options: argparse.Namespace) -> Exit:
         jax.config.update("jax_num_cpu_devices", options.devices)
     check_size("chunk_size", options.chunk_size or 1)
     model = _model(options)
-    table = calibration.read_parameters(
-        options.parameters,
-        names=[*model.keywords, *model.parameters],
-        decimal=options.decimal,
-        sheet=options.sheet,
-        encoding=options.encoding,
-    )
+    known = [*model.keywords, *model.parameters]
+    table = calibration.read_parameters(options.parameters, names=known, **_table_options(options))
     for name, column in table.items():
         others = {find_name(cell, model_names()) for cell in column} if fold(name) == "model" else set()
         if others - {None, model.name}:
             raise FileError(f"{options.parameters}: the column {name!r} names other models. Run one sweep for each.")
         if name in model.keywords and name not in model.parameters:
-            raise ValueError(
-                f"{options.parameters}: give each entry of {name} a column: {', '.join(model.select([name]))}."
-            )
+            columns = ", ".join(model.select([name]))
+            raise ValueError(f"{options.parameters}: give each entry of {name} a column: {columns}.")
     varied = model.select(options.derivatives)
     vocabulary = _vocabulary(model)
     asked = list(map(vocabulary.spell, options.moments))
     names = [*vocabulary.values, *asked]
-
-    def results(values: dict[str, Array]) -> dict[str, Array]:
-        return moments.evaluate(model.solve(values), names)
-
     result = calibration.sweep(
-        Described(results, model.describe(table)),
+        Described(lambda values: moments.evaluate(model.solve(values), names), model.describe(table)),
         table | {name: model.parameters[name] for name in varied if name not in table},
         derivatives=varied,
         checkpoint=options.out / "checkpoint",
@@ -280,11 +265,14 @@ def _model(options: argparse.Namespace) -> Model:
     return load_model(options.model, options.set, options.method, options.tail)
 
 
+def _table_options(options: argparse.Namespace) -> dict[str, Any]:
+    return {"decimal": options.decimal, "sheet": options.sheet, "encoding": options.encoding}
+
+
 def _vocabulary(model: Model) -> moments.Vocabulary:
     """The names of a model's moments, found by tracing it, so that a misspelt one is caught before any compiling."""
-    found: list[moments.Vocabulary] = []
-    jax.eval_shape(lambda values: found.append(moments.Vocabulary.of(model.solve(values))), model.parameters)
-    return found[0]
+    traced = {name: np.asarray(value) for name, value in model.parameters.items()}
+    return eqx.filter_eval_shape(lambda values: moments.Vocabulary.of(model.solve(values)), traced)
 
 
 def _check_folder(file: pathlib.Path | None) -> None:
@@ -305,12 +293,6 @@ def _verdict(status: Status, message: str) -> dict[str, Any]:
 
 
 def _print_json(report: dict[str, Any]) -> None:
-    def plain(value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return {name: plain(entry) for name, entry in value.items()}
-        value = value.tolist() if hasattr(value, "tolist") else value
-        if isinstance(value, list | tuple):
-            return [plain(entry) for entry in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    print(json.dumps(plain({"version": 1} | report), indent=2, allow_nan=False))
+    """JSON has no NaN or infinity, so those become null."""
+    lenient = json.dumps({"version": 1} | report, default=lambda array: array.tolist())
+    print(json.dumps(json.loads(lenient, parse_constant=lambda _: None), indent=2))

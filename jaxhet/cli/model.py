@@ -16,7 +16,9 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxhet import models
+from jaxhet.calibration.result import entries
 from jaxhet.core.limits import LIMITS, check_size
+from jaxhet.core.status import unknown_name
 from jaxhet.core.tracing import entry_names
 from jaxhet.distributions import DEGM, Lottery, Method
 from jaxhet.distributions.stationary import checked_method
@@ -39,16 +41,8 @@ _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u202f\u3000\u2
 
 
 def model_names() -> list[str]:
-    """The functions in `jaxhet.models` that return an economy and need no argument."""
-    found = {name: getattr(models, name) for name in models.__all__}
-    return sorted(name for name, function in found.items() if inspect.isfunction(function) and _is_model(function))
-
-
-def _is_model(function: Callable[..., Any]) -> bool:
-    signature = inspect.signature(function, eval_str=True)
-    returned = signature.return_annotation
-    defaults = all(keyword.default is not keyword.empty for keyword in signature.parameters.values())
-    return defaults and inspect.isclass(returned) and issubclass(returned, Economy)
+    """The built-in models. Each is a function of numbers and lists of numbers, all with defaults."""
+    return sorted(models.__all__)
 
 
 @dataclasses.dataclass
@@ -71,12 +65,7 @@ class Model:
     @property
     def parameters(self) -> dict[str, float]:
         """The real numbers among the keywords, which can vary without recompiling. Lists give `beta[0]` and so on."""
-        return {
-            label: float(entry)
-            for name, value in self.keywords.items()
-            if self._is_real(name) and value is not None
-            for label, entry in zip(entry_names(name, np.shape(value)), np.ravel(value), strict=True)
-        }
+        return entries({name: x for name, x in self.keywords.items() if self._is_real(name) and x is not None})
 
     def select(self, names: Iterable[str]) -> list[str]:
         """The `parameters` that `names` spell. The name of a list stands for all its entries."""
@@ -94,8 +83,8 @@ class Model:
         name = find_name(written, self.parameters) or match_name(f"keyword of {self.name}", written, self.keywords)
         try:
             if name not in self.keywords:
-                changed = self.with_values({name: _real(value, ())})
-                self.settings |= {keyword: np.asarray(entries).tolist() for keyword, entries in changed.items()}
+                changed = self.with_values({name: _number(value)})
+                self.settings |= {keyword: np.asarray(x).tolist() for keyword, x in changed.items()}
             else:
                 self.settings[name] = self._convert(name, value, folder)
         except ValueError as error:
@@ -104,11 +93,12 @@ class Model:
 
     def with_values(self, values: Mapping[str, ArrayLike]) -> dict[str, Any]:
         """The keywords that `values`, named as in `parameters`, change."""
-        changed, current = {}, self.parameters | dict(values)
+        current = self.parameters | dict(values)
+        changed = {}
         for name in dict.fromkeys(label.partition("[")[0] for label in values):
             shape = np.shape(self.keywords[name])
-            entries = [current[label] for label in entry_names(name, shape)]
-            changed[name] = jnp.array(entries).reshape(shape) if shape else entries[0]
+            parts = [current[label] for label in entry_names(name, shape)]
+            changed[name] = jnp.array(parts).reshape(shape) if shape else parts[0]
         return changed
 
     def economy(self, values: Mapping[str, ArrayLike]) -> Economy:
@@ -146,61 +136,50 @@ class Model:
         return inspect.signature(self.constructor).parameters
 
     def _is_real(self, name: str) -> bool:
-        return re.search("float|Float|Array", str(self._signature()[name].annotation)) is not None
+        return self._signature()[name].annotation is not int
 
-    def _convert(self, name: str, value: Any, folder: pathlib.Path) -> Any:
-        keyword = self._signature()[name]
-        annotation = str(keyword.annotation)
+    def _convert(self, name: str, value: Any, folder: pathlib.Path) -> float | list[float]:
+        if name == "survival" and (isinstance(value, dict) or re.search(r"\.[a-zA-Z]+$", str(value))):
+            return _life_table(value, folder)
         if self._is_real(name):
-            if name == "survival" and (isinstance(value, dict) or re.search(r"\.[a-zA-Z]+$", str(value))):
-                return _life_table(value, folder)
-            listed = re.search(r"Sequence|tuple|list|Array", annotation) is not None
-            return _real(value, None if listed and not np.ndim(keyword.default) else np.shape(keyword.default)[:1])
-        if "bool" in annotation:
-            return match_name("value", str(value), ["true", "false"]) == "true"
-        if re.search(r"\bint\b", annotation):
-            count = _real(value, ())
-            if count != int(count) or count < 0:
-                raise ValueError(f"it must be a whole number, zero or more; got {count:g}.")
-            check_size(name if name in LIMITS else "nodes", count)
-            return int(count)
-        if isinstance(value, str) and re.search(r"\bstr\b|Literal", annotation):
-            return value
-        raise ValueError(f"it cannot be set to {shorten(repr(value))} from here; call the model from Python.")
+            return _number(value) if self._signature()[name].annotation is float else _numbers(value)
+        count = _number(value)
+        if count != int(count) or count < 0:
+            raise ValueError(f"it must be a whole number, zero or more; got {count:g}.")
+        check_size(name if name in LIMITS else "nodes", count)
+        return int(count)
 
 
-def _real(value: Any, shape: tuple[int, ...] | None) -> Any:
-    """A number if `shape` is empty, a list of numbers if it is not, and either if it is None."""
-    if isinstance(value, str) and (value.lstrip().startswith("[") or (shape and "," in value)):
+def _numbers(value: Any) -> list[float]:
+    if isinstance(value, str) and (value.lstrip().startswith("[") or "," in value):
         _refuse_decimal_commas(value)
         value = value.strip().strip("[]").rstrip(", ").split(",")
-    if isinstance(value, list) and value and shape != ():
-        return [_real(entry, ()) for entry in value]
-    if shape:
+    if not (isinstance(value, list) and value):
         raise ValueError(f"it must be a list of numbers, such as [0.9, 0.95]; got {shorten(repr(value))}.")
-    if isinstance(value, str):
+    return list(map(_number, value))
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, str) and not value.lstrip().startswith("["):
         return parse_number(value)
     if isinstance(value, bool) or not isinstance(value, int | float) or abs(value) > 1e300 or math.isnan(value):
         raise ValueError(f"it must be one finite number; got {shorten(repr(value))}.")
     return float(value)
 
 
-def _refuse_decimal_commas(entries: str) -> None:
-    if "." not in entries and re.search(r"\b0,\d\d|\d,\d+[,;]\s", entries):
-        raise ValueError(f"{shorten(entries)!r} seems to have decimal commas. Write a list as [0.9, 0.95].")
+def _refuse_decimal_commas(listed: str) -> None:
+    if "." not in listed and re.search(r"\b0,\d\d|\d,\d+[,;]\s", listed):
+        raise ValueError(f"{shorten(listed)!r} seems to have decimal commas. Write a list as [0.9, 0.95].")
 
 
 def _life_table(value: Any, folder: pathlib.Path) -> list[float]:
     given = value if isinstance(value, dict) else {"file": value}
-    keys = ["file", "first_age", "last_age", "year", "sheet", "decimal", "encoding"]
+    keys = ["file", "first_age", "last_age", "year", "sex", "sheet", "decimal", "encoding"]
     options = {match_name("key", key, keys): entry for key, entry in given.items()}
-    if not isinstance(options.get("file"), str):
+    if not isinstance(file := options.pop("file", None), str):
         raise ValueError('name a life table, as in { file = "life.csv", first_age = 20, last_age = 100 }.')
-    file = folder / options.pop("file")
-    keywords: dict[str, Any] = {
-        key: _real(entry, ()) if key.endswith("age") else str(entry) for key, entry in options.items()
-    }
-    return read_life_table(file, **keywords).tolist()
+    keywords: dict[str, Any] = {key: _number(x) if key.endswith("age") else str(x) for key, x in options.items()}
+    return read_life_table(folder / file, **keywords).tolist()
 
 
 def load_model(source: str, assignments: Iterable[str], method: str | None, tail: str | None) -> Model:
@@ -267,25 +246,22 @@ def _model_from(document: dict[str, Any], text: str, folder: pathlib.Path) -> Mo
     head = {find_name(key, keys): value for key, value in document.items()}
     if str(head.get("version", VERSION)) not in (str(VERSION), f"{VERSION}.0"):
         raise ValueError(f"it has version {shorten(repr(head['version']))}, and this jaxhet reads version {VERSION}.")
-    spelt = [find_name(key, keys) for key in document]
-    for key, name in zip(document, spelt, strict=True):
-        if name is not None and spelt.count(name) > 1:
-            raise ValueError(f"{key!r} is given twice. Keep one.")
-        if name is None:
-            try:
-                match_name("key", key, keys)
-            except ValueError as error:
-                raise ValueError(f"{error} A model's keywords go below a line [parameters].") from None
+    for key in (key for key in document if find_name(key, keys) is None):
+        raise ValueError(f"{unknown_name('key', shorten(key), keys)} A model's keywords go below a line [parameters].")
+    _refuse_repeats([match_name("key", key, keys) for key in document])
     if "model" not in head or not isinstance(head.get("parameters", {}), dict):
         raise ValueError('it needs a line such as model = "aiyagari", and then any keywords below [parameters].')
 
     model = Model(match_name("model", str(head["model"]), model_names()))
     model.method = match_name("method", str(head["method"]), METHODS) if "method" in head else None
     model.tail = match_name("tail", str(head["tail"]), TAILS) if "tail" in head else None
-    for entries in re.findall(r"^[^#\n=]*=\s*(\[[^\]#=]*\])", text, re.MULTILINE):
-        _refuse_decimal_commas(entries)
-    names = [model.set(key, value, folder) for key, value in head.get("parameters", {}).items()]
+    for listed in re.findall(r"^[^#\n=]*=\s*(\[[^\]#=]*\])", text, re.MULTILINE):
+        _refuse_decimal_commas(listed)
+    _refuse_repeats([model.set(key, value, folder) for key, value in head.get("parameters", {}).items()])
+    return model
+
+
+def _refuse_repeats(names: list[str]) -> None:
     for name in names:
         if names.count(name) > 1:
             raise ValueError(f"{name!r} is given twice. Keep one.")
-    return model

@@ -1,6 +1,7 @@
 """Moments by name, for files and options: `K/Y`, `gini_assets`, `top1_assets`, `autocorrelation5_consumption`."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Callable, Iterable
 
@@ -21,10 +22,10 @@ _PLAIN: dict[str, Callable[..., Array]] = {
     "median": lambda people, variable: m.quantile(people, variable, 0.5),
 }
 _NUMBERED: dict[str, Callable[..., Array]] = {
-    "top": lambda people, variable, percent: m.top_share(people, variable, percent / 100),
-    "bottom": lambda people, variable, percent: m.lorenz(people, variable, percent / 100),
-    "p": lambda people, variable, percent: m.quantile(people, variable, percent / 100),
-    "autocorrelation": lambda people, variable, horizon: m.autocorrelation(people, variable, horizon=int(horizon)),
+    "top": lambda people, variable, number: m.top_share(people, variable, number / 100),
+    "bottom": lambda people, variable, number: m.lorenz(people, variable, number / 100),
+    "p": lambda people, variable, number: m.quantile(people, variable, number / 100),
+    "autocorrelation": lambda people, variable, number: m.autocorrelation(people, variable, horizon=int(number)),
 }
 _OF_POPULATION: dict[str, Callable[..., Array]] = {
     "mass_at_limit": m.mass_at_limit,
@@ -71,10 +72,8 @@ class Vocabulary:
             if number is not None and statistic in _NUMBERED:
                 if not (number.isdigit() if statistic == "autocorrelation" else float(number) <= 100):
                     raise ValueError(f"In {written!r}, a horizon must be whole and a percentage at most 100.")
-                moment = _NUMBERED[statistic]
-                return f"{statistic}{number}_{variable}", lambda solved: moment(
-                    solved.population, variable, float(number)
-                )
+                moment = functools.partial(_NUMBERED[statistic], variable=variable, number=float(number))
+                return f"{statistic}{number}_{variable}", lambda solved: moment(solved.population)
         raise ValueError(self._unknown(written))
 
     def _unknown(self, written: str) -> str:

@@ -1,5 +1,6 @@
 """Model files and `--set`, which need no solve."""
 
+import inspect
 import pathlib
 from collections.abc import Sequence
 
@@ -83,6 +84,14 @@ def test_a_faulty_file_names_the_cause(saved, old, new, message):
 def test_options_override_the_file(saved):
     model = load_model(str(saved('method = "degm"\n' + CLEAN)), ["Beta=0.9", "gamma = 1"], "lottery", None)
     assert model == Model("aiyagari", {"beta": 0.9, "limit": -1.0, "nodes": 60, "gamma": 1.0}, "lottery")
+
+
+@pytest.mark.parametrize("name", model_names())
+def test_each_model_takes_only_what_the_command_can_set(name):
+    signature = inspect.signature(Model(name).constructor)
+    assert issubclass(signature.return_annotation, jh.Economy)
+    for keyword in signature.parameters.values():
+        assert keyword.annotation in (int, float, Sequence[float]) and keyword.default is not keyword.empty
 
 
 @pytest.mark.parametrize("name", model_names())
