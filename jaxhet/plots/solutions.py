@@ -123,9 +123,8 @@ def overview(population: Population) -> Figure:
     """The four plots above on one figure. The Lorenz curve is of consumption where assets have none."""
     figure = pyplot.figure(figsize=(10, 7), layout="constrained")
     axes = figure.subplots(2, 2).ravel()
-    policies(
-        population, "consumption" if _known(population, "consumption") in population.policy else "savings", ax=axes[0]
-    )
+    variable = "consumption" if _known(population, "consumption") in population.policy else "savings"
+    policies(population, variable, ax=axes[0])
     density(population, ax=axes[1])
     cdf(population, ax=axes[2])
     try:

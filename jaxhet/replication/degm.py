@@ -1,5 +1,6 @@
 """Tables 2 and 3 and Figures 2 to 4 of Bayer, Luetticke, Weiss and Winkelmann (2024)."""
 
+import itertools
 import pathlib
 import time
 import warnings
@@ -19,7 +20,7 @@ from jaxhet.households import Decision, Household
 from jaxhet.households.base import Inputs, OverStates
 from jaxhet.numerics.interpolation import Interpolation, interpolate
 from jaxhet.replication.global_solution import ergodic_moments
-from jaxhet.replication.report import figure, print_table
+from jaxhet.replication.report import figure, in_turn, print_table
 from jaxhet.runtime.jit import filter_jit
 
 _NODES = (50, 100, 250)
@@ -150,18 +151,13 @@ def _table_2(truth: _Case, cases: dict[tuple[str, int], _Case]) -> None:
         "C": "response to a 7.5-point rise in depreciation, absolute errors summed over 300 periods",
     }
     for panel, title in panels.items():
-        rows = [
-            [f"{name}: {key[1]}", *_pairs(published[name != "Histogram"], [errors[name, n][key] for n in _NODES])]
-            for name in _METHODS
-            for key, published in _TABLE_2.items()
-            if key[0] == panel and key in errors[name, _NODES[0]]
-        ]
+        rows = []
+        for name, (key, published) in itertools.product(_METHODS, _TABLE_2.items()):
+            if key[0] == panel and key in errors[name, _NODES[0]]:
+                theirs = (f"{error:.2f}" for error in published[name != "Histogram"])
+                rows.append([f"{name}: {key[1]}", *in_turn(theirs, (f"{errors[name, n][key]:.3f}" for n in _NODES))])
         print_table(f"Table 2, panel {panel}: {title}", header, rows)
     print("  The truth is the quintic on 500 nodes. The paper's DEGM is PCHIP. Seconds here include compilation.")
-
-
-def _pairs(published: tuple[float, ...], computed: list[float]) -> list[str]:
-    return [text for theirs, ours in zip(published, computed, strict=True) for text in (f"{theirs:.2f}", f"{ours:.3f}")]
 
 
 def _table_3(rules: dict[tuple[str, int], DecisionRule]) -> None:
@@ -170,12 +166,9 @@ def _table_3(rules: dict[tuple[str, int], DecisionRule]) -> None:
         steady = rules[method, 2].steady_state
         ergodic = [(rules[method, order].ergodic_mean(), rules[method, order].ergodic_sd()) for order in (2, 3)]
         for name, published in _TABLE_3.items():
-            ours = [
-                f"{100 * (mean[name] / steady[name] - 1):.3f} ({100 * sd[name] / steady[name]:.2f})"
-                for mean, sd in ergodic
-            ]
-            pairs = zip(published[column], [f"{steady[name]:.2f}", *ours], strict=True)
-            rows.append([f"{method}: {name}", *(text for pair in pairs for text in pair)])
+            level = steady[name]
+            ours = [f"{100 * (mean[name] / level - 1):.3f} ({100 * sd[name] / level:.2f})" for mean, sd in ergodic]
+            rows.append([f"{method}: {name}", *in_turn(published[column], [f"{level:.2f}", *ours])])
     header = ["", *(f"{what}, {source}" for what in ("steady", "order 2", "order 3") for source in ("paper", "here"))]
     found = ", ".join(f"{name} {mean:.3f} ({sd:.2f})" for name, (mean, sd) in ergodic_moments().items())
     note = f"The published means do not replicate. A global solution by the Krusell-Smith algorithm gives {found}."
@@ -187,12 +180,10 @@ def _figure_2(out: pathlib.Path, truth: _Case, cases: dict[tuple[str, int], _Cas
     with figure(out / "figure-2.png", "Figure 2: the stationary CDF under the true policy", columns=2) as axes:
         for ax, name in zip(axes, ("Histogram", "DEGM, PCHIP"), strict=True):
             for nodes in _NODES:
-                ax.plot(
-                    levels, moments.cdf(cases[name, nodes].at_true_policy, "assets", levels), label=f"{nodes} nodes"
-                )
+                people = cases[name, nodes].at_true_policy
+                ax.plot(levels, moments.cdf(people, "assets", levels), label=f"{nodes} nodes")
             ax.plot(levels, moments.cdf(truth.at_true_policy, "assets", levels), "k:", label="Truth")
             ax.set(title=name, xlabel="Capital holdings", ylabel="CDF")
-            ax.legend()
 
 
 def _figure_3(out: pathlib.Path, rules: dict[tuple[str, int], DecisionRule]) -> None:
@@ -214,7 +205,6 @@ def _figure_3(out: pathlib.Path, rules: dict[tuple[str, int], DecisionRule]) -> 
             for (method, order), style in styles.items():
                 ax.plot(_percent(rules[method, order], name), style, linewidth=1, label=f"{method}, order {order}")
             ax.set(title=title, xlabel="Quarter", ylabel="Percent from the steady state")
-            ax.legend()
 
 
 def _figure_4(out: pathlib.Path, rules: dict[tuple[str, int], DecisionRule]) -> None:
@@ -224,9 +214,7 @@ def _figure_4(out: pathlib.Path, rules: dict[tuple[str, int], DecisionRule]) -> 
                 rule = rules[method, order]
                 grid = np.asarray(rule.solved.population.grid)
                 edges = (grid[1:] + grid[:-1]) / 2  # between nodes, where a histogram's CDF is most accurate
-                risky, safe = (
-                    moments.cdf(x, "assets", edges) for x in (rule.ergodic_distribution(), rule.solved.population)
-                )
+                risky = moments.cdf(rule.ergodic_distribution(), "assets", edges)
+                safe = moments.cdf(rule.solved.population, "assets", edges)
                 ax.plot(grid[1:-1], 100 * np.diff(risky - safe) / np.diff(edges), style, label=method)
             ax.set(title=f"Order {order}", xlabel="Capital holdings", ylabel="Change in density, points", xlim=(0, 100))
-            ax.legend()

@@ -88,21 +88,22 @@ def krusell_smith_algorithm(
     raise SolveError("The law of motion of capital did not settle.", Status.EQUILIBRIUM_NOT_CONVERGED)
 
 
-def ergodic_moments(periods: int = 50_000, seed: int = 0) -> dict[str, tuple[float, float]]:
+def ergodic_moments() -> dict[str, tuple[float, float]]:
     """The mean and s.d. of capital and the Gini in `investment_risk`, in percent of their levels without risk.
 
     Depreciation has a mean-zero shock: a disaster of 0.078, in 0.4% of periods. The history has exactly that share and
     starts with its own end, so that the first-order effect of the draws on a mean is zero.
     """
     solved = equilibrium(models.investment_risk(nodes=500), method=Lottery())
-    economy, people, chance = solved.economy, solved.population, 0.004
+    people = solved.population
+    chance = 0.004
 
     def inputs(capital: Array, disaster: Array) -> dict[str, Array]:
-        output, depreciation = capital**economy.alpha, economy.delta + 0.078 * (disaster - chance)
-        return {"r": economy.alpha * output / capital - depreciation, "w": (1 - economy.alpha) * output}
+        prices = solved.economy.inputs({"K": capital}, {})
+        return prices | {"r": prices["r"] - 0.078 * (disaster - chance)}
 
-    history = np.random.default_rng(seed).permutation(np.arange(periods) < chance * periods).astype(int)
-    joint = np.einsum("z,y,ef->zeyf", np.ones(2), [1 - chance, chance], economy.household.income.transition)
+    history = np.random.default_rng(0).permutation(np.arange(50_000) < chance * 50_000).astype(int)
+    joint = np.einsum("z,y,ef->zeyf", np.ones(2), [1 - chance, chance], solved.economy.household.income.transition)
     history = np.concatenate([history[-3000:], history, history[:1]])
     found = krusell_smith_algorithm(people, inputs, joint, history, burn_in=3000, degree=2, spread=(0.75, 1.05))
     ratios = {"K": found.capital / solved.values["K"], "gini": found.gini / moments.gini(people, "assets")}

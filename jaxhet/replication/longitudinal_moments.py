@@ -75,10 +75,10 @@ def _table_1_column(people: Any, weights: Any) -> list[Any]:
 
 def _infinite_horizon(out: pathlib.Path) -> None:
     solved = {nodes: equilibrium(return_risk(nodes=nodes)).population for nodes in (*_GRIDS, _FINEST)}
+    sample = functools.partial(m.simulate, solved[1000], horizon=9, variables=["assets", "consumption"])
     columns, sampled = [], []
     for seed, agents in enumerate(_TABLE_1_SAMPLES):
-        variables = ["assets", "consumption"]
-        panel = m.simulate(solved[1000], key=jax.random.key(seed), agents=agents, horizon=9, variables=variables)
+        panel = sample(key=jax.random.key(seed), agents=agents)
         columns.append(_table_1_column(panel, "mass"))
         sampled.append(np.asarray(panel["assets"][0]))
     columns += [_table_1_column(people, "nodes") for people in solved.values()]
@@ -94,7 +94,6 @@ def _infinite_horizon(out: pathlib.Path) -> None:
         ax.set(xlabel="Wealth, $ million", ylabel="Share above, of those over $10 million", ylim=(1e-3, 1.2))
         ax.set_xticks([10, 20, 40, 80], ["10", "20", "40", "80"])
         ax.set_xticks([], minor=True)
-        ax.legend(frameon=False)
 
     def histogram(nodes: int) -> tuple[np.ndarray, np.ndarray, str]:
         return np.asarray(solved[nodes].grid), np.asarray(solved[nodes].mass).sum(axis=0), f"{nodes} nodes"
@@ -134,7 +133,6 @@ def _life_cycle(out: pathlib.Path) -> None:
         for line, row in enumerate(rows):
             ax.plot(ages, row, label=None if line else label, **style)
         ax.set(xlabel="Age", ylabel="Wealth, $1000s", ylim=(0, 2000))
-        ax.legend(frameon=False)
 
     exact = {nodes: profile(everyone.cohort(45 - _FIRST_AGE)) for nodes, everyone in solved.items()}
     with figure(out / "figure-2.png", "Figure 2. Wealth by age: mean, 99th and 99.9th percentiles", 2, 2) as axes:

@@ -1,22 +1,24 @@
 """Gouin-Bonenfant and Toda (2023), "Pareto extrapolation": Tables 2 and 3, Figures 3 to 7, and two more economies."""
 
 import pathlib
-from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from jaxhet import models, moments
 from jaxhet.distributions import Population, rate_bounds
 from jaxhet.economies import equilibrium
 from jaxhet.moments.statistics.integrals import values_of
 from jaxhet.replication.patience import AtRate, ClosedForm, read_as
-from jaxhet.replication.report import figure, print_table
+from jaxhet.replication.report import figure, in_turn, print_table
 
 TOPS = 10.0 ** np.arange(1, 7)
 NODES = (10, 100, 1000)
 BILLIONAIRES = 6e-6
 _FRACTIONS = np.array([BILLIONAIRES, 1e-4, 1e-3, 1e-2])
 _LABELS = {"truncate": "Truncation", "pareto": "Pareto extrapolation"}
+_STYLES = {"pareto": "o--", "truncate": "s-"}
+_TOP = "Top of the grid / K_RA"
 _TABLE_3 = {
     "truncate": [
         [-36.92, -26.85, -26.53],
@@ -44,8 +46,6 @@ def wealth_error(people: Population, exact: AtRate) -> float:
 
 def interpolated_shares(people: Population, fractions: np.ndarray, spline: bool = False) -> np.ndarray:
     """Top shares as the authors read them off the nodes: by PCHIP in their software, by a spline under truncation."""
-    from scipy.interpolate import CubicSpline, PchipInterpolator
-
     mass = np.asarray(people.mass).sum(axis=0)[::-1]
     wealth = mass * np.asarray(values_of(people, "assets"))[0, ::-1]
     above, held = (np.append(0, np.cumsum(x)) for x in (mass, wealth / wealth.sum()))
@@ -59,77 +59,60 @@ def _top_shares(people: Population, fractions: np.ndarray) -> np.ndarray:
     return interpolated_shares(people, fractions, spline=True)
 
 
-class _Truth(NamedTuple):
-    """The closed form, and for what has none, the paper's finest grid."""
-
-    form: ClosedForm
-    exact: AtRate
-    people: Population
-
-
 def run(out: pathlib.Path) -> None:
+    """Print the tables, and save the figures in `out`. What has no closed form is judged by the paper's finest grid."""
     economy = models.patience_types()
     form = ClosedForm(economy)
     exact = form.equilibrium()
-    truth = _Truth(form, exact, form.on_grid(exact, 1e6, 2000, "pareto"))
+    finest = form.on_grid(exact, 1e6, 2000, "pareto")
     solved, fractions = equilibrium(economy), np.array([0.01, 0.1, 0.5, BILLIONAIRES])
-    shares = [100 * _top_shares(people, fractions) for people in (truth.people, solved.population)]
+    shares = [100 * _top_shares(people, fractions) for people in (finest, solved.population)]
     names = ("Top 1% share (%)", "Top 10% share (%)", "Top 50% share (%)", "Billionaires' share (%)")
     print_table(
         "Table 2, and the equilibrium",
         ("", "published", "paper's grid, exact R", "patience_types()"),
         [
             *zip(names, (32.90, 68.72, 98.11, 2.5), *shares, strict=True),
-            ("Pareto exponent", 1.55, truth.people.tail.exponent, solved.population.tail.exponent),
+            ("Pareto exponent", 1.55, finest.tail.exponent, solved.population.tail.exponent),
             ("K_RA", 4.0510, form.representative_capital, None),
             ("r (%)", None, 100 * (exact.gross_rate - 1), 100 * solved.values["r"]),
         ],
     )
-    _table_3_and_figure_4(truth, out)
-    _figure_3(truth, out)
-    _figures_5_to_7(truth, out)
+    _table_3_and_figure_4(form, exact, finest, out)
+    _figure_3(form, finest, out)
+    _figures_5_to_7(form, exact, finest, out)
     _krusell_smith()
     _random_growth()
 
 
-def _table_3_and_figure_4(truth: _Truth, out: pathlib.Path) -> None:
-    form, exact, _ = truth
+def _table_3_and_figure_4(form: ClosedForm, exact: AtRate, finest: Population, out: pathlib.Path) -> None:
     shares = {}
     for tail, published in _TABLE_3.items():
         solved = [[form.on_grid(exact, top, nodes, tail) for nodes in NODES] for top in TOPS]
-        rows = [
-            [
-                f"{top:.0e}",
-                *(x for p, people in zip(*row, strict=True) for x in (p, f"{wealth_error(people, exact):.3f}")),
-            ]
-            for top, *row in zip(TOPS, published, solved, strict=True)
-        ]
+        errors = [[f"{wealth_error(people, exact):.3f}" for people in row] for row in solved]
+        rows = [[f"{top:.0e}", *in_turn(*pair)] for top, *pair in zip(TOPS, published, errors, strict=True)]
         header = ["top / K_RA", *(name for nodes in NODES for name in (f"N = {nodes}: published", "computed"))]
         print_table(f"Table 3, error in aggregate wealth (%): {_LABELS[tail]}", header, rows)
         shares[tail] = np.array([_top_shares(row[-1], _FRACTIONS) for row in solved])
     with figure(out / "figure-4.png", "Figure 4. Top wealth shares, on 1000 nodes", 2, 2) as axes:
-        for k, (ax, true) in enumerate(zip(axes, _top_shares(truth.people, _FRACTIONS), strict=True)):
+        for k, (ax, true) in enumerate(zip(axes, _top_shares(finest, _FRACTIONS), strict=True)):
             ax.axhline(100 * true, color="black", linewidth=1, label="Finest grid")
-            for tail, style in (("pareto", "o--"), ("truncate", "s-")):
+            for tail, style in _STYLES.items():
                 ax.semilogx(TOPS, 100 * shares[tail][:, k], style, label=_LABELS[tail])
-            ax.set(title=f"Top {100 * _FRACTIONS[k]:g}%", xlabel="Top of the grid / K_RA", ylabel="Share (%)")
-        axes[0].legend()
+            ax.set(title=f"Top {100 * _FRACTIONS[k]:g}%", xlabel=_TOP, ylabel="Share (%)")
 
 
-def _figure_3(truth: _Truth, out: pathlib.Path) -> None:
-    people = truth.people
+def _figure_3(form: ClosedForm, people: Population, out: pathlib.Path) -> None:
     wealth = np.asarray(people.mass * values_of(people, "assets")).sum(axis=0)
-    scaled, above = np.asarray(people.grid) / truth.form.representative_capital, np.cumsum(wealth[::-1])[::-1]
-    shown = scaled >= 10
-    with figure(out / "figure-3.png", "Figure 3. Share of wealth above the top of the grid") as ax:
-        ax.loglog(scaled[shown], above[shown] / above[0], label="Computed")
+    above = np.cumsum(wealth[::-1])[::-1]
+    scaled = np.asarray(people.grid) / form.representative_capital
+    with figure(out / "figure-3.png", "Figure 3. Share of wealth above the top of the grid") as [ax]:
+        ax.loglog(scaled[scaled >= 10], above[scaled >= 10] / above[0], label="Computed")
         ax.plot(10, 0.4, "k*", markersize=10, label="Published: about 40%")
-        ax.set(xlabel="Top of the grid / K_RA", ylabel="Share of wealth")
-        ax.legend()
+        ax.set(xlabel=_TOP, ylabel="Share of wealth")
 
 
-def _figures_5_to_7(truth: _Truth, out: pathlib.Path) -> None:
-    form, exact, finest = truth
+def _figures_5_to_7(form: ClosedForm, exact: AtRate, finest: Population, out: pathlib.Path) -> None:
     solved = {tail: [form.on_grid(exact, top, round(300 * np.log10(top)), tail) for top in TOPS] for tail in _LABELS}
 
     def billionaires(people: Population) -> float:
@@ -138,39 +121,34 @@ def _figures_5_to_7(truth: _Truth, out: pathlib.Path) -> None:
     total = {tail: np.array([wealth_error(people, exact) for people in solved[tail]]) for tail in solved}
     richest = {tail: 100 * (np.array([*map(billionaires, solved[tail])]) / billionaires(finest) - 1) for tail in solved}
     panels = {"Aggregate wealth": total, "Billionaires' wealth": richest}
-    x_label = "Top of the grid / K_RA"
     with figure(out / "figure-5.png", "Figure 5. Errors with 300 nodes for each power of ten", 1, 2) as axes:
         for ax, (title, errors) in zip(axes, panels.items(), strict=True):
-            for tail, style in (("pareto", "o--"), ("truncate", "s-")):
+            for tail, style in _STYLES.items():
                 ax.semilogx(TOPS, errors[tail], style, label=_LABELS[tail])
-            ax.set(title=title, xlabel=x_label, ylabel="Error (%)")
+            ax.set(title=title, xlabel=_TOP, ylabel="Error (%)")
         axes[1].plot(1e4, -26, "k*", markersize=10, label="Published: -26%")
-        axes[1].legend()
-    with figure(out / "figure-6.png", "Figure 6. Errors of the extrapolation, beside the APC error") as ax:
+    with figure(out / "figure-6.png", "Figure 6. Errors of the extrapolation, beside the APC error") as [ax]:
         ax.loglog(TOPS, [people.diagnostics["apc_error"] for people in solved["pareto"]], "k-", label="APC error")
         for title, errors in panels.items():
             ax.loglog(TOPS, np.abs(errors["pareto"]) / 100, "o--", label=title)
-        ax.set(xlabel=x_label, ylabel="Size of the relative error")
-        ax.legend()
+        ax.set(xlabel=_TOP, ylabel="Size of the relative error")
     corrections = {
         "Neither correction": total["truncate"],
         "Transition only": [wealth_error(read_as(people, "truncate"), exact) for people in solved["pareto"]],
         "Aggregation only": [wealth_error(read_as(people, "pareto"), exact) for people in solved["truncate"]],
         "Both": total["pareto"],
     }
-    with figure(out / "figure-7.png", "Figure 7. Which correction matters") as ax:
+    with figure(out / "figure-7.png", "Figure 7. Which correction matters") as [ax]:
         for (label, errors), style in zip(corrections.items(), ("s-", "x:", "^-.", "o--"), strict=True):
             ax.loglog(TOPS, np.abs(errors), style, label=label)
-        ax.set(xlabel=x_label, ylabel="Size of the error in aggregate wealth (%)")
-        ax.legend()
+        ax.set(xlabel=_TOP, ylabel="Size of the error in aggregate wealth (%)")
 
 
 def _krusell_smith() -> None:
     economy = models.stochastic_beta()
     solved, bounds = equilibrium(economy), rate_bounds(economy.household)
-    shares = moments.top_share(
-        solved.population, lambda p: p["savings"] + p["consumption"], np.array([0.001, 0.01, 0.1])
-    )
+    percents = np.array([0.1, 1, 10])
+    shares = 100 * moments.top_share(solved.population, lambda p: p["savings"] + p["consumption"], percents / 100)
     print_table(
         "Krusell-Smith with random patience",
         ("", "published", "computed"),
@@ -179,10 +157,7 @@ def _krusell_smith() -> None:
             ("r (%)", None, 100 * solved.values["r"]),
             ("r above which the tail is fat (%)", None, 100 * bounds.fat_tail),
             ("r at which savings diverge (%)", None, 100 * bounds.infinite_mean),
-            *(
-                (f"Top {q}% share of cash on hand (%)", None, 100 * x)
-                for q, x in zip((0.1, 1, 10), shares, strict=True)
-            ),
+            *((f"Top {q:g}% share of cash on hand (%)", None, x) for q, x in zip(percents, shares, strict=True)),
         ],
         "The exponent does not replicate: the paper gives no calibration, and it moves by 0.3 a basis point of r.",
     )

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.optimize import brentq
 
 from jaxhet import grids
 from jaxhet.chains import MarkovChain
@@ -40,9 +41,9 @@ class ClosedForm:
         self.death, self.subsistence = float(household.death), float(household.subsistence)
         self.patience: MarkovChain = household.beta
         beta, self.transition = np.asarray(self.patience.states), np.asarray(self.patience.transition)
-        self.shares, self.identity = np.asarray(self.patience.stationary), np.eye(beta.size)
+        self.shares = np.asarray(self.patience.stationary)
         discounting = (1 - self.death) * beta[:, None] * self.transition
-        self.mpc = 1 / np.linalg.solve(self.identity - discounting, np.ones(beta.size))
+        self.mpc = 1 / np.linalg.solve(np.eye(beta.size) - discounting, np.ones(beta.size))
         self.representative_capital = self._capital(1 / (float(self.shares @ beta) * (1 - self.death)))
         self.lowest_rate = max(1 - self.death, 1 - self.delta)
         self.highest_rate = 1 / self._radius(1 - self.mpc)
@@ -57,7 +58,7 @@ class ClosedForm:
         capital, annuity = self._capital(gross_rate), gross_rate / (1 - self.death)
         wage = self.productivity * (1 - self.alpha) * capital**self.alpha
         human, growth = (1 - self.subsistence) * wage * annuity / (annuity - 1), annuity * (1 - self.mpc)
-        kept = self.identity - (1 - self.death) * self.transition.T * growth
+        kept = np.eye(growth.size) - (1 - self.death) * self.transition.T * growth
         total = np.linalg.solve(kept, self.death * human * self.shares)
         return AtRate(gross_rate, wage, capital, human, growth, total.sum() - human)
 
@@ -83,8 +84,6 @@ class ClosedForm:
 
 
 def root(function: Callable[[float], float], low: float, high: float) -> float:
-    from scipy.optimize import brentq
-
     return float(brentq(function, low, high, xtol=1e-14))  # pyright: ignore[reportArgumentType]
 
 

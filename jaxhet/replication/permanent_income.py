@@ -5,6 +5,7 @@ import pathlib
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxhet import models
 from jaxhet.core.parameters import Named
@@ -24,7 +25,7 @@ def consumption_at(people: Population, cash: np.ndarray) -> np.ndarray:
     return np.interp(cash, np.append(0, held[order]), np.append(0, consumption[order]))
 
 
-def monte_carlo(economy: Aiyagari, policy: Policy, periods: int = 1_000_000, seed: int = 0) -> list[Estimate]:
+def monte_carlo(economy: Aiyagari, policy: Policy) -> list[Estimate]:
     """Table 1: savings under the paper's policy, by 100 histories under the objective and the neutral measure.
 
     The paper counts no savings in the period of death, so its means are `1 - death` times capital. So are these.
@@ -37,7 +38,7 @@ def monte_carlo(economy: Aiyagari, policy: Policy, periods: int = 1_000_000, see
     people = Population(
         household=household, inputs=inputs, method=Lottery(tail="truncate"), decision=decision, distribution=0 * savings
     )
-    estimates = (time_average(people, "savings", key=jax.random.key(seed), periods=periods, power=p) for p in (0, 1))
+    estimates = (time_average(people, "savings", key=jax.random.key(0), periods=1_000_000, power=p) for p in (0, 1))
     return [Estimate(survival * value, survival * error) for value, error in estimates]
 
 
@@ -68,7 +69,10 @@ def run(out: pathlib.Path) -> None:
         ],
     )
     _figures(scheme, policy, people, out)
-    _beyond_the_paper(people, equilibrium(models.buffer_stock()).population)
+    youth = _propositions(people)
+    buffer = _propositions(equilibrium(models.buffer_stock()).population)
+    rows = zip(youth, youth.values(), buffer.values(), strict=True)
+    print_table("The propositions and the covariance identity", ("", "perpetual_youth()", "buffer_stock()"), rows)
     objective, weighted = monte_carlo(economy, policy)
     print_table(
         "Table 1. Aggregate savings from 100 histories of 1,000,000 periods",
@@ -86,41 +90,26 @@ def run(out: pathlib.Path) -> None:
 
 def _figures(scheme: Scheme, policy: Policy, people: Population, out: pathlib.Path) -> None:
     shown = CASH < 150
-    with figure(out / "figure-1.png", "Figure 1. Cash on hand under the two measures") as ax:
+    with figure(out / "figure-1.png", "Figure 1. Cash on hand under the two measures") as [ax]:
         for power, label in ((0, "Households"), (1, "Weighted by permanent income")):
             ax.plot(CASH[shown], (scheme.distribution(policy, power) / np.gradient(CASH))[shown], label=label)
         ax.set(xlabel="Cash on hand / permanent income", ylabel="Density")
-        ax.legend()
     with figure(out / "figure-a3.png", "Figure A.3. Consumption in equilibrium", 1, 2) as axes:
         for ax, shown in zip(axes, (CASH < 30, CASH > 0), strict=True):
             ax.plot(CASH[shown], policy.consumption[shown], label="The paper's scheme")
             ax.plot(CASH[shown], consumption_at(people, CASH[shown]), "--", label="perpetual_youth()")
             ax.set(xlabel="Cash on hand / permanent income", ylabel="Consumption / permanent income")
-        axes[1].legend()
 
 
-def _beyond_the_paper(*populations: Population) -> None:
-    columns = []
-    for people in populations:
-        heads, margin = people.by_head(), people.household.margin  # pyright: ignore[reportAttributeAccessIssue]
-        columns.append(
-            [
-                *(margin(people.inputs, power=power) for power in (0, 1)),
-                heads.tail.exponent,
-                people.tail.exponent,
-                mean(heads, "normalized_savings"),
-                mean(people, "savings"),
-                mean(people, "consumption") - mean(heads, "normalized_consumption"),
-            ]
-        )
-    names = (
-        "Existence margin, households",
-        "Existence margin, neutral measure",
-        "Tail exponent, households",
-        "Tail exponent, neutral measure",
-        "Mean normalised savings",
-        "Aggregate savings",
-        "Cov(normalised consumption, P)",
-    )
-    rows = zip(names, *columns, strict=True)
-    print_table("The propositions and the covariance identity", ("", "perpetual_youth()", "buffer_stock()"), rows)
+def _propositions(people: Population) -> dict[str, Array]:
+    heads = people.by_head()
+    margin = people.household.margin  # pyright: ignore[reportAttributeAccessIssue]
+    return {
+        "Existence margin, households": margin(people.inputs, power=0),
+        "Existence margin, neutral measure": margin(people.inputs, power=1),
+        "Tail exponent, households": heads.tail.exponent,
+        "Tail exponent, neutral measure": people.tail.exponent,
+        "Mean normalised savings": mean(heads, "normalized_savings"),
+        "Aggregate savings": mean(people, "savings"),
+        "Cov(normalised consumption, P)": mean(people, "consumption") - mean(heads, "normalized_consumption"),
+    }

@@ -27,9 +27,7 @@ def run(out: pathlib.Path, names: tuple[str, ...] = ENTRIES) -> None:
         title, ((header, *rows), panels) = str(module.__doc__).rstrip("."), module.results()
         print_table(title, header, rows)
         with figure(out / f"{name}.png", title, columns=len(panels)) as axes:
-            for ax, ((heading, label), lines) in zip(axes if len(panels) > 1 else [axes], panels.items(), strict=True):
+            for ax, ((heading, label), lines) in zip(axes, panels.items(), strict=True):
                 for (line, (x, y)), style in zip(lines.items(), ("-", "--", ":", "-."), strict=False):
                     ax.plot(x, y, style, label=line)
                 ax.set(title=heading, xlabel=label)
-                if len(lines) > 1:
-                    ax.legend()

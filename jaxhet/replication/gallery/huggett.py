@@ -50,9 +50,8 @@ def bond_price(gamma: jax.Array, limit: jax.Array) -> jax.Array:
 
 
 def results() -> tuple[list, dict]:
-    prices = np.asarray(jax.jit(jax.vmap(bond_price))(*np.array(list(itertools.product(GAMMA, LIMITS))).T)).reshape(
-        2, 4
-    )
+    cases = np.array(list(itertools.product(GAMMA, LIMITS)))
+    prices = np.asarray(jax.jit(jax.vmap(bond_price))(*cases.T)).reshape(2, 4)
     table = [["Limit", *(f"Risk aversion {x:g}: Kirkby, here" for x in GAMMA)]]
     table += [[f"{x:g}", *(f"{KIRKBY[i][j]:.4f}, {prices[i, j]:.4f}" for i in (0, 1))] for j, x in enumerate(LIMITS)]
     lines = {f"Risk aversion {gamma:g}": (LIMITS, row) for gamma, row in zip(GAMMA, prices, strict=True)}

@@ -1,13 +1,11 @@
 """Krusell and Smith (1998), with Den Haan's test."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxhet as jh
 from jaxhet.replication.global_solution import krusell_smith_algorithm
 
-PRODUCTIVITY, UNEMPLOYMENT, HOURS = np.array([0.99, 1.01]), np.array([0.10, 0.04]), 1 / 0.9
 # Rows and columns run over: bad and unemployed, bad and employed, good and unemployed, good and employed.
 JOINT = np.array(
     [
@@ -19,13 +17,10 @@ JOINT = np.array(
 )
 
 
-def inputs(capital: jax.Array, state: jax.Array) -> dict[str, jax.Array]:
-    unemployment = jnp.asarray(UNEMPLOYMENT)[state]
-    labor = HOURS * (1 - unemployment)
-    output = jnp.asarray(PRODUCTIVITY)[state] * capital**0.36 * labor**0.64
-    wage = 0.64 * output / labor
-    pay, benefit = (1 - 0.15 * unemployment / labor) * HOURS * wage, 0.15 * wage
-    return {"r": 0.36 * output / capital - 0.025, "w": pay - benefit, "transfer": benefit}
+def inputs(capital: jax.Array, state: jax.Array) -> dict:
+    economy = jh.models.cyclical_unemployment(productivity=0.99 + 0.02 * state)  # pyright: ignore[reportArgumentType]
+    prices = economy.inputs({"K": capital}, {})
+    return {name: prices[name] for name in ("r", "w", "transfer")}
 
 
 def results() -> tuple[list, dict]:
