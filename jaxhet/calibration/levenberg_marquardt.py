@@ -45,7 +45,8 @@ def levenberg_marquardt(problem: Problem, point: Point) -> Search:
         ending = yield from _descend(problem, point)
         if ending.infeasible is None:
             return ending
-        x, blocked = ending.point.parameters, np.zeros(point.parameters.size, bool)
+        x = ending.point.parameters
+        blocked = np.zeros(point.parameters.size, bool)
         # Ten times the failed step, so that each parameter which leads over the edge crosses it alone.
         probe = np.clip(x + 10 * (ending.infeasible - x), problem.lower, problem.upper)
         for index in range(x.size if x.size > 1 else 0):
@@ -68,36 +69,43 @@ def _approach(problem: Problem, point: Point) -> Generator[Vector, Point, Point]
     Weakly identified parameters leave the loss a narrow, curved valley, along which a descent must creep. This test
     (Deuflhard's natural monotonicity) does not see the valley, and cuts across it. Returns the best point seen.
     """
-    best, radius = point, 0.25
+    best = point
+    radius = 0.25
     for _ in range(40):
         if _at_minimum(problem, point, 0.01 * problem.tolerance):
             break
-        x, scale = point.parameters, 1 / problem.sizes(point.parameters)
+        x = point.parameters
+        scale = 1 / problem.sizes(point.parameters)
         damping = _damping(problem, point, scale, radius)
         aim = _trial(problem, point, scale, damping)
         length = float(np.linalg.norm(scale * (aim - x)))
         if min(length / problem.tolerance, radius / 1e-3) < 1:
             break
         trial = yield aim
-        best, radius = min(best, trial, key=lambda point: point.loss), length / 2
+        best = min(best, trial, key=lambda point: point.loss)
+        radius = length / 2
         if math.isfinite(trial.loss):
             following = _trial(problem, dataclasses.replace(point, residual=trial.residual), scale, damping)
             if trial.loss < point.loss or np.linalg.norm(scale * (following - x)) < length:
-                point, radius = trial, max(2 * length, 0.01)
+                point = trial
+                radius = max(2 * length, 0.01)
     return best
 
 
 def _descend(problem: Problem, point: Point) -> Search:
     """Levenberg-Marquardt as a trust region, with each parameter scaled by its largest slope so far (Moré, 1978)."""
-    scale, radius = np.zeros_like(point.parameters), math.inf
+    scale = np.zeros_like(point.parameters)
+    radius = math.inf
     while not _at_minimum(problem, point, 0.01 * problem.tolerance):
         scale = np.maximum(scale, np.linalg.norm(point.slopes, axis=0))
         x = point.parameters
         trial = yield _trial(problem, point, scale, _damping(problem, point, scale, radius))
         step = trial.parameters - x
-        length, relative = float(np.linalg.norm(scale * step)), np.abs(step / problem.sizes(x)).max()
+        length = float(np.linalg.norm(scale * step))
+        relative = np.abs(step / problem.sizes(x)).max()
         change = point.slopes @ step
-        promised, gained = -change @ (2 * point.residual + change), point.loss - trial.loss
+        promised = -change @ (2 * point.residual + change)
+        gained = point.loss - trial.loss
         if gained < 0.25 * promised or gained <= 0:
             radius = (0.5 if gained > -point.loss else 0.25) * length
         elif gained > 0.75 * promised:
@@ -126,7 +134,9 @@ def _trial(problem: Problem, point: Point, scale: Vector, damping: float) -> Vec
     """The minimum, within the bounds, of |residual + slopes step|^2 + damping |scale step|^2, as new parameters."""
     from scipy.optimize import lsq_linear
 
-    x, norm, free = point.parameters, math.sqrt(point.loss), _free(problem, point)
+    x = point.parameters
+    norm = math.sqrt(point.loss)
+    free = _free(problem, point)
     if not free.any() or norm == 0:
         return x
     # Columns and residual are brought to length one, since the solver's tolerances are absolute.

@@ -168,14 +168,17 @@ def pose(
 
 
 def _box(parameters: Layout, bounds: Bounds, starts: Matrix) -> tuple[Vector, Vector]:
-    lows, highs = {}, {}
+    lows = {}
+    highs = {}
     for name, pair in bounds.items():
         try:
             low, high = pair
         except (TypeError, ValueError):
             raise ValueError(f"The bounds of {name!r} must be a pair (lower, upper); got {pair!r}.") from None
-        lows[name], highs[name] = -np.inf if low is None else low, np.inf if high is None else high
-    lower, upper = parameters.join(lows, "bounds", -np.inf), parameters.join(highs, "bounds", np.inf)
+        lows[name] = -np.inf if low is None else low
+        highs[name] = np.inf if high is None else high
+    lower = parameters.join(lows, "bounds", -np.inf)
+    upper = parameters.join(highs, "bounds", np.inf)
     for label, low, high, values in zip(parameters.labels, lower, upper, starts.T, strict=True):
         if not low < high:
             raise ValueError(f"The lower bound of {label}, {low:g}, must be below its upper bound, {high:g}.")
@@ -188,7 +191,8 @@ def _matrix(given: Values | ArrayLike, moments: Layout, kind: str, default: floa
     """A matrix over the targets, from itself or from its diagonal by name."""
     if isinstance(given, Mapping):
         return np.diag(moments.join(given, kind, default))
-    matrix, size = np.asarray(given, float), len(moments.labels)
+    matrix = np.asarray(given, float)
+    size = len(moments.labels)
     if matrix.shape != (size, size):
         raise ValueError(
             f"The {kind} must be a dict by target, or a {size} x {size} matrix in the order "

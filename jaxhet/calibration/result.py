@@ -178,7 +178,8 @@ def _sensitivity(problem: Problem, point: Point, held: Mask, loose: Mask, rank: 
 def _failure(
     problem: Problem, ending: Ending, held: list[str], compromise: bool, moments_of: Function
 ) -> tuple[Status, str]:
-    point, labels = ending.point, np.array(problem.moments.labels)
+    point = ending.point
+    labels = np.array(problem.moments.labels)
     where = problem.parameters.describe(point.parameters)
     if ending.stop is Stop.NO_START:
         what = "derivative" if np.isfinite(point.moments).all() else "value"

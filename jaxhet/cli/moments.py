@@ -66,7 +66,7 @@ class Vocabulary:
 
         form = _FORM.fullmatch(fold(written))
         if form and (variable := find_name(form[3], self.variables)) is not None:
-            statistic, number = form[1], form[2]
+            statistic, number = form.group(1, 2)
             if number is None and statistic in _PLAIN:
                 return f"{statistic}_{variable}", lambda solved: _PLAIN[statistic](solved.population, variable)
             if number is not None and statistic in _NUMBERED:
@@ -91,7 +91,8 @@ class Vocabulary:
 
 def evaluate(solved: Equilibrium, names: Iterable[str]) -> dict[str, Array]:
     """Each named moment, under its proper name. `a/b` is a ratio."""
-    vocabulary, results = Vocabulary.of(solved), {}
+    vocabulary = Vocabulary.of(solved)
+    results = {}
     for name in names:
         top, *bottom = (vocabulary.parse(part)[1](solved) for part in name.split("/", 1))
         results[vocabulary.spell(name)] = top / bottom[0] if bottom else top

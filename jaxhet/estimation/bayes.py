@@ -66,7 +66,8 @@ def estimate(
     """
     if not is_concrete((key, start)):
         raise TypeError("estimate cannot run under jit, vmap or grad; it compiles the function itself.")
-    draws, chains = whole_number("draws", draws), whole_number("chains", chains, least=1)
+    draws = whole_number("draws", draws)
+    chains = whole_number("chains", chains, least=1)
     warmup = whole_number("warmup", warmup)
     if 0 < draws < 8:
         raise SolveError(f"draws must be 0, to stop at the mode, or at least 8, to be diagnosed; got {draws}.")

@@ -125,10 +125,12 @@ def _smooth(
     process: MovingAverage, sd: Float[Array, " shocks"], data: Panel, noise: Float[Array, " series"]
 ) -> tuple[tuple[Array, ...], tuple[Check, ...]]:
     """The observed series are the first variables of `process`."""
-    (dates, series), count = data.shape, process.early.shape[1]
+    dates, series = data.shape
+    count = process.early.shape[1]
     sample = Sample.of(process._replace(early=process.early[:, :series]), data, noise)
     root = sample.root()
-    weights, responses = sample.weights(root), process.responses(dates)
+    weights = sample.weights(root)
+    responses = process.responses(dates)
     standard = lagged_products(weights[:, None], responses[:, :series].mT, dates)[:, 0]
     parts = jax.vmap(lambda m, e: _convolved(m[:, :, None], e[:, None]), (2, 1), 2)(responses, standard)
 

@@ -38,7 +38,8 @@ class LogPosterior:
                     f"The prior of {name!r} must be a continuous NumPyro distribution, such as one from "
                     f"jaxhet.priors; got {type(prior).__name__}. Set a fixed parameter inside the function."
                 )
-        self.log_likelihood_of, self.priors = log_likelihood_of, dict(priors)
+        self.log_likelihood_of = log_likelihood_of
+        self.priors = dict(priors)
         self._maps = {name: distributions.biject_to(prior.support) for name, prior in priors.items()}
         self.layout = Layout(tuple(priors), tuple(prior.shape() for prior in priors.values()))
         shapes = (self._maps[name].inverse_shape(prior.shape()) for name, prior in priors.items())
@@ -60,7 +61,8 @@ class LogPosterior:
 
     def log_jacobian(self, position: Position) -> Float[Array, ""]:
         """The log density of the position less that of the parameters."""
-        parts, parameters = self._unbounded.split(jnp.asarray(position)), self.parameters(position)
+        parts = self._unbounded.split(jnp.asarray(position))
+        parameters = self.parameters(position)
         terms = [jnp.sum(self._maps[name].log_abs_det_jacobian(parts[name], parameters[name])) for name in parts]
         return jnp.sum(jnp.stack(terms))
 
@@ -72,7 +74,8 @@ def entries_at(density: LogPosterior, position: Position) -> Float[Array, " entr
 
 def prior_sample(density: LogPosterior, key: PRNGKeyArray, count: int = 4000) -> Float[np.ndarray, "count n"]:
     """Positions drawn from the priors. One that cannot be drawn from, such as a flat one, gives standard normals."""
-    columns, generator = [], np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    columns = []
+    generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     for (name, prior), own in zip(density.priors.items(), jax.random.split(key, len(density.priors)), strict=True):
         to_support = density._maps[name]
         try:

@@ -38,7 +38,9 @@ def climb(evaluate: Evaluate, point: Point, root: Matrix) -> tuple[Point, Matrix
             better = next(_along_the_edge(evaluate, point, first, root), None)
         if better is None:
             break
-        move, turn, point = better.position - point.position, point.gradient - better.gradient, better
+        move = better.position - point.position
+        turn = point.gradient - better.gradient
+        point = better
         if (bend := move @ turn) > 0:
             projection = np.eye(move.size) - np.outer(move, turn) / bend
             inverse = projection @ inverse @ projection.T + np.outer(move, move) / bend
@@ -47,14 +49,16 @@ def climb(evaluate: Evaluate, point: Point, root: Matrix) -> tuple[Point, Matrix
 
 def _backtrack(evaluate: Evaluate, point: Point, step: Vector, root: Matrix) -> tuple[Point | None, bool]:
     """A better point along `step`, if there is one, and whether a trial had zero density."""
-    step, walled = step / max(1, np.linalg.norm(np.linalg.solve(root, step)) / _LONGEST_STEP), False
-    # After the first trial, a gain this small is not worth the search.
+    step = step / max(1, np.linalg.norm(np.linalg.solve(root, step)) / _LONGEST_STEP)
+    walled = False
     least = 0.0
     while (promise := point.gradient @ step) > least:
         trial = evaluate(point.position + step)
-        if trial.value > point.value + 1e-4 * promise:
+        if trial.value > point.value + 1e-4 * promise:  # Armijo's condition
             return trial, walled
-        step, walled, least = step / 3, walled or trial.value == -np.inf, 1e-5
+        step = step / 3
+        walled |= trial.value == -np.inf
+        least = 1e-5  # after the first trial, a gain this small is not worth the search
     return None, walled
 
 
@@ -84,9 +88,11 @@ def curvature(evaluate: Evaluate, point: Point, inverse: Matrix, widest: Matrix)
         root = np.linalg.cholesky(inverse)
     except np.linalg.LinAlgError:
         root = widest
-    concave, outside = False, None
+    concave = False
+    outside = None
     for _ in range(4):
-        rows, outside = [], None
+        rows = []
+        outside = None
         for axis in _NUDGE * root.T:
             sides = [evaluate(point.position + sign * axis) for sign in (-1, 1)]
             inside = [side.value > -np.inf for side in sides]

@@ -65,7 +65,8 @@ def inverse_gamma(mean: float, sd: float, *, kind: int = 1) -> Prior:
 def _checked(
     family: str, mean: float, sd: float, low: float = -math.inf, high: float = math.inf, infinite_sd: bool = False
 ) -> tuple[float, float]:
-    mean, sd = float(mean), float(sd)
+    mean = float(mean)
+    sd = float(sd)
     if not low < mean < high:
         raise SolveError(f"The mean of a {family} prior must lie between {low:g} and {high:g}; got {mean:g}.")
     if not (sd > 0 and (infinite_sd or sd < math.inf)):

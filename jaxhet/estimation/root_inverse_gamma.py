@@ -19,7 +19,8 @@ class RootInverseGamma(TransformedDistribution):
     pytree_data_fields = ("square_shape", "square_scale")
 
     def __init__(self, shape: float, scale: float) -> None:
-        self.square_shape, self.square_scale = shape, scale
+        self.square_shape = shape
+        self.square_scale = scale
         super().__init__(InverseGamma(shape, scale), PowerTransform(0.5))
 
     @classmethod

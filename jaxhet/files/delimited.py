@@ -184,8 +184,8 @@ def read_sheet(
 
 
 def _place(path: str, line: int, column: int) -> str:
-    letters, rest = "", column + 1
-    while rest:
-        rest, letter = divmod(rest - 1, 26)
-        letters = chr(ord("A") + letter) + letters
+    letters = ""
+    while column >= 0:
+        letters = chr(ord("A") + column % 26) + letters
+        column = column // 26 - 1
     return f"{path}, line {line}, cell {letters}{line}"

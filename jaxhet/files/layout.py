@@ -63,7 +63,10 @@ def _trimmed(raw: list[str]) -> list[str]:
 
 def _rows(path: str, lines: list[str], delimiter: str, start: int) -> tuple[list[Row], list[int]]:
     """The rows from line `start` on, without blank rows and trailing empty cells; and the lines that start with #."""
-    rows, comments, line, ended = [], [], start, False
+    rows = []
+    comments = []
+    line = start
+    ended = False
 
     def feed() -> Iterator[str]:
         nonlocal ended
@@ -165,14 +168,16 @@ def _rows_among_comments(
     """The rows whose label starts with #, as `#2 impatient` does. Any that were switched off get a warning."""
     if not comments:
         return []
-    rows, skipped = [], []
+    rows = []
+    skipped = []
     holds_data = fold(header[0]) in map(fold, known) or (header[0] and any(readings(cells[0]) for _, cells in body))
     labelled = fold(header[0]) in LABELS or not holds_data
     for number in comments:
         cells = _cells(lines[number - 1], delimiter)
         first = cells[0].lstrip("#").strip()
         if delimiter == " " and not first:
-            first, cells = "".join(cells[1:2]), ["# ", *cells[2:]]
+            first = "".join(cells[1:2])
+            cells = ["# ", *cells[2:]]
         numbers = [bool(readings(cell)) for cell in (first, *cells[1:])]
         if not any(numbers) or (delimiter == " " and len(cells) != len(header)):
             continue

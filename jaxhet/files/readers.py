@@ -152,7 +152,8 @@ def _with_bracketed_errors(table: Sheet) -> Sheet:
     """The table with each bracketed standard error, as papers print them, moved into the column for them."""
     width = max(table.columns.values()) + 1
     columns = {"standard_error": width} | table.columns
-    target, error = columns["target"], columns["standard_error"]
+    target = columns["target"]
+    error = columns["standard_error"]
     rows: list[Row] = []
     for row, (line, given) in enumerate(table.rows):
         cells = [*given[:width], ""]
@@ -167,7 +168,8 @@ def _with_bracketed_errors(table: Sheet) -> Sheet:
         if found and (below or found[1]):
             if rows[-1][1][error]:
                 raise table.error(row, "target", f"{shorten(found[0])!r} gives a second standard error. Keep one.")
-            rows[-1][1][error], cells[target] = found[2].strip(), found[1].strip()
+            rows[-1][1][error] = found[2].strip()
+            cells[target] = found[1].strip()
     return dataclasses.replace(table, columns=columns, rows=rows)
 
 

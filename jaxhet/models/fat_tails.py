@@ -49,7 +49,8 @@ class SubsistenceHousehold(ConsumptionSaving):
         return jnp.zeros_like(self.subsistence)
 
     def outcomes(self, savings: Float[Array, "states nodes"], inputs: Values) -> dict[str, Array]:
-        outcomes, human = super().outcomes(savings, inputs), self.human_wealth(inputs)
+        outcomes = super().outcomes(savings, inputs)
+        human = self.human_wealth(inputs)
         consumption = outcomes["consumption"] + self.subsistence * inputs["w"]
         financial = {"assets": self.grid - human, "savings": savings - human}
         return {**outcomes, **financial, "consumption": consumption, "earnings": inputs["w"]}

@@ -289,7 +289,8 @@ class TwoAssetHank(Economy):
         """The firms' steady state at `N = 1` and `r = rstar`."""
         per_output = self.alpha / self.markup / (self.rstar + self.delta)
         output = (self.productivity * per_output**self.alpha) ** (1 / (1 - self.alpha))
-        wage, capital = (1 - self.alpha) * output / self.markup, per_output * output
+        wage = (1 - self.alpha) * output / self.markup
+        capital = per_output * output
         dividends = output - wage - self.delta * capital
         price = dividends / self.rstar
         firms = {"Y": output, "K": capital, "w": wage, "pi": 0.0, "p": price, "div": dividends}
@@ -301,7 +302,8 @@ class TwoAssetHank(Economy):
     def _accounts(self, past: Values, now: Values) -> dict[str, Array]:
         """All that follows from the unknowns of this date and the last."""
         hours = (now["Y"] / (self.productivity * past["K"] ** self.alpha)) ** (1 / (1 - self.alpha))
-        growth, ease = now["K"] / past["K"] - 1, self.delta * self.investment_elasticity
+        growth = now["K"] / past["K"] - 1
+        ease = self.delta * self.investment_elasticity
         r = _real_rate(self.previous_period._nominal_rate(past), now)
         owed = self.previous_period.bonds
         return {
@@ -322,7 +324,8 @@ class TwoAssetHank(Economy):
 
     def conditions(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
         x = self._accounts(past, now)
-        wages, discount = now["w"] * x["N"], (1 + future["pi"]) / (1 + x["i"])
+        wages = now["w"] * x["N"]
+        discount = (1 + future["pi"]) / (1 + x["i"])
         payoff = (self.alpha * x["mc"] * now["Y"] - x["I"] + now["K"] * x["Q"]) / past["K"]
         expected = discount * future["Y"] / now["Y"] * jnp.log1p(future["pi"])
         valued = (1 - x["tax"]) * wages * self._wage_value(totals) / self.wage_markup
@@ -413,7 +416,8 @@ def two_asset_hank(
         illiquid_grid=grids.geometric(0.0, illiquid_top, illiquid_nodes),
         adjustment=ConvexCost(chi0, chi1, chi2, multipliers=grids.geometric(0.0, multiplier_top, multiplier_nodes)),
     )
-    unions, firms = (wage_kappa, wage_markup), (alpha, delta, investment_elasticity, productivity)
+    unions = (wage_kappa, wage_markup)
+    firms = (alpha, delta, investment_elasticity, productivity)
     return TwoAssetHank(
         household, frisch, disutility, rstar, phi, kappa, markup, *unions, *firms, bonds, spending, spread
     )

@@ -244,7 +244,8 @@ class CyclicalUnemployment(Production):
 
     def _transition(self) -> Float[Array, "2 2"]:
         before = self.previous_period
-        stay, was = before._weights() @ jnp.array(_STAYING) @ self._weights(), before._unemployment()
+        stay = before._weights() @ jnp.array(_STAYING) @ self._weights()
+        was = before._unemployment()
         lose = (self._unemployment() - was * stay) / (1 - was)
         return jnp.array([[stay, 1 - stay], [lose, 1 - lose]])
 
@@ -263,7 +264,8 @@ class CyclicalUnemployment(Production):
 
     def inputs(self, past: Values, now: Values) -> dict[str, ArrayLike]:
         prices = self._prices(past, now)
-        benefit, pay = self.replacement * prices["wage"], (1 - prices["tax"]) * self.hours * prices["wage"]
+        benefit = self.replacement * prices["wage"]
+        pay = (1 - prices["tax"]) * self.hours * prices["wage"]
         return {"r": prices["r"], "w": pay - benefit, "transfer": benefit, "transition": self._transition()}
 
     def conditions(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:

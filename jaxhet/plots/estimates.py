@@ -20,13 +20,13 @@ ByShock = Mapping[str, Mapping[str, ArrayLike]]
 
 def posterior(result: Posterior) -> Figure:
     """Each parameter's draws, or without draws its normal approximation, with its mode and a scalar's prior."""
-    modes, errors = entries(result.mode), entries(result.standard_errors)
+    modes = entries(result.mode)
     pooled = [x.reshape(x.shape[0] * x.shape[1], -1).T for x in result.draws.values()]
     draws = dict(zip(modes, np.concatenate(pooled), strict=True)) if pooled else {}
     columns = min(len(modes), 3)
     figure, axes = _panels(-(-len(modes) // columns), columns)
     for (label, mode), ax in zip(modes.items(), axes.flat, strict=False):
-        spread = np.std(draws[label]) if draws else errors[label]
+        spread = np.std(draws[label]) if draws else entries(result.standard_errors)[label]
         levels = mode + (spread if spread > 0 else 0.1 * abs(mode) or 0.1) * np.linspace(-6, 6, 301)
         if draws:
             ax.hist(draws[label], bins=40, density=True, alpha=0.7, label="Posterior")
@@ -86,13 +86,15 @@ def historical_decomposition(smoothed: Smoothed, variable: str, *, dates: Any = 
     if variable not in smoothed.values:
         raise SolveError(unknown_name("variable", variable, smoothed.values))
     parts = _finite({variable: smoothed.contributions[variable]})[variable]
-    total, initial = np.asarray(smoothed.values[variable]), np.asarray(smoothed.initial[variable])
-    (places, width), above, below = _dates(dates, total), np.zeros_like(total), np.zeros_like(total)
+    total = np.asarray(smoothed.values[variable])
+    places, width = _dates(dates, total)
+    above = below = np.zeros_like(total)
     ax = ax or pyplot.subplots(figsize=(9, 4), layout="constrained")[1]
-    for k, (name, part) in enumerate([*parts.items(), ("Earlier shocks", initial)]):
+    for k, (name, part) in enumerate([*parts.items(), ("Earlier shocks", np.asarray(smoothed.initial[variable]))]):
         color = f"C{k}" if k < len(parts) else "lightgray"
         ax.bar(places, part, width, bottom=np.where(part > 0, above, below), color=color, label=name)
-        above, below = above + np.maximum(part, 0), below + np.minimum(part, 0)
+        above = above + np.maximum(part, 0)
+        below = below + np.minimum(part, 0)
     ax.plot(places, total, color="black", label=variable)
     ax.use_sticky_edges = False
     ax.set_ylabel("Difference from the steady state")
@@ -103,7 +105,8 @@ def historical_decomposition(smoothed: Smoothed, variable: str, *, dates: Any = 
 def variance_decomposition(shares: ByShock, *, ahead: Sequence[int] | None = None, ax: Axes | None = None) -> Axes:
     """The result of `jaxhet.variance_decomposition`, as a bar for each variable. Repeat any list `ahead` here."""
     rows = _finite(shares)
-    shocks, table = list(next(iter(rows.values()))), np.array([list(row.values()) for row in rows.values()])
+    shocks = list(next(iter(rows.values())))
+    table = np.array([list(row.values()) for row in rows.values()])
     if table.shape[2:] != (() if ahead is None else np.shape(ahead)):
         raise SolveError(
             f"Each share has shape {table.shape[2:]}. Give the list ahead= that made it, and average over any draws."

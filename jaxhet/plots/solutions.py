@@ -82,7 +82,8 @@ def _by_state_and_node(population: Population, variable: str) -> tuple[np.ndarra
 
 def density(population: Population, variable: str = "assets", *, bins: int = 50, ax: Axes | None = None) -> Axes:
     """A histogram of `variable`. Mass at one point, such as the borrowing limit, is spread over its bin."""
-    ax, variable = _axes(ax, population), _known(population, variable)
+    ax = _axes(ax, population)
+    variable = _known(population, variable)
     edges = np.linspace(*_range(population, variable), bins + 1)
     if variable in (_known(population, "assets"), "liquid", "illiquid"):
         # Under lotteries all mass lies on nodes, so a bin must end between two of them or its height is an accident.
@@ -97,7 +98,8 @@ def density(population: Population, variable: str = "assets", *, bins: int = 50,
 
 def cdf(population: Population, variable: str = "assets", *, ax: Axes | None = None) -> Axes:
     """The share of households at or below each level of `variable`."""
-    ax, variable = _axes(ax, population), _known(population, variable)
+    ax = _axes(ax, population)
+    variable = _known(population, variable)
     levels = np.linspace(*_range(population, variable), 400)
     ax.plot(levels, moments.cdf(population, variable, levels))
     ax.set(xlabel=_label(variable), ylabel="Households at or below", xlim=(levels[0], levels[-1]), ylim=(0, 1.02))
@@ -107,7 +109,8 @@ def cdf(population: Population, variable: str = "assets", *, ax: Axes | None = N
 
 def lorenz(population: Population, variable: str = "assets", *, ax: Axes | None = None) -> Axes:
     """The Lorenz curve of `variable`, with the line of equality."""
-    ax, variable = _axes(ax, population), _known(population, variable)
+    ax = _axes(ax, population)
+    variable = _known(population, variable)
     fractions = np.sin(np.linspace(0, np.pi / 2, 100))  # dense at the top, where the curve is steep
     shares = moments.lorenz(population, variable, fractions)
     ax.plot(fractions, shares, label=f"Gini {float(moments.gini(population, variable)):.3f}")
@@ -142,12 +145,14 @@ def tail(population: Population, variable: str = "assets", *, rarest: float = 1e
     if not 1e-12 <= rarest < 0.5:
         raise SolveError(f"rarest is a share of households, from 1e-12 to below 0.5; got {rarest:g}.")
     raise_on_failure(population.checks)
-    variable, people = _known(population, variable), population.by_head()
+    variable = _known(population, variable)
+    people = population.by_head()
     above = np.geomspace(0.5, rarest, 300)
     levels = np.asarray(moments.quantile(people, variable, 1 - above))
     if levels[-1] <= 0:
         raise SolveError(f"Log axes need positive values, and {variable!r} has none outside the top {rarest:g}.")
-    above, levels = above[levels > 0], levels[levels > 0]
+    above = above[levels > 0]
+    levels = levels[levels > 0]
     ax = _axes(ax, population)
     ax.loglog(levels, above, label="Households")
     if variable == _known(population, "assets") and people.household.may_have_fat_tail:
@@ -188,8 +193,8 @@ def transition_matrix(
     ticks = np.arange(0, edges.size, -(-len(percent) // _MOST_NUMBERED_BANDS))
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_ticks(ticks - 0.5, [f"{edge:.4g}" for edge in edges[ticks]])
-    rank, periods = f"Percentile of {_label(variable).lower()}", "period" if horizon == 1 else "periods"
-    ax.set(xlabel=f"{rank} {horizon} {periods} later", ylabel=f"{rank} now")
+    rank = f"Percentile of {_label(variable).lower()}"
+    ax.set(xlabel=f"{rank} {horizon} {'period' if horizon == 1 else 'periods'} later", ylabel=f"{rank} now")
     ax.set_title("Chance of each move, %", fontsize="medium")
     return ax
 
@@ -207,7 +212,8 @@ def age_profile(
         raise SolveError("An age profile needs the whole population of a LifeCycle, as `stationary` returns it.")
     raise_on_failure(population.checks)
     found = moments.profile(population.cohort(0), variable, quantiles=quantiles)  # type: ignore[attr-defined]
-    ages, ax = first_age + np.arange(found.mean.size), _axes(ax, population)
+    ages = first_age + np.arange(found.mean.size)
+    ax = _axes(ax, population)
     ax.plot(ages, found.mean, color="black", label="Mean")
     for column, color in enumerate(_ordered_colors(len(quantiles))):
         label = "Median" if quantiles[column] == 0.5 else f"Percentile {100 * quantiles[column]:g}"
@@ -234,7 +240,8 @@ def responses(
     """
     if unit not in _UNITS:
         raise SolveError(unknown_name("unit", unit, _UNITS))
-    at_rest, lines = _steady_values(steady), {}
+    at_rest = _steady_values(steady)
+    lines = {}
     raise_on_failure(path.checks if isinstance(path, Transition) else ())
     values = path.values if isinstance(path, Transition) else path
     for name in [names] if isinstance(names, str) else names:
@@ -271,7 +278,8 @@ def _periods_to_settle(line: np.ndarray) -> int:
 
 def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
     """How far each fitted moment is from its target, in percent of the target (of one, for a target of zero)."""
-    targets, fitted = entries(result.targets), entries(result.moments)
+    targets = entries(result.targets)
+    fitted = entries(result.moments)
     ax = ax or pyplot.subplots(figsize=(7, 1.4 + 0.45 * len(targets)), layout="constrained")[1]
     gaps = np.array([100 * (fitted[name] - target) / (abs(target) or 1) for name, target in targets.items()])
     places = np.arange(gaps.size)

@@ -44,9 +44,11 @@ def krusell_smith_algorithm(
 
     Policies are polynomials in capital, over `spread` times its stationary level.
     """
-    household, grid, level = people.household, people.grid, float(moments.mean(people, "assets"))
+    grid = people.grid
+    level = float(moments.mean(people, "assets"))
     nodes = level * np.interp(np.cos(np.pi * np.arange(_CAPITAL_NODES) / (_CAPITAL_NODES - 1)), (-1, 1), spread)
-    states, to_weights = jnp.arange(len(joint)), np.linalg.inv(np.vander(10 * (nodes / level - 1)))
+    states = jnp.arange(len(joint))
+    to_weights = np.linalg.inv(np.vander(10 * (nodes / level - 1)))
 
     def weights(capital: Array) -> Array:
         return (10 * (capital[..., None] / level - 1)) ** np.arange(_CAPITAL_NODES)[::-1] @ to_weights
@@ -54,7 +56,7 @@ def krusell_smith_algorithm(
     @functools.partial(jax.vmap, in_axes=(0, None, 0))
     @functools.partial(jax.vmap, in_axes=(0, 0, None))
     def decide(expected: Array, capital: Array, state: Array) -> tuple[Array, Array]:
-        decision = household.backward(expected, inputs(capital, state), "linear")
+        decision = people.household.backward(expected, inputs(capital, state), "linear")
         return decision.marginal_value, decision.savings
 
     @jax.jit
@@ -67,19 +69,21 @@ def krusell_smith_algorithm(
         marginal_value, savings = jax.lax.fori_loop(0, 500, earlier, (marginal_value, marginal_value))
 
         def advance(mass: Array, pair: Array) -> tuple[Array, tuple[Array, Array]]:
-            held, matrix = jnp.sum(mass, axis=0), jnp.asarray(joint)[pair[0], :, pair[1]]
-            capital, chosen = held @ grid, savings[pair[0]]
-            saved = Save.of([jnp.tensordot(weights(capital), chosen, 1)], [grid]).push(mass)
+            held = jnp.sum(mass, axis=0)
+            capital = held @ grid
+            saved = Save.of([jnp.tensordot(weights(capital), savings[pair[0]], 1)], [grid]).push(mass)
+            matrix = jnp.asarray(joint)[pair[0], :, pair[1]]
             gini = (held * grid) @ (2 * jnp.cumsum(held) - held - 1) / capital
             return (matrix / jnp.sum(matrix, axis=1, keepdims=True)).T @ saved, (capital, gini)
 
         return marginal_value, *jax.lax.scan(advance, people.mass, jnp.stack([history[:-1], history[1:]], axis=1))[1]
 
     law = np.tile(np.pad([0.96, 0.04 * np.log(level)], (degree - 1, 0)), (len(joint), 1))
-    marginal_value = jnp.broadcast_to(people.policy["marginal_value"], (len(joint), _CAPITAL_NODES, *household.shape))
+    marginal_value = jnp.broadcast_to(people.policy["marginal_value"], (len(joint), nodes.size, *people.mass.shape))
     for _ in range(_MOST_ROUNDS):
         marginal_value, *series = simulated(law, marginal_value)
-        (capital, gini), now = (np.asarray(x[burn_in:]) for x in series), history[burn_in:-2]
+        capital, gini = (np.asarray(x[burn_in:]) for x in series)
+        now = history[burn_in:-2]
         logs = np.log(capital)
         fitted = np.stack([np.polyfit(logs[:-1][now == z], logs[1:][now == z], degree) for z in range(len(joint))])
         if max(np.max(np.abs(np.polyval(gap, logs))) for gap in fitted - law) < 1e-7:

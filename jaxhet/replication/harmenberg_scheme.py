@@ -48,9 +48,10 @@ class Scheme:
             raise SolveError("The paper's scheme is written for gamma, growth and productivity of one.")
         self.alpha, self.delta, self.death = map(float, (economy.alpha, economy.delta, household.death))
         self.discount = float(household.discount_factor())
-        eps, eta = household.transitory, household.permanent
-        self.eps, self.eps_weights = np.asarray(eps.states), np.asarray(eps.stationary)
-        self.eta, self.eta_weights = np.asarray(eta.states), np.asarray(eta.stationary)
+        self.eps = np.asarray(household.transitory.states)
+        self.eps_weights = np.asarray(household.transitory.stationary)
+        self.eta = np.asarray(household.permanent.states)
+        self.eta_weights = np.asarray(household.permanent.stationary)
 
     def _moves(
         self, gross_return: float, wage: float, savings: np.ndarray, eta_weights: np.ndarray
@@ -61,14 +62,16 @@ class Scheme:
     def policy(self, capital: float) -> Policy:
         """The endogenous grid method on the slope of the value, in turn with Howard's improvement."""
         gross_return = (self.alpha * capital ** (self.alpha - 1) + 1 - self.delta) / (1 - self.death)
-        wage, value = (1 - self.alpha) * capital**self.alpha, np.log(CASH)
+        wage = (1 - self.alpha) * capital**self.alpha
+        value = np.log(CASH)
         expect = self._moves(gross_return, wage, SAVINGS, self.eta_weights)
         for _ in range(200):
             secants = np.diff(self.discount * expect @ value) / np.diff(SAVINGS)
             chosen = 1 / np.concatenate([secants[:1], (secants[1:] + secants[:-1]) / 2, secants[-1:]])
             consumption = np.where(chosen[0] > CASH, CASH, np.interp(CASH, SAVINGS + chosen, chosen))
             moves = self._moves(gross_return, wage, CASH - consumption, self.eta_weights).toarray()
-            previous, value = value, np.linalg.solve(np.eye(CASH.size) - self.discount * moves, np.log(consumption))
+            previous = value
+            value = np.linalg.solve(np.eye(CASH.size) - self.discount * moves, np.log(consumption))
             if np.abs(value - previous).sum() < 1e-8:
                 return Policy(gross_return, wage, consumption)
         raise SolveError(f"The paper's scheme did not converge at K = {capital:g}.", Status.POLICY_NOT_CONVERGED)

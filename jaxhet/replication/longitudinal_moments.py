@@ -76,7 +76,8 @@ def _table_1_column(people: Any, weights: Any) -> list[Any]:
 def _infinite_horizon(out: pathlib.Path) -> None:
     solved = {nodes: equilibrium(return_risk(nodes=nodes)).population for nodes in (*_GRIDS, _FINEST)}
     sample = functools.partial(m.simulate, solved[1000], horizon=9, variables=["assets", "consumption"])
-    columns, sampled = [], []
+    columns = []
+    sampled = []
     for seed, agents in enumerate(_TABLE_1_SAMPLES):
         panel = sample(key=jax.random.key(seed), agents=agents)
         columns.append(_table_1_column(panel, "mass"))
@@ -108,8 +109,10 @@ def _infinite_horizon(out: pathlib.Path) -> None:
 
 def _life_cycle(out: pathlib.Path) -> None:
     solved = {nodes: equilibrium(overlapping_generations(nodes=nodes)).population for nodes in _GRIDS}
-    start, ages = solved[1000].cohort(35 - _FIRST_AGE), np.arange(45, 101)
-    columns, sampled = [], []
+    start = solved[1000].cohort(35 - _FIRST_AGE)
+    ages = np.arange(45, 101)
+    columns = []
+    sampled = []
 
     def profile(people: Any) -> np.ndarray:
         found = m.profile(people, "assets", quantiles=[0.99, 0.999])

@@ -65,7 +65,8 @@ def run(out: pathlib.Path) -> None:
     form = ClosedForm(economy)
     exact = form.equilibrium()
     finest = form.on_grid(exact, 1e6, 2000, "pareto")
-    solved, fractions = equilibrium(economy), np.array([0.01, 0.1, 0.5, BILLIONAIRES])
+    solved = equilibrium(economy)
+    fractions = np.array([0.01, 0.1, 0.5, BILLIONAIRES])
     shares = [100 * _top_shares(people, fractions) for people in (finest, solved.population)]
     names = ("Top 1% share (%)", "Top 10% share (%)", "Top 50% share (%)", "Billionaires' share (%)")
     print_table(
@@ -146,7 +147,8 @@ def _figures_5_to_7(form: ClosedForm, exact: AtRate, finest: Population, out: pa
 
 def _krusell_smith() -> None:
     economy = models.stochastic_beta()
-    solved, bounds = equilibrium(economy), rate_bounds(economy.household)
+    solved = equilibrium(economy)
+    bounds = rate_bounds(economy.household)
     percents = np.array([0.1, 1, 10])
     shares = 100 * moments.top_share(solved.population, lambda p: p["savings"] + p["consumption"], percents / 100)
     print_table(
@@ -164,7 +166,8 @@ def _krusell_smith() -> None:
 
 
 def _random_growth() -> None:
-    people, fractions = equilibrium(models.random_growth(nodes=100)).population, np.array([0.001, 0.01, 0.1])
+    people = equilibrium(models.random_growth(nodes=100)).population
+    fractions = np.array([0.001, 0.01, 0.1])
     names = (f"Top {100 * fraction:g}% share" for fraction in fractions)
     shares = ((0.073619, 0.177085, 0.426102), interpolated_shares(people, fractions), _top_shares(people, fractions))
     print_table(

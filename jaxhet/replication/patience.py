@@ -38,9 +38,11 @@ class ClosedForm:
     def __init__(self, economy: Aiyagari) -> None:
         household = economy.household
         self.alpha, self.delta, self.productivity = map(float, (economy.alpha, economy.delta, economy.productivity))
-        self.death, self.subsistence = float(household.death), float(household.subsistence)
+        self.death = float(household.death)
+        self.subsistence = float(household.subsistence)
         self.patience: MarkovChain = household.beta
-        beta, self.transition = np.asarray(self.patience.states), np.asarray(self.patience.transition)
+        beta = np.asarray(self.patience.states)
+        self.transition = np.asarray(self.patience.transition)
         self.shares = np.asarray(self.patience.stationary)
         discounting = (1 - self.death) * beta[:, None] * self.transition
         self.mpc = 1 / np.linalg.solve(np.eye(beta.size) - discounting, np.ones(beta.size))
@@ -55,9 +57,11 @@ class ClosedForm:
         return np.abs(np.linalg.eigvals(factors[:, None] * self.transition)).max()
 
     def at(self, gross_rate: float) -> AtRate:
-        capital, annuity = self._capital(gross_rate), gross_rate / (1 - self.death)
+        capital = self._capital(gross_rate)
+        annuity = gross_rate / (1 - self.death)
         wage = self.productivity * (1 - self.alpha) * capital**self.alpha
-        human, growth = (1 - self.subsistence) * wage * annuity / (annuity - 1), annuity * (1 - self.mpc)
+        human = (1 - self.subsistence) * wage * annuity / (annuity - 1)
+        growth = annuity * (1 - self.mpc)
         kept = np.eye(growth.size) - (1 - self.death) * self.transition.T * growth
         total = np.linalg.solve(kept, self.death * human * self.shares)
         return AtRate(gross_rate, wage, capital, human, growth, total.sum() - human)

@@ -30,7 +30,8 @@ def monte_carlo(economy: Aiyagari, policy: Policy) -> list[Estimate]:
 
     The paper counts no savings in the period of death, so its means are `1 - death` times capital. So are these.
     """
-    household, survival = economy.household, 1 - economy.household.death
+    household = economy.household
+    survival = 1 - economy.household.death
     inputs = Named("input", {"r": policy.gross_return * survival - 1, "w": jnp.asarray(policy.wage)})
     cash = household.gross_return(inputs) * household.grid + household.earnings(inputs)
     savings = cash - jnp.interp(cash, CASH, policy.consumption)
@@ -44,9 +45,11 @@ def monte_carlo(economy: Aiyagari, policy: Policy) -> list[Estimate]:
 
 def run(out: pathlib.Path) -> None:
     economy = models.perpetual_youth()
-    scheme, solved = Scheme(economy), equilibrium(economy)
+    scheme = Scheme(economy)
+    solved = equilibrium(economy)
     capital = scheme.capital()
-    policy, people = scheme.policy(capital), solved.population
+    policy = scheme.policy(capital)
+    people = solved.population
     print_table(
         "The equilibrium",
         ("", "published", "paper's scheme", "perpetual_youth()"),

@@ -24,7 +24,8 @@ def run(out: pathlib.Path, names: tuple[str, ...] = ENTRIES) -> None:
     """Prints each entry's table, and saves its figure in `out`."""
     for name in names:
         module = importlib.import_module(f"{__name__}.{name.replace('-', '_')}")
-        title, ((header, *rows), panels) = str(module.__doc__).rstrip("."), module.results()
+        title = str(module.__doc__).rstrip(".")
+        (header, *rows), panels = module.results()
         print_table(title, header, rows)
         with figure(out / f"{name}.png", title, columns=len(panels)) as axes:
             for ax, ((heading, label), lines) in zip(axes, panels.items(), strict=True):

@@ -9,7 +9,8 @@ import numpy as np
 import jaxhet as jh
 
 Values = Mapping[str, jax.Array]
-GAMMA, LIMITS = (1.5, 3.0), (-2.0, -4.0, -6.0, -8.0)
+GAMMA = (1.5, 3.0)
+LIMITS = (-2.0, -4.0, -6.0, -8.0)
 KIRKBY = ((1.0128, 0.9981, 0.9950, 0.9938), (1.0459, 1.0075, 0.9987, 0.9955))
 
 

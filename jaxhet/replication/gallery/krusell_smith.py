@@ -27,11 +27,13 @@ def results() -> tuple[list, dict]:
     history = np.cumsum(np.random.default_rng(0).random(11_000) < 0.125) % 2
     solved = jh.equilibrium(jh.models.cyclical_unemployment(nodes=400), method=jh.Lottery())
     found = krusell_smith_algorithm(solved.population, inputs, JOINT.reshape(2, 2, 2, 2), history, burn_in=1000)
-    states, capital = history[1000:-1], found.capital
+    states = history[1000:-1]
+    capital = found.capital
     alone = [capital[0]]  # Den Haan's test: the law of motion runs on its own, and never sees the distribution.
     for state in states[:-1]:
         alone.append(np.exp(np.polyval(found.law[state], np.log(alone[-1]))))
-    errors, one_step = 100 * np.abs(np.array(alone) / capital - 1), np.log(capital[1:])
+    errors = 100 * np.abs(np.array(alone) / capital - 1)
+    one_step = np.log(capital[1:])
     missed = one_step - np.sum(found.law[states[:-1]] * np.vander(np.log(capital[:-1]), 2), axis=1)
     laws = [f"log K' = {law[1]:.4f} + {law[0]:.4f} log K" for law in found.law]
     table = [

@@ -4,14 +4,17 @@ import numpy as np
 
 import jaxhet as jh
 
-AGES, BETA, WAGE, DISUTILITY = 20, 0.98, 20.0, 1.0
+AGES = 20
+BETA = 0.98
+WAGE = 20.0
+DISUTILITY = 1.0
 
 
 def results() -> tuple[list, dict]:
     grid = np.linspace(0, 400, 2001)
     saver = jh.ConsumptionSaving(beta=BETA, gamma=1.0, income=jh.MarkovChain([1.0], [[1.0]]), grid=grid)
-    costs, pay = [[DISUTILITY, 0.0], [np.inf, 0.0]], {"w": [[1, 1], [0, 0]]}  # pay comes a period after the work
-    worker = jh.DiscreteChoice(saver, taste_scale=0.0, costs=costs, input_profiles=pay)
+    pay = {"w": [[1, 1], [0, 0]]}  # it comes a period after the work
+    worker = jh.DiscreteChoice(saver, taste_scale=0.0, costs=[[DISUTILITY, 0.0], [np.inf, 0.0]], input_profiles=pay)
     policy = jh.stationary(jh.LifeCycle(worker, survival=[1.0] * (AGES - 1) + [0.0]), {"r": 0.0, "w": WAGE}).policy
     chosen, consumption = (np.asarray(policy[name][:, 0, :, 0]) for name in ("probability", "consumption"))
 
