@@ -1,5 +1,7 @@
 """A bond economy in which the borrowing limit tightens, after Guerrieri and Lorenzoni (2017)."""
 
+from collections.abc import Mapping
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
@@ -7,8 +9,10 @@ from jaxtyping import Array, ArrayLike
 from jaxhet import grids
 from jaxhet.chains import MarkovChain, rouwenhorst
 from jaxhet.core.status import Check, Status
-from jaxhet.economies.economy import Economy, Values
+from jaxhet.economies import Economy
 from jaxhet.households import LaborSupply
+
+Values = Mapping[str, Array]
 
 
 class CreditMarket(Economy):

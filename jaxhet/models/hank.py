@@ -1,5 +1,7 @@
 """Heterogeneous-agent New Keynesian economies: sticky prices, sticky wages, and both with capital and two assets."""
 
+from collections.abc import Mapping
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
@@ -7,11 +9,13 @@ from jaxhet import grids
 from jaxhet.chains import rouwenhorst
 from jaxhet.core.status import Check, Status
 from jaxhet.distributions import Lottery, Method
-from jaxhet.economies.economy import Economy, Values
+from jaxhet.economies import Economy
 from jaxhet.households import ConsumptionSaving, ConvexCost, LaborSupply, TwoAsset
 
+Values = Mapping[str, Array]
 
-def _real_rate(nominal: ArrayLike, now: Values) -> Array:
+
+def _real_rate(nominal: Array, now: Values) -> Array:
     """The Fisher equation, for a `nominal` rate that was set the date before."""
     return (1 + nominal) / (1 + now["pi"]) - 1
 
@@ -411,8 +415,9 @@ def two_asset_hank(
     ["household.household.beta", "household.adjustment.chi1", "disutility"], targets={"pi": 0, "B": 1.04, "N": 1})`.
     """
     income = rouwenhorst(states, persistence=persistence, sd=sd).levels()
+    grid = grids.geometric(0.0, top, nodes)
     household = TwoAsset(
-        UnionMember(beta=beta, gamma=gamma, income=income, grid=grids.geometric(0.0, top, nodes)),
+        UnionMember(beta=beta, gamma=gamma, income=income, grid=grid),  # pyright: ignore[reportCallIssue]
         illiquid_grid=grids.geometric(0.0, illiquid_top, illiquid_nodes),
         adjustment=ConvexCost(chi0, chi1, chi2, multipliers=grids.geometric(0.0, multiplier_top, multiplier_nodes)),
     )

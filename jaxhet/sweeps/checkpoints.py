@@ -281,11 +281,11 @@ def read_sweep(folder: str | os.PathLike[str]) -> Sweep:
 
 def _write(path: pathlib.Path, kind: str, arrays: Table, notes: dict[str, Any], **others: Any) -> None:
     """`arrays` are stored by number, since NumPy cannot take every name. Their names and other `notes` are JSON."""
-    numbered = {f"{kind}_{place}": array for place, array in enumerate(arrays.values())}
+    numbered: dict[str, Any] = {f"{kind}_{place}": array for place, array in enumerate(arrays.values())}
     notes = notes | {"names": list(arrays)}
-    encoded = {key: np.frombuffer(json.dumps(note).encode(), np.uint8) for key, note in notes.items()}
+    encoded: dict[str, Any] = {key: np.frombuffer(json.dumps(note).encode(), np.uint8) for key, note in notes.items()}
     with atomic_write(path) as file:
-        np.savez(file, **others | encoded | numbered)
+        np.savez(file, **others, **encoded, **numbered)
 
 
 def _read(path: pathlib.Path) -> dict[str, Any]:
