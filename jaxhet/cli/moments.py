@@ -1,6 +1,7 @@
 """Moments by name, for files and options: `K/Y`, `gini_assets`, `top1_assets`, `autocorrelation5_consumption`."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Callable, Iterable
 
@@ -21,10 +22,10 @@ _PLAIN: dict[str, Callable[..., Array]] = {
     "median": lambda people, variable: m.quantile(people, variable, 0.5),
 }
 _NUMBERED: dict[str, Callable[..., Array]] = {
-    "top": lambda people, variable, percent: m.top_share(people, variable, percent / 100),
-    "bottom": lambda people, variable, percent: m.lorenz(people, variable, percent / 100),
-    "p": lambda people, variable, percent: m.quantile(people, variable, percent / 100),
-    "autocorrelation": lambda people, variable, horizon: m.autocorrelation(people, variable, horizon=int(horizon)),
+    "top": lambda people, variable, number: m.top_share(people, variable, number / 100),
+    "bottom": lambda people, variable, number: m.lorenz(people, variable, number / 100),
+    "p": lambda people, variable, number: m.quantile(people, variable, number / 100),
+    "autocorrelation": lambda people, variable, number: m.autocorrelation(people, variable, horizon=int(number)),
 }
 _OF_POPULATION: dict[str, Callable[..., Array]] = {
     "mass_at_limit": m.mass_at_limit,
@@ -65,16 +66,14 @@ class Vocabulary:
 
         form = _FORM.fullmatch(fold(written))
         if form and (variable := find_name(form[3], self.variables)) is not None:
-            statistic, number = form[1], form[2]
+            statistic, number = form.group(1, 2)
             if number is None and statistic in _PLAIN:
                 return f"{statistic}_{variable}", lambda solved: _PLAIN[statistic](solved.population, variable)
             if number is not None and statistic in _NUMBERED:
                 if not (number.isdigit() if statistic == "autocorrelation" else float(number) <= 100):
                     raise ValueError(f"In {written!r}, a horizon must be whole and a percentage at most 100.")
-                moment = _NUMBERED[statistic]
-                return f"{statistic}{number}_{variable}", lambda solved: moment(
-                    solved.population, variable, float(number)
-                )
+                moment = functools.partial(_NUMBERED[statistic], variable=variable, number=float(number))
+                return f"{statistic}{number}_{variable}", lambda solved: moment(solved.population)
         raise ValueError(self._unknown(written))
 
     def _unknown(self, written: str) -> str:
@@ -92,7 +91,8 @@ class Vocabulary:
 
 def evaluate(solved: Equilibrium, names: Iterable[str]) -> dict[str, Array]:
     """Each named moment, under its proper name. `a/b` is a ratio."""
-    vocabulary, results = Vocabulary.of(solved), {}
+    vocabulary = Vocabulary.of(solved)
+    results = {}
     for name in names:
         top, *bottom = (vocabulary.parse(part)[1](solved) for part in name.split("/", 1))
         results[vocabulary.spell(name)] = top / bottom[0] if bottom else top

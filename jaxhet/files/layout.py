@@ -23,8 +23,8 @@ _QUOTED_FIRST = re.compile(r'\s*"')
 Row = tuple[int, list[str]]
 
 
-def find_table(path: str, text: str, known: Collection[str], delimiters: str) -> tuple[str, Row, list[Row]]:
-    """The delimiter, the header and the rows below it. Each row has its line, and is at least as long as the header.
+def find_table(path: str, text: str, known: Collection[str], delimiters: str) -> tuple[str, list[str], Row, list[Row]]:
+    """The delimiter, the cells just above the header, the header, and the rows below, which are padded to its length.
 
     A table of one column has a newline for its delimiter.
     """
@@ -39,7 +39,9 @@ def find_table(path: str, text: str, known: Collection[str], delimiters: str) ->
     if _has_row_names(lines, start, header, body):
         header = ["", *header]
     _refuse_other_tables(path, lines, delimiter, (start, header), body, known)
-    return delimiter, (start, header), [(line, cells + [""] * (len(header) - len(cells))) for line, cells in body]
+    above = next(filter(any, (_cells(line, delimiter) for line in reversed(lines[: start - 1]))), [])
+    padded = [(line, cells + [""] * (len(header) - len(cells))) for line, cells in body]
+    return delimiter, above, (start, header), padded
 
 
 def _is_comment(line: str) -> bool:
@@ -61,7 +63,10 @@ def _trimmed(raw: list[str]) -> list[str]:
 
 def _rows(path: str, lines: list[str], delimiter: str, start: int) -> tuple[list[Row], list[int]]:
     """The rows from line `start` on, without blank rows and trailing empty cells; and the lines that start with #."""
-    rows, comments, line, ended = [], [], start, False
+    rows = []
+    comments = []
+    line = start
+    ended = False
 
     def feed() -> Iterator[str]:
         nonlocal ended
@@ -97,9 +102,8 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 def _uncomment_header(lines: list[str]) -> None:
     """`numpy.savetxt` writes its header as a comment, straight above the numbers."""
-    first = next(
-        (place for place, line in enumerate(lines) if line.strip(DELIMITERS + " \n") and not _is_comment(line)), 0
-    )
+    filled = (place for place, line in enumerate(lines) if line.strip(DELIMITERS + " \n") and not _is_comment(line))
+    first = next(filled, 0)
     above = next((place for place in reversed(range(first)) if re.search(r"[^\W\d_]", lines[place])), None)
     if above is None:
         return
@@ -164,15 +168,16 @@ def _rows_among_comments(
     """The rows whose label starts with #, as `#2 impatient` does. Any that were switched off get a warning."""
     if not comments:
         return []
-    rows, skipped = [], []
-    labelled = fold(header[0]) in LABELS or not (
-        fold(header[0]) in map(fold, known) or (header[0] and any(readings(cells[0]) for _, cells in body))
-    )
+    rows = []
+    skipped = []
+    holds_data = fold(header[0]) in map(fold, known) or (header[0] and any(readings(cells[0]) for _, cells in body))
+    labelled = fold(header[0]) in LABELS or not holds_data
     for number in comments:
         cells = _cells(lines[number - 1], delimiter)
         first = cells[0].lstrip("#").strip()
         if delimiter == " " and not first:
-            first, cells = "".join(cells[1:2]), ["# ", *cells[2:]]
+            first = "".join(cells[1:2])
+            cells = ["# ", *cells[2:]]
         numbers = [bool(readings(cell)) for cell in (first, *cells[1:])]
         if not any(numbers) or (delimiter == " " and len(cells) != len(header)):
             continue

@@ -43,8 +43,8 @@ class CreditMarket(Economy):
         return {"asset_market": totals["savings"] - self.bonds}
 
     def report(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
-        output, consumption = totals["earnings"], totals["consumption"]
-        return {"Y": output, "C": consumption, "tax": self._tax(past), "goods_market": output - consumption}
+        accounts = {"Y": totals["earnings"], "C": totals["consumption"], "tax": self._tax(past)}
+        return accounts | self.identities(past, now, future, totals)
 
     def identities(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
         return {"goods_market": totals["earnings"] - totals["consumption"]}

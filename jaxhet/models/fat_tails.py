@@ -1,6 +1,7 @@
 """The three economies of Gouin-Bonenfant and Toda (2023), in which wealth has a Pareto tail."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,7 @@ from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.distributions import Lottery
 from jaxhet.economies import Aiyagari, FixedPrices
 from jaxhet.households import ConsumptionSaving, Mortality, OneAssetHousehold
-from jaxhet.models.scale import representative_capital
+from jaxhet.models.production import representative_capital
 
 Inputs = Mapping[str, Array]
 Scalar = Float[Array, ""]
@@ -49,7 +50,8 @@ class SubsistenceHousehold(ConsumptionSaving):
         return jnp.zeros_like(self.subsistence)
 
     def outcomes(self, savings: Float[Array, "states nodes"], inputs: Inputs) -> dict[str, Array]:
-        outcomes, human = super().outcomes(savings, inputs), self.human_wealth(inputs)
+        outcomes = super().outcomes(savings, inputs)
+        human = self.human_wealth(inputs)
         consumption = outcomes["consumption"] + self.subsistence * inputs["w"]
         financial = {"assets": self.grid - human, "savings": savings - human}
         return {**outcomes, **financial, "consumption": consumption, "earnings": inputs["w"]}
@@ -115,17 +117,8 @@ class HomeProducer(ConsumptionSaving):
 
     home_income: Scalar
 
-    def __init__(
-        self,
-        *,
-        beta: MarkovChain,
-        gamma: ArrayLike,
-        income: MarkovChain,
-        grid: ArrayLike,
-        home_income: ArrayLike,
-        death: ArrayLike,
-    ) -> None:
-        super().__init__(beta=beta, gamma=gamma, income=income, grid=grid, death=death, annuities=False)
+    def __init__(self, *, home_income: ArrayLike, **household: Any) -> None:
+        super().__init__(**household, annuities=False)
         self.home_income = jnp.asarray(home_income)
 
     def earnings(self, inputs: Inputs) -> Float[Array, "states 1"]:

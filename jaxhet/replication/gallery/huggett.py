@@ -9,7 +9,8 @@ import numpy as np
 import jaxhet as jh
 
 Values = Mapping[str, jax.Array]
-GAMMA, LIMITS = (1.5, 3.0), (-2.0, -4.0, -6.0, -8.0)
+GAMMA = (1.5, 3.0)
+LIMITS = (-2.0, -4.0, -6.0, -8.0)
 KIRKBY = ((1.0128, 0.9981, 0.9950, 0.9938), (1.0459, 1.0075, 0.9987, 0.9955))
 
 
@@ -50,9 +51,8 @@ def bond_price(gamma: jax.Array, limit: jax.Array) -> jax.Array:
 
 
 def results() -> tuple[list, dict]:
-    prices = np.asarray(jax.jit(jax.vmap(bond_price))(*np.array(list(itertools.product(GAMMA, LIMITS))).T)).reshape(
-        2, 4
-    )
+    cases = np.array(list(itertools.product(GAMMA, LIMITS)))
+    prices = np.asarray(jax.jit(jax.vmap(bond_price))(*cases.T)).reshape(2, 4)
     table = [["Limit", *(f"Risk aversion {x:g}: Kirkby, here" for x in GAMMA)]]
     table += [[f"{x:g}", *(f"{KIRKBY[i][j]:.4f}, {prices[i, j]:.4f}" for i in (0, 1))] for j, x in enumerate(LIMITS)]
     lines = {f"Risk aversion {gamma:g}": (LIMITS, row) for gamma, row in zip(GAMMA, prices, strict=True)}

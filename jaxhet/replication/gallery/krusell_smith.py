@@ -1,13 +1,11 @@
 """Krusell and Smith (1998), with Den Haan's test."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxhet as jh
 from jaxhet.replication.global_solution import krusell_smith_algorithm
 
-PRODUCTIVITY, UNEMPLOYMENT, HOURS = np.array([0.99, 1.01]), np.array([0.10, 0.04]), 1 / 0.9
 # Rows and columns run over: bad and unemployed, bad and employed, good and unemployed, good and employed.
 JOINT = np.array(
     [
@@ -19,24 +17,23 @@ JOINT = np.array(
 )
 
 
-def inputs(capital: jax.Array, state: jax.Array) -> dict[str, jax.Array]:
-    unemployment = jnp.asarray(UNEMPLOYMENT)[state]
-    labor = HOURS * (1 - unemployment)
-    output = jnp.asarray(PRODUCTIVITY)[state] * capital**0.36 * labor**0.64
-    wage = 0.64 * output / labor
-    pay, benefit = (1 - 0.15 * unemployment / labor) * HOURS * wage, 0.15 * wage
-    return {"r": 0.36 * output / capital - 0.025, "w": pay - benefit, "transfer": benefit}
+def inputs(capital: jax.Array, state: jax.Array) -> dict:
+    economy = jh.models.cyclical_unemployment(productivity=0.99 + 0.02 * state)  # pyright: ignore[reportArgumentType]
+    prices = economy.inputs({"K": capital}, {})
+    return {name: prices[name] for name in ("r", "w", "transfer")}
 
 
 def results() -> tuple[list, dict]:
     history = np.cumsum(np.random.default_rng(0).random(11_000) < 0.125) % 2
     solved = jh.equilibrium(jh.models.cyclical_unemployment(nodes=400), method=jh.Lottery())
     found = krusell_smith_algorithm(solved.population, inputs, JOINT.reshape(2, 2, 2, 2), history, burn_in=1000)
-    states, capital = history[1000:-1], found.capital
+    states = history[1000:-1]
+    capital = found.capital
     alone = [capital[0]]  # Den Haan's test: the law of motion runs on its own, and never sees the distribution.
     for state in states[:-1]:
         alone.append(np.exp(np.polyval(found.law[state], np.log(alone[-1]))))
-    errors, one_step = 100 * np.abs(np.array(alone) / capital - 1), np.log(capital[1:])
+    errors = 100 * np.abs(np.array(alone) / capital - 1)
+    one_step = np.log(capital[1:])
     missed = one_step - np.sum(found.law[states[:-1]] * np.vander(np.log(capital[:-1]), 2), axis=1)
     laws = [f"log K' = {law[1]:.4f} + {law[0]:.4f} log K" for law in found.law]
     table = [
