@@ -46,7 +46,7 @@ def proven(economy: Economy) -> bool:
 
 def efficiency_checks(economy: Economy, now: Values, people: Any) -> tuple[Check, ...]:
     """That `mean_efficiency()`, if the economy reads it, is the population's. A user's moves may change the states."""
-    if people is None or people.has_ages or not (people.lists_moves and people.household.written_by_user):
+    if people is None or people.has_ages or not people.household.may_change_states:
         return ()
     household: Any = household_of(economy)
     actual, assumed = (household.means_over_states(x) for x in (people.mean_by_state(1.0), people.row_mass()))
