@@ -16,7 +16,7 @@ SOLVERS += ("jaxhet.households.long_grid", "jaxhet.households.policy", "jaxhet.h
 
 # Testing for one of these tells a household from something that is not one, and so on. Their subclasses are kinds.
 ROOTS = {"HouseholdProblem", "Method", "Motion", "Source", "Kernel"}
-NOT_KINDS = ROOTS | {"Households"}
+NOT_KINDS = ROOTS | {"AbstractPopulation"}
 HOLDERS = {"household", "life", "method", "motion", "people", "population", "section", "process", "timeline"}
 
 ALLOWED = {

@@ -55,7 +55,7 @@ class MotionKernel(Kernel):
         return self.motion.survivors().draw(key, place)
 
 
-class AgingKernel(Kernel):
+class AgeingKernel(Kernel):
     """All ages at once, with a first axis of ages: survivors move by their own age's lottery, and grow a year older."""
 
     kernels: MotionKernel

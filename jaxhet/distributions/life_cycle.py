@@ -13,17 +13,17 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Named, Scalar, finite_checks, forwards, member, without_gradient
 from jaxhet.core.status import Check, SolveError, Status, at_failure, nan_unless, status_of
+from jaxhet.distributions.abstract_population import AbstractPopulation
 from jaxhet.distributions.ageing import Ageing, OverAges, Succession, newborns
-from jaxhet.distributions.households import Households
 from jaxhet.distributions.invariant import Start, solve_from
 from jaxhet.distributions.jumps import trusted
-from jaxhet.distributions.kernels import AgingKernel, Kernel
+from jaxhet.distributions.kernels import AgeingKernel, Kernel
 from jaxhet.distributions.limit_cells import following_limit, guarded
 from jaxhet.distributions.methods.base import Cells, Method
 from jaxhet.distributions.methods.top import TOP_BINDS, Truncation, Truncations, slope_at_top, truncation, worst
 from jaxhet.distributions.permanent_income import Policy
 from jaxhet.distributions.population import Population
-from jaxhet.distributions.process import Alone, Histogram, Process, Steady
+from jaxhet.distributions.process import Histogram, Process, SingleDate, StationaryProcess
 from jaxhet.distributions.stationary import (
     Solution,
     budget_checks,
@@ -41,7 +41,7 @@ from jaxhet.runtime.jit import filter_jit
 
 
 @forwards("timeline", "method")
-class Generations(Households):
+class Generations(AbstractPopulation):
     """All ages of a `LifeCycle`, pooled by their shares of the population. Arrays are `(ages, states, nodes)`."""
 
     household: LifeCycle
@@ -181,7 +181,9 @@ class Generations(Households):
         return self.household.shares @ self.each_age(function)
 
     def as_process(self) -> Process:
-        return (Steady if self.is_stationary else Alone)(*pooled_ages(self), coarse_grid=self.coarse_grid)
+        return (StationaryProcess if self.is_stationary else SingleDate)(
+            *pooled_ages(self), coarse_grid=self.coarse_grid
+        )
 
     @filter_jit
     def cells(self, values: OverAges) -> Cells:
@@ -240,7 +242,7 @@ def pooled_ages(everyone: Generations, following: Generations | None = None) -> 
     mass, policy, kernels = everyone.each_age(one_age, jnp.arange(life.ages))
     states = mass.ndim - len(life.shape) + life.household.state_axis
     others = [k for k in range(1, mass.ndim) if k != states or not life.dies_by_state]
-    kernel = AgingKernel(kernels, mass[0].size, survival=jnp.expand_dims(life.survival, others))
+    kernel = AgeingKernel(kernels, mass[0].size, survival=jnp.expand_dims(life.survival, others))
     return Histogram(mass, policy, smooth=not everyone.method.is_markov), kernel
 
 

@@ -12,12 +12,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxhet.core.parameters import Named, Scalar, as_float, without_gradient
 from jaxhet.core.status import Check, SolveError, Status, is_concrete, nan_unless, raise_on_failure, require, status_of
+from jaxhet.distributions.abstract_population import AbstractPopulation
 from jaxhet.distributions.demography import ByRow, Flows, by_row
 from jaxhet.distributions.destitution import typical_decision
 from jaxhet.distributions.diagnostics import diagnostics_of
 from jaxhet.distributions.distribution_motion import DistributionMotion
 from jaxhet.distributions.edges import flow_across_edges, zeros_reading
-from jaxhet.distributions.households import Households
 from jaxhet.distributions.invariant import distribution_checks, existence_checks, solve_distribution
 from jaxhet.distributions.kernels import MotionKernel
 from jaxhet.distributions.methods import tail_quadrature
@@ -27,7 +27,7 @@ from jaxhet.distributions.methods.pareto import Tail, theory_of
 from jaxhet.distributions.methods.staged import by_state
 from jaxhet.distributions.methods.top import Truncations, duration, truncation
 from jaxhet.distributions.permanent_income import NORMALIZED, Policy, normalized
-from jaxhet.distributions.process import Alone, Process, Steady, read_from
+from jaxhet.distributions.process import Process, SingleDate, StationaryProcess, read_from
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.households.flats import Flats
 from jaxhet.households.limits import doomed_mass, repayment_checks
@@ -40,7 +40,7 @@ from jaxhet.runtime.jit import filter_jit
 _SHARPENING_STEPS = 32
 
 
-class Population(Households):
+class Population(AbstractPopulation):
     """Households' decisions and their distribution, measured after the period's draw and before they choose.
 
     Arrays have a row for each exogenous state and a column for each node of the grid. After a failure they are NaN.
@@ -280,7 +280,7 @@ class Population(Households):
 
     def as_process(self) -> Process:
         section = self.by_head() if self.method.is_markov else _on_nodes(self.by_head())
-        return (Steady if self.is_stationary else Alone)(section, coarse_grid=self.coarse_grid)
+        return (StationaryProcess if self.is_stationary else SingleDate)(section, coarse_grid=self.coarse_grid)
 
     def on_nodes(self) -> "Population":
         """Under a true Markov chain: as it is, or on the fine grid.

@@ -135,7 +135,7 @@ class Histogram(CrossSection):
     """Whether the last axis is a fine grid that stands for a continuous distribution."""
 
     def as_process(self) -> "Process":
-        return Alone(self)
+        return SingleDate(self)
 
     @property
     def has_points(self) -> bool:
@@ -206,7 +206,7 @@ class Process(Source):
         return between_nodes(values, self.coarse_grid)
 
 
-class Steady(Process):
+class StationaryProcess(Process):
     """One kernel for ever."""
 
     section: Any
@@ -236,7 +236,7 @@ class Steady(Process):
         return ()
 
 
-class Alone(Steady):
+class SingleDate(StationaryProcess):
     """One date, with nothing known of any other."""
 
     def spans(self, first: int, last: int) -> tuple[Check, ...]:

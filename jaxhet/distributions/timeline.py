@@ -61,10 +61,10 @@ class Dated(Checked, Source):
     def as_section(self) -> Population:
         return self.population
 
-    def as_process(self) -> "Changing":
+    def as_process(self) -> "TimeVaryingProcess":
         dated = dataclasses.replace(self, checks=(), final_population=None)
         coarse = None if self.timeline.method.is_markov else member(self.timeline.household, 0).grid
-        return Changing(dated, coarse_grid=coarse)
+        return TimeVaryingProcess(dated, coarse_grid=coarse)
 
     def path(self) -> Population | None:
         return self.timeline if self.survival_by_age is None else None
@@ -84,7 +84,7 @@ class Dated(Checked, Source):
         return f"At {self._unit} {int(self.date)} of 0 to {self.number_of_dates - 1}. {self.population!r}"
 
 
-class Changing(Process):
+class TimeVaryingProcess(Process):
     """The ages of a cohort, or the dates of a transition."""
 
     dated: Dated

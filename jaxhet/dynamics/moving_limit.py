@@ -12,7 +12,7 @@ from jaxhet.distributions import stationary
 from jaxhet.distributions.jumps import certainty_checks, step_checks
 from jaxhet.distributions.limit_cells import Limits, mean_consumption, resolution_check
 from jaxhet.distributions.spread_resolution import is_spread, spread_checks
-from jaxhet.dynamics.period import Steady, read_by
+from jaxhet.dynamics.period import SteadyState, read_by
 from jaxhet.economies import Equilibrium, equilibrium
 from jaxhet.economies.economy import Values, named
 from jaxhet.households.regrid import on_grid
@@ -24,12 +24,12 @@ def limits_at(economy: Any, past: Values, now: Values) -> Limits:
     return economy.household.borrowing_limits(named("input", economy.inputs(past, now)))
 
 
-def limits_at_rest(steady: Steady) -> Any:
+def limits_at_rest(steady: SteadyState) -> Any:
     """`Household.borrowing_limits`, which is None if there are none."""
     return steady.people and steady.people.household.borrowing_limits(steady.people.inputs)
 
 
-def moves_limit(steady: Steady, parameters: Iterable[str]) -> bool:
+def moves_limit(steady: SteadyState, parameters: Iterable[str]) -> bool:
     """Whether a borrowing limit depends on any of these `parameters`, or on the unknowns."""
     if limits_at_rest(steady) is None:
         return False
@@ -44,7 +44,7 @@ def moves_limit(steady: Steady, parameters: Iterable[str]) -> bool:
     return bool(read_by(limits, given))
 
 
-def linear_response_checks(steady: Steady, parameters: Iterable[str]) -> tuple[Check, ...]:
+def linear_response_checks(steady: SteadyState, parameters: Iterable[str]) -> tuple[Check, ...]:
     """That the steady state's grid is fine enough for a linear response to these `parameters`."""
     checks = (resolution_check(steady.people, limits_at_rest(steady)),) if moves_limit(steady, parameters) else ()
     if steady.people is None:
@@ -57,7 +57,7 @@ def linear_response_checks(steady: Steady, parameters: Iterable[str]) -> tuple[C
 
 def resolving_limit(solved: Solved, parameters: Iterable[str]) -> Solved:
     """The same steady state, solved again with more nodes around its borrowing limits if those will move."""
-    steady = Steady.of(solved)  # pyright: ignore[reportArgumentType]
+    steady = SteadyState.of(solved)  # pyright: ignore[reportArgumentType]
     if not moves_limit(steady, parameters):
         return solved
     people: Any = steady.people

@@ -23,9 +23,9 @@ from jaxhet.core.parameters import (
     with_previous,
 )
 from jaxhet.core.status import Check, SolveError, Status, status_of, unknown_name
+from jaxhet.distributions.abstract_population import AbstractPopulation
 from jaxhet.distributions.ageing import Stay
 from jaxhet.distributions.demography import ByRow
-from jaxhet.distributions.households import Households
 from jaxhet.distributions.life_cycle import People
 from jaxhet.dynamics.first_draw import FirstDraw, before_draw, refuse_unsuited
 from jaxhet.economies import Equilibrium, FixedPrices
@@ -54,7 +54,7 @@ class Setting(NamedTuple):
     """See `Household.means_over_states`."""
 
 
-class Steady(Module):
+class SteadyState(Module):
     """A steady state to move away from. A household at given prices is the economy `FixedPrices`."""
 
     economy: Any
@@ -67,10 +67,10 @@ class Steady(Module):
     """Whether income risk is an input: see `first_draw`."""
 
     @classmethod
-    def of(cls, solved: Equilibrium | People) -> "Steady":
+    def of(cls, solved: Equilibrium | People) -> "SteadyState":
         if isinstance(solved, Equilibrium):
             economy, unknowns, people = solved.economy, solved.unknowns, solved.population
-        elif isinstance(solved, Households):
+        elif isinstance(solved, AbstractPopulation):
             economy = FixedPrices(solved.household, solved.inputs)
             unknowns, people = Named("unknown", {}), cast(Any, solved)
         else:
@@ -295,7 +295,7 @@ def values_of(economy: Any, past: Values, now: Values, future: Values, totals: V
 
 
 def response_checks(
-    steady: Steady, accounts: Accounts, name: str, audited: Float[Array, "t entries"], size: ArrayLike
+    steady: SteadyState, accounts: Accounts, name: str, audited: Float[Array, "t entries"], size: ArrayLike
 ) -> tuple[Check, ...]:
     """That the identities do not respond to a change of `size` in a parameter. The last entry `audited` is the leak."""
     level = jax.lax.stop_gradient(jnp.max(jnp.abs(steady.parameter(name))))

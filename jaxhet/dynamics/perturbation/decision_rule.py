@@ -19,7 +19,7 @@ from jaxhet.core.tracing import fresh
 from jaxhet.distributions import DEGM, Generations, Lottery, Method, Population
 from jaxhet.distributions.methods.quintic_lottery import SmoothLottery
 from jaxhet.dynamics.moving_limit import linear_response_checks
-from jaxhet.dynamics.period import Steady, response_checks
+from jaxhet.dynamics.period import SteadyState, response_checks
 from jaxhet.dynamics.perturbation import pruning
 from jaxhet.dynamics.perturbation.expansion import Expansion, expand
 from jaxhet.dynamics.perturbation.state_space import StateSpace
@@ -164,7 +164,7 @@ class DecisionRule(eqx.Module):
             return f"{title} (traced)"
         sections = {
             "Shocks' s.d.": zip(self._system.shocks, np.sqrt(self._expansion.variance), strict=True),
-            "Steady state": self.steady_state.items(),
+            "SteadyState state": self.steady_state.items(),
             "Ergodic mean": self.ergodic_mean().items() if self.order > 1 else (),
         }
         return table(title, sections)
@@ -221,8 +221,8 @@ def perturb(
         )
     if solved.population is not None:
         check_size("states x nodes in a perturbation", math.prod(solved.population.household.shape))
-    Steady.of(solved).shifted(shocks, jnp.zeros(len(shocks)))  # a bad name should fail before any long work
-    if (people := Steady.of(solved).people) is not None and people.household.carried_shape is not None:
+    SteadyState.of(solved).shifted(shocks, jnp.zeros(len(shocks)))  # a bad name should fail before any long work
+    if (people := SteadyState.of(solved).people) is not None and people.household.carried_shape is not None:
         raise SolveError(
             f"perturb cannot take this {type(people.household).__name__}, which carries more than a marginal value "
             "between periods. Use jacobians, transition and the likelihood, which work in sequence space."
@@ -232,7 +232,7 @@ def perturb(
         report(0, "steady state")
         solved = _with_method(solved, order, method)
         persistence = {name: shock.persistence for name, shock in shocks.items()}
-        steady = Steady.of(solved)
+        steady = SteadyState.of(solved)
         raise_on_failure(linear_response_checks(steady, shocks))
         accounts = (
             None

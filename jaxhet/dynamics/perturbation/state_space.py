@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxhet.core.parameters import Named, flat, member, unflat
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Population
-from jaxhet.dynamics.period import Outputs, Setting, Steady, conditions_of, outputs_of, totals_of, values_of
+from jaxhet.dynamics.period import Outputs, Setting, SteadyState, conditions_of, outputs_of, totals_of, values_of
 from jaxhet.economies.economy import Values
 from jaxhet.economies.identities import Accounts, identities_of, leak_of
 from jaxhet.households.base import OverStates
@@ -36,7 +36,7 @@ class Point(NamedTuple):
 class StateSpace(eqx.Module):
     """The function f. Marginal values span many orders of magnitude, so their deviations are relative."""
 
-    steady: Steady
+    steady: SteadyState
     persistence: Float[Array, " shocks"]
     at_rest: Values
     conserved: Float[Array, "states states"] | None
@@ -47,11 +47,11 @@ class StateSpace(eqx.Module):
     means: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, steady: Steady, persistence: Values, outputs: Outputs, accounts: Accounts | None) -> "StateSpace":
+    def of(cls, steady: SteadyState, persistence: Values, outputs: Outputs, accounts: Accounts | None) -> "StateSpace":
         at_rest, mixing = _at_rest(steady, outputs)
         conserved = None if mixing is None else jnp.asarray(_conserved_part(np.asarray(mixing).T))
         paths = [steady.path_of(name) for name in persistence]
-        lags, means = eqx.filter_eval_shape(Steady.reads, steady, tuple(paths))
+        lags, means = eqx.filter_eval_shape(SteadyState.reads, steady, tuple(paths))
         lagged = tuple(k for k, path in enumerate(paths) if path in lags)
         audited = jnp.zeros(0) if accounts is None else jnp.append(flat(accounts.gaps), 0)
         rates = jnp.stack(list(persistence.values()))
@@ -128,7 +128,7 @@ class StateSpace(eqx.Module):
 
 @fresh
 @filter_jit
-def _at_rest(steady: Steady, outputs: Outputs) -> tuple[Values, Float[Array, "states states"] | None]:
+def _at_rest(steady: SteadyState, outputs: Outputs) -> tuple[Values, Float[Array, "states states"] | None]:
     people: Any = steady.people
     values = values_of(steady.economy, steady.unknowns, steady.unknowns, steady.unknowns, totals_of(people))
     mixing = None if people is None else people.law_of_motion.chain.transition

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhet.distributions.life_cycle import People
-from jaxhet.dynamics.period import Steady
+from jaxhet.dynamics.period import SteadyState
 from jaxhet.households.base import OverStates
 from jaxhet.numerics.folding import folded
 
@@ -30,7 +30,7 @@ _recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 
 
 def fake_news_jacobians(
-    step: Step, steady: Steady, measure: Measure, drivers: int, horizon: int
+    step: Step, steady: SteadyState, measure: Measure, drivers: int, horizon: int
 ) -> Float[Array, "outcomes drivers t s"]:
     """`d outcome_t / d driver_s` at the steady state, for a change at `s` that is announced at date 0.
 

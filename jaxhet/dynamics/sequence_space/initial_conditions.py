@@ -26,7 +26,7 @@ from jaxhet.core.status import Check, SolveError, Status, at_failure, unknown_na
 from jaxhet.distributions import Generations, Population
 from jaxhet.distributions.demography import Flows, by_row
 from jaxhet.distributions.life_cycle import People
-from jaxhet.dynamics.period import Steady, conditions_of, refuse_stationary_only
+from jaxhet.dynamics.period import SteadyState, conditions_of, refuse_stationary_only
 from jaxhet.economies.economy import Values
 from jaxhet.households.base import Household, OverStates
 from jaxhet.numerics.interpolation import clamp
@@ -113,7 +113,7 @@ def with_inherited_tail(timeline: Any, initial: Any) -> Any:
 
 
 def starting_point(
-    steady: Steady, lags: Sequence[str], people: People | None, earlier: Any, given: Mapping[str, Array]
+    steady: SteadyState, lags: Sequence[str], people: People | None, earlier: Any, given: Mapping[str, Array]
 ) -> tuple[Values, Values, tuple[Check, ...]]:
     """The unknowns, and the parameters named in `lags`, at date -1, if households start as `people`.
 

@@ -22,7 +22,7 @@ from jaxhet.dynamics.moving_limit import linear_response_checks, resolving_limit
 from jaxhet.dynamics.period import (
     Outputs,
     Setting,
-    Steady,
+    SteadyState,
     conditions_of,
     outputs_of,
     response_checks,
@@ -66,7 +66,7 @@ def jacobians(
 
     If a borrowing limit moves, the steady state is first solved again on `grids.refined`, which `outputs` then see.
     """
-    steady = Steady.of(solved)
+    steady = SteadyState.of(solved)
     if inputs is None and isinstance(solved, Equilibrium):
         raise SolveError('Name the parameters that move, as in jacobians(solved, inputs=["productivity"]).')
     if inputs is None:
@@ -84,7 +84,7 @@ def jacobians(
         own = {name + _BY_AGE: _ByAge(own.get(name, name)) for name in wanted}
         wanted = tuple(own)
     refined = resolving_limit(solved, names)
-    steady, own_checks = (steady, ()) if refined is solved else (Steady.of(refined), refined.checks)
+    steady, own_checks = (steady, ()) if refined is solved else (SteadyState.of(refined), refined.checks)
     result, checks = jacobians_and_checks(steady, names, wanted, own, whole_number("horizon", horizon, least=1))
     if by_age:
         result = jax.tree.map(lambda x: jnp.moveaxis(x, 2, 0), result)
@@ -107,7 +107,7 @@ class _ByAge(eqx.Module):
 @fresh
 @filter_jit
 def jacobians_and_checks(
-    steady: Steady,
+    steady: SteadyState,
     parameters: tuple[str, ...],
     wanted: Sequence[str] | None,
     outputs: Outputs,
@@ -159,7 +159,7 @@ def _solve(markets: "Markets", jacobian: Partials, changes: Array) -> Array:
 
 
 def partial_jacobians(
-    steady: Steady,
+    steady: SteadyState,
     parameters: tuple[str, ...],
     wanted: tuple[str, ...],
     outputs: Outputs,
@@ -232,7 +232,7 @@ def partial_jacobians(
 
 
 def _jacobians_of_means(
-    steady: Steady, parameters: tuple[str, ...], means: tuple[str, ...], horizon: int
+    steady: SteadyState, parameters: tuple[str, ...], means: tuple[str, ...], horizon: int
 ) -> Float[Array, "means parameters t s"]:
     """Nothing here looks forward, so the effect at `t` of a change at `s` depends only on `t - s`."""
 
@@ -247,7 +247,7 @@ def _jacobians_of_means(
 
 
 def _drivers(
-    steady: Steady, parameters: int, lagged: Sequence[int]
+    steady: SteadyState, parameters: int, lagged: Sequence[int]
 ) -> tuple[Int[np.ndarray, " drivers"], Int[np.ndarray, " drivers"]]:
     """What can move households: its date (0 for past, 1 for now), and its place among the unknowns and parameters."""
     past, now = Watched(steady.unknowns), Watched(steady.unknowns)

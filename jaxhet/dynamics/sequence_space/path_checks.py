@@ -16,7 +16,7 @@ from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.life_cycle import People
 from jaxhet.distributions.methods.top import Truncations
 from jaxhet.distributions.stationary import budget_checks, concave_checks
-from jaxhet.dynamics.period import Steady, totals_of
+from jaxhet.dynamics.period import SteadyState, totals_of
 from jaxhet.dynamics.sequence_space.jacobians import Markets
 from jaxhet.dynamics.sequence_space.perfect_foresight import Experiment, Path, Progress, cleared, remaining_error
 from jaxhet.economies.economy import Values, named
@@ -25,7 +25,7 @@ from jaxhet.households.base import DESTITUTE
 from jaxhet.households.income_risk import transition_checks
 
 
-def given_checks(steady: Steady, paths: Values, past: Values) -> tuple[Check, ...]:
+def given_checks(steady: SteadyState, paths: Values, past: Values) -> tuple[Check, ...]:
     """On what the user gave."""
     checks = [
         Check(jnp.isfinite(x), Status.INVALID_INPUT, f"The {kind} of {escape(repr(name))} holds NaN or infinity.")
@@ -50,7 +50,7 @@ def given_checks(steady: Steady, paths: Values, past: Values) -> tuple[Check, ..
     return tuple(checks)
 
 
-def same_types_checks(start: Steady, end: Steady) -> tuple[Check, ...]:
+def same_types_checks(start: SteadyState, end: SteadyState) -> tuple[Check, ...]:
     """Households who neither die nor change type can never come to have other shares, and so neither can prices."""
     if end.people is None or end.has_ages or not end.unknowns:
         return ()
@@ -68,7 +68,7 @@ def same_types_checks(start: Steady, end: Steady) -> tuple[Check, ...]:
     )
 
 
-def same_states_checks(first: People, end: Steady) -> tuple[Check, ...]:
+def same_states_checks(first: People, end: SteadyState) -> tuple[Check, ...]:
     """If survival depends on the state, other shares of the states would mean other numbers of deaths and births."""
     if not first.household.dies_by_state:
         return ()
@@ -181,7 +181,7 @@ def _wealth_along(timeline: People, linear: bool) -> tuple[Array, Array]:
 
 
 def identity_checks(
-    experiment: Experiment, path: Path, start: Steady | None, from_start: bool, linear: bool
+    experiment: Experiment, path: Path, start: SteadyState | None, from_start: bool, linear: bool
 ) -> tuple[Check, ...]:
     """The economy's identities, at every date but the last, whose future has not been solved.
 

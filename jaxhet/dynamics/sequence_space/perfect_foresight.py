@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxhet.core.parameters import flat, unflat, without_gradient
 from jaxhet.distributions.life_cycle import People
-from jaxhet.dynamics.period import Setting, Steady, conditions_of, totals_of
+from jaxhet.dynamics.period import Setting, SteadyState, conditions_of, totals_of
 from jaxhet.dynamics.sequence_space.jacobians import Markets
 from jaxhet.economies.economy import Values
 from jaxhet.households.base import Decision, OverStates
@@ -43,7 +43,7 @@ class Path(NamedTuple):
 class Experiment(eqx.Module):
     """Everything that a path takes as given. From date `horizon` on, the economy is at `steady`."""
 
-    steady: Steady
+    steady: SteadyState
     settings: Setting
     """In levels, at each date up to and including `horizon`."""
     calm: Setting

@@ -22,7 +22,7 @@ from jaxhet.distributions.limit_cells import resolution_check, unless_resolved
 from jaxhet.distributions.process import Source
 from jaxhet.distributions.timeline import Dated
 from jaxhet.dynamics.moving_limit import limits_at, limits_at_rest, linear_response_checks, moves_limit
-from jaxhet.dynamics.period import Setting, Steady, values_of
+from jaxhet.dynamics.period import Setting, SteadyState, values_of
 from jaxhet.dynamics.sequence_space.initial_conditions import starting_distribution, starting_point, with_inherited_tail
 from jaxhet.dynamics.sequence_space.jacobians import Markets, partial_jacobians
 from jaxhet.dynamics.sequence_space.path_checks import (
@@ -153,10 +153,10 @@ def transition(
     if paths is not None and not isinstance(paths, Mapping):
         hint = " Pass a new steady state as final=." if isinstance(paths, Equilibrium | People) else ""
         raise TypeError('paths must be a dict by the name of the parameter, such as {"productivity": levels}.' + hint)
-    start, end = Steady.of(solved), None if final is None else Steady.of(final)
+    start, end = SteadyState.of(solved), None if final is None else SteadyState.of(final)
     if isinstance(initial, Equilibrium):
-        start, initial = Steady.of(initial), None
-        end = end or Steady.of(solved)
+        start, initial = SteadyState.of(initial), None
+        end = end or SteadyState.of(solved)
     if end is not None and (type(end.economy), list(end.unknowns)) != (type(start.economy), list(start.unknowns)):
         raise SolveError("A transition must start and end in steady states of one kind of economy.")
     if isinstance(initial, Source):
@@ -195,7 +195,7 @@ def _households(solved: Equilibrium | People) -> People | None:
     return dataclasses.replace(people, checks=()) if people is not None and not people.has_ages else None
 
 
-def _checked_horizon(steady: Steady, paths: Values, horizon: int | None) -> int:
+def _checked_horizon(steady: SteadyState, paths: Values, horizon: int | None) -> int:
     for name, path in paths.items():
         shape = steady.parameter(name).shape
         if path.ndim == 0 or path.shape[1:] != shape or len(path) == 0:
@@ -216,8 +216,8 @@ def _checked_horizon(steady: Steady, paths: Values, horizon: int | None) -> int:
 @fresh
 @filter_jit
 def _transition(
-    start: Steady,
-    end: Steady | None,
+    start: SteadyState,
+    end: SteadyState | None,
     paths: Values,
     initial: Any,
     past: Values,
@@ -289,7 +289,7 @@ def _transition(
     return Transition(values=values, _timeline=timeline, residual=residual, checks=checks, _final=final)
 
 
-def _guarded_in_limits(start: Steady, experiment: Experiment, values: Values, path: Path) -> tuple[Values, Path]:
+def _guarded_in_limits(start: SteadyState, experiment: Experiment, values: Values, path: Path) -> tuple[Values, Path]:
     """`values` and `path`, with NaN for their derivatives in the borrowing limits unless the grid resolves them all."""
     along = experiment.each_date(
         lambda economy, past, now, *_: limits_at(economy, past, now), path.unknowns, path.totals
@@ -310,7 +310,7 @@ def _extended(path: Array, final: Array, dates: int) -> Array:
 
 
 def _settings(
-    steady: Steady,
+    steady: SteadyState,
     paths: Values,
     lagged: Values,
     means: tuple[str, ...],

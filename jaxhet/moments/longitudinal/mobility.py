@@ -16,7 +16,7 @@ from jaxhet.core.parameters import Scalar, as_float, whole_number
 from jaxhet.core.status import Check, SolveError, is_concrete, require
 from jaxhet.distributions.kernels import Field, Kernel
 from jaxhet.distributions.permanent_income import Variable
-from jaxhet.distributions.process import Alone, CrossSection, Process, Source, over_dates, process_of
+from jaxhet.distributions.process import CrossSection, Process, SingleDate, Source, over_dates, process_of
 from jaxhet.moments.sources.leads_lags import Quantity, lead, spans_dates
 from jaxhet.moments.statistics.groups import Where, bands, conditional, members, not_empty, weights_of
 from jaxhet.moments.statistics.integrals import is_finite
@@ -156,7 +156,7 @@ def follow(population: Source, *, horizon: int, where: Where = None) -> Process:
     process, horizon = process_of(population), whole_number("horizon", horizon)
     exist = process.spans(0, horizon)
     mass, survivors = _survivors(process, _start(process, where), horizon)
-    return Alone(process.at(horizon).with_mass(require(mass, *exist, survivors)), coarse_grid=process.coarse_grid)
+    return SingleDate(process.at(horizon).with_mass(require(mass, *exist, survivors)), coarse_grid=process.coarse_grid)
 
 
 def _start(process: Process, where: Where) -> Field:

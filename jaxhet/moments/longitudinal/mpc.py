@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike
 from jaxhet.core.parameters import Named, Scalar, as_float, whole_number
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.core.tracing import fresh
-from jaxhet.distributions.households import Households
+from jaxhet.distributions.abstract_population import AbstractPopulation
 from jaxhet.distributions.kernels import Field
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.process import Process, Source, source_of
@@ -49,7 +49,7 @@ def _propensities(
     process, whole = people.as_process(), people.as_section()
     checks = process.spans(0, horizon)
     source = whole if whole is not None and whole.has_ages else process.population(0)
-    if not isinstance(source, Households):
+    if not isinstance(source, AbstractPopulation):
         raise SolveError("An MPC needs a policy over a grid of assets, which a panel or a bare matrix does not have.")
     if size is not None:
         size = as_float(size)
@@ -60,7 +60,7 @@ def _propensities(
 @fresh
 @filter_jit
 def _by_state(
-    process: Process, source: Households, horizon: int, size: Scalar | None, asset: str | None
+    process: Process, source: AbstractPopulation, horizon: int, size: Scalar | None, asset: str | None
 ) -> tuple[Field, Field]:
     """The MPC at each state, and the chance of living to the horizon."""
     later, alive = None, jnp.ones_like(process.at(0).mass)

@@ -11,12 +11,12 @@ from jaxhet.core.status import SolveError, require
 from jaxhet.distributions.ageing import Ageing, Heirs
 from jaxhet.distributions.kernels import Field, Kernel
 from jaxhet.distributions.life_cycle import Generations
-from jaxhet.distributions.process import Histogram, Steady
+from jaxhet.distributions.process import Histogram, StationaryProcess
 from jaxhet.households.moves import Place, draw_column
 from jaxhet.runtime.jit import filter_jit
 
 
-def family(population: Generations, *, age: ArrayLike) -> Steady:
+def family(population: Generations, *, age: ArrayLike) -> StationaryProcess:
     """Those alive at `age`, for moments whose `horizon`, `lead` and `lag` count generations instead of periods.
 
     A step leads from a household at that age, through the rest of its life and its estate, to its heir at the same
@@ -27,7 +27,9 @@ def family(population: Generations, *, age: ArrayLike) -> Steady:
         raise SolveError("family takes the stationary population of a LifeCycle that has dynasty=Dynasty(...).")
     cohort = population.cohort(age)
     kernel = _generation(dataclasses.replace(population, checks=()), cohort.date)
-    return Steady(Histogram(require(cohort.mass, *population.checks), cohort.population.typical_policy), kernel)
+    return StationaryProcess(
+        Histogram(require(cohort.mass, *population.checks), cohort.population.typical_policy), kernel
+    )
 
 
 @filter_jit

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jaxhet.core.parameters import Named, Scalar, as_float, at_working_precision, rounding_slack
 from jaxhet.core.status import Check, SolveError, Status, is_concrete, require
 from jaxhet.distributions.kernels import Field, Kernel
-from jaxhet.distributions.process import Histogram, Steady
+from jaxhet.distributions.process import Histogram, StationaryProcess
 from jaxhet.households.moves import Place, draw_column
 from jaxhet.moments.sources.from_policy import mass_check
 from jaxhet.runtime.jit import filter_jit, jit
@@ -80,7 +80,7 @@ class PoissonKernel(Kernel):
 
 def from_matrix(
     transition: Any, variables: Mapping[str, ArrayLike], *, mass: ArrayLike | None = None, allow_float32: bool = False
-) -> Steady:
+) -> StationaryProcess:
     """The population that moves by `transition[i, j] = P(next = j | now = i)`, whose rows sum to one.
 
     The matrix is SciPy's sparse, JAX's `BCOO`, or dense. `variables` are arrays of one shape, with the states in the
@@ -99,7 +99,7 @@ def from_generator(
     mass: ArrayLike | None = None,
     max_rate: float | None = None,
     allow_float32: bool = False,
-) -> Steady:
+) -> StationaryProcess:
     """The population of a continuous-time model, seen every `step` units of time. Otherwise as `from_matrix`.
 
     `generator[i, j]` is the rate of moving from `i` to `j`, and rows sum to zero. A period costs about `step` times the
@@ -197,7 +197,9 @@ def _jump_chain(rates: SparseKernel, time: Scalar) -> SparseKernel:
     return _with_diagonal(moves, 1 - _row_sums(moves))
 
 
-def _process(kernel: Kernel, rates: SparseKernel, policy: Any, mass: Any, checks: tuple[Check, ...]) -> Steady:
+def _process(
+    kernel: Kernel, rates: SparseKernel, policy: Any, mass: Any, checks: tuple[Check, ...]
+) -> StationaryProcess:
     stationary = mass is None
     kernel, rates = require((kernel, rates), *checks)
     if stationary:
@@ -205,7 +207,7 @@ def _process(kernel: Kernel, rates: SparseKernel, policy: Any, mass: Any, checks
     else:
         mass, found = jnp.where(mass < 0, 0, mass) / jnp.sum(mass), (mass_check(mass),)
     mass, policy = require((mass.reshape(next(iter(policy.values())).shape), policy), *checks, *found)
-    return Steady(Histogram(mass, policy), kernel, stationary)
+    return StationaryProcess(Histogram(mass, policy), kernel, stationary)
 
 
 @jit

@@ -14,7 +14,7 @@ from jaxhet.core.status import Check, SolveError, Status, nan_unless, raise_on_f
 from jaxhet.distributions import Lottery, Method, Population
 from jaxhet.distributions.invariant import distribution_checks, solve_from
 from jaxhet.distributions.methods.top import TOP_BINDS
-from jaxhet.distributions.process import Steady, evaluate, process_of
+from jaxhet.distributions.process import StationaryProcess, evaluate, process_of
 from jaxhet.distributions.stationary import checked_method, input_checks
 from jaxhet.distributions.timeline import Dated
 from jaxhet.households.base import Decision, Household, OverStates
@@ -45,7 +45,7 @@ def from_policy(
     method: Method | None = None,
     throw: bool = True,
     allow_float32: bool = False,
-) -> Population | Dated | Steady:
+) -> Population | Dated | StationaryProcess:
     """The population that saves `savings[state, node]` and then draws its next state from `chain`.
 
     `chain` is a `MarkovChain`, or its transition matrix. `variables` adds to `"assets"` and `"savings"`. The
@@ -80,7 +80,7 @@ def from_policy(
     if mass is None:
         return people
     process = process_of(people)
-    return Steady(process.at(0), stationary=False, coarse_grid=process.coarse_grid)  # pyright: ignore
+    return StationaryProcess(process.at(0), stationary=False, coarse_grid=process.coarse_grid)  # pyright: ignore
 
 
 def mass_check(mass: Array) -> Check:

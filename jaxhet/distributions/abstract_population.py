@@ -22,7 +22,7 @@ from jaxhet.households.base import Inputs
 from jaxhet.runtime.jit import filter_jit
 
 
-class Households(CrossSection, Checked):
+class AbstractPopulation(CrossSection, Checked):
     """A household's decisions and distribution at one date. If it `has_ages`, each age is a population of its own."""
 
     household: eqx.AbstractVar[Any]
