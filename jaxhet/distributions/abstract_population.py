@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import equinox as eqx
@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxhet.core.display import table
 from jaxhet.core.parameters import Scalar
-from jaxhet.core.status import Checked, SolveError, Status, is_concrete, status_of
+from jaxhet.core.status import Check, Checked, SolveError, Status, is_concrete, status_of
 from jaxhet.distributions.jumps import derivative_checks
 from jaxhet.distributions.limit_cells import limit_checks
 from jaxhet.distributions.methods.fine_grid import fine_size
@@ -23,12 +23,13 @@ from jaxhet.runtime.jit import filter_jit
 
 
 class AbstractPopulation(CrossSection, Checked):
-    """A household's decisions and distribution at one date. If it `has_ages`, each age is a population of its own."""
+    """A household's decisions and distribution at one date. In a life cycle, each age is a population of its own."""
 
     household: eqx.AbstractVar[Any]
     inputs: eqx.AbstractVar[Inputs]
     if TYPE_CHECKING:  # fields of some subclasses, and properties of others
-        method = decision = coefficients = diagnostics = cast(Any, None)
+        method = decision = coefficients = diagnostics = state_shape = cast(Any, None)
+    _name = "Population"
 
     @abc.abstractmethod
     def each_age(self, function: Callable[..., Any], *by_age: Any) -> Any:
@@ -62,7 +63,7 @@ class AbstractPopulation(CrossSection, Checked):
         return self.decision.variables.get("assets", self.grid) if self.lists_moves else self.grid
 
     def plain(self) -> CrossSection:
-        own_axes = self.lists_moves and (self.has_ages or not self.household.draws_returns)
+        own_axes = self.lists_moves and not self.household.draws_returns
         return Histogram(self.mass, self.policy) if own_axes else self
 
     @property
@@ -81,12 +82,23 @@ class AbstractPopulation(CrossSection, Checked):
         return status_of((*derivative_checks(self), *limit_checks(self), *spread_checks(self)))
 
     def is_batch(self, stacked: int = 0) -> bool:
-        return self.coefficients.ndim != stacked + self.has_ages + len(self.household.shape)
+        return self.coefficients.ndim != stacked + len(self.state_shape)
 
     def refuse_batch(self, stacked: int = 0) -> None:
         """A sum over the states would run over the members of a batch too. `stacked` axes of dates are allowed."""
         if self.is_batch(stacked):
             raise SolveError("Expected one population, not a batch. Put the whole computation inside jax.vmap.")
+
+    def aliases(self, paths: Iterable[str]) -> dict[str, str]:
+        """Short names for the `paths` of parameters, where the household stands alone at given prices."""
+        return {path.split(".", 1)[1]: path for path in paths if "." in path}
+
+    def refuse_moving(self, name: str, path: str) -> None:
+        """Raises if these households would ignore a change over time in the economy's parameter at `path`."""
+
+    def jacobian_checks(self) -> tuple[Check, ...]:
+        """Conditions without which sequence-space Jacobians would be wrong."""
+        return self.household.derivative_checks()
 
     def as_source(self) -> Self:
         self.refuse_batch()
@@ -98,18 +110,18 @@ class AbstractPopulation(CrossSection, Checked):
         return jnp.shape(jnp.asarray(variable))[-1:] == (fine_size(self.grid.size),)
 
     def __repr__(self) -> str:
-        name, shape = "Generations" if self.has_ages else "Population", self.decision.savings.shape
+        shape = self.decision.savings.shape
         if not is_concrete(self) or self.is_batch():
-            return f"{name}(shape={shape}, method={self.method})"
+            return f"{self._name}(shape={shape}, method={self.method})"
         if not self.ok:
-            return f"{name}: {Status(int(self.status)).name}\n{self.message}"
-        own = shape[self.has_ages :]
+            return f"{self._name}: {Status(int(self.status)).name}\n{self.message}"
+        own = shape[len(self.state_shape) - len(self.household.shape) :]
         size = "{} states x {} nodes".format(*own) if len(own) == 2 else " x ".join(map(str, own)) + " states"
         means = [
             (name, value) for name, value in filter_jit(type(self).totals)(self).items() if name != "marginal_value"
         ]
         parts = {"Inputs": self.inputs.items(), "Means": means, "Diagnostics": self.diagnostic_rows()}
-        return table(f"{name}: " + self._title(f"{size}, {type(self.method).__name__}"), parts)
+        return table(f"{self._name}: " + self._title(f"{size}, {type(self.method).__name__}"), parts)
 
     def diagnostic_rows(self) -> list[tuple[str, str]]:
         """`diagnostics`, as they are printed."""

@@ -1,16 +1,16 @@
 """The law of motion of all ages at once: survivors grow a period older, and newborns arrive."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhet.chains import Chain
 from jaxhet.distributions.methods.base import Method, Motion
 from jaxhet.distributions.methods.staged import as_newborns
+from jaxhet.distributions.passes import forward_pass
 from jaxhet.distributions.population import Population
 from jaxhet.households.base import OverStates
 from jaxhet.households.life_cycle import LifeCycle
@@ -92,14 +92,14 @@ class Ageing(eqx.Module):
         return jnp.concatenate([born[None], older[:-1]])
 
     def lived(self, born: OverStates, known: tuple[Bool[Array, " ages"], OverAges] | None = None) -> OverAges:
-        """One cohort at each age, if this law holds all its life. `known` gives it outright at some ages."""
+        """One cohort at each age, if this law holds all its life. `known` gives outright what some ages lead to."""
 
-        def grow_older(now: OverStates, age: tuple[Motion, Array | None, Any]) -> tuple[OverStates, OverStates]:
+        def grow_older(now: OverStates, age: tuple[Motion, Array | None, tuple | None]) -> tuple[OverStates, None]:
             motion, tilt, given = age
-            now = now if given is None else jnp.where(given[0], given[1], now)
-            return motion.push(now if tilt is None else tilt * now), now
+            older = motion.push(now if tilt is None else tilt * now)
+            return older if given is None else jnp.where(*given, older), None
 
-        return jax.lax.scan(grow_older, born, (self.motions, self.selection, known))[1]
+        return forward_pass(grow_older, born, (self.motions, self.selection, known))[0]
 
 
 class Succession(FixedPointProblem):

@@ -52,9 +52,9 @@ def lumpiness(people: Any) -> Float[Array, ""]:
     return jnp.where(jnp.any(decision.jumps > 0), jnp.sum(sizes * jnp.abs(density - nearby)), 0)
 
 
-def _poverty(people: Any) -> Float[Array, ""] | float:
+def poverty(people: Any) -> Float[Array, ""] | float:
     """A step in mean savings matters more where they are under a few periods' consumption: by this factor."""
-    if people.has_ages or "consumption" not in people.decision.variables:
+    if "consumption" not in people.decision.variables:
         return 1.0
     mass, decision = people.mass, people.decision
     spent, saved = (jnp.sum(mass * x) for x in (decision.variables["consumption"], decision.savings - people.grid[0]))
@@ -95,7 +95,7 @@ def derivative_checks(people: Any) -> tuple[Check, ...]:
     own = step_checks(people)
     if people.decision.jumps is not None:
         return own + _derivative_checks(without_gradient(people))
-    return own if people.has_ages or not people.residuals else own + certainty_checks(people)[1:]
+    return own + people.certainty_checks()[1:] if people.is_stationary else own
 
 
 def step_checks(people: Any) -> tuple[Check, ...]:
@@ -135,7 +135,7 @@ def _step_checks(people: Any) -> tuple[Check, ...]:
 
 def certainty_checks(people: Any) -> tuple[Check, ...]:
     """That the grid holds the atoms of a stationary population whose income is certain: for levels, and for slopes."""
-    if people.has_ages or people.lists_moves or people.household.chain.size > _LONGEST_CYCLE:
+    if people.lists_moves or people.household.chain.size > _LONGEST_CYCLE:
         return ()
     if people.coefficients.ndim > 2:
         return eqx.filter_vmap(certainty_checks)(people)
@@ -144,7 +144,7 @@ def certainty_checks(people: Any) -> tuple[Check, ...]:
 
 @filter_jit
 def _derivative_checks(people: Any) -> tuple[Check, ...]:
-    lumps = people.mean_over_ages(lumpiness) * _poverty(people)
+    lumps = people.mean_over_ages(lumpiness) * people.poverty()
     own = people.checks_of_each(lambda one: one.household.derivative_checks())
     message = (
         "Savings jump where the distribution is lumpy (its lumpiness is {lumps:.2g}, above {most:g}), so totals move "

@@ -17,8 +17,6 @@ class Kernel(eqx.Module):
 
     survival: Float[Array, "..."] | float = eqx.field(default=1.0, kw_only=True)
     """The chance of surviving the step, for each state or for all."""
-    has_ages = False
-    """Whether the first axis is one of ages, along which everyone moves."""
 
     @abc.abstractmethod
     def pull(self, values: Field) -> Field:
@@ -35,6 +33,10 @@ class Kernel(eqx.Module):
     def renew(self, mass: Field) -> Field:
         """Next period's whole population, with any newborns, from this period's."""
         return self.push(mass)
+
+    def lifetime(self) -> int | None:
+        """The most dates that a life can have, if lives are finite."""
+        return None
 
 
 class MotionKernel(Kernel):
@@ -64,7 +66,9 @@ class AgeingKernel(Kernel):
     """How many there are at each age."""
     renewed: Field | None = None
     """On a path, the whole population of the next date."""
-    has_ages = True
+
+    def lifetime(self) -> int:
+        return len(jnp.asarray(self.survival))
 
     def pull(self, values: Field) -> Field:
         older = jnp.concatenate([values[1:], values[-1:]])
@@ -78,5 +82,5 @@ class AgeingKernel(Kernel):
         return mass if self.renewed is None else self.renewed
 
     def draw(self, key: PRNGKeyArray, place: Place) -> Place:
-        age = jnp.minimum(place // self.states + 1, len(jnp.asarray(self.survival)) - 1)
+        age = jnp.minimum(place // self.states + 1, self.lifetime() - 1)
         return age * self.states + self.kernels.motion.draw(key, place)

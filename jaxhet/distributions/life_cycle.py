@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -12,18 +12,20 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Named, Scalar, finite_checks, forwards, member, without_gradient
-from jaxhet.core.status import Check, SolveError, Status, at_failure, nan_unless, status_of
+from jaxhet.core.status import Check, SolveError, Status, at_failure
 from jaxhet.distributions.abstract_population import AbstractPopulation
 from jaxhet.distributions.ageing import Ageing, OverAges, Succession, newborns
+from jaxhet.distributions.cohorts import Overlapping, cohort_of
 from jaxhet.distributions.invariant import Start, solve_from
-from jaxhet.distributions.jumps import trusted
+from jaxhet.distributions.jumps import derivative_checks, trusted
 from jaxhet.distributions.kernels import AgeingKernel, Kernel
 from jaxhet.distributions.limit_cells import following_limit, guarded
 from jaxhet.distributions.methods.base import Cells, Method
 from jaxhet.distributions.methods.top import TOP_BINDS, Truncation, Truncations, slope_at_top, truncation, worst
+from jaxhet.distributions.passes import backward_pass
 from jaxhet.distributions.permanent_income import Policy
 from jaxhet.distributions.population import Population
-from jaxhet.distributions.process import Histogram, Process, SingleDate, StationaryProcess
+from jaxhet.distributions.process import CrossSection, Histogram, Process, SingleDate, StationaryProcess
 from jaxhet.distributions.stationary import (
     Solution,
     budget_checks,
@@ -32,17 +34,22 @@ from jaxhet.distributions.stationary import (
     obstacle_of,
     solve_stationary,
 )
-from jaxhet.distributions.timeline import Dated
+from jaxhet.distributions.timeline import Dated, index_of
 from jaxhet.households.base import AssetChoice, Decision, Inputs, OverStates
 from jaxhet.households.income_risk import takes_transition, transition_checks, with_transition
-from jaxhet.households.life_cycle import LifeCycle, RowMass
-from jaxhet.numerics.fixed_point import differentiable
+from jaxhet.households.life_cycle import ByAge, LifeCycle, RowMass
+from jaxhet.numerics.fixed_point import FixedPoint, differentiable
 from jaxhet.runtime.jit import filter_jit
 
+_INNER = "household.household."  # the path in an economy of the household that a life cycle holds
 
-@forwards("timeline", "method")
+
+@forwards("timeline", "method", "decision", "coefficients", "distribution")
 class Generations(AbstractPopulation):
-    """All ages of a `LifeCycle`, pooled by their shares of the population. Arrays are `(ages, states, nodes)`."""
+    """All ages of a `LifeCycle`, pooled by their shares of the population. Arrays are `(ages, states, nodes)`.
+
+    `decision`, `coefficients` and `distribution` are those of each age, stacked. Each age there has a mass of one.
+    """
 
     household: LifeCycle
     inputs: Inputs
@@ -50,7 +57,7 @@ class Generations(AbstractPopulation):
     """The population of each age, stacked. Each has a mass of one."""
     checks: tuple[Check, ...] = ()
     is_stationary: bool = eqx.field(static=True, default=True, kw_only=True)
-    has_ages = True
+    _name = "Generations"
     power = None
 
     @classmethod
@@ -60,8 +67,8 @@ class Generations(AbstractPopulation):
         """From each age's decision and distribution."""
 
         def one(age: Int[Array, ""], decision: Decision, coefficients: OverStates) -> Population:
-            household, own = life.household_at(age), life.inputs_at(age, inputs)
-            return Population(household, own, method, decision, coefficients=coefficients)
+            own = life.inputs_at(age, inputs)
+            return Population(life.household_at(age), own, method, decision, coefficients=coefficients)
 
         timeline = eqx.filter_vmap(one)(jnp.arange(life.ages), decision, coefficients)
         return cls(household=life, inputs=inputs, timeline=timeline, is_stationary=False)
@@ -78,30 +85,27 @@ class Generations(AbstractPopulation):
         )
 
     @property
-    def decision(self) -> Decision:
-        """Each age's, stacked."""
-        return self.timeline.decision
-
-    @property
-    def coefficients(self) -> OverAges:
-        """Each age's `Population.coefficients`, with a mass of one."""
-        return self.timeline.coefficients
-
-    @property
-    def distribution(self) -> OverAges:
-        """Each age's `Population.distribution`, with a mass of one."""
-        return self.timeline.distribution
-
-    @property
     def law_of_motion(self) -> Ageing:
         """It pushes `coefficients` from this date to the next."""
         return Ageing.of(self.household, self.timeline)
+
+    def populated(self, start: Start = None) -> tuple[Self, FixedPoint | None]:
+        """These decisions with the distribution that they lead to from birth, and the fixed point of any heirs."""
+        born = newborns(self.household, self.method)
+        ageing = self.law_of_motion
+        found = None
+        if self.household.dynasty is not None:
+            problem = Succession(ageing, jnp.sum(born, axis=1))
+            ready = jnp.all(jnp.isfinite(self.decision.savings))
+            found = solve_from(start, problem, born, ready, self.method.looseness)
+            born = differentiable(problem, problem.clean(found.value))
+        return self.with_coefficients(ageing.lived(born)), found
 
     def with_outcomes(self) -> "Generations":
         """With whatever `LifeCycle.stored` left out of each age's decision."""
         return dataclasses.replace(self, timeline=eqx.filter_vmap(Population.with_outcomes)(self.timeline))
 
-    def with_coefficients(self, coefficients: OverAges) -> "Generations":
+    def with_coefficients(self, coefficients: OverAges) -> Self:
         return dataclasses.replace(self, timeline=self.timeline.with_coefficients(coefficients))
 
     def mean_by_state(self, values: float) -> Float[Array, "ages states"]:
@@ -114,6 +118,10 @@ class Generations(AbstractPopulation):
     @property
     def ages(self) -> int:
         return self.household.ages
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        return self.ages, *self.household.shape
 
     @property
     def policy(self) -> Policy:
@@ -137,9 +145,7 @@ class Generations(AbstractPopulation):
 
     def with_checks(self, checks: tuple[Check, ...]) -> "Generations":
         """This population with `checks` as its own, and NaN in place of its numbers unless they all pass."""
-        timeline = self.timeline
-        decision, distribution = nan_unless(status_of(checks) == Status.OK, (timeline.decision, timeline.coefficients))
-        timeline = dataclasses.replace(timeline, decision=decision, coefficients=distribution)
+        timeline = self.timeline.with_checks(checks).unchecked()
         return dataclasses.replace(self, timeline=timeline, checks=checks)
 
     def grid_tops(self, lasting: Decision | None = None) -> Truncations:
@@ -180,10 +186,33 @@ class Generations(AbstractPopulation):
     def mean_over_ages(self, function: Callable[[Population], Scalar]) -> Scalar:
         return self.household.shares @ self.each_age(function)
 
+    def plain(self) -> CrossSection:
+        return Histogram(self.mass, self.policy) if self.lists_moves else self
+
+    def population_behind(self, process: Process) -> Self:
+        return self
+
     def as_process(self) -> Process:
-        return (StationaryProcess if self.is_stationary else SingleDate)(
-            *pooled_ages(self), coarse_grid=self.coarse_grid
+        kind = StationaryProcess if self.is_stationary else SingleDate
+        return kind(*self.pooled(), coarse_grid=self.coarse_grid)
+
+    @filter_jit
+    def pooled(self, following: "Generations | None" = None) -> tuple[Histogram, Kernel]:
+        """All ages as one histogram, and the step to the `following` date's."""
+        life = self.household
+
+        def one_age(people: Population, age: Array) -> tuple[Array, Policy, Kernel]:
+            people = people.on_nodes()
+            older = member((following or self).timeline, age + 1)
+            return life.shares[age] * people.mass, people.typical_policy, people.kernel(older)
+
+        mass, policy, kernels = self.each_age(one_age, jnp.arange(life.ages))
+        states = mass.ndim - len(life.shape) + life.household.state_axis
+        survival = jnp.expand_dims(
+            life.survival.reshape(life.ages, -1), [k for k in range(1, mass.ndim) if k != states]
         )
+        kernel = AgeingKernel(kernels, mass[0].size, survival=survival)
+        return Histogram(mass, policy, smooth=not self.method.is_markov), kernel
 
     @filter_jit
     def cells(self, values: OverAges) -> Cells:
@@ -226,24 +255,87 @@ class Generations(AbstractPopulation):
             born = life.dynasty.inherited * jnp.sum(life.deaths_per_birth() * saved, axis=0) @ life.heirs_states()
         return jnp.ravel(life.shares[:, None] * jnp.concatenate([born[None], older[:-1]]))
 
+    def verified(self) -> Self:
+        """Finite lives forget where they began, so their distribution is always determined."""
+        return self
+
+    def certainty_checks(self) -> tuple[Check, ...]:
+        return ()
+
+    def poverty(self) -> float:
+        return 1.0
+
+    def jacobian_checks(self) -> tuple[Check, ...]:
+        return *super().jacobian_checks(), *derivative_checks(self)
+
+    def aliases(self, paths: Iterable[str]) -> dict[str, str]:
+        own = super().aliases(paths)
+        return {path.removeprefix(_INNER): path for path in own.values() if path.startswith(_INNER)} | own
+
+    def refuse_moving(self, name: str, path: str) -> None:
+        if (own := path.removeprefix(_INNER)) in self.household.profiles:
+            raise SolveError(
+                f"{name!r} has an age profile, which replaces it. Move 'household.profiles.{own}' instead."
+            )
+
+    def is_mortal(self) -> bool:
+        return True
+
+    def fixed_shares(self) -> ByAge:
+        return self.household.shares
+
+    def has_same_deaths(self, row_mass: RowMass) -> ArrayLike:
+        survival = self.household.survival.reshape(self.ages, -1)
+        return jnp.all(survival == survival[:, :1]) | (jnp.abs(row_mass - self.row_mass()) < 1e-9)
+
+    def start_by_age(self, initial: AbstractPopulation | Array) -> tuple[Population | Array, tuple[Check, ...]]:
+        refusal = f"A life cycle starts from a population of the same ages, or from masses of shape {self.state_shape}."
+        if isinstance(initial, AbstractPopulation):
+            if not isinstance(initial, Generations) or initial.ages != self.ages:
+                raise SolveError(refusal)
+            shares = initial.household.shares
+            by_age = initial.timeline
+        else:
+            if initial.shape != self.state_shape:
+                raise SolveError(refusal)
+            shares = jnp.sum(initial.reshape(self.ages, -1), axis=1)
+            by_age = initial / jnp.expand_dims(shares, range(1, initial.ndim))
+        message = (
+            "The shares of the ages differ between the start and the final steady state, but a path takes them as "
+            "fixed. Give both the same survival and population_growth."
+        )
+        return by_age, (Check(jnp.abs(shares / self.household.shares - 1) < 1e-9, Status.INVALID_INPUT, message),)
+
+    def after_path(self, as_date: "Generations") -> "Generations":
+        """Cohorts live on from the dates of the path into this steady state, so it needs their form."""
+        return as_date
+
+    def date_of_path(self, date: ArrayLike, final: "Generations", checks: tuple[Check, ...]) -> "DatedGenerations":
+        dated = Dated(timeline=self, date=date, final_population=final).as_source()
+        now: Any = dated.population
+        return DatedGenerations(now.household, now.inputs, now.timeline, checks, is_stationary=False, dated=dated)
+
+
+class DatedGenerations(Generations):
+    """`Generations` at one date of a transition. Longitudinal moments follow its members through the later dates."""
+
+    dated: Dated = eqx.field(kw_only=True)
+
+    @property
+    def date(self) -> Int[Array, ""]:
+        return self.dated.date
+
+    def as_process(self) -> Overlapping:
+        return Overlapping(self.dated, coarse_grid=self.coarse_grid)
+
+    def cohort(self, age: ArrayLike) -> Dated:
+        """Those aged `age` at this date, followed as they grow older, if need be into the final steady state."""
+        age = index_of(age, "age", self.ages)
+        survival = self.household.survival_by_age
+        return Dated(cohort_of(self.dated, age), age, self.checks, survival, first_date=age - self.date)
+
 
 People = Population | Generations
-
-
-@filter_jit
-def pooled_ages(everyone: Generations, following: Generations | None = None) -> tuple[Histogram, Kernel]:
-    """All ages as one histogram, and the step to the `following` date's."""
-    life = everyone.household
-
-    def one_age(people: Population, age: Array) -> tuple[Any, ...]:
-        people, older = people.on_nodes(), member((following or everyone).timeline, age + 1)
-        return life.shares[age] * people.mass, people.typical_policy, people.kernel(older)
-
-    mass, policy, kernels = everyone.each_age(one_age, jnp.arange(life.ages))
-    states = mass.ndim - len(life.shape) + life.household.state_axis
-    others = [k for k in range(1, mass.ndim) if k != states or not life.dies_by_state]
-    kernel = AgeingKernel(kernels, mass[0].size, survival=jnp.expand_dims(life.survival, others))
-    return Histogram(mass, policy, smooth=not everyone.method.is_markov), kernel
 
 
 @filter_jit
@@ -254,7 +346,7 @@ def _policy(timeline: Population, typical: bool) -> Policy:
 @solve_stationary.register
 def _solve_stationary(
     life: LifeCycle, inputs: Inputs, method: Method, starts: tuple[Start, Start] = (None, None)
-) -> tuple[Any, Solution]:
+) -> tuple[Generations, Solution]:
     """Only a dynasty's newborns are a fixed point. Otherwise derivatives pass straight through the two scans."""
     if method.top.extrapolates:
         raise SolveError("Finite lives leave no Pareto tail. Use Lottery() or DEGM(), on a grid that is long enough.")
@@ -262,33 +354,26 @@ def _solve_stationary(
         raise SolveError("In a LifeCycle, survival says who dies. Leave death out of the household.")
     given = ()
     if takes_transition(life, inputs):
-        given, life = transition_checks(life, inputs, stationary=True), with_transition(life, inputs)
+        given = transition_checks(life, inputs, stationary=True)
+        life = with_transition(life, inputs)
     check_size("states x nodes x ages", math.prod(life.shape) * life.ages)
-    ages, life = jnp.arange(life.ages), following_limit(life, inputs)
+    life = following_limit(life, inputs)
 
-    def choose(later: Array, age: Int[Array, ""]) -> tuple[Array, Decision]:
-        decision = life.household_at(age).backward_step(later, life.inputs_at(age, inputs), method.policy_interpolation)
-        return decision.continuation, decision
+    def decide(later: Array, age: Int[Array, ""]) -> Decision:
+        return life.household_at(age).backward_step(later, life.inputs_at(age, inputs), method.policy_interpolation)
 
-    decisions = jax.lax.scan(choose, life.terminal_continuation(inputs), ages, reverse=True)[1]
-    born, found, converged = newborns(life, method), None, ()
-    everyone = Generations.of(life, inputs, method, decisions, jnp.broadcast_to(born, (life.ages, *born.shape)))
-    ageing = everyone.law_of_motion
-    if life.dynasty is not None:
-        problem, ready = Succession(ageing, jnp.sum(born, axis=1)), jnp.all(jnp.isfinite(decisions.savings))
-        found = solve_from(starts[1], problem, born, ready, method.looseness)
-        born = differentiable(problem, problem.clean(found.value))
-        message = "The heirs' distribution did not converge: its residual is {residual:.1e}. Lower the share inherited."
-        converged = (Check(found.converged, Status.DISTRIBUTION_NOT_CONVERGED, message, residual=found.residual),)
-    everyone = dataclasses.replace(everyone.with_coefficients(ageing.lived(born)), is_stationary=True)
-    checks, budget = _checks(without_gradient(everyone), converged)
+    decisions = backward_pass(decide, life.terminal_continuation(inputs), jnp.arange(life.ages))
+    born = newborns(life, method)
+    unborn = Generations.of(life, inputs, method, decisions, jnp.broadcast_to(born, (life.ages, *born.shape)))
+    everyone, found = dataclasses.replace(unborn, is_stationary=True).populated(starts[1])
+    checks, budget = _checks(without_gradient(everyone), found)
     solution = Solution(None, found, obstacle_of(given + checks, budget))
     return dataclasses.replace(trusted(guarded(everyone)), checks=given + checks), solution
 
 
-def _checks(everyone: Generations, converged: tuple[Check, ...]) -> tuple[tuple[Check, ...], tuple[Check, ...]]:
+def _checks(everyone: Generations, heirs: FixedPoint | None) -> tuple[tuple[Check, ...], tuple[Check, ...]]:
     """All the checks, and those of them that concern the budget."""
-    life, inputs = everyone.household, everyone.inputs
+    life = everyone.household
     foreseen = member(everyone.timeline, 0).doomed_mass() == 0
 
     def of_age(people: Population) -> tuple[Check, ...]:
@@ -303,8 +388,11 @@ def _checks(everyone: Generations, converged: tuple[Check, ...]) -> tuple[tuple[
         policy = Check(valid, Status.NO_OPTIMAL_POLICY, invalid, lowest=lowest)
         return *concave_checks(people), *people.repayment_checks(foreseen), policy
 
-    checks = (*finite_checks(life), *finite_checks(inputs, "The input "), *life.checks())
+    checks = (*finite_checks(life), *finite_checks(everyone.inputs, "The input "), *life.checks())
     checks += everyone.checks_of_each(lambda people: input_checks(people.household, people.inputs))
     budget = everyone.checks_of_each(budget_checks)
-    checks += (*budget, *everyone.checks_of_each(of_age), *converged)
+    checks += (*budget, *everyone.checks_of_each(of_age))
+    if heirs is not None:
+        message = "The heirs' distribution did not converge: its residual is {residual:.1e}. Lower the share inherited."
+        checks += (Check(heirs.converged, Status.DISTRIBUTION_NOT_CONVERGED, message, residual=heirs.residual),)
     return checks + everyone.method.top.checks(everyone.grid_tops, TOP_BINDS), budget

@@ -19,6 +19,7 @@ from jaxhet.distributions.diagnostics import diagnostics_of
 from jaxhet.distributions.distribution_motion import DistributionMotion
 from jaxhet.distributions.edges import flow_across_edges, zeros_reading
 from jaxhet.distributions.invariant import distribution_checks, existence_checks, solve_distribution
+from jaxhet.distributions.jumps import certainty_checks, poverty
 from jaxhet.distributions.kernels import MotionKernel
 from jaxhet.distributions.methods import tail_quadrature
 from jaxhet.distributions.methods.base import Cells, Method, Motion
@@ -28,6 +29,8 @@ from jaxhet.distributions.methods.staged import by_state
 from jaxhet.distributions.methods.top import Truncations, duration, truncation
 from jaxhet.distributions.permanent_income import NORMALIZED, Policy, normalized
 from jaxhet.distributions.process import Process, SingleDate, StationaryProcess, read_from
+from jaxhet.distributions.timeline import Dated
+from jaxhet.distributions.verification import verified
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.households.flats import Flats
 from jaxhet.households.limits import doomed_mass, repayment_checks
@@ -364,6 +367,43 @@ class Population(AbstractPopulation):
         flows = Flows.of(self.household, self.inputs)
         born = 0 if flows.births is None or flows.newborn_assets is None else flows.births * flows.newborn_assets
         return flows.chain.push(self.wealth_saved()) + born
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        """The shape of one date's states, before any discrete choice."""
+        return self.household.shape
+
+    verified = verified
+    certainty_checks = certainty_checks
+    poverty = poverty
+
+    def is_mortal(self) -> Bool[Array, ""]:
+        """Whether every household may die, so that newborns replace them all in the end."""
+        return jnp.all(self.survival() < 1)
+
+    def fixed_shares(self) -> Float[Array, " shares"]:
+        """The shares of households that deaths shape, if any. A path takes them as fixed, since its births are."""
+        flows = Flows.of(self.household, self.inputs)
+        return flows.row_mass if flows.selective else jnp.zeros(0)
+
+    def has_same_deaths(self, row_mass: ByRow) -> ArrayLike:
+        """Whether as many would die at every date as in this steady state, starting from `row_mass`."""
+        fixed = self.fixed_shares()
+        return jnp.abs(row_mass - fixed) < 1e-9 if fixed.size else True
+
+    def start_by_age(self, initial: AbstractPopulation | Array) -> tuple["Population | Array", tuple[Check, ...]]:
+        """The start of a path, as `each_age` takes it, and the checks that concern all ages together."""
+        if not isinstance(initial, Population | Array):
+            raise SolveError("The initial population is that of a LifeCycle, but the final one is not.")
+        return initial, ()
+
+    def after_path(self, as_date: "Population") -> "Population":
+        """This steady state, as moments read it past the end of a path. `as_date` has it in the form of a date."""
+        return dataclasses.replace(self, checks=())
+
+    def date_of_path(self, date: ArrayLike, final: "Population", checks: tuple[Check, ...]) -> Dated:
+        """One of these stacked populations, which the steady state `final` follows."""
+        return Dated(timeline=self, date=date, checks=checks, final_population=final)
 
 
 _on_nodes = filter_jit(Population.on_nodes)

@@ -6,7 +6,7 @@ Dates are counted from the one that the user passed. Every moment over time is w
 import abc
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import equinox as eqx
@@ -41,6 +41,10 @@ class Source(Module):
         """Its own date in the form that its method keeps, which is more accurate than a process; if it has one."""
         return None
 
+    def population_behind(self, process: "Process") -> "CrossSection":
+        """The solved households of its own date, if there are any. `process` is its `as_process()`."""
+        return process.population(0)
+
     def path(self) -> Any:
         """If it is a date of a path of infinitely lived households, the populations of all the dates, stacked."""
         return None
@@ -50,7 +54,7 @@ class Source(Module):
         return None
 
 
-def source_of(people: Any) -> Source:
+def source_of(people: object) -> Source:
     """The user's first argument to a moment."""
     if not isinstance(people, Source):
         hint = " Pass its .population." if hasattr(people, "population") else ""
@@ -58,7 +62,7 @@ def source_of(people: Any) -> Source:
     return people.as_source()
 
 
-def process_of(people: Any) -> "Process":
+def process_of(people: Source) -> "Process":
     return source_of(people).as_process()
 
 
@@ -67,7 +71,6 @@ class CrossSection(Source):
 
     if TYPE_CHECKING:  # fields of some subclasses, and properties of others
         mass = policy = cast(Any, None)
-    has_ages = False
     has_permanent_income = False
     in_levels = False
     """Whether it weights households by their permanent income."""
@@ -225,10 +228,7 @@ class StationaryProcess(Process):
         return self.section.kernel() if self.step is None else self.step
 
     def lifetime(self) -> int | None:
-        if self.step is None or not self.step.has_ages:
-            return None
-        self.spans(0, 1)
-        return len(self.section.mass)
+        return None if self.step is None else self.step.lifetime()
 
     def spans(self, first: int, last: int) -> tuple[Check, ...]:
         if first < 0 and not self.stationary:
@@ -250,10 +250,20 @@ class SingleDate(StationaryProcess):
     def remaining(self) -> int:
         return 0
 
+    def lifetime(self) -> None:
+        return None
 
-def over_dates(process: Process, function: Any, count: int, *stacked: Any) -> Any:
+
+def over_dates(process: Process, function: Callable[..., Any], count: int, *stacked: Array) -> Any:
     """`function(section, *entries)` at the first `count` dates, stacked. A new function compiles nothing."""
     return jax.vmap(lambda date, *entries: function(process.at(date), *entries))(jnp.arange(count), *stacked)
+
+
+def at_each_date(process: Process, function: Callable[[CrossSection], Any], count: int) -> Any:
+    """`over_dates`, but with one entry for all dates if the process is steady. `member` reads either."""
+    if process.steady:
+        return jax.tree.map(lambda x: x[None], function(process.at(0)))
+    return over_dates(process, function, count)
 
 
 def read_from(section: CrossSection, variable: Variable) -> Field:

@@ -36,7 +36,6 @@ from jaxhet.distributions.methods.base import Method
 from jaxhet.distributions.methods.degm import DEGM
 from jaxhet.distributions.methods.lottery import Lottery
 from jaxhet.distributions.population import Population
-from jaxhet.distributions.verification import verified
 from jaxhet.households.assumptions import concavity_checks, consumption_checks
 from jaxhet.households.base import Decision, Household, HouseholdProblem, Inputs
 from jaxhet.households.income_risk import TRANSITION, takes_transition, transition_checks, with_transition
@@ -119,7 +118,7 @@ def checked_method(method: Method | None, household: Any = None) -> Method:
 def _stationary(household: Any, inputs: Inputs, method: Method) -> Population:
     people, _ = solve_stationary(with_previous(household, None), inputs, method)
     refuse_unread(household, inputs)
-    people = people if people.has_ages else verified(people)
+    people = people.verified()
     return people.with_checks(people.checks)
 
 

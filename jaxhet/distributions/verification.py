@@ -6,8 +6,11 @@ The cuts tried here are every threshold of every asset, and every set of statuse
 since their shares are found exactly.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import math
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +20,12 @@ from jaxhet.chains.long_run import reachable
 from jaxhet.core.parameters import Scalar, without_gradient
 from jaxhet.core.status import Check, Status
 from jaxhet.distributions.jumps import certainty_checks
-from jaxhet.distributions.population import Population
 from jaxhet.households.base import AssetChoice
 from jaxhet.households.moves import Save, checks_of_moves
 from jaxhet.numerics.linear.dense import total
+
+if TYPE_CHECKING:
+    from jaxhet.distributions.population import Population
 
 ByRow = Float[Array, "states columns"]
 

@@ -6,21 +6,23 @@ from typing import Any, TypeVar
 import jax
 
 from jaxhet import grids
-from jaxhet.core.parameters import named_parameters, with_fields, with_parameters, without_gradient
+from jaxhet.core.parameters import with_fields, with_parameters, without_gradient
 from jaxhet.core.status import Check, SolveError
 from jaxhet.distributions import stationary
-from jaxhet.distributions.jumps import certainty_checks, step_checks
+from jaxhet.distributions.jumps import step_checks
 from jaxhet.distributions.limit_cells import Limits, mean_consumption, resolution_check
 from jaxhet.distributions.spread_resolution import is_spread, spread_checks
-from jaxhet.dynamics.period import SteadyState, read_by
-from jaxhet.economies import Equilibrium, equilibrium
+from jaxhet.dynamics.steady_state import SteadyState
+from jaxhet.dynamics.timing import steady_state_of
+from jaxhet.economies import Economy, Equilibrium, equilibrium
 from jaxhet.economies.economy import Values, named
 from jaxhet.households.regrid import on_grid
+from jaxhet.runtime.jaxprs import read_by
 
 Solved = TypeVar("Solved")
 
 
-def limits_at(economy: Any, past: Values, now: Values) -> Limits:
+def limits_at(economy: Economy, past: Values, now: Values) -> Limits:
     return economy.household.borrowing_limits(named("input", economy.inputs(past, now)))
 
 
@@ -33,15 +35,11 @@ def moves_limit(steady: SteadyState, parameters: Iterable[str]) -> bool:
     """Whether a borrowing limit depends on any of these `parameters`, or on the unknowns."""
     if limits_at_rest(steady) is None:
         return False
-    known = named_parameters(steady.economy)
-    given = {("parameter", path): known[path] for path in map(steady.path_of, parameters)}
-    given |= {("unknown", name): x for name, x in steady.unknowns.items()}
 
-    def limits(given: dict[tuple[str, str], Any]) -> Limits:
-        moved, now = ({name: x for (kind, name), x in given.items() if kind == k} for k in ("parameter", "unknown"))
-        return limits_at(with_parameters(steady.economy, moved), *[named("unknown", now)] * 2)
+    def limits(moved: Values, now: Values) -> Limits:
+        return limits_at(with_parameters(steady.economy, moved), now, now)
 
-    return bool(read_by(limits, given))
+    return any(read_by(limits, steady.levels(map(steady.path_of, parameters)), steady.unknowns))
 
 
 def linear_response_checks(steady: SteadyState, parameters: Iterable[str]) -> tuple[Check, ...]:
@@ -51,16 +49,15 @@ def linear_response_checks(steady: SteadyState, parameters: Iterable[str]) -> tu
         return checks
     if any(is_spread(steady.path_of(name)) for name in parameters):
         checks += spread_checks(steady.people)
-    checks += step_checks(steady.people)
-    return checks if steady.draws_first else checks + certainty_checks(steady.people)
+    return checks + step_checks(steady.people) + steady.certainty_checks()
 
 
 def resolving_limit(solved: Solved, parameters: Iterable[str]) -> Solved:
     """The same steady state, solved again with more nodes around its borrowing limits if those will move."""
-    steady = SteadyState.of(solved)  # pyright: ignore[reportArgumentType]
+    steady = steady_state_of(solved)  # pyright: ignore[reportArgumentType]
     if not moves_limit(steady, parameters):
         return solved
-    people: Any = steady.people
+    people = steady.households
     grid, limits = without_gradient((people.grid, limits_at_rest(steady)))
     household = on_grid(steady.economy.household, grids.refined(grid, limits, scale=mean_consumption(people)))
     options: dict[str, Any] = {"method": people.method, "throw": False, "allow_float32": grid.dtype.itemsize == 4}

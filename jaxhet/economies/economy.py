@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from jaxtyping import Array, ArrayLike
 
@@ -20,6 +20,9 @@ class Economy(Parameterized):
     `t + 1`; in the steady state they are equal. `totals` holds the means of the households' variables at `t`. `self`
     has the parameters of `t`, and `self.previous_period` those of `t - 1`, such as the debt that now falls due.
     """
+
+    if TYPE_CHECKING:  # a field of most subclasses
+        household = cast(Any, None)
 
     @abc.abstractmethod
     def guess(self) -> Mapping[str, ArrayLike]:
@@ -51,6 +54,40 @@ class Economy(Parameterized):
     def checks(self) -> tuple[Check, ...]:
         """Conditions on the parameters without which the economy makes no sense."""
         return ()
+
+    def conditions_are_independent(self) -> bool:
+        """Whether they are known to determine the unknowns, so that no equilibrium need be tested for that."""
+        return False
+
+    def identities_are_proven(self) -> bool:
+        """Whether they are known to follow from its accounts, so that their derivatives need not be computed."""
+        return False
+
+    def identities_are_presumed(self) -> bool:
+        """Whether they were stated for other accounts, and so bind on a path only if they hold in the steady state."""
+        return False
+
+
+class ProvenEconomy(Economy):
+    """An economy whose conditions and identities have been proven, so that the costly tests of them are skipped.
+
+    The proof is of the class that names this one as a base. A subclass of that class may change the accounts, perhaps
+    by a tax, and so may a user's household.
+    """
+
+    def conditions_are_independent(self) -> bool:
+        return ProvenEconomy in type(self).__bases__
+
+    def identities_are_proven(self) -> bool:
+        return self._keeps("identities") and not self.identities_are_presumed()
+
+    def identities_are_presumed(self) -> bool:
+        changed = not self._keeps("inputs", "conditions", "report") or self.household.written_by_user
+        return changed and self._keeps("identities")
+
+    def _keeps(self, *methods: str) -> bool:
+        proven = next(cls for cls in type(self).__mro__ if ProvenEconomy in cls.__bases__)
+        return all(getattr(type(self), name) is getattr(proven, name) for name in methods)
 
 
 def household_of(economy: Economy) -> Any:

@@ -16,7 +16,6 @@ from jaxhet.core.parameters import (
     at_working_precision,
     finite_checks,
     get_parameter,
-    users_own,
     with_parameters,
     with_previous,
     without_gradient,
@@ -37,10 +36,10 @@ from jaxhet.distributions import Method, Population
 from jaxhet.distributions.invariant import Start
 from jaxhet.distributions.jumps import warn_of_derivative
 from jaxhet.distributions.limit_cells import warn_of_wide_cells
+from jaxhet.distributions.methods.base import DEFAULT_TOLERANCE
 from jaxhet.distributions.stationary import Solution, checked_method, refuse_unread, solve_stationary
-from jaxhet.distributions.verification import verified
 from jaxhet.economies.economy import Economy, Values, household_of, named
-from jaxhet.economies.identities import Accounts, presumed
+from jaxhet.economies.identities import Accounts
 from jaxhet.economies.root_checks import autarky_checks, bounds_checks, search_checks
 from jaxhet.economies.warm_starts import Trail
 from jaxhet.numerics.batching import hasty_then_careful
@@ -62,6 +61,8 @@ class Equilibrium(Checked):
     residuals: Values
     """What is left of each condition."""
     checks: tuple[Check, ...]
+    tolerance: float = eqx.field(static=True, default=DEFAULT_TOLERANCE, kw_only=True)
+    """The one to which it was solved."""
 
     def __repr__(self) -> str:
         title = f"Equilibrium of {type(self.economy).__name__}"
@@ -175,11 +176,9 @@ class _Equations(eqx.Module):
         missed = {f"{name}_target": values[name] - aim for name, aim in self.targets.items() if name not in names}
         residuals = named("condition", {**named("condition", economy.conditions(now, now, now, totals)), **missed})
         _count_conditions(residuals, sought)
-        accounts = (
-            None
-            if totals_of or presumed(economy)
-            else Accounts.of(*without_gradient((economy, now, people)), self.method.tolerance)
-        )
+        accounts = None
+        if totals_of is None and not economy.identities_are_presumed():
+            accounts = Accounts.of(*without_gradient((economy, now, people)), self.method.tolerance)
         return _Trial(economy, people, now, values, residuals, solution, accounts.checks(economy) if accounts else ())
 
     def gaps(self, unravel: Any, names: tuple[str, ...], point: Vector, totals_of: Any) -> Vector:
@@ -207,14 +206,14 @@ def _equilibrium(system: _Equations, guess: Values) -> Equilibrium:
 
         answers, found = (root.found.solution or (None, None))[:2], root.found._replace(solution=None)
         sought, trial = at_root(residuals_at, root.point, (system, answers), (unravel(root.point), found))
-        checks += search_checks(_verified(trial.population), trial.residuals, sought, root, obstacle)
-        if users_own(system.economy, "bounds"):
-            checks += bounds_checks(root.point, *_ends(without_gradient(trial.economy).bounds(), start, names))
-        if users_own(system.economy):
+        people = trial.population and trial.population.verified()
+        checks += search_checks(people, trial.residuals, sought, root, obstacle)
+        checks += bounds_checks(root.point, *_ends(without_gradient(trial.economy).bounds(), start, names))
+        if not system.economy.conditions_are_independent():
             checks += autarky_checks(root, functools.partial(without_gradient(system).gaps, unravel, names))
     else:
         trial = system.at(start, names)
-        checks += () if trial.population is None else _verified(trial.population).checks
+        checks += () if trial.population is None else trial.population.verified().checks
     if trial.population is not None:  # the built-in economies offer r and w to every household
         refuse_unread(trial.population.household, trial.population.inputs, excused=("r", "w"))
     checks += trial.identity_checks
@@ -229,12 +228,8 @@ def _equilibrium(system: _Equations, guess: Values) -> Equilibrium:
         unknowns=unknowns,
         residuals=trial.residuals,
         checks=checks,
+        tolerance=system.method.tolerance,
     )
-
-
-def _verified(people: Any) -> Any:
-    """It is done once, after the search. Finite lives need no fixed point."""
-    return people if people is None or people.has_ages else verified(people)
 
 
 def _ends(bounds: Mapping[str, Any], start: Values, names: tuple[str, ...]) -> tuple[Vector, Vector]:
@@ -279,8 +274,8 @@ def _search(system: _Equations, start: Values, names: tuple[str, ...], first: Ve
         return residual, trail.after(point, trial.solution, pace.hasty), trial
 
     def attempt(hasty: Flag | bool, persistent: Flag | bool) -> tuple[tuple[Root, Int[Array, ""]], Flag]:
-        options = {"check_rank": users_own(system.economy), "hasty": hasty, "persistent": persistent}
-        options["looseness"] = system.method.looseness
+        options = {"hasty": hasty, "persistent": persistent, "looseness": system.method.looseness}
+        options["check_rank"] = not system.economy.conditions_are_independent()
         root, last = find_root(evaluate, first, low, high, blank, lambda trail: trail.costly, **options)
         return (root, last.obstacle), root.converged | jnp.any(jnp.isnan(first))
 

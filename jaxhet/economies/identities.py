@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from jaxhet.core.parameters import Named, escape, users_own
+from jaxhet.core.parameters import Named, escape
 from jaxhet.core.status import Check, Status
 from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.life_cycle import People
-from jaxhet.economies.economy import Economy, Values, household_of, named
+from jaxhet.economies.economy import Economy, Values, named
 
 # A unit that leaks would have earned interest, and is missed at two dates.
 _LEAK_MARGIN = 10.0
@@ -23,23 +23,6 @@ _LEAK_MARGIN = 10.0
 
 def identities_of(economy: Economy, past: Values, now: Values, future: Values, totals: Values) -> Values:
     return named("identity", economy.identities(past, now, future, totals))
-
-
-def presumed(economy: Economy) -> bool:
-    """Whether its identities are jaxhet's, but a user changed the accounts beneath them, perhaps by a tax.
-
-    Then they bind along a path only if they hold in the steady state.
-    """
-    household = household_of(economy)
-    changed = users_own(economy, "inputs", "conditions", "report") or (
-        household is not None and household.written_by_user
-    )
-    return changed and not users_own(economy, "identities")
-
-
-def proven(economy: Economy) -> bool:
-    """Whether all its accounts are jaxhet's, so that derivatives of its identities need not be computed."""
-    return not presumed(economy) and not users_own(economy, "identities")
 
 
 def leak_of(people: People, following: Float[Array, "states nodes"]) -> Float[Array, ""]:
@@ -69,10 +52,10 @@ class Accounts(NamedTuple):
     leak: Float[Array, ""]
 
     @classmethod
-    def of(cls, economy: Economy, unknowns: Values, people: Any, solved_to: float = 0.0) -> "Accounts | None":
+    def of(cls, economy: Economy, unknowns: Values, people: People | None, solved_to: float) -> "Accounts | None":
         """None if there are no identities. Nothing here may carry a derivative.
 
-        `solved_to` is the solvers' tolerance, if it is not that of the population's method.
+        `solved_to` is the solvers' tolerance. That of the population's method holds if it is looser.
         """
         totals = Named("variable", {}) if people is None else people.totals()
         gaps = identities_of(economy, unknowns, unknowns, unknowns, totals)

@@ -9,15 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhet.core.parameters import (
-    Named,
-    escape,
-    without_gradient,
-)
-from jaxhet.core.status import (
-    Check,
-    Status,
-)
+from jaxhet.core.parameters import Named, escape, without_gradient
+from jaxhet.core.status import Check, Status
 from jaxhet.distributions import Population
 from jaxhet.economies.economy import Values
 from jaxhet.households.income_risk import takes_transition, with_transition
@@ -26,13 +19,12 @@ from jaxhet.numerics.roots import Root, Vector
 _NEARLY_SINGULAR = 1e-5  # finite differences leave about this much of a singular value that is zero
 
 
-def _indifferent(people: Population | None) -> Bool[Array, ""]:
+def _indifferent(people: Population) -> Bool[Array, ""]:
     """Whether immortal households face next to no risk, at the very rate at which their savings would explode."""
-    if people is None or people.has_ages or "r" not in people.inputs or people.lists_moves:
+    if "r" not in people.inputs or people.lists_moves:
         return jnp.asarray(False)
     household, inputs, decision = without_gradient((people.household, people.inputs, people.decision))
-    highest, mortality = household.highest_rate(), household.mortality(inputs)
-    if highest is None:
+    if (highest := household.highest_rate()) is None:
         return jnp.asarray(False)
 
     # Near that rate even large shocks are all saved, and barely move the marginal value.
@@ -41,8 +33,7 @@ def _indifferent(people: Population | None) -> Bool[Array, ""]:
     means = household.chain.expect(jnp.hstack([at_limit, at_limit**2]))
     variance = means[:, 2:] - means[:, :2] ** 2
     riskless = jnp.all((variance[:, 0] < 1e-4) & (variance[:, 1] < 1e-4 * spent**2))
-    immortal = True if mortality is None else jnp.any(mortality.death == 0)
-    return riskless & jnp.all(jnp.abs(inputs["r"] - highest) < 1e-7) & immortal
+    return riskless & jnp.all(jnp.abs(inputs["r"] - highest) < 1e-7) & ~people.is_mortal()
 
 
 def _one_period_on(people: Any, household: Any, inputs: Values) -> Any:
@@ -138,9 +129,10 @@ def search_checks(
         f"Clearing the markets did not converge: at best, at {place}, the conditions ({conditions}) are {{residual}}. "
         "Check that they determine every unknown and can be met within any bounds and targets, or give a nearer guess=."
     )
+    indifferent = jnp.any(False if people is None else people.each_age(_indifferent))
     evaluated = jnp.all(jnp.isfinite(root.residual))
     return (
-        Check(root.converged | ~_indifferent(people), Status.NO_STATIONARY_DISTRIBUTION, riskless, **point),
+        Check(root.converged | ~indifferent, Status.NO_STATIONARY_DISTRIBUTION, riskless, **point),
         *households,
         Check(root.converged | (obstacle != Status.BELOW_NATURAL_LIMIT), Status.BELOW_NATURAL_LIMIT, indebted, **point),
         *(Check(root.converged | (obstacle != kind), kind, blocked + cause, **point) for kind, cause in causes.items()),

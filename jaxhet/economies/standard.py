@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from jaxhet.core.parameters import Scalar, users_own
+from jaxhet.core.parameters import Scalar
 from jaxhet.core.status import Check, SolveError, Status, unknown_name
 from jaxhet.distributions import Method
-from jaxhet.economies.economy import Economy, Values, named
+from jaxhet.economies.economy import ProvenEconomy, Values, named
 from jaxhet.households import LifeCycle, RiskyShare
 from jaxhet.households.base import HouseholdProblem
 from jaxhet.households.income_risk import TRANSITION, takes_transition
+from jaxhet.runtime.jaxprs import read_by
 
 
 def _refuse_gap(household: Any, gap: str | None) -> None:
@@ -64,7 +65,7 @@ def _chooses_labor(household: Any) -> bool:
     return "effective_labor" in variables
 
 
-class Aiyagari(Economy):
+class Aiyagari(ProvenEconomy):
     """Households own the capital of a firm with `Y_t = productivity K_{t-1}^alpha L^(1 - alpha)`.
 
     `K` is chosen at `t` and produces at `t + 1`. Households get `r`, the marginal product of capital less `delta`,
@@ -156,7 +157,7 @@ class Aiyagari(Economy):
         )
 
 
-class Huggett(Economy):
+class Huggett(ProvenEconomy):
     """Households with an endowment of `w = endowment` times their efficiency trade bonds, in net supply `bonds`.
 
     The unknown `r` is set at `t` and paid at `t + 1`. A lump-sum tax, which households get as a negative
@@ -214,14 +215,21 @@ class Huggett(Economy):
         )
         limit, bonds = self.household.grid[0], self._supply()
         checks = (Check(~(limit >= bonds), Status.INVALID_INPUT, message, limit=limit, bonds=bonds),)
-        if not self.household.has_separate_limit or users_own(self.household, "lowest_savings"):
+        if not self.household.has_separate_limit:
             return checks
-        least = jnp.min(self.household.least_savings(self.inputs(*[named("unknown", self.guess())] * 2)))
+
+        def lowest_limit(now: Values) -> Scalar:
+            return jnp.min(self.household.least_savings(self.inputs(now, now)))
+
+        guess = named("unknown", self.guess())
+        if any(read_by(lowest_limit, guess)):  # a limit that moves with r may allow debt at another one
+            return checks
+        least = lowest_limit(guess)
         message = "Nobody can borrow: the borrowing limit, {limit:g}, must be below the supply of bonds, {bonds:g}."
         return *checks, Check(~(least >= bonds), Status.INVALID_INPUT, message, limit=least, bonds=bonds)
 
 
-class FixedPrices(Economy):
+class FixedPrices(ProvenEconomy):
     """A household at given `prices`, for whatever asks for an economy. Its values are the prices, `A` and `C`."""
 
     household: Any

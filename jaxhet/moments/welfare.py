@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.core.tracing import fresh
-from jaxhet.distributions.demography import by_row
+from jaxhet.distributions.demography import Flows, by_row
 from jaxhet.distributions.destitution import stray, within_first_cell
 from jaxhet.distributions.population import Population
 from jaxhet.households import ConsumptionSaving, crra_utility
@@ -66,8 +66,7 @@ def welfare(population: Population) -> Float[Array, ""]:
 
 
 def _shares(population: Population) -> Float[Array, " states"]:
-    household = population.household
-    return population.mean_by_state(1.0) if household.dies_by_state else household.chain.stationary
+    return Flows.of(population.household, population.inputs, power=0.0).row_mass
 
 
 def _carried_value(population: Population) -> Array | None:

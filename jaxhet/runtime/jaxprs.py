@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 from jax.extend.core import JaxprEqn, Literal
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
 Result = TypeVar("Result")
@@ -64,13 +65,10 @@ def traced_once(function: Callable[..., Result], *arguments: Any) -> tuple[Calla
     return run, eqx.combine(structure.unflatten(outline), static)
 
 
-def read_by(function: Callable[[Any], Any], given: Mapping[Any, Array]) -> set[Any]:
-    """The keys of the entries of `given` on which the result of `function` may depend, whatever their values."""
-    if not given:
-        return set()
-    program = jax.make_jaxpr(lambda x: function(dict(zip(given, x, strict=True))))(list(given.values())).jaxpr
-    needed = {x for x in program.outvars if not isinstance(x, Literal)}
-    for equation in reversed(program.eqns):
-        if not needed.isdisjoint(equation.outvars):
-            needed.update(x for x in equation.invars if not isinstance(x, Literal))
-    return {key for key, variable in zip(given, program.invars, strict=True) if variable in needed}
+def read_by(function: Callable[..., Any], *given: Mapping[str, Array]) -> list[tuple[str, ...]]:
+    """For each dict that `function` is `given`, the keys on which its result may depend, whatever their values."""
+    if not any(given):
+        return [() for _ in given]
+    program = jax.make_jaxpr(lambda arguments: function(*arguments))(given).jaxpr
+    used = jax.tree.structure(given).unflatten(dce_jaxpr(program, [True] * len(program.outvars))[1])
+    return [tuple(key for key in entries if flags[key]) for entries, flags in zip(given, used, strict=True)]

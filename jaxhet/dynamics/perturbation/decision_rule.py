@@ -19,14 +19,15 @@ from jaxhet.core.tracing import fresh
 from jaxhet.distributions import DEGM, Generations, Lottery, Method, Population
 from jaxhet.distributions.methods.quintic_lottery import SmoothLottery
 from jaxhet.dynamics.moving_limit import linear_response_checks
-from jaxhet.dynamics.period import SteadyState, response_checks
 from jaxhet.dynamics.perturbation import pruning
 from jaxhet.dynamics.perturbation.expansion import Expansion, expand
 from jaxhet.dynamics.perturbation.state_space import StateSpace
 from jaxhet.dynamics.shocks import Shock, check_shocks, normal_inverse_gaussian
+from jaxhet.dynamics.steady_state import SteadyState
+from jaxhet.dynamics.timing import steady_state_of
 from jaxhet.economies import Equilibrium, equilibrium
 from jaxhet.economies.economy import Values, named
-from jaxhet.economies.identities import Accounts, proven
+from jaxhet.economies.identities import Accounts
 from jaxhet.runtime.jit import filter_jit
 
 Draws = Literal["normal", "nig"]
@@ -121,14 +122,7 @@ class DecisionRule(eqx.Module):
         Its decisions are those at the long-run mean of prices and expectations. Its Gini, say, is that of households
         pooled over time, which is not the mean of the Gini: for that use `outputs` and `ergodic_mean`.
         """
-        if self._system.steady.people is None:
-            raise SolveError("This economy has no households.")
-        if self._system.steady.draws_first:
-            raise SolveError(
-                'With the input "transition", the mean distribution is known only before the draw. Use outputs= and '
-                "ergodic_mean."
-            )
-        return _population_at(self._system, self._means.second + self._means.third)
+        return _mean_population(self._system, self._means.second + self._means.third)
 
     def _column(self, shock: str) -> int:
         return Named("shock", {name: k for k, name in enumerate(self._system.shocks)})[shock]
@@ -171,8 +165,8 @@ class DecisionRule(eqx.Module):
 
 
 @filter_jit
-def _population_at(system: StateSpace, deviations: Float[Array, " n"]) -> Population:
-    return system.population(system.point(deviations))
+def _mean_population(system: StateSpace, deviations: Float[Array, " n"]) -> Population:
+    return system.steady.mean_population(system.population(system.point(deviations)))
 
 
 def perturb(
@@ -221,8 +215,9 @@ def perturb(
         )
     if solved.population is not None:
         check_size("states x nodes in a perturbation", math.prod(solved.population.household.shape))
-    SteadyState.of(solved).shifted(shocks, jnp.zeros(len(shocks)))  # a bad name should fail before any long work
-    if (people := SteadyState.of(solved).people) is not None and people.household.carried_shape is not None:
+    steady = steady_state_of(solved)
+    steady.shifted(shocks, jnp.zeros(len(shocks)))  # a bad name should fail before any long work
+    if (people := steady.people) is not None and people.household.carried_shape is not None:
         raise SolveError(
             f"perturb cannot take this {type(people.household).__name__}, which carries more than a marginal value "
             "between periods. Use jacobians, transition and the likelihood, which work in sequence space."
@@ -232,13 +227,9 @@ def perturb(
         report(0, "steady state")
         solved = _with_method(solved, order, method)
         persistence = {name: shock.persistence for name, shock in shocks.items()}
-        steady = SteadyState.of(solved)
+        steady = steady_state_of(solved)
         raise_on_failure(linear_response_checks(steady, shocks))
-        accounts = (
-            None
-            if proven(steady.economy)
-            else fresh(filter_jit(Accounts.of))(steady.economy, steady.unknowns, steady.people)
-        )
+        accounts = _accounts_to_audit(steady)
         system = StateSpace.of(steady, persistence, Named("output", outputs or {}), accounts)
         exogenous, unknowns, lagged, distribution, values, audited, policy = system.sizes
         expansion = expand(
@@ -260,6 +251,9 @@ def perturb(
     return DecisionRule(solved, system, *jax.device_put((expansion, means, variance)))
 
 
+_accounts_to_audit = fresh(filter_jit(SteadyState.accounts_to_audit))
+
+
 def _audit(system: StateSpace, expansion: Expansion, accounts: Accounts, tolerance: float) -> None:
     """Raises if an identity responds to a shock. Terms above first order are only as accurate as their compression."""
     for column, name in enumerate(system.shocks):
@@ -270,7 +264,7 @@ def _audit(system: StateSpace, expansion: Expansion, accounts: Accounts, toleran
             values, audited = np.split(part, [flat(system.at_rest).size], axis=1)
             if order:  # no more than a share of the largest term of this order
                 audited = np.where(np.abs(audited) > max(100 * tolerance, 1e-2) * np.max(np.abs(values)), audited, 0)
-            raise_on_failure(response_checks(system.steady, accounts, name, jnp.asarray(audited), size))
+            raise_on_failure(system.steady.response_checks(accounts, name, jnp.asarray(audited), size))
 
 
 def _with_method(solved: Equilibrium, order: int, method: Method | None) -> Equilibrium:

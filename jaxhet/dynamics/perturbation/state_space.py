@@ -10,8 +10,10 @@ from jaxtyping import Array, Float
 from jaxhet.core.parameters import Named, flat, member, unflat
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Population
-from jaxhet.dynamics.period import Outputs, Setting, SteadyState, conditions_of, outputs_of, totals_of, values_of
-from jaxhet.economies.economy import Values
+from jaxhet.dynamics.moving_parameters import Setting
+from jaxhet.dynamics.period import Outputs, conditions_of, outputs_of, totals_of, values_of
+from jaxhet.dynamics.steady_state import SteadyState
+from jaxhet.economies.economy import Economy, Values
 from jaxhet.economies.identities import Accounts, identities_of, leak_of
 from jaxhet.households.base import OverStates
 from jaxhet.runtime.jit import filter_jit
@@ -51,7 +53,7 @@ class StateSpace(eqx.Module):
         at_rest, mixing = _at_rest(steady, outputs)
         conserved = None if mixing is None else jnp.asarray(_conserved_part(np.asarray(mixing).T))
         paths = [steady.path_of(name) for name in persistence]
-        lags, means = eqx.filter_eval_shape(SteadyState.reads, steady, tuple(paths))
+        lags, means = eqx.filter_eval_shape(type(steady).reads, steady, tuple(paths))
         lagged = tuple(k for k, path in enumerate(paths) if path in lags)
         audited = jnp.zeros(0) if accounts is None else jnp.append(flat(accounts.gaps), 0)
         rates = jnp.stack(list(persistence.values()))
@@ -76,7 +78,7 @@ class StateSpace(eqx.Module):
         values = unflat(values, self.at_rest, "value")
         return Point(shocks, past, past_shocks, distribution, values, audited, marginal_value)
 
-    def economy(self, point: Point) -> Any:
+    def economy(self, point: Point) -> Economy:
         steady = self.steady
         before = steady.shifted([self.shocks[k] for k in self.lagged], point.past_shocks)
         setting = Setting(steady.shifted(self.shocks, point.shocks), before, {})
@@ -130,7 +132,7 @@ class StateSpace(eqx.Module):
 @filter_jit
 def _at_rest(steady: SteadyState, outputs: Outputs) -> tuple[Values, Float[Array, "states states"] | None]:
     people: Any = steady.people
-    values = values_of(steady.economy, steady.unknowns, steady.unknowns, steady.unknowns, totals_of(people))
+    values = steady.values()
     mixing = None if people is None else people.law_of_motion.chain.transition
     return Named("value", {**values, **outputs_of(outputs, people, values)}), mixing
 

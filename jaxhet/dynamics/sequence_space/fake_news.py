@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhet.distributions.life_cycle import People
-from jaxhet.dynamics.period import SteadyState
+from jaxhet.dynamics.steady_state import SteadyState
 from jaxhet.households.base import OverStates
 from jaxhet.numerics.folding import folded
 
@@ -39,8 +39,8 @@ def fake_news_jacobians(
     In a life cycle the state is that of all ages. News matters only to those who can live to see it, and its effects
     die with them, so the fake-news matrix is zero beyond the length of a life (Bardóczy and Velásquez-Giraldo 2025).
     """
-    whole, rest = horizon, steady.people
-    assert rest is not None
+    whole = horizon
+    rest = steady.households
     if (memory := rest.household.longest_memory) is not None:
         horizon = min(horizon, memory + 1)
     at_rest = shift, later, distribution = jnp.zeros(drivers), rest.decision.continuation, steady.distribution

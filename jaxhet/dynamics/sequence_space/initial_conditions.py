@@ -2,9 +2,8 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -13,7 +12,6 @@ from jaxhet.core.parameters import (
     Named,
     UnknownName,
     Watched,
-    as_float,
     escape,
     flat,
     named_parameters,
@@ -23,92 +21,73 @@ from jaxhet.core.parameters import (
     without_gradient,
 )
 from jaxhet.core.status import Check, SolveError, Status, at_failure, unknown_name
-from jaxhet.distributions import Generations, Population
+from jaxhet.distributions import Population
 from jaxhet.distributions.demography import Flows, by_row
 from jaxhet.distributions.life_cycle import People
-from jaxhet.dynamics.period import SteadyState, conditions_of, refuse_stationary_only
+from jaxhet.dynamics.period import conditions_of
+from jaxhet.dynamics.steady_state import SteadyState, refuse_stationary_only
 from jaxhet.economies.economy import Values
-from jaxhet.households.base import Household, OverStates
+from jaxhet.households.base import OverStates
 from jaxhet.numerics.interpolation import clamp
 
 
-def starting_distribution(initial: Any, final: Any) -> tuple[OverStates, tuple[Check, ...]]:
-    """`initial`, a population or masses on the nodes, on the grid of `final` and in the form that its method keeps."""
-    if final.has_ages:
-        return _start_of_each_age(initial, final)
-    if (solved := isinstance(initial, People)) and initial.has_ages:
-        raise SolveError("The initial population is that of a LifeCycle, but the final one is not.")
+def starting_population(initial: People | Array, final: Any) -> tuple[People, tuple[Check, ...]]:
+    """`final` with the distribution of `initial`, which is a population or masses on the nodes."""
+    by_age, checks = final.start_by_age(initial)
+    coefficients, own = final.each_age(_adopted, by_age)
+    checks += tuple(at_failure(check, "age") if check.passed.ndim else check for check in own)
+    first = final.with_coefficients(coefficients)
+    message = (
+        "Survival depends on the state, so a path must start with the shares of the states that its final steady state "
+        "has. Give both the same chain and the same mortality."
+    )
+    return first, (*checks, Check(final.has_same_deaths(first.mean_by_state(1.0)), Status.INVALID_INPUT, message))
+
+
+def _adopted(final: Population, initial: Population | Array) -> tuple[OverStates, tuple[Check, ...]]:
+    """`initial` on the grid of `final`, and in the form that its method keeps."""
+    shape = final.state_shape
+    grid = final.grid
+    if isinstance(initial, Array):
+        if initial.shape != shape:
+            raise SolveError(f"Initial masses need the shape of the distribution, {shape}; got {initial.shape}.")
+        coefficients = final.method.adopt(None, initial, initial, grid, grid) if initial.ndim == 2 else initial
+        return coefficients, (shares_check("Initial masses", initial),)
     if final.lists_moves:
-        return _staged_start(initial, final)
-    (states, nodes), grid = final.decision.savings.shape, final.grid
-    if solved:
-        refuse_stationary_only(initial)
-        mass, old_grid = initial.mass, initial.grid
-        if mass.ndim != 2 or len(mass) != states:
-            raise SolveError(f"The initial population has shape {mass.shape}, but the household has {states} states.")
-        checks = [Check(jnp.isfinite(mass), Status.INVALID_INPUT, "The initial population has failed: it is NaN.")]
-    else:
-        mass, old_grid = as_float(initial), grid
-        if mass.shape != (states, nodes):
-            raise SolveError(f"Initial masses need the shape (states, nodes) = {(states, nodes)}; got {mass.shape}.")
-        checks = [shares_check("Initial masses", mass)]
-    outside = jnp.sum(mass * jnp.abs(old_grid - clamp(old_grid, grid[0], grid[-1])))
+        return initial.coefficients, _same_grid_checks(initial, final)
+    refuse_stationary_only(initial)
+    mass = initial.mass
+    old = initial.grid
+    if mass.ndim != 2 or len(mass) != shape[0]:
+        raise SolveError(f"The initial population has shape {mass.shape}, but the household has {shape[0]} states.")
+    outside = jnp.sum(mass * jnp.abs(old - clamp(old, grid[0], grid[-1])))
+    fits = outside <= 1e-4 * jnp.sum(mass * jnp.abs(old))
     message = (
         "Some initial households lie off the final grid, which runs from {low:g} to {high:g}: putting them on it would "
         "move mean assets by {moved:.1e}. Use a final grid that covers them."
     )
-    fits = outside <= 1e-4 * jnp.sum(mass * jnp.abs(old_grid))
-    checks.append(Check(fits, Status.INVALID_INPUT, message, low=grid[0], high=grid[-1], moved=outside))
-    source = (initial.method, initial.coefficients) if solved else (None, mass)
-    corners = initial.decision.corners(old_grid) if solved else None
-    return final.method.adopt(*source, mass, old_grid, grid, corners), tuple(checks)
-
-
-def _start_of_each_age(initial: Any, final: Generations) -> tuple[Array, tuple[Check, ...]]:
-    shares, shape = final.household.shares, (final.ages, *final.household.shape)
-    solved = isinstance(initial, People)
-    if (initial.has_ages and len(initial.coefficients)) != final.ages if solved else jnp.shape(initial) != shape:
-        raise SolveError(f"A life cycle starts from a population of the same ages, or from masses of shape {shape}.")
-    if solved:
-        ages, before = initial.timeline, initial.household.shares  # pyright: ignore[reportAttributeAccessIssue]
-    else:
-        before = jnp.sum(as_float(initial).reshape(final.ages, -1), axis=1)
-        ages = as_float(initial) / jnp.expand_dims(before, range(1, len(shape)))
-    message = (
-        "The shares of the ages differ between the start and the final steady state, but a path takes them as fixed. "
-        "Give both the same survival and population_growth."
+    return final.method.adopt(initial.method, initial.coefficients, mass, old, grid, initial.decision.corners(old)), (
+        Check(jnp.isfinite(mass), Status.INVALID_INPUT, "The initial population has failed: it is NaN."),
+        Check(fits, Status.INVALID_INPUT, message, low=grid[0], high=grid[-1], moved=outside),
     )
-    same = Check(jnp.abs(before / shares - 1) < 1e-9, Status.INVALID_INPUT, message)
-    coefficients, checks = eqx.filter_vmap(starting_distribution)(ages, final.timeline)
-    return coefficients, (same, *(at_failure(check, "age") if check.passed.ndim else check for check in checks))
 
 
-def _staged_start(initial: Any, final: Population) -> tuple[Array, tuple[Check, ...]]:
-    """Masses before any discrete choice. They are not moved between grids."""
-    mass, shape = initial.coefficients if isinstance(initial, People) else as_float(initial), final.household.shape
-    other_grids = f"{type(final.household).__name__} must start and end on the same grids"
-    if mass.shape != shape:
-        raise SolveError(
-            f"{other_grids}: initial masses need the shape of its distribution, {shape}; got {mass.shape}."
-        )
-    checks = [shares_check("Initial masses", mass)]
-    if isinstance(initial, People):
-        before, after = (
-            people.household.asset_choices(people.decision) for people in (cast(Population, initial), final)
-        )
-        for old, new in zip(before.values(), after.values(), strict=True):
-            checks.append(Check(old.grid == new.grid, Status.INVALID_INPUT, f"{other_grids}. Solve both on those."))
-    return mass, tuple(checks)
+def _same_grid_checks(initial: Population, final: Population) -> tuple[Check, ...]:
+    """Masses over further axes are not moved between grids."""
+    message = f"{type(final.household).__name__} must start and end on the same grids. Solve both on those."
+    if initial.coefficients.shape != final.state_shape:
+        raise SolveError(f"{message} The shapes are {initial.coefficients.shape} and {final.state_shape}.")
+    before, after = (people.household.asset_choices(people.decision).values() for people in (initial, final))
+    same = (Check(old.grid == new.grid, Status.INVALID_INPUT, message) for old, new in zip(before, after, strict=True))
+    return shares_check("Initial masses", initial.coefficients), *same
 
 
-def with_inherited_tail(timeline: Any, initial: Any) -> Any:
+def with_inherited_tail(timeline: People, initial: Any) -> People:
     """Wealth grows by a bounded factor each period, so every date keeps the tail of `initial`."""
-    inherits = isinstance(initial, People) and initial.household.may_have_fat_tail
-    if timeline is None or not inherits:
+    if not (isinstance(initial, People) and initial.household.may_have_fat_tail):
         return timeline
-    tail = jax.tree.map(
-        lambda x: jnp.broadcast_to(x, (len(timeline.coefficients), *x.shape)), cast(Population, initial).tail
-    )
+    dates = len(timeline.coefficients)
+    tail = jax.tree.map(lambda x: jnp.broadcast_to(x, (dates, *x.shape)), initial.tail)  # pyright: ignore[reportAttributeAccessIssue]
     return dataclasses.replace(timeline, solved_tail=tail)
 
 
@@ -122,7 +101,7 @@ def starting_point(
     one. `given` overrides any.
     """
     known = named_parameters(steady.economy) | named_parameters({"household": earlier})
-    given = {name if name in steady.unknowns else dict(steady.aliases).get(name, name): x for name, x in given.items()}
+    given = {name if name in steady.unknowns else steady.aliases.get(name, name): x for name, x in given.items()}
     for name in given:
         if name not in steady.unknowns and name not in lags:
             raise UnknownName(unknown_name("unknown", name, [*steady.unknowns, *lags]))
@@ -146,7 +125,7 @@ def starting_point(
     if not free:
         return Named("unknown", fixed), lagged, ()
 
-    if steady.selective or people.has_ages:
+    if steady.people.fixed_shares().size or people.fixed_shares().size:
         raise SolveError(
             "The dead took part of last period's savings with them, so this distribution does not say what "
             f"{' and '.join(free)} were at date -1. Give them as past=, or pass a whole equilibrium as initial=."
@@ -163,11 +142,11 @@ def starting_point(
         saved = Named("variable", {**totals, "savings": savings})
         return conditions_of(economy, steady.unknowns, now, steady.unknowns, saved)
 
-    before, inputs = with_parameters(steady.economy, own).household, steady.people.inputs
-    change = _saved_before(people, before, inputs) - _saved_before(
-        steady.people, cast(Any, steady.people.household), inputs
-    )
-    savings, moved = totals["savings"] + change, flat(free)
+    before = with_parameters(steady.economy, own).household
+    inputs = steady.people.inputs
+    change = _saved_before(people, before, inputs) - _saved_before(steady.people, steady.people.household, inputs)
+    savings = totals["savings"] + change
+    moved = flat(free)
     slopes, of_savings = without_gradient(jax.jacfwd(conditions, argnums=(0, 1))(moved, totals["savings"]))
     slopes = jnp.where(of_savings[:, None] != 0, slopes, 0)
     relevant, inverse = jnp.any(slopes != 0, axis=1), jnp.linalg.pinv(slopes)
@@ -185,7 +164,7 @@ def starting_point(
     return *split(moved), (Check((unique | unmoved) & jnp.all(cleared), Status.INVALID_INPUT, message),)
 
 
-def _saved_before(people: Any, household: Household, inputs: Values) -> Float[Array, ""]:
+def _saved_before(people: People, household: Any, inputs: Values) -> Float[Array, ""]:
     """The mean savings that lead to `people`, after the deaths, births and growth of the earlier `household`."""
     flows, growth, held = Flows.of(household, inputs), household.income_growth(), people.wealth_held()
     if flows.death is not None:

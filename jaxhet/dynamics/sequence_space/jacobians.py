@@ -15,27 +15,19 @@ from jaxhet.core.parameters import Named, Watched, as_names, flat, unflat, whole
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Generations, Population
-from jaxhet.distributions.jumps import derivative_checks
 from jaxhet.distributions.life_cycle import People
 from jaxhet.distributions.population import NORMALIZED
 from jaxhet.dynamics.moving_limit import linear_response_checks, resolving_limit
-from jaxhet.dynamics.period import (
-    Outputs,
-    Setting,
-    SteadyState,
-    conditions_of,
-    outputs_of,
-    response_checks,
-    totals_of,
-    values_of,
-)
+from jaxhet.dynamics.moving_parameters import Setting
+from jaxhet.dynamics.period import Outputs, conditions_of, outputs_of, totals_of
 from jaxhet.dynamics.sequence_space.fake_news import fake_news_jacobians
 from jaxhet.dynamics.sequence_space.partials import Partials, fewest_drivers
+from jaxhet.dynamics.steady_state import SteadyState
+from jaxhet.dynamics.timing import steady_state_of
 from jaxhet.economies import Equilibrium
 from jaxhet.economies.economy import Values, named
-from jaxhet.economies.identities import Accounts, identities_of, leak_of, proven
+from jaxhet.economies.identities import identities_of, leak_of
 from jaxhet.households.base import OverStates
-from jaxhet.households.income_risk import TRANSITION
 from jaxhet.runtime.jit import filter_jit
 
 Jacobians = Mapping[str, Mapping[str, Float[Array, "t s"]]]
@@ -66,16 +58,14 @@ def jacobians(
 
     If a borrowing limit moves, the steady state is first solved again on `grids.refined`, which `outputs` then see.
     """
-    steady = SteadyState.of(solved)
+    steady = steady_state_of(solved)
     if inputs is None and isinstance(solved, Equilibrium):
         raise SolveError('Name the parameters that move, as in jacobians(solved, inputs=["productivity"]).')
-    if inputs is None:
-        inputs = [x for x in solved.inputs if x != TRANSITION or not steady.draws_first]  # pyright: ignore
-    names = as_names(inputs)
+    names = as_names(steady.input_names() if inputs is None else inputs)
     own, wanted = (dict(outputs), None) if isinstance(outputs, Mapping) else ({}, outputs and as_names(outputs))
     if not names or (wanted is not None and not wanted):
         raise SolveError("Name at least one input and one output.")
-    if by_age and not steady.has_ages:
+    if by_age and not isinstance(steady.people, Generations):
         raise SolveError("by_age=True needs a LifeCycle.")
     if wanted is None and steady.people is not None and (by_age or not isinstance(solved, Equilibrium)):
         outcomes = dict.fromkeys(name.removeprefix(NORMALIZED) for name in steady.people.policy)
@@ -84,7 +74,7 @@ def jacobians(
         own = {name + _BY_AGE: _ByAge(own.get(name, name)) for name in wanted}
         wanted = tuple(own)
     refined = resolving_limit(solved, names)
-    steady, own_checks = (steady, ()) if refined is solved else (SteadyState.of(refined), refined.checks)
+    steady, own_checks = (steady, ()) if refined is solved else (steady_state_of(refined), refined.checks)
     result, checks = jacobians_and_checks(steady, names, wanted, own, whole_number("horizon", horizon, least=1))
     if by_age:
         result = jax.tree.map(lambda x: jnp.moveaxis(x, 2, 0), result)
@@ -115,20 +105,17 @@ def jacobians_and_checks(
     paths: Float[Array, "parameters s k"] | None = None,
 ) -> tuple[Jacobians, tuple[Check, ...]]:
     """With `paths`, each Jacobian comes multiplied by its parameter's, which costs much less than the whole."""
-    at_rest = values_of(steady.economy, steady.unknowns, steady.unknowns, steady.unknowns, totals_of(steady.people))
+    at_rest = steady.values()
     at_rest = Named("output", {**at_rest, **outputs_of(outputs, steady.people, at_rest)})
     like = {name: at_rest[name] for name in wanted or at_rest}
-    accounts = (
-        None
-        if proven(steady.economy)
-        else Accounts.of(*without_gradient((steady.economy, steady.unknowns, steady.people)))
-    )
+    accounts = steady.accounts_to_audit()
     partials = partial_jacobians(steady, parameters, tuple(like), outputs, horizon, accounts is not None)
-    unknowns, checks = flat(steady.unknowns).size, (steady.check,)
-    checks += () if steady.people is None else steady.people.household.derivative_checks()
-    checks += derivative_checks(steady.people) if steady.has_ages else ()
+    unknowns = flat(steady.unknowns).size
+    checks = (steady.check,)
+    checks += () if steady.people is None else steady.people.jacobian_checks()
     checks += linear_response_checks(steady, parameters)
-    first, rest = slice(unknowns), slice(unknowns, None)
+    first = slice(unknowns)
+    rest = slice(unknowns, None)
     gaps, total = jnp.split(partials.block(slice(None), rest).of_parameters(paths), [unknowns])
     if unknowns:
         clearing = without_gradient(partials).block(first, first)
@@ -141,7 +128,7 @@ def jacobians_and_checks(
         sizes = np.ones(len(parameters)) if paths is None else jnp.max(jnp.sum(jnp.abs(paths), axis=1), axis=1)
         for name, block, size in zip(parameters, audited, sizes, strict=True):
             # Each date's largest entry, over the dates of the change.
-            checks += response_checks(steady, accounts, name, jnp.max(jnp.abs(block), axis=2).T, size)
+            checks += steady.response_checks(accounts, name, jnp.max(jnp.abs(block), axis=2).T, size)
     by_name = unflat(jnp.moveaxis(total, 0, -1), like)
     result = {name: Named("input", dict(zip(parameters, block, strict=True))) for name, block in by_name.items()}
     finite = Check(jnp.isfinite(total), Status.NOT_FINITE, "An outcome has no finite derivative at the steady state.")
@@ -180,7 +167,7 @@ def partial_jacobians(
     lagged = [k for k, path in enumerate(paths) if path in lags]
     # Means over the exogenous states move like further parameters, and are then traced back to their causes.
     moving = count + len(parameters)
-    calm = steady.economy.household.means_over_states(steady.row_mass) if means else {}
+    calm = steady.means_at_rest() if means else {}
     outputs = (
         {**outputs, _LEAK: lambda people: leak_of(people, people.law_of_motion.push(people.coefficients))}
         if audit and steady.people
@@ -238,7 +225,7 @@ def _jacobians_of_means(
 
     def after_blip(shifts: Float[Array, " parameters"]) -> Float[Array, "means t"]:
         paths = jax.vmap(lambda date: steady.shifted(parameters, (date == 0) * shifts))(jnp.arange(horizon))
-        found = steady.means_along(means, paths, steady.row_mass, horizon)
+        found = steady.means_along(means, paths, steady.households.row_mass(), horizon)
         return jnp.stack([found[name] for name in means])
 
     responses = jax.jacfwd(after_blip)(jnp.zeros(len(parameters))).swapaxes(1, 2)

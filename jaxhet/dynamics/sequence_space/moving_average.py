@@ -24,9 +24,9 @@ from jaxtyping import Array, Bool, Float
 from jaxhet.core.parameters import Named, escape, whole_number, without_gradient
 from jaxhet.core.status import Check, SolveError, Status, is_concrete
 from jaxhet.dynamics.moving_limit import resolving_limit
-from jaxhet.dynamics.period import SteadyState
 from jaxhet.dynamics.sequence_space.jacobians import Jacobians, jacobians_and_checks
 from jaxhet.dynamics.shocks import Shock, check_shocks
+from jaxhet.dynamics.timing import steady_state_of
 from jaxhet.economies import Equilibrium
 from jaxhet.runtime.jit import filter_jit, jit
 
@@ -98,11 +98,11 @@ def moving_average(
             # Only the shocks vary, so the Jacobians are found now, and not at each call of the compiled function.
             with jax.core.eval_context():
                 refined = resolving_limit(solved, shocks)
-                found, checks = jacobians_and_checks(SteadyState.of(refined), *question)
+                found, checks = jacobians_and_checks(steady_state_of(refined), *question)
             responses = _times(_chosen(found, variables, shocks), _segments(processes, horizon))
         else:
             refined = resolving_limit(solved, shocks)
-            found, checks = jacobians_and_checks(SteadyState.of(refined), *question, _segments(processes, horizon))
+            found, checks = jacobians_and_checks(steady_state_of(refined), *question, _segments(processes, horizon))
             responses = _chosen(found, variables, shocks)
         checks = (*solved.checks, *(() if refined is solved else refined.checks), *checks)
     process, own_checks = _moving_average(responses, processes, tuple(variables))

@@ -10,10 +10,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from jaxhet.economies import FixedPrices
+from jaxhet.economies import Economy, FixedPrices
 from jaxhet.economies.economy import Values, named
 
-Setting = Callable[[Float[Array, " drivers"]], tuple[Any, Values, Values]]
+Setting = Callable[[Float[Array, " drivers"]], tuple[Economy, Values, Values]]
 """From the drivers' deviations to the economy and its past and present unknowns."""
 
 
@@ -102,7 +102,7 @@ def fewest_drivers(setting: Setting, count: int) -> tuple[Setting, Float[Array, 
     if not 0 < levels.size < count:
         return setting, jnp.eye(count)
 
-    def at_given_prices(shift: Array) -> tuple[Any, Values, Values]:
+    def at_given_prices(shift: Array) -> tuple[Economy, Values, Values]:
         return FixedPrices(*eqx.combine(unravel(levels + shift), fixed)), *setting(zero)[1:]
 
     return at_given_prices, jax.jacfwd(lambda shift: ravel_pytree(eqx.filter(faced(shift), moves))[0])(zero)

@@ -2,7 +2,6 @@
 
 import functools
 import re
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,17 +11,17 @@ from jaxtyping import Array
 from jaxhet.core.parameters import Named, escape, member, named_parameters, unflat
 from jaxhet.core.status import Check, Status, at_failure
 from jaxhet.distributions import Population
-from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.life_cycle import People
 from jaxhet.distributions.methods.top import Truncations
 from jaxhet.distributions.stationary import budget_checks, concave_checks
-from jaxhet.dynamics.period import SteadyState, totals_of
+from jaxhet.dynamics.period import totals_of
 from jaxhet.dynamics.sequence_space.jacobians import Markets
-from jaxhet.dynamics.sequence_space.perfect_foresight import Experiment, Path, Progress, cleared, remaining_error
+from jaxhet.dynamics.sequence_space.path_solver import Progress, cleared, remaining_error
+from jaxhet.dynamics.sequence_space.perfect_foresight import Experiment, Path
+from jaxhet.dynamics.steady_state import SteadyState
 from jaxhet.economies.economy import Values, named
 from jaxhet.economies.identities import Accounts, identities_of
 from jaxhet.households.base import DESTITUTE
-from jaxhet.households.income_risk import transition_checks
 
 
 def given_checks(steady: SteadyState, paths: Values, past: Values) -> tuple[Check, ...]:
@@ -52,13 +51,12 @@ def given_checks(steady: SteadyState, paths: Values, past: Values) -> tuple[Chec
 
 def same_types_checks(start: SteadyState, end: SteadyState) -> tuple[Check, ...]:
     """Households who neither die nor change type can never come to have other shares, and so neither can prices."""
-    if end.people is None or end.has_ages or not end.unknowns:
+    if end.people is None or not end.unknowns:
         return ()
-    before, death = named_parameters(start.economy), Flows.of(end.economy.household, end.people.inputs).death
-    mortal = False if death is None else jnp.all(death > 0)
+    before = named_parameters(start.economy)
     return tuple(
         Check(
-            mortal | (jnp.abs(x - before[path]) < 1e-9),
+            end.people.is_mortal() | (jnp.abs(x - before[path]) < 1e-9),
             Status.INVALID_INPUT,
             f"{escape(repr(path))} cannot vary: households keep their types and do not die, so the final steady state "
             "is never reached. To change types at date 0, pass their new masses as initial=.",
@@ -68,22 +66,12 @@ def same_types_checks(start: SteadyState, end: SteadyState) -> tuple[Check, ...]
     )
 
 
-def same_states_checks(first: People, end: SteadyState) -> tuple[Check, ...]:
-    """If survival depends on the state, other shares of the states would mean other numbers of deaths and births."""
-    if not first.household.dies_by_state:
-        return ()
-    message = (
-        "Survival depends on the state, so a path must start with the shares of the states that its final steady state "
-        "has. Give both the same chain and the same mortality."
-    )
-    return (Check(jnp.abs(first.mean_by_state(1.0) - end.row_mass) < 1e-9, Status.INVALID_INPUT, message),)
-
-
 def nonlinear_checks(
     experiment: Experiment, markets: Markets | None, path: Path, progress: Progress | None
 ) -> tuple[Check, ...]:
     """A search that fails leaves the path at rest, where the first of these may still name its cause."""
-    timeline, people = experiment.timeline(path), experiment.steady.people
+    people = experiment.steady.people
+    timeline = people and experiment.timeline(path)
     checks = [] if timeline is None else _household_checks(experiment, timeline)
     if markets is not None and progress is not None:
         converged = cleared(experiment, remaining_error(experiment, markets, path.conditions))
@@ -91,7 +79,7 @@ def nonlinear_checks(
             checks.append(at_failure(check, "date", latest=False))
             checks[-1].passed |= converged  # a passing value need not make sense for ever
         checks.append(_convergence_check(experiment, converged, progress))
-    if path.decision is None or people is None:
+    if people is None:
         return tuple(checks)
     if "consumption" in people.decision.variables:
         lowest = jax.lax.map(
@@ -136,8 +124,7 @@ def _household_checks(experiment: Experiment, timeline: People) -> list[Check]:
     """That the household's parameters and inputs make sense, and that the method's assumptions hold."""
 
     def own(people: Population) -> tuple[Check, ...]:
-        checks = tuple(people.household.checks(people.inputs))
-        checks += transition_checks(people.household, people.inputs) if experiment.steady.draws_first else ()
+        checks = experiment.steady.input_checks(people)
         return tuple(check for check in checks if check.status == Status.INVALID_INPUT and check.message != DESTITUTE)
 
     def sensible(people: People) -> tuple[Check, ...]:
@@ -159,7 +146,7 @@ def _household_checks(experiment: Experiment, timeline: People) -> list[Check]:
             return member(timeline, date).checks_of_each(budget_checks)
 
         checks += [at_failure(check, "date", labels=dates) for check in jax.vmap(budget)(dates)]
-    rest: Any = experiment.steady.people
+    rest = experiment.steady.households
     at_first, at_rest = (people.mean_over_ages(Population.doomed_mass) for people in (member(timeline, 0), rest))
     repaying = functools.partial(Population.repayment_checks, foreseen=at_first <= 2 * at_rest)
     repaid = eqx.filter_vmap(lambda people: people.checks_of_each(repaying))(timeline)
@@ -196,13 +183,12 @@ def identity_checks(
     )
 
     def leak_along() -> Array:
-        if (timeline := experiment.timeline(path)) is None:
+        if steady.people is None:
             return accounts.leak
-        held, due = _wealth_along(timeline, linear)
+        held, due = _wealth_along(experiment.timeline(path), linear)
         leak = accounts.leak + jnp.max(jnp.sum(jnp.abs(held[1:] - due[:-1]), axis=1))
         if start is not None and start.people is not None and from_start:
-            missed = held[0] - start.people.wealth_due()
-            leak += jnp.abs(jnp.sum(missed)) if steady.draws_first else jnp.sum(jnp.abs(missed))
+            leak += start.wealth_missed(held[0])
         return leak
 
     # A slip of timing leaves only a small share of a small response, so a path gets less room than a steady state.
@@ -213,7 +199,7 @@ def identity_checks(
     doubtful = jnp.any(jnp.array([jnp.any(jnp.abs(gap) > strict.rounding[name]) for name, gap in gaps.items()]))
     leak = jax.lax.cond(doubtful, leak_along, lambda: accounts.leak)
     checks = strict.checks_away(steady.economy, gaps, leak, "at date {date}")
-    first = None if start is None else Accounts.of(start.economy, start.unknowns, start.people)
+    first = None if start is None else Accounts.of(start.economy, start.unknowns, start.people, start.tolerance)
     for name, check in zip(gaps, checks, strict=True):
         if first is not None and name in first.gaps:
             check.passed |= ~first.hold(name)

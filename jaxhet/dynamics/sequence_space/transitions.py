@@ -11,29 +11,38 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxhet.chains.markov import Chain, dated_parameters
 from jaxhet.core.display import table
 from jaxhet.core.limits import check_size
-from jaxhet.core.parameters import at_working_precision, member, named_parameters, whole_number, without_gradient
+from jaxhet.core.parameters import (
+    as_float,
+    at_working_precision,
+    member,
+    named_parameters,
+    whole_number,
+    without_gradient,
+)
 from jaxhet.core.status import Check, Checked, SolveError, Status, is_concrete, nan_unless, raise_on_failure, status_of
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Generations, Lottery, Population
-from jaxhet.distributions.cohorts import DatedGenerations, History
 from jaxhet.distributions.jumps import step_checks, unless_checked
 from jaxhet.distributions.life_cycle import People
 from jaxhet.distributions.limit_cells import resolution_check, unless_resolved
 from jaxhet.distributions.process import Source
 from jaxhet.distributions.timeline import Dated
 from jaxhet.dynamics.moving_limit import limits_at, limits_at_rest, linear_response_checks, moves_limit
-from jaxhet.dynamics.period import Setting, SteadyState, values_of
-from jaxhet.dynamics.sequence_space.initial_conditions import starting_distribution, starting_point, with_inherited_tail
+from jaxhet.dynamics.moving_parameters import Setting
+from jaxhet.dynamics.period import values_of
+from jaxhet.dynamics.sequence_space.initial_conditions import starting_point, starting_population, with_inherited_tail
 from jaxhet.dynamics.sequence_space.jacobians import Markets, partial_jacobians
 from jaxhet.dynamics.sequence_space.path_checks import (
     given_checks,
     horizon_checks,
     identity_checks,
     nonlinear_checks,
-    same_states_checks,
     same_types_checks,
 )
-from jaxhet.dynamics.sequence_space.perfect_foresight import Experiment, Path, linear_unknowns, nonlinear_path
+from jaxhet.dynamics.sequence_space.path_solver import linear_unknowns, nonlinear_path
+from jaxhet.dynamics.sequence_space.perfect_foresight import Experiment, Path
+from jaxhet.dynamics.steady_state import SteadyState
+from jaxhet.dynamics.timing import OTHER_START, steady_state_of
 from jaxhet.economies import Equilibrium
 from jaxhet.economies.economy import Values, named
 from jaxhet.runtime.jit import filter_jit
@@ -60,10 +69,6 @@ class Transition(Checked, Source):
         return self._timeline
 
     @property
-    def final_population(self) -> Any:
-        return self._final
-
-    @property
     def horizon(self) -> int:
         return len(next(iter(self.values.values())))
 
@@ -72,10 +77,7 @@ class Transition(Checked, Source):
 
         In a life cycle they are `Generations`, whose `cohort(h)` is those aged `h` at that date.
         """
-        timeline: Any = self._populations()
-        if timeline.has_ages:
-            return DatedGenerations.on(History(timeline, self._final), date, self.checks)
-        return Dated(timeline=timeline, date=date, checks=self.checks, final_population=self._final)
+        return self._populations().date_of_path(date, self._final, self.checks)
 
     def as_source(self) -> Source:
         return self.population(0).as_source()
@@ -153,16 +155,19 @@ def transition(
     if paths is not None and not isinstance(paths, Mapping):
         hint = " Pass a new steady state as final=." if isinstance(paths, Equilibrium | People) else ""
         raise TypeError('paths must be a dict by the name of the parameter, such as {"productivity": levels}.' + hint)
-    start, end = SteadyState.of(solved), None if final is None else SteadyState.of(final)
+    last = solved if final is None else final
+    start = steady_state_of(solved)
+    end = None if final is None else steady_state_of(final)
     if isinstance(initial, Equilibrium):
-        start, initial = SteadyState.of(initial), None
-        end = end or SteadyState.of(solved)
+        end = end or start
+        start = steady_state_of(initial)
+        initial = None
     if end is not None and (type(end.economy), list(end.unknowns)) != (type(start.economy), list(start.unknowns)):
         raise SolveError("A transition must start and end in steady states of one kind of economy.")
     if isinstance(initial, Source):
-        initial = _starting_population(initial)
+        initial = _given_population(initial)
     elif initial is not None:
-        initial = jnp.asarray(initial)
+        initial = as_float(initial)
     chains = {f"{name}." for name in paths or {}}
     paths = {
         name: x  # where a chain started, long ago, is no part of its path
@@ -171,28 +176,23 @@ def transition(
     }
     paths, past = at_working_precision((named("path", paths), named("unknown", past or {})), None)
     horizon = _checked_horizon(end or start, paths, horizon)
-    own = Lottery() if (people := (end or start).people) is None else people.method
-    options = horizon, linear, final is not None, own.with_tolerance(tolerance).tolerance
+    tolerance = Lottery(tolerance=(end or start).tolerance).with_tolerance(tolerance).tolerance  # which checks it
+    options = horizon, linear, final is not None, tolerance
     result = _transition(start, end, paths, initial, past, jnp.asarray(horizon_tolerance, float), *options)
     checks = (*solved.checks, *(() if final is None else final.checks), *result.checks)
-    afterwards = result._final or _households(solved if final is None else final)
-    result = dataclasses.replace(result, checks=checks, _final=afterwards)
+    people = last.population if isinstance(last, Equilibrium) else last
+    result = dataclasses.replace(result, checks=checks, _final=people and people.after_path(result._final))
     if throw:
         raise_on_failure(result.checks)
     return result
 
 
-def _starting_population(initial: Source) -> Any:
+def _given_population(initial: Source) -> People:
     if not isinstance(people := initial.as_section(), People):
         raise TypeError(
             f"initial must be a population or masses; got {type(initial).__name__}. Pass its .population(t)."
         )
     return people.unchecked()
-
-
-def _households(solved: Equilibrium | People) -> People | None:
-    people = solved.population if isinstance(solved, Equilibrium) else solved
-    return dataclasses.replace(people, checks=()) if people is not None and not people.has_ages else None
 
 
 def _checked_horizon(steady: SteadyState, paths: Values, horizon: int | None) -> int:
@@ -219,7 +219,7 @@ def _transition(
     start: SteadyState,
     end: SteadyState | None,
     paths: Values,
-    initial: Any,
+    initial: People | Array | None,
     past: Values,
     horizon_tolerance: Array,
     horizon: int,
@@ -232,17 +232,12 @@ def _transition(
     distribution = first = None
     if steady.people is not None and start.people is not None:
         check_size("states x nodes x dates", horizon * steady.people.coefficients.size)
-        if start.draws_first != steady.draws_first or (steady.draws_first and initial is not None):
-            raise SolveError(
-                'With the input "transition", a path starts from the savings of a steady state that has that input '
-                "too. Pass that steady state, and not a distribution."
-            )
-        distribution = steady.distribution
+        if type(start) is not type(steady):
+            raise SolveError(OTHER_START)
         if initial is not None or end is not None:
-            given = start.people.with_coefficients(start.distribution) if initial is None else initial
-            distribution, fits = starting_distribution(given, steady.people)
-            first = steady.people.with_coefficients(distribution)
-            checks += (*fits, *same_states_checks(first, steady))
+            first, fits = starting_population(start.opening(initial), steady.people)
+            checks += fits
+        distribution = steady.distribution if first is None else first.coefficients
     elif initial is not None:
         raise SolveError("This economy has no households to distribute. Give its starting point as past=.")
     extended = {name: _extended(path, steady.parameter(name), horizon) for name, path in paths.items()}
@@ -284,8 +279,10 @@ def _transition(
     checks += identity_checks(*without_gradient((experiment, path, end and start, initial is None)), linear)
     values, masked = nan_unless(status_of(checks) == Status.OK, (values, path))
     residual = jnp.max(jnp.abs(without_gradient(path.conditions)), initial=0)
-    timeline = with_inherited_tail(experiment.timeline(masked), start.people if initial is None else initial)
-    final = nan_unless(status_of(checks) == Status.OK, experiment.afterwards(path)) if steady.has_ages else None
+    timeline = final = None
+    if steady.people is not None:
+        timeline = with_inherited_tail(experiment.timeline(masked), start.people if initial is None else initial)
+        final = nan_unless(status_of(checks) == Status.OK, experiment.afterwards(path))
     return Transition(values=values, _timeline=timeline, residual=residual, checks=checks, _final=final)
 
 
@@ -319,8 +316,9 @@ def _settings(
     linear: bool,
 ) -> tuple[Setting, Setting]:
     """What is exogenous at each date up to `horizon`, given the parameters `lagged` of date -1; and at rest."""
-    known, dates = named_parameters(steady.economy), horizon + 1
-    calm = Setting({path: known[path] for path in paths}, {path: known[path] for path in lagged}, {})
+    known = named_parameters(steady.economy)
+    dates = horizon + 1
+    calm = Setting(steady.levels(paths), steady.levels(lagged), {})
     parameters = {path: _extended(x, known[path], dates) for path, x in paths.items()}
     before = {}
     for path, x in lagged.items():
@@ -334,10 +332,11 @@ def _settings(
     def along(parameters: Values, row_mass: Array) -> Values:
         return steady.means_along(means, parameters, row_mass, dates)
 
-    at_rest = steady.economy.household.means_over_states(steady.row_mass)
-    point = (parameters, steady.row_mass if first is None else first.mean_by_state(1.0))
+    at_rest = steady.means_at_rest()
+    row_mass = steady.households.row_mass()
+    point = (parameters, row_mass if first is None else first.mean_by_state(1.0))
     if linear:
-        rest = ({path: jnp.broadcast_to(known[path], x.shape) for path, x in parameters.items()}, steady.row_mass)
+        rest = ({path: jnp.broadcast_to(known[path], x.shape) for path, x in parameters.items()}, row_mass)
         found = jax.tree.map(jnp.add, *jax.jvp(along, rest, jax.tree.map(jnp.subtract, point, rest)))
     else:
         found = along(*point)

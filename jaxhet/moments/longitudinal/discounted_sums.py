@@ -19,7 +19,7 @@ from jaxhet.core.parameters import Scalar, as_float, whole_number
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.distributions.kernels import Field, Kernel
 from jaxhet.distributions.permanent_income import Variable
-from jaxhet.distributions.process import Process, Source, over_dates, source_of
+from jaxhet.distributions.process import Process, Source, at_each_date, source_of
 from jaxhet.moments.statistics.groups import Where, not_empty
 from jaxhet.moments.statistics.integrals import is_finite
 from jaxhet.moments.statistics.joint import followed, kernels
@@ -82,11 +82,8 @@ def discounted_sum(
     elif count is None and (not process.steady or process.remaining() is not None):
         process.spans(0, 1)
         raise SolveError("Nothing is known past the last date here, so the sum needs a horizon.")
-    now, mass, read = followed(process, where, horizon, 2)
-    if process.steady or count is None:
-        values = read(now, variable)[None]
-    else:
-        values = over_dates(process, lambda section: read(section, variable), count)
+    _, mass, read = followed(process, where, horizon, 2)
+    values = at_each_date(process, lambda section: read(section, variable), count or 1)
     found, checks = _moments(process, mass, values, discount, count, deaths, afterwards)
     return require(found, *exist, *checks)
 

@@ -15,12 +15,13 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhet.core.parameters import Scalar, as_float, whole_number
 from jaxhet.core.status import Check, SolveError, is_concrete, require
 from jaxhet.distributions.kernels import Field, Kernel
+from jaxhet.distributions.passes import forward_pass
 from jaxhet.distributions.permanent_income import Variable
-from jaxhet.distributions.process import CrossSection, Process, SingleDate, Source, over_dates, process_of
+from jaxhet.distributions.process import CrossSection, Process, SingleDate, Source, at_each_date, over_dates, process_of
 from jaxhet.moments.sources.leads_lags import Quantity, lead, spans_dates
 from jaxhet.moments.statistics.groups import Where, bands, conditional, members, not_empty, weights_of
 from jaxhet.moments.statistics.integrals import is_finite
-from jaxhet.moments.statistics.joint import across, expect_alive, followed, is_constant, kernels, varies
+from jaxhet.moments.statistics.joint import across, expect_alive, followed, is_constant, kernels, push_alive, varies
 from jaxhet.moments.statistics.means import correlation, mean, sd
 from jaxhet.moments.statistics.ranks import quantile
 from jaxhet.runtime.jit import filter_jit
@@ -41,11 +42,9 @@ def autocorrelation(
     if spans_dates(variable):
         return jnp.stack([autocorrelation(process, variable, horizon=each, where=where) for each in horizons])
     last = max(horizons)
-    exist, (now, mass, read) = process.spans(0, last), followed(process, where, last, 2)
-    if process.steady:
-        values = read(now, variable)[None]
-    else:
-        values = over_dates(process, lambda section: read(section, variable), last + 1)
+    exist = process.spans(0, last)
+    _, mass, read = followed(process, where, last, 2)
+    values = at_each_date(process, lambda section: read(section, variable), last + 1)
     correlations, checks = _autocorrelations(process, mass, values, tuple(horizons))
     return require(correlations, *exist, *checks)
 
@@ -73,8 +72,7 @@ def _autocorrelations(
             constant,
             jnp.sum(weighted[0] * ~exists[row]),
         )
-        kernel = kernel_at(date)
-        return [kernel.push(kernel.survival * x) for x in weighted], found
+        return push_alive(kernel_at(date), weighted), found
 
     weighted = [mass * (values[0] - level) ** power for power in range(3)]
     found = jax.lax.scan(advance, weighted, jnp.arange(max(horizons) + 1))[1]
@@ -166,7 +164,7 @@ def _start(process: Process, where: Where) -> Field:
 
 @filter_jit
 def _survivors(process: Process, mass: Field, horizon: int) -> tuple[Field, Check]:
-    return conditional(across(process, lambda kernel, mass: kernel.push(kernel.survival * mass), mass, 0, horizon))
+    return conditional(across(process, push_alive, mass, 0, horizon))
 
 
 class Profile(NamedTuple):
@@ -212,9 +210,8 @@ def profile(
 def _masses(process: Process, mass: Field, horizon: int) -> tuple[Array, Array, Check]:
     kernel_at = kernels(process)
 
-    def advance(mass: Field, date: Array) -> tuple[Field, tuple[Field, Scalar]]:
-        kernel, size = kernel_at(date), jnp.sum(mass)
-        return kernel.push(kernel.survival * mass), (mass / size, size)
+    def advance(mass: Field, date: Array) -> tuple[Field, Scalar]:
+        return push_alive(kernel_at(date), mass), jnp.sum(mass)
 
-    masses, sizes = jax.lax.scan(advance, mass, jnp.arange(horizon + 1))[1]
-    return masses, sizes, not_empty(sizes)
+    masses, sizes = forward_pass(advance, mass, jnp.arange(horizon + 1))
+    return jax.vmap(jnp.divide)(masses, sizes), sizes, not_empty(sizes)

@@ -46,9 +46,9 @@ def _propensities(
     people: Source, horizon: int, size: ArrayLike | None, asset: str | None
 ) -> tuple[Process, tuple[Field, Field]]:
     people, horizon = source_of(people), whole_number("horizon", horizon)
-    process, whole = people.as_process(), people.as_section()
+    process = people.as_process()
     checks = process.spans(0, horizon)
-    source = whole if whole is not None and whole.has_ages else process.population(0)
+    source = people.population_behind(process)
     if not isinstance(source, AbstractPopulation):
         raise SolveError("An MPC needs a policy over a grid of assets, which a panel or a bare matrix does not have.")
     if size is not None:

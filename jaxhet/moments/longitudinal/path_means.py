@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxhet.core.parameters import Scalar, as_float, member, whole_number
 from jaxhet.core.status import Check, SolveError, Status, require
+from jaxhet.distributions.methods.base import Method
+from jaxhet.distributions.passes import forward_pass
 from jaxhet.distributions.permanent_income import Variable, split_level
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.process import Source, source_of
@@ -81,11 +83,11 @@ def _path(
 
 
 @filter_jit
-def _walk(method: Any, steps: tuple[Any, ...], first: OverStates, periods: int | None) -> tuple[Array, Scalar]:
-    def advance(distribution: OverStates, step: Any) -> tuple[OverStates, tuple[Scalar, Scalar]]:
+def _walk(method: Method, steps: tuple, first: OverStates, periods: int | None) -> tuple[Array, Scalar]:
+    def advance(distribution: OverStates, step: tuple) -> tuple[OverStates, tuple[Scalar, Scalar]]:
         motion, values, grid, decision = steps if periods else step
         parts = method.masses(distribution, grid, decision) * values
         return motion.push(distribution), (jnp.sum(parts), jnp.sum(jnp.abs(parts[:, -1])) / jnp.sum(jnp.abs(parts)))
 
-    means, at_top = jax.lax.scan(advance, first, None if periods else steps, length=periods)[1]
+    means, at_top = forward_pass(advance, first, None if periods else steps, periods)[1]
     return means, jnp.nanmax(at_top)

@@ -9,7 +9,7 @@ from jaxhet.distributions.kernels import Field
 from jaxhet.distributions.permanent_income import Variable
 from jaxhet.distributions.process import Process, Source, process_of
 from jaxhet.moments.statistics.groups import Where, conditional
-from jaxhet.moments.statistics.joint import across, expect_alive, followed
+from jaxhet.moments.statistics.joint import across, expect_alive, followed, push_alive
 from jaxhet.runtime.jit import filter_jit
 
 
@@ -36,7 +36,7 @@ def _spearman(process: Process, mass: Field, now: Field, later: Field, horizon: 
     alive = across(process, expect_alive, jnp.ones_like(mass), horizon, 0)
     first, inhabited = conditional(mass * alive)
     mass = mass / jnp.sum(mass * alive)
-    last = across(process, lambda kernel, x: kernel.push(kernel.survival * x), mass, 0, horizon)
+    last = across(process, push_alive, mass, 0, horizon)
     before, after = _centred_ranks(now, first), _centred_ranks(later, last)
     spreads = jnp.stack([jnp.sum(first * before**2), jnp.sum(last * after**2)])
     together = jnp.sum(mass * before * across(process, expect_alive, after, horizon, 0))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Named, as_key, member, whole_number
@@ -19,7 +19,7 @@ from jaxhet.core.tracing import fresh
 from jaxhet.distributions.kernels import Field
 from jaxhet.distributions.permanent_income import INCOME, NORMALIZED, Variable
 from jaxhet.distributions.population import Population
-from jaxhet.distributions.process import CrossSection, Process, Source, over_dates, process_of, read_from
+from jaxhet.distributions.process import CrossSection, Process, Source, at_each_date, process_of, read_from
 from jaxhet.households.moves import Place, draw_column
 from jaxhet.moments.simulation.panels import Estimate, Panel, over_batches
 from jaxhet.moments.sources.panel_process import ByAgent
@@ -63,7 +63,7 @@ def simulate(
     def read(section: CrossSection) -> Mapping[str, Field]:
         return Named("variable", {name: read_from(section, process.own(x)) for name, x in wanted.items()})
 
-    values = jax.tree.map(lambda x: x[None], read(now)) if process.steady else over_dates(process, read, horizon + 1)
+    values = at_each_date(process, read, horizon + 1)
     mass, inhabited = conditional(now.mass if where is None else now.mass * weights_of(process, now, where))
     if levels:
         checks += _levels_exist(now, where)
@@ -148,38 +148,40 @@ class _Design(NamedTuple):
     levels: tuple[str, ...]
 
 
-class _Agents(NamedTuple):
+class Agents(NamedTuple):
+    """Simulated households, on the nodes or between them."""
+
     place: Place
     """The state; off the grid, that of the node below."""
     share_up: ByAgent | None
     """Off the grid, how far assets are from that node towards the next."""
     income: ByAgent | None
-    alive: Bool[Array, " agents"]
+    """Permanent income, or any other weight that each carries."""
+
+    @classmethod
+    def between_nodes(cls, grid: Array, state: Place, assets: ByAgent, income: ByAgent | None) -> "Agents":
+        cell = locate(grid, assets)
+        return cls(state * grid.size + cell, share_of_cell(grid, assets, cell), income)
 
     def read(self, values: Field) -> ByAgent:
         low = values.ravel()[self.place]
         return low if self.share_up is None else low + self.share_up * (values.ravel()[self.place + 1] - low)
 
 
-def _between_nodes(grid: Array, state: Place, assets: ByAgent) -> tuple[Place, ByAgent]:
-    cell = locate(grid, assets)
-    return state * grid.size + cell, share_of_cell(grid, assets, cell)
-
-
-def _draw(key: PRNGKeyArray, mass: Field, now: Any, design: _Design) -> _Agents:
+def _draw(key: PRNGKeyArray, mass: Field, now: Any, design: _Design) -> Agents:
     uniform, depth = jax.random.uniform(key, (2, design.agents), mass.dtype)
-    place, share_up = draw_column(mass.reshape(1, -1), jnp.zeros(design.agents, jnp.int32), uniform), None
-    if design.off_grid:
-        state, node = jnp.divmod(place, now.grid.size)
-        assets = now.grid[node]
-        if now.extrapolated:
-            assets *= jnp.where(node == now.grid.size - 1, (1 - depth) ** -now.tail.inverse_exponent, 1)
-        place, share_up = _between_nodes(now.grid, state, assets)
+    place = draw_column(mass.reshape(1, -1), jnp.zeros(design.agents, jnp.int32), uniform)
     income = jnp.ones_like(uniform) if design.levels else None
-    return _Agents(place, share_up, income, jnp.ones(design.agents, bool))
+    if not design.off_grid:
+        return Agents(place, None, income)
+    state, node = jnp.divmod(place, now.grid.size)
+    assets = now.grid[node]
+    if now.extrapolated:
+        assets *= jnp.where(node == now.grid.size - 1, (1 - depth) ** -now.tail.inverse_exponent, 1)
+    return Agents.between_nodes(now.grid, state, assets, income)
 
 
-def _move(key: PRNGKeyArray, agents: _Agents, kernel: Any, now: Any) -> _Agents:
+def _move(key: PRNGKeyArray, agents: Agents, kernel: Any, now: Any) -> Agents:
     if agents.share_up is None:
         agents = agents._replace(place=kernel.draw(key, agents.place))
     else:
@@ -187,14 +189,14 @@ def _move(key: PRNGKeyArray, agents: _Agents, kernel: Any, now: Any) -> _Agents:
         state = draw_column(kernel.motion.survivors().chain.transition, agents.place // now.grid.size, uniform)
         savings = now.household.draw_assets(jax.random.fold_in(key, 1), now.decision, agents.read)
         savings = jnp.clip(savings, now.grid[0], now.grid[-1] if now.method.top.truncates else None)
-        agents = _Agents(*_between_nodes(now.grid, state, savings), agents.income, agents.alive)
+        agents = Agents.between_nodes(now.grid, state, savings, agents.income)
     if agents.income is None:
         return agents
     growth = jnp.broadcast_to(now.household.income_growth(), now.mass.shape)
     return agents._replace(income=agents.income * growth.ravel()[agents.place])
 
 
-def _from_birth(key: PRNGKeyArray, now: Any, kernel: Any, design: _Design) -> _Agents:
+def _from_birth(key: PRNGKeyArray, now: Any, kernel: Any, design: _Design) -> Agents:
     """An exact draw of states and permanent incomes together: each age comes from its geometric law, and is lived."""
     at_birth, lifetime, life = jax.random.split(key, 3)
     death = jnp.broadcast_to(1 - now.survival(), now.mass.shape)
@@ -204,7 +206,7 @@ def _from_birth(key: PRNGKeyArray, now: Any, kernel: Any, design: _Design) -> _A
     uniform, risk = jax.random.uniform(lifetime, (design.agents,), death.dtype), death.ravel()[agents.place]
     age = jnp.where(risk > 0, jnp.floor(jnp.log1p(-uniform) / jnp.log1p(-risk)), 0).astype(jnp.int32)
 
-    def grow_older(period: Array, agents: _Agents) -> _Agents:
+    def grow_older(period: Array, agents: Agents) -> Agents:
         older = _move(jax.random.fold_in(life, period), agents, kernel, now)
         return jax.tree.map(lambda new, old: jnp.where(period < age, new, old), older, agents)
 
@@ -221,19 +223,19 @@ def _simulate(
         _from_birth(first, now, kernel_at(jnp.int32(0)), design) if design.levels else _draw(first, mass, now, design)
     )
 
-    def record(agents: _Agents, date: Array) -> tuple[Mapping[str, Array], Array]:
-        found = jax.tree.map(lambda x: agents.read(member(x, date)) + 0 * jnp.sum(mass), values)
-        found.update({name: found[name] * agents.income for name in design.levels})
-        return found, agents.alive
+    def advance(state: tuple[Agents, Array], date: Array) -> tuple[tuple[Agents, Array], tuple]:
+        agents, alive = state
 
-    def advance(agents: _Agents, date: Array) -> tuple[_Agents, Any]:
-        def step() -> _Agents:
-            kernel, (fate, luck) = kernel_at(date), jax.random.split(jax.random.fold_in(later, date))
+        def step() -> tuple[Agents, Array]:
+            kernel = kernel_at(date)
+            fate, luck = jax.random.split(jax.random.fold_in(later, date))
             survival = jnp.broadcast_to(jnp.asarray(kernel.survival, mass.dtype), mass.shape).ravel()[agents.place]
             needed = jax.random.uniform(fate, survival.shape, survival.dtype) if design.deaths else 0
-            moved = _move(luck, agents, kernel, process.at(date))
-            return moved._replace(alive=agents.alive & (survival > needed))
+            return _move(luck, agents, kernel, process.at(date)), alive & (survival > needed)
 
-        return jax.lax.cond(date < design.horizon, step, lambda: agents), record(agents, date)
+        found = jax.tree.map(lambda x: agents.read(member(x, date)) + 0 * jnp.sum(mass), values)
+        found.update({name: found[name] * agents.income for name in design.levels})
+        return jax.lax.cond(date < design.horizon, step, lambda: state), (found, alive)
 
-    return jax.lax.scan(advance, start, jnp.arange(design.horizon + 1, dtype=jnp.int32))[1]
+    dates = jnp.arange(design.horizon + 1, dtype=jnp.int32)
+    return jax.lax.scan(advance, (start, jnp.ones(design.agents, bool)), dates)[1]

@@ -12,10 +12,11 @@ from jaxhet.distributions.demography import Flows, by_row
 from jaxhet.distributions.permanent_income import Variable
 from jaxhet.distributions.population import Population
 from jaxhet.households.base import OverStates
+from jaxhet.households.moves import draw_column
 from jaxhet.moments.longitudinal.path_means import power_and_rest, truncated
 from jaxhet.moments.simulation.panels import Estimate
+from jaxhet.moments.simulation.simulate import Agents
 from jaxhet.moments.statistics.integrals import values_of
-from jaxhet.numerics.interpolation import locate, share_of_cell
 from jaxhet.runtime.jit import filter_jit
 
 _BLOCK = 250
@@ -70,28 +71,29 @@ def _time_average(
     # Rows for survivors, then for newborns, who stay in the closed set of states that their predecessor was in.
     matrix, shares = flows.survivors.transition, flows.survivors.stationary
     peers = jnp.where(reachable(matrix), shares, 0)
-    thresholds = jnp.cumsum(jnp.vstack([matrix, peers / jnp.sum(peers, axis=1, keepdims=True)]), axis=1)[:, :-1]
-    table = jnp.stack([people.decision.savings, values], axis=-1)
+    rows = jnp.vstack([matrix, peers / jnp.sum(peers, axis=1, keepdims=True)])
+    returns = jax.random.fold_in(jax.random.fold_in(key, 0), 2)
 
-    def advance(carry: tuple[Array, ...], draw: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
-        (state, assets, weight, total), (uniform, counted) = carry, draw
-        cell = locate(grid, assets)
-        low = table[state, cell]
-        savings, value = (low + share_of_cell(grid, assets, cell)[:, None] * (table[state, cell + 1] - low)).T
+    def advance(carry: tuple[Agents, Array, Array], draw: tuple[Array, Array]) -> tuple[tuple, None]:
+        agents, state, total = carry
+        uniform, date = draw
+        counted = (date >= burn_in) & (date < burn_in + periods)
+        total += jnp.where(counted, agents.income * agents.read(values), 0)
+        assets = household.draw_assets(jax.random.fold_in(returns, date), people.decision, agents.read)
         risk = death[state]
         dies = uniform < risk
         uniform = jnp.where(dies, uniform / risk, (uniform - risk) / (1 - risk))
-        state = jnp.sum(thresholds[state + dies * shares.size] <= uniform[:, None], axis=1, dtype=jnp.int32)
-        assets, later = jnp.where(dies, newborn_assets[state], savings), jnp.where(dies, 1, weight * gain[state])
-        return (state, assets, later, total + jnp.where(counted, weight * value, 0)), None
+        state = draw_column(rows, state + dies * shares.size, uniform).astype(jnp.int32)
+        assets = jnp.where(dies, newborn_assets[state], assets)
+        weight = jnp.where(dies, 1, agents.income * gain[state])
+        return (Agents.between_nodes(grid, state, assets, weight), state, total), None
 
-    def block(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        date = number * _BLOCK + jnp.arange(_BLOCK)
+    def block(number: Array, carry: tuple) -> tuple:
         uniform = jax.random.uniform(jax.random.fold_in(key, number + 1), (_BLOCK, histories), grid.dtype)
-        return jax.lax.scan(advance, carry, (uniform, (date >= burn_in) & (date < burn_in + periods)))[0]
+        return jax.lax.scan(advance, carry, (uniform, number * _BLOCK + jnp.arange(_BLOCK)))[0]
 
     state = jax.random.choice(jax.random.fold_in(key, 0), shares.size, (histories,), p=shares).astype(jnp.int32)
     zeros = jnp.zeros(histories, grid.dtype)
-    start = (state, zeros + jnp.maximum(grid[0], 0), zeros + 1, zeros)
-    means = jax.lax.fori_loop(0, -(-(burn_in + periods) // _BLOCK), block, start)[-1] / periods
+    agents = Agents.between_nodes(grid, state, zeros + jnp.maximum(grid[0], 0), zeros + 1)
+    means = jax.lax.fori_loop(0, -(-(burn_in + periods) // _BLOCK), block, (agents, state, zeros))[-1] / periods
     return Estimate(jnp.mean(means), jnp.std(means, ddof=1) / histories**0.5)

@@ -14,11 +14,13 @@ from jaxhet.core.status import Check, SolveError, Status, nan_unless, raise_on_f
 from jaxhet.distributions import Lottery, Method, Population
 from jaxhet.distributions.invariant import distribution_checks, solve_from
 from jaxhet.distributions.methods.top import TOP_BINDS
+from jaxhet.distributions.passes import forward_pass
 from jaxhet.distributions.process import StationaryProcess, evaluate, process_of
 from jaxhet.distributions.stationary import checked_method, input_checks
 from jaxhet.distributions.timeline import Dated
-from jaxhet.households.base import Decision, Household, OverStates
+from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.numerics.fixed_point import FixedPoint, differentiable
+from jaxhet.numerics.interpolation import Interpolation
 from jaxhet.runtime.jit import filter_jit
 
 
@@ -28,10 +30,10 @@ class SolvedElsewhere(Household):
     income: Chain
     grid: Float[Array, " nodes"]
 
-    def backward(self, expected_marginal_value: Any, inputs: Any, interpolation: Any) -> NoReturn:
+    def backward(self, expected_marginal_value: OverStates, inputs: Inputs, interpolation: Interpolation) -> NoReturn:
         self.last_period(inputs)
 
-    def last_period(self, inputs: Any) -> NoReturn:
+    def last_period(self, inputs: Inputs) -> NoReturn:
         raise SolveError("This policy was solved elsewhere, so it has moments but cannot be solved again.")
 
 
@@ -101,9 +103,7 @@ def _populate(household: SolvedElsewhere, decision: Decision, mass: OverStates |
     if not method.is_markov:
         rising = (jnp.diff(savings) > 0) | (savings[..., 1:] <= grid[0])
         checks += (Check(rising, Status.INVALID_INPUT, "DEGM needs savings that rise with assets. Use Lottery()."),)
-    blank = Population(
-        household=household, inputs=inputs, method=method, decision=decision, coefficients=savings, checks=()
-    )
+    blank = Population(household, inputs, method, decision, coefficients=savings)
     if mass is None:
         people, found = _stationary(blank, status_of(checks) == Status.OK)
         return people.with_checks(checks + found)
@@ -117,7 +117,7 @@ def _populate(household: SolvedElsewhere, decision: Decision, mass: OverStates |
     if savings.ndim == 2:
         people, top = advance(first, decision)[1]
     else:
-        people, top = jax.lax.scan(advance, first, decision)[1]
+        people, top = forward_pass(advance, first, decision)[1]
     return people.with_checks(checks + method.top.checks(lambda: top, TOP_BINDS))
 
 

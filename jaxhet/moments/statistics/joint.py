@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxhet.core.parameters import without_gradient
+from jaxhet.core.parameters import Tree, without_gradient
 from jaxhet.core.status import Check, Status, require
 from jaxhet.distributions.kernels import Field, Kernel
-from jaxhet.distributions.permanent_income import Variable
+from jaxhet.distributions.permanent_income import Policy, Variable
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.process import CrossSection, Process, Source, evaluate, process_of, read_from
 from jaxhet.moments.sources.leads_lags import Quantity, over_time
@@ -88,7 +88,7 @@ def reader(
         assert isinstance(section, Population)
         variable = process.own(variable)
 
-        def in_reach(policy: Any) -> Array:
+        def in_reach(policy: Policy) -> Array:
             values = evaluate(variable, policy)  # where it is undefined, the caller judges whether that matters
             return jnp.where(reaches & jnp.isfinite(values), values, 0)
 
@@ -110,7 +110,7 @@ def _reaches_top(process: Process, mass: Field, horizon: int) -> Bool[Array, ""]
     return across(process, step, (mass, jnp.any(mass[:, -1] > 0)), 0, horizon)[1]
 
 
-def across(process: Process, step: Callable[[Kernel, Any], Any], state: Any, start: int, end: int) -> Any:
+def across(process: Process, step: Callable[[Kernel, Tree], Tree], state: Tree, start: int, end: int) -> Tree:
     """`step(kernel, state)` for each period between two dates: forward in time, or backward if `end < start`."""
     if start == end:
         return state
@@ -127,7 +127,12 @@ def kernels(process: Process) -> Callable[[Array], Kernel]:
     return lambda _: kernel
 
 
-def expect_alive(kernel: Kernel, values: Any) -> Any:
+def push_alive(kernel: Kernel, mass: Tree) -> Tree:
+    """Where the survivors of `mass` are next period, for each array in a tree."""
+    return jax.tree.map(lambda x: kernel.push(kernel.survival * x), mass)
+
+
+def expect_alive(kernel: Kernel, values: Tree) -> Tree:
     """`E[values next period, counting the dead as zero | state]`, for each array in a tree."""
     return jax.tree.map(lambda x: kernel.survival * kernel.pull(x), values)
 
