@@ -145,3 +145,12 @@ def test_the_folders_of_the_tests_are_those_of_the_package():
 )
 def test_the_search_finds_a_test_of_kind(source, count):
     assert len(list(kind_tests(ast.parse(source), {"Lottery"}))) == count
+
+
+def test_nothing_above_the_households_asks_for_ages_or_for_the_author_of_an_economy():
+    def reading(name):
+        found = {module for module, tree in TREES.items() if name in ast.unparse(tree)}
+        return {module for module in found if not module.startswith(("jaxhet.households", "jaxhet.core"))}
+
+    assert not reading("has_ages")
+    assert not {module for module in reading("users_own") if module.startswith("jaxhet.economies")}

@@ -28,7 +28,7 @@ class AbstractPopulation(CrossSection, Checked):
     household: eqx.AbstractVar[Any]
     inputs: eqx.AbstractVar[Inputs]
     if TYPE_CHECKING:  # fields of some subclasses, and properties of others
-        method = decision = coefficients = diagnostics = state_shape = cast(Any, None)
+        method = decision = coefficients = distribution = diagnostics = state_shape = cast(Any, None)
     _name = "Population"
 
     @abc.abstractmethod

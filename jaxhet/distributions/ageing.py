@@ -97,7 +97,7 @@ class Ageing(eqx.Module):
         def grow_older(now: OverStates, age: tuple[Motion, Array | None, tuple | None]) -> tuple[OverStates, None]:
             motion, tilt, given = age
             older = motion.push(now if tilt is None else tilt * now)
-            return older if given is None else jnp.where(*given, older), None
+            return older if given is None else jnp.where(given[0], given[1], older), None
 
         return forward_pass(grow_older, born, (self.motions, self.selection, known))[0]
 

@@ -313,7 +313,8 @@ class Generations(AbstractPopulation):
     def date_of_path(self, date: ArrayLike, final: "Generations", checks: tuple[Check, ...]) -> "DatedGenerations":
         dated = Dated(timeline=self, date=date, final_population=final).as_source()
         now: Any = dated.population
-        return DatedGenerations(now.household, now.inputs, now.timeline, checks, is_stationary=False, dated=dated)
+        own = {"household": now.household, "inputs": now.inputs, "timeline": now.timeline}
+        return DatedGenerations(**own, checks=checks, is_stationary=False, dated=dated)
 
 
 class DatedGenerations(Generations):
@@ -331,8 +332,11 @@ class DatedGenerations(Generations):
     def cohort(self, age: ArrayLike) -> Dated:
         """Those aged `age` at this date, followed as they grow older, if need be into the final steady state."""
         age = index_of(age, "age", self.ages)
+        timeline = cohort_of(self.dated, age)
         survival = self.household.survival_by_age
-        return Dated(cohort_of(self.dated, age), age, self.checks, survival, first_date=age - self.date)
+        return Dated(
+            timeline=timeline, date=age, checks=self.checks, survival_by_age=survival, first_date=age - self.date
+        )
 
 
 People = Population | Generations
@@ -346,7 +350,7 @@ def _policy(timeline: Population, typical: bool) -> Policy:
 @solve_stationary.register
 def _solve_stationary(
     life: LifeCycle, inputs: Inputs, method: Method, starts: tuple[Start, Start] = (None, None)
-) -> tuple[Generations, Solution]:
+) -> tuple[Any, Solution]:
     """Only a dynasty's newborns are a fixed point. Otherwise derivatives pass straight through the two scans."""
     if method.top.extrapolates:
         raise SolveError("Finite lives leave no Pareto tail. Use Lottery() or DEGM(), on a grid that is long enough.")

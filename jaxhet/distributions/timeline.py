@@ -112,9 +112,10 @@ class TimeVaryingProcess(Process):
             early = "This moment reaches back before date 0 of the path. Shorten the lag, or start from a later date."
             known = (Check(dated.date + first >= dated.first_date, Status.INVALID_INPUT, early),)
             raise_on_failure(known)
+        unit = dated._unit
         message = (
-            f"From {dated._unit} {{date}} this moment needs {dated._unit}s {{first}} to {{last}}, but they count from 0 to the last "
-            f"{dated._unit}, {dated.number_of_dates - 1}. Shorten the horizon or the lag."
+            f"From {unit} {{date}} this moment needs {unit}s {{first}} to {{last}}, but they count from 0 to the last "
+            f"{unit}, {dated.number_of_dates - 1}. Shorten the horizon or the lag."
         )
         ends = {"date": dated.date, "first": dated.date + first, "last": dated.date + last}
         exist = (ends["first"] >= 0) & (ends["last"] < dated.number_of_dates)

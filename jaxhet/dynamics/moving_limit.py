@@ -63,7 +63,8 @@ def resolving_limit(solved: Solved, parameters: Iterable[str]) -> Solved:
     options: dict[str, Any] = {"method": people.method, "throw": False, "allow_float32": grid.dtype.itemsize == 4}
     try:
         if isinstance(solved, Equilibrium):
-            economy, guess = with_fields(steady.economy, household=household), jax.lax.stop_gradient(solved.unknowns)
+            economy = with_fields(steady.economy, household=household)
+            guess = jax.lax.stop_gradient(solved.unknowns)
             return equilibrium(economy, guess=guess, **options)  # pyright: ignore[reportReturnType]
         return stationary(household, people.inputs, **options)  # pyright: ignore[reportReturnType]
     except TypeError as error:

@@ -55,6 +55,10 @@ class Economy(Parameterized):
         """Conditions on the parameters without which the economy makes no sense."""
         return ()
 
+    def required_bounds(self) -> Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]:
+        """The `bounds` outside which a solution is a failure. Any others only guide the search."""
+        return self.bounds()
+
     def conditions_are_independent(self) -> bool:
         """Whether they are known to determine the unknowns, so that no equilibrium need be tested for that."""
         return False
@@ -74,6 +78,9 @@ class ProvenEconomy(Economy):
     The proof is of the class that names this one as a base. A subclass of that class may change the accounts, perhaps
     by a tax, and so may a user's household.
     """
+
+    def required_bounds(self) -> Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]:
+        return {} if self._keeps("bounds") else self.bounds()
 
     def conditions_are_independent(self) -> bool:
         return ProvenEconomy in type(self).__bases__

@@ -1,7 +1,7 @@
 """The stationary equilibrium."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -40,7 +40,7 @@ from jaxhet.distributions.methods.base import DEFAULT_TOLERANCE
 from jaxhet.distributions.stationary import Solution, checked_method, refuse_unread, solve_stationary
 from jaxhet.economies.economy import Economy, Values, household_of, named
 from jaxhet.economies.identities import Accounts
-from jaxhet.economies.root_checks import autarky_checks, bounds_checks, search_checks
+from jaxhet.economies.root_checks import Totals, autarky_checks, bounds_checks, search_checks
 from jaxhet.economies.warm_starts import Trail
 from jaxhet.numerics.batching import hasty_then_careful
 from jaxhet.numerics.implicit import at_root
@@ -159,12 +159,18 @@ class _Equations(eqx.Module):
         return Named("unknown", start | given), tuple(unknowns)
 
     def at(
-        self, sought: Values, names: tuple[str, ...], starts: tuple[Start, Start] = (None, None), totals_of: Any = None
+        self,
+        sought: Values,
+        names: tuple[str, ...],
+        starts: tuple[Start, Start] = (None, None),
+        totals_of: Totals | None = None,
     ) -> _Trial:
         """If given, `totals_of(household, inputs)` stands in for solving the households."""
         economy = with_previous(with_parameters(self.economy, {name: sought[name] for name in self.free}), None)
         now = Named("unknown", {name: sought[name] if name in sought else self.targets[name] for name in names})
-        people, solution, totals = None, None, Named("variable", {})
+        people = None
+        solution = None
+        totals = Named("variable", {})
         if household_of(economy) is not None:
             inputs = named("input", economy.inputs(now, now))
             if totals_of is None:
@@ -181,7 +187,7 @@ class _Equations(eqx.Module):
             accounts = Accounts.of(*without_gradient((economy, now, people)), self.method.tolerance)
         return _Trial(economy, people, now, values, residuals, solution, accounts.checks(economy) if accounts else ())
 
-    def gaps(self, unravel: Any, names: tuple[str, ...], point: Vector, totals_of: Any) -> Vector:
+    def gaps(self, unravel: Callable, names: tuple[str, ...], point: Vector, totals_of: Totals) -> Vector:
         return ravel_pytree(self.at(unravel(point), names, totals_of=totals_of).residuals)[0]
 
 
@@ -204,11 +210,13 @@ def _equilibrium(system: _Equations, guess: Values) -> Equilibrium:
             trial = args[0].at(unravel(point), names, args[1])
             return ravel_pytree(trial.residuals)[0], (unravel(point), trial._replace(solution=None))
 
-        answers, found = (root.found.solution or (None, None))[:2], root.found._replace(solution=None)
+        answers = (root.found.solution or (None, None))[:2]
+        found = root.found._replace(solution=None)
         sought, trial = at_root(residuals_at, root.point, (system, answers), (unravel(root.point), found))
         people = trial.population and trial.population.verified()
         checks += search_checks(people, trial.residuals, sought, root, obstacle)
-        checks += bounds_checks(root.point, *_ends(without_gradient(trial.economy).bounds(), start, names))
+        if bounds := without_gradient(trial.economy).required_bounds():
+            checks += bounds_checks(root.point, *_ends(bounds, start, names))
         if not system.economy.conditions_are_independent():
             checks += autarky_checks(root, functools.partial(without_gradient(system).gaps, unravel, names))
     else:

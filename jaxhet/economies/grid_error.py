@@ -78,7 +78,7 @@ def on_finer_grid(solved: Solved) -> Solved:
     return finer if people.power is None else finer.weighted(people.power)
 
 
-def _people_of(solved: Any) -> Population | Generations:
+def _people_of(solved: object) -> Population | Generations:
     if not isinstance(solved, Equilibrium | Population | Generations):
         raise TypeError(
             f"Expected the result of equilibrium() or stationary(); got {type(solved).__name__}. For one age, pass "

@@ -16,6 +16,9 @@ from jaxhet.economies.economy import Values
 from jaxhet.households.income_risk import takes_transition, with_transition
 from jaxhet.numerics.roots import Root, Vector
 
+Totals = Callable[[Any, Values], Values]
+"""From a household and its inputs to the means of its variables."""
+
 _NEARLY_SINGULAR = 1e-5  # finite differences leave about this much of a singular value that is zero
 
 
@@ -44,7 +47,7 @@ def _one_period_on(people: Any, household: Any, inputs: Values) -> Any:
     return moved.with_coefficients(moved.law_of_motion.push(people.coefficients))
 
 
-def autarky_checks(root: Root, conditions: Callable[[Vector, Any], Vector]) -> tuple[Check, ...]:
+def autarky_checks(root: Root, conditions: Callable[[Vector, Totals], Vector]) -> tuple[Check, ...]:
     """If nobody holds some asset, that the conditions still determine the unknowns. Households then need no solving.
 
     `conditions(point, totals_of)` takes their totals from `totals_of(household, inputs)`.

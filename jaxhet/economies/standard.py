@@ -13,12 +13,12 @@ from jaxhet.core.status import Check, SolveError, Status, unknown_name
 from jaxhet.distributions import Method
 from jaxhet.economies.economy import ProvenEconomy, Values, named
 from jaxhet.households import LifeCycle, RiskyShare
-from jaxhet.households.base import HouseholdProblem
+from jaxhet.households.base import Household, HouseholdProblem
 from jaxhet.households.income_risk import TRANSITION, takes_transition
 from jaxhet.runtime.jaxprs import read_by
 
 
-def _refuse_gap(household: Any, gap: str | None) -> None:
+def _refuse_gap(household: object, gap: str | None) -> None:
     if gap not in (None, "external"):
         raise SolveError(unknown_name("gap", gap, ["external"]))
     if not isinstance(household, HouseholdProblem):
@@ -58,7 +58,7 @@ def _goods_market(values: Mapping[str, ArrayLike], gap: str | None) -> dict[str,
     return {"goods_market": values["goods_market"]} if "goods_market" in values and gap is None else {}
 
 
-def _chooses_labor(household: Any) -> bool:
+def _chooses_labor(household: Household | LifeCycle) -> bool:
     """Whether the household reports `"effective_labor"`."""
     one = jnp.ones(())
     variables = jax.eval_shape(lambda: household.last_period(named("input", {"r": one, "w": one})).variables)
@@ -213,7 +213,8 @@ class Huggett(ProvenEconomy):
             "Nobody can borrow, so any low enough r clears the market: grid[0] = {limit:g} must be below the supply "
             "of bonds, {bonds:g}. Start the grid below zero, or give bonds=."
         )
-        limit, bonds = self.household.grid[0], self._supply()
+        limit = self.household.grid[0]
+        bonds = self._supply()
         checks = (Check(~(limit >= bonds), Status.INVALID_INPUT, message, limit=limit, bonds=bonds),)
         if not self.household.has_separate_limit:
             return checks

@@ -177,3 +177,9 @@ def test_degm_on_150_nodes_matches_the_fine_lottery():
 def test_bad_requests_say_why(call, message):
     with pytest.raises(jh.SolveError, match=message):
         call()
+
+
+def test_the_forward_pass_can_be_run_again_from_solved_generations():
+    everyone = solve()
+    again, _ = jh.jit(lambda solved: solved.with_coefficients(0 * solved.coefficients).populated())(everyone)
+    assert_allclose(again.mass, everyone.mass, atol=1e-15)

@@ -148,7 +148,7 @@ def test_every_parameter_keeps_the_accounts_or_is_refused_by_name(case):
         return
     solved = jh.equilibrium(economy, method=method)
     levels = {name: np.asarray(x) for name, x in named_parameters(economy).items()}
-    is_normalized = not solved.population.has_ages and economy.household.income_growth() is not None
+    is_normalized = solved.population.has_permanent_income
     fixed = (*FIXED, "gamma") if is_normalized else FIXED
     for name in [name for name in levels if name.split(".")[-1] in fixed]:
         with pytest.raises(jh.SolveError, match=f"'{name}' cannot vary"):

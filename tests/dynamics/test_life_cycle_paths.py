@@ -225,3 +225,28 @@ def test_a_final_steady_state_with_other_shares_of_the_ages_is_refused(reformed)
     faster = jh.equilibrium(jh.models.pensions(population_growth=0.04), method=jh.Lottery())
     with pytest.raises(jh.SolveError, match="shares of the ages differ"):
         jh.transition(reformed[0], {"replacement": np.full(100, 0.6)}, final=faster)
+
+
+@pytest.mark.slow
+def test_with_survival_by_state_the_earnings_profile_may_move_but_not_the_chain():
+    life = life_of(saver(), FRAIL)
+    everyone = jh.stationary(life, PRICES)
+    profile = np.asarray(life.input_profiles["w"])
+    path = jh.transition(everyone, {"input_profiles.w": np.outer([1.0, 1.1, 1.0], profile)}, horizon=8)
+    same = jh.transition(everyone, {"w": [1.0, 1.1, 1.0]}, horizon=8)
+    assert_allclose(path.values["savings"], same.values["savings"], rtol=1e-12)
+    with pytest.raises(jh.SolveError, match="how many die and are born"):
+        jh.transition(everyone, {"income.transition": [life.household.income.transition]})
+    younger = jh.stationary(life_of(saver(), FRAIL, newborn_state=0), PRICES)
+    mass = younger.mass * (life.shares / younger.household.shares)[:, None, None]
+    with pytest.raises(jh.SolveError, match="Survival depends on the state"):
+        jh.transition(everyone, initial=mass, horizon=8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("linear", [False, True])
+def test_a_path_from_a_life_cycles_own_masses_stays_at_rest_and_its_cohorts_can_be_followed(linear):
+    everyone = jh.stationary(life_of(saver()), PRICES, method=jh.Lottery())
+    path = jh.transition(everyone, initial=everyone.mass, horizon=3, linear=linear)
+    followed = m.profile(path.population(1).cohort(0), "savings").mean
+    assert_allclose(followed, m.profile(everyone.cohort(0), "savings").mean, atol=1e-12)

@@ -302,3 +302,10 @@ def test_likelihood_matches_a_multivariate_normal_and_has_its_gradient(brock_mir
 def test_bad_input_names_its_remedy(brock_mirman, call, message):
     with pytest.raises(jh.SolveError, match=message):
         call(brock_mirman)
+
+
+def test_a_path_takes_the_tolerance_of_its_steady_state():
+    loose = jh.equilibrium(Growth(), tolerance=1e-4)
+    paths = {"log_tfp": 0.5 * 0.7 ** np.arange(100)}
+    default, given, strict = (jh.transition(loose, paths, tolerance=x).residual for x in (None, 1e-4, 1e-10))
+    assert default == given > 100 * strict

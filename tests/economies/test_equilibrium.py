@@ -183,3 +183,23 @@ def test_an_economy_without_liquidity_is_refused_unless_something_else_sets_the_
     income = standard(30, states=3).income
     highest = np.min(income.states**-2 / (0.95 * income.transition @ income.states**-2)) - 1
     assert_allclose(rate(1e-6), highest, atol=1e-5)
+
+
+def test_a_subclass_keeps_the_proofs_of_its_economy_only_for_what_it_leaves_alone():
+    class Same(jh.Aiyagari):
+        pass
+
+    class Taxed(jh.Aiyagari):
+        def inputs(self, past, now):
+            return {name: 0.9 * x for name, x in super().inputs(past, now).items()}
+
+    own = jh.models.aiyagari(states=2, nodes=30)
+    same, taxed = (kind(own.household, alpha=0.3, delta=0.1) for kind in (Same, Taxed))
+    assert own.conditions_are_independent() and not same.conditions_are_independent()
+    assert same.identities_are_proven() and not taxed.identities_are_proven()
+    assert taxed.identities_are_presumed() and not taxed.required_bounds()
+
+
+@pytest.mark.slow
+def test_every_ready_made_economy_skips_the_test_of_uniqueness():
+    assert all(getattr(jh.models, name)().conditions_are_independent() for name in jh.models.__all__)

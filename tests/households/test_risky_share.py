@@ -110,3 +110,10 @@ def test_an_equilibrium():
     economy = jh.Aiyagari(investor(nodes=100, top=2000.0), alpha=0.36, delta=0.08, gap="external")
     solved = jh.equilibrium(economy)
     assert solved.values["K"] == near(m.mean(solved.population, "savings"), rel=0.03)
+
+
+@slow
+def test_long_histories_draw_the_returns():
+    people = jh.stationary(investor(returns=RETURNS + 0.02), PRICES)
+    found = m.time_average(people, "savings", key=0, periods=5000)
+    assert abs(found.value - people.totals()["savings"]) < 4 * found.standard_error < 0.03 * found.value

@@ -76,7 +76,7 @@ def test_the_age_profile_follows_the_living(people, ax):
 @pytest.mark.parametrize(("unit", "impact"), [("percent", 50), ("points", 1), ("levels", 0.01)])
 def test_levels_and_deviations_give_the_same_response(people, ax, unit, impact):
     deviation = 0.01 * 0.9 ** np.arange(300)
-    path = jh.Transition(values={"r": 0.02 + deviation}, _timeline=None, residual=np.zeros(()), checks=())
+    path = jh.Transition(values={"r": 0.02 + deviation}, timeline=None, residual=np.zeros(()), checks=())
     for given in (path, {"r": deviation}):
         line = plots.responses(given, people, "r", unit=unit, ax=ax).lines[-1]
         np.testing.assert_allclose(line.get_ydata(), impact * 0.9 ** np.arange(39))  # 0.9^38 is the first below 2%

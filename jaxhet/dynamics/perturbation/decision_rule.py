@@ -246,7 +246,8 @@ def perturb(
         if accounts is not None:
             _audit(system, pruning.keep_controls(expansion, values + audited), accounts, tolerance)
         report(0, "ergodic moments")
-        means, expansion = pruning.ergodic_means(expansion), pruning.keep_controls(expansion, values)
+        means = pruning.ergodic_means(expansion)
+        expansion = pruning.keep_controls(expansion, values)
         variance = pruning.leading_variance(expansion)
     return DecisionRule(solved, system, *jax.device_put((expansion, means, variance)))
 

@@ -12,9 +12,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxhet.distributions.life_cycle import People
+from jaxhet.distributions.methods.base import Motion
 from jaxhet.dynamics.steady_state import SteadyState
 from jaxhet.households.base import OverStates
 from jaxhet.numerics.folding import folded
@@ -88,7 +89,8 @@ def fake_news_jacobians(
     def jacobians_of(outcome: tuple[Array, OverStates]) -> Float[Array, "drivers t s"]:
         first_row, weights = outcome
         later_rows = jax.lax.scan(block_of_rows, weights, length=blocks)[1].reshape(-1, drivers, horizon)
-        fake_news, zeros = jnp.concatenate([first_row[None], later_rows[: horizon - 1]]), (0, whole - horizon)
+        fake_news = jnp.concatenate([first_row[None], later_rows[: horizon - 1]])
+        zeros = (0, whole - horizon)
         return _sum_diagonals(jnp.pad(fake_news, (zeros, (0, 0), zeros)) if whole > horizon else fake_news)
 
     return jax.lax.map(jacobians_of, (_joined(of_shift, direct.T), of_distribution))
@@ -97,14 +99,14 @@ def fake_news_jacobians(
 class _Moved(eqx.Module):
     """A law of motion whose choices outnumber its states. To first order, what they do to the steady state says all."""
 
-    at_rest: Any
+    at_rest: Motion
     moved: Array
 
     def push(self, distribution: Array) -> Array:
         return self.at_rest.push(distribution) + self.moved
 
 
-def _flat(tree: Any) -> Float[Array, " entries"]:
+def _flat(tree: PyTree) -> Float[Array, " entries"]:
     return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)] or [jnp.zeros(0)])
 
 

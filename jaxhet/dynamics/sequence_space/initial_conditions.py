@@ -27,7 +27,7 @@ from jaxhet.distributions.life_cycle import People
 from jaxhet.dynamics.period import conditions_of
 from jaxhet.dynamics.steady_state import SteadyState, refuse_stationary_only
 from jaxhet.economies.economy import Values
-from jaxhet.households.base import OverStates
+from jaxhet.households.base import HouseholdProblem, OverStates
 from jaxhet.numerics.interpolation import clamp
 
 
@@ -82,7 +82,7 @@ def _same_grid_checks(initial: Population, final: Population) -> tuple[Check, ..
     return shares_check("Initial masses", initial.coefficients), *same
 
 
-def with_inherited_tail(timeline: People, initial: Any) -> People:
+def with_inherited_tail(timeline: People, initial: People | Array | None) -> People:
     """Wealth grows by a bounded factor each period, so every date keeps the tail of `initial`."""
     if not (isinstance(initial, People) and initial.household.may_have_fat_tail):
         return timeline
@@ -92,7 +92,11 @@ def with_inherited_tail(timeline: People, initial: Any) -> People:
 
 
 def starting_point(
-    steady: SteadyState, lags: Sequence[str], people: People | None, earlier: Any, given: Mapping[str, Array]
+    steady: SteadyState,
+    lags: Sequence[str],
+    people: People | None,
+    earlier: HouseholdProblem | None,
+    given: Mapping[str, Array],
 ) -> tuple[Values, Values, tuple[Check, ...]]:
     """The unknowns, and the parameters named in `lags`, at date -1, if households start as `people`.
 
@@ -115,7 +119,8 @@ def starting_point(
     lagged = {path: given[path] if path in given else known[path] for path in lags}
     if people is None or steady.people is None:
         return Named("unknown", fixed), lagged, ()
-    totals, past = steady.people.totals(), Watched(steady.unknowns)
+    totals = steady.people.totals()
+    past = Watched(steady.unknowns)
     steady.economy.inputs(past, steady.unknowns)
     for reads in (steady.economy.conditions, steady.economy.report):
         reads(past, steady.unknowns, steady.unknowns, totals)
@@ -149,7 +154,8 @@ def starting_point(
     moved = flat(free)
     slopes, of_savings = without_gradient(jax.jacfwd(conditions, argnums=(0, 1))(moved, totals["savings"]))
     slopes = jnp.where(of_savings[:, None] != 0, slopes, 0)
-    relevant, inverse = jnp.any(slopes != 0, axis=1), jnp.linalg.pinv(slopes)
+    relevant = jnp.any(slopes != 0, axis=1)
+    inverse = jnp.linalg.pinv(slopes)
     moved = jax.lax.fori_loop(0, 30, lambda _, moved: moved - inverse @ conditions(moved, savings), moved)
 
     unique = jnp.sum(jnp.any(slopes != 0, axis=0)) <= jnp.sum(relevant)
@@ -166,7 +172,9 @@ def starting_point(
 
 def _saved_before(people: People, household: Any, inputs: Values) -> Float[Array, ""]:
     """The mean savings that lead to `people`, after the deaths, births and growth of the earlier `household`."""
-    flows, growth, held = Flows.of(household, inputs), household.income_growth(), people.wealth_held()
+    flows = Flows.of(household, inputs)
+    growth = household.income_growth()
+    held = people.wealth_held()
     if flows.death is not None:
         held = (held - flows.births * flows.newborn_assets) / (1 - flows.death)  # pyright: ignore
     return jnp.sum(held if growth is None else held / by_row(household, growth))

@@ -160,7 +160,8 @@ def partial_jacobians(
     """
     check_size("the horizon of a Jacobian", horizon)
     check_size("states x nodes x dates", horizon * (1 if steady.people is None else steady.people.coefficients.size))
-    rest, count = flat(steady.unknowns), flat(steady.unknowns).size
+    rest = flat(steady.unknowns)
+    count = rest.size
     paths = [steady.path_of(name) for name in parameters]
     steady.refuse_new_composition(paths)
     lags, means = steady.reads(dict.fromkeys(paths))
@@ -174,7 +175,9 @@ def partial_jacobians(
         else outputs
     )
     totals = Named("variable", {**totals_of(steady.people), **outputs_of(outputs, steady.people)})
-    reports = not set(wanted).isdisjoint(steady.economy.report(*[steady.unknowns] * 3, totals))
+    reports = not set(wanted).isdisjoint(
+        steady.economy.report(steady.unknowns, steady.unknowns, steady.unknowns, totals)
+    )
 
     def arguments(around: Float[Array, "3 moving"]) -> tuple:
         before = steady.shifted([parameters[k] for k in lagged], around[0, count + np.array(lagged, int)])
@@ -191,7 +194,8 @@ def partial_jacobians(
             parts += [flat(identities_of(economy, past, now, future, totals)), jnp.ravel(totals.get(_LEAK, 0.0))]
         return jnp.concatenate(parts)
 
-    zero, watched = jnp.zeros((3, moving + len(means))), Watched(totals)
+    zero = jnp.zeros((3, moving + len(means)))
+    watched = Watched(totals)
     equations(zero, watched)
     read = {name: totals[name] for name in watched.asked if name in totals}
     direct, through_totals = jax.jacfwd(

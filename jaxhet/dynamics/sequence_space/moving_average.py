@@ -87,7 +87,8 @@ def moving_average(
     check_shocks(shocks)
     if not variables:
         raise SolveError("Name one or more variables.")
-    processes, checks = list(shocks.values()), ()
+    processes = list(shocks.values())
+    checks = ()
     if isinstance(solved, Mapping):
         matrices = _chosen(solved, variables, shocks)
         responses = _times(matrices, _segments(processes, len(matrices[0][0])))

@@ -104,9 +104,11 @@ def nonlinear_checks(
 
 
 def _convergence_check(experiment: Experiment, converged: Array, progress: Progress) -> Check:
-    steady, gaps = experiment.steady, progress.conditions
+    steady = experiment.steady
+    gaps = progress.conditions
+    now = steady.unknowns
     like = jax.eval_shape(
-        lambda: named("condition", steady.economy.conditions(*[steady.unknowns] * 3, totals_of(steady.people)))
+        lambda: named("condition", steady.economy.conditions(now, now, now, totals_of(steady.people)))
     )
     names = "".join(f"|{re.sub('[|{}]', '', name)}" * x.size for name, x in like.items())
     date, worst = jnp.unravel_index(jnp.argmax(jnp.abs(gaps)), gaps.shape)
@@ -133,7 +135,8 @@ def _household_checks(experiment: Experiment, timeline: People) -> list[Check]:
     def concave(people: People) -> tuple[Check, ...]:
         return people.checks_of_each(concave_checks)
 
-    checks, priced = [], jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in timeline.inputs.values()], bool))
+    checks = []
+    priced = jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in timeline.inputs.values()], bool))
     for check in eqx.filter_vmap(sensible)(timeline):
         checks.append(at_failure(check, "date", latest=False))
         checks[-1].passed |= ~priced

@@ -110,7 +110,7 @@ class Experiment(eqx.Module):
 
     def linearly_along(self, unknowns: Unknowns) -> Path:
         """`along`, to first order around the steady state. One period is linearised, and serves for all."""
-        households = (totals_of(None), None, None)
+        households: Any = (totals_of(None), None, None)
         if (people := self.steady.people) is not None:
             rest = self._calm_date()
             calm = self.steady.distribution

@@ -56,17 +56,13 @@ class Transition(Checked, Source):
 
     values: Values
     """In levels: the unknowns, what the economy reports, and the mean of each of the households' variables."""
-    _timeline: People | None
+    timeline: People | None
     """The populations of all dates, stacked. None in an economy without households."""
     residual: Float[Array, ""]
     """The largest error left in the conditions."""
     checks: tuple[Check, ...]
     _final: Any = None
     """The stationary population that follows the last date."""
-
-    @property
-    def timeline(self) -> People | None:
-        return self._timeline
 
     @property
     def horizon(self) -> int:
@@ -103,9 +99,9 @@ class Transition(Checked, Source):
         return self._populations().distribution
 
     def _populations(self) -> People:
-        if self._timeline is None:
+        if self.timeline is None:
             raise SolveError("This economy has no households.")
-        return self._timeline
+        return self.timeline
 
     def __repr__(self) -> str:
         if not is_concrete(self) or jnp.ndim(self.ok):
@@ -283,7 +279,7 @@ def _transition(
     if steady.people is not None:
         timeline = with_inherited_tail(experiment.timeline(masked), start.people if initial is None else initial)
         final = nan_unless(status_of(checks) == Status.OK, experiment.afterwards(path))
-    return Transition(values=values, _timeline=timeline, residual=residual, checks=checks, _final=final)
+    return Transition(values=values, timeline=timeline, residual=residual, checks=checks, _final=final)
 
 
 def _guarded_in_limits(start: SteadyState, experiment: Experiment, values: Values, path: Path) -> tuple[Values, Path]:

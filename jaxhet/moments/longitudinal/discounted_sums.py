@@ -67,16 +67,21 @@ def discounted_sum(
     of the path and on into its final steady state. The dead add nothing further; with `deaths=False` everyone lives to
     the end. For quantiles, see `Panel.discounted_sum`.
     """
-    people, discount = source_of(population), as_float(discount)
+    people = source_of(population)
+    discount = as_float(discount)
     if discount.ndim:
         raise SolveError("discount must be one number, such as 1 / (1 + r).")
     process = people.as_process()
-    exist, count, afterwards = (), process.lifetime(), None
+    exist = ()
+    count = process.lifetime()
+    afterwards = None
     if horizon is not None:
         horizon = whole_number("horizon", horizon)
-        exist, count = process.spans(0, horizon), horizon + 1
+        exist = process.spans(0, horizon)
+        count = horizon + 1
     elif (following := people.afterwards()) is not None:
-        final, count, away = following[0].as_process(), *following[1:]
+        steady, count, away = following
+        final = steady.as_process()
         section, _, read = followed(final, None, None, 2)
         afterwards = _Afterwards(final, read(section, variable), away)
     elif count is None and (not process.steady or process.remaining() is not None):

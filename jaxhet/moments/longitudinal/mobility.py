@@ -36,7 +36,8 @@ def autocorrelation(
     """
     if not is_concrete(horizon) or np.ndim(horizon) == 0:
         return correlation(population, variable, lead(variable, whole_number("horizon", horizon)), where=where)
-    process, horizons = process_of(population), [whole_number("horizon", each) for each in horizon]  # pyright: ignore
+    process = process_of(population)
+    horizons = [whole_number("horizon", each) for each in horizon]  # pyright: ignore[reportGeneralTypeIssues]
     if not horizons:
         raise SolveError("Give at least one horizon.")
     if spans_dates(variable):
@@ -54,16 +55,20 @@ def _autocorrelations(
     process: Process, mass: Field, values: Float[Array, "dates ..."], horizons: tuple[int, ...]
 ) -> tuple[Array, tuple[Check, ...]]:
     """Pushes the group forward weighted by 1, `x` and `x^2`, which serves every horizon at once."""
-    kernel_at, exists = kernels(process), jnp.isfinite(values)
+    kernel_at = kernels(process)
+    exists = jnp.isfinite(values)
     values = jnp.where(exists, values, 0)
     level = jnp.sum(mass * values[0]) / jnp.sum(mass)
 
     def advance(weighted: list[Field], date: Array) -> tuple[list[Field], tuple[Array, ...]]:
-        row, size = jnp.minimum(date, len(values) - 1), jnp.sum(weighted[0])
+        row = jnp.minimum(date, len(values) - 1)
+        size = jnp.sum(weighted[0])
         later_level = jnp.sum(weighted[0] * values[row]) / size
         later = values[row] - later_level
-        offset, square = jnp.sum(weighted[1]) / size, jnp.sum(weighted[2]) / size
-        first, second = square - offset**2, jnp.sum(weighted[0] * later**2) / size
+        offset = jnp.sum(weighted[1]) / size
+        square = jnp.sum(weighted[2]) / size
+        first = square - offset**2
+        second = jnp.sum(weighted[0] * later**2) / size
         constant = is_constant(first, level, square) | is_constant(second, later_level)
         found = (
             jnp.sum(weighted[1] * later) / size,

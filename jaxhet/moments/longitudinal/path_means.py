@@ -84,7 +84,7 @@ def _path(
 
 @filter_jit
 def _walk(method: Method, steps: tuple, first: OverStates, periods: int | None) -> tuple[Array, Scalar]:
-    def advance(distribution: OverStates, step: tuple) -> tuple[OverStates, tuple[Scalar, Scalar]]:
+    def advance(distribution: OverStates, step: Any) -> tuple[OverStates, tuple[Scalar, Scalar]]:
         motion, values, grid, decision = steps if periods else step
         parts = method.masses(distribution, grid, decision) * values
         return motion.push(distribution), (jnp.sum(parts), jnp.sum(jnp.abs(parts[:, -1])) / jnp.sum(jnp.abs(parts)))

@@ -32,12 +32,14 @@ def _centred_ranks(values: Field, mass: Field) -> Field:
 
 @filter_jit
 def _spearman(process: Process, mass: Field, now: Field, later: Field, horizon: int) -> tuple[Array, tuple[Check, ...]]:
-    now, later = jnp.broadcast_to(now, mass.shape), jnp.broadcast_to(later, mass.shape)
+    now = jnp.broadcast_to(now, mass.shape)
+    later = jnp.broadcast_to(later, mass.shape)
     alive = across(process, expect_alive, jnp.ones_like(mass), horizon, 0)
     first, inhabited = conditional(mass * alive)
     mass = mass / jnp.sum(mass * alive)
     last = across(process, push_alive, mass, 0, horizon)
-    before, after = _centred_ranks(now, first), _centred_ranks(later, last)
+    before = _centred_ranks(now, first)
+    after = _centred_ranks(later, last)
     spreads = jnp.stack([jnp.sum(first * before**2), jnp.sum(last * after**2)])
     together = jnp.sum(mass * before * across(process, expect_alive, after, horizon, 0))
     defined = ~((first > 0) & jnp.isnan(now)) & ~((last > 0) & jnp.isnan(later))

@@ -5,7 +5,7 @@ have no derivatives: their draws are discrete, so a pathwise derivative would mi
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhet.core.limits import check_size
-from jaxhet.core.parameters import Named, as_key, member, whole_number
+from jaxhet.core.parameters import Named, Tree, as_key, member, whole_number
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions.kernels import Field
@@ -50,8 +50,11 @@ def simulate(
     everyone lives to the last age. `key` is a JAX key or a seed. The panel takes `8 (horizon + 1) agents` bytes for
     each variable.
     """
-    process, horizon = process_of(population), whole_number("horizon", horizon)
-    agents, now, checks = whole_number("agents", agents, least=1), process.at(0), process.spans(0, horizon)
+    process = process_of(population)
+    horizon = whole_number("horizon", horizon)
+    agents = whole_number("agents", agents, least=1)
+    now = process.at(0)
+    checks = process.spans(0, horizon)
     check_size("agents x dates in a panel", agents * (horizon + 1))
     off_grid = now.extrapolated if off_grid is None else off_grid
     if off_grid and not isinstance(now, Population):
@@ -127,13 +130,13 @@ def _levels_exist(now: Any, where: Where) -> tuple[Check, ...]:
 
 
 @eqx.filter_custom_jvp
-def _no_derivative(tree: Any) -> Any:
+def _no_derivative(tree: Tree) -> Tree:
     return tree
 
 
 @_no_derivative.def_jvp
 @full_precision
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+def _refuse_derivative(primals: tuple, tangents: tuple) -> NoReturn:
     raise SolveError(
         "A simulation has no derivatives, because its draws are discrete. Differentiate the exact moment instead, or "
         "pass the population through jax.lax.stop_gradient."
@@ -155,8 +158,8 @@ class Agents(NamedTuple):
     """The state; off the grid, that of the node below."""
     share_up: ByAgent | None
     """Off the grid, how far assets are from that node towards the next."""
-    income: ByAgent | None
-    """Permanent income, or any other weight that each carries."""
+    income: Any
+    """Permanent income, or any other weight that each carries; None if none is followed."""
 
     @classmethod
     def between_nodes(cls, grid: Array, state: Place, assets: ByAgent, income: ByAgent | None) -> "Agents":
@@ -203,7 +206,8 @@ def _from_birth(key: PRNGKeyArray, now: Any, kernel: Any, design: _Design) -> Ag
     agents = _draw(
         at_birth, jnp.ones_like(death) if kernel.motion.births is None else kernel.motion.births / death, now, design
     )
-    uniform, risk = jax.random.uniform(lifetime, (design.agents,), death.dtype), death.ravel()[agents.place]
+    uniform = jax.random.uniform(lifetime, (design.agents,), death.dtype)
+    risk = death.ravel()[agents.place]
     age = jnp.where(risk > 0, jnp.floor(jnp.log1p(-uniform) / jnp.log1p(-risk)), 0).astype(jnp.int32)
 
     def grow_older(period: Array, agents: Agents) -> Agents:
@@ -218,7 +222,9 @@ def _from_birth(key: PRNGKeyArray, now: Any, kernel: Any, design: _Design) -> Ag
 def _simulate(
     process: Process, key: PRNGKeyArray, mass: Field, values: Mapping[str, Float[Array, "dates ..."]], design: _Design
 ) -> tuple[Mapping[str, Array], Array]:
-    (first, later), kernel_at, now = jax.random.split(key), kernels(process), process.at(0)
+    first, later = jax.random.split(key)
+    kernel_at = kernels(process)
+    now = process.at(0)
     start = (
         _from_birth(first, now, kernel_at(jnp.int32(0)), design) if design.levels else _draw(first, mass, now, design)
     )

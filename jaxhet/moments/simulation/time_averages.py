@@ -63,13 +63,16 @@ def _time_average(
     periods: int,
     burn_in: int,
 ) -> Estimate:
-    household, grid = people.household, people.grid
-    flows, growth = Flows.of(household, people.inputs, power), household.income_growth()
+    household = people.household
+    grid = people.grid
+    flows = Flows.of(household, people.inputs, power)
+    growth = household.income_growth()
     death, newborn_assets = (by_row(household, 0.0 if x is None else x) for x in (flows.death, flows.newborn_assets))
     gain = by_row(household, 1.0 if growth is None else growth) ** (own_power - power)
     gain *= 1 if flows.retention is None else flows.retention / (1 - death)
     # Rows for survivors, then for newborns, who stay in the closed set of states that their predecessor was in.
-    matrix, shares = flows.survivors.transition, flows.survivors.stationary
+    matrix = flows.survivors.transition
+    shares = flows.survivors.stationary
     peers = jnp.where(reachable(matrix), shares, 0)
     rows = jnp.vstack([matrix, peers / jnp.sum(peers, axis=1, keepdims=True)])
     returns = jax.random.fold_in(jax.random.fold_in(key, 0), 2)

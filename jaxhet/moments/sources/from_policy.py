@@ -92,7 +92,9 @@ def mass_check(mass: Array) -> Check:
 
 @filter_jit
 def _populate(household: SolvedElsewhere, decision: Decision, mass: OverStates | None, method: Method) -> Population:
-    grid, savings, inputs = household.grid, decision.savings, Named("input", {})
+    grid = household.grid
+    savings = decision.savings
+    inputs = Named("input", {})
     rounding = 1e-9 * (grid[1] - grid[0]) + 100 * jnp.finfo(grid.dtype).eps * jnp.abs(grid[0])
     below = "savings must be numbers of at least grid[0] = {limit:g}; the lowest is {lowest:g}."
     on_grid = jnp.isfinite(savings) & (savings >= grid[0] - rounding)

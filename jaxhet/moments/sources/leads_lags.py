@@ -2,14 +2,13 @@
 
 import dataclasses
 import numbers
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from jaxhet.core.parameters import whole_number
-from jaxhet.distributions.permanent_income import Variable
+from jaxhet.distributions.permanent_income import Policy, Variable
 from jaxhet.distributions.process import evaluate
 
 
@@ -50,7 +49,7 @@ def over_time(quantity: Quantity) -> OverTime:
     return quantity if isinstance(quantity, OverTime) else OverTime(((0, 1.0, quantity),))
 
 
-def spans_dates(*quantities: Any) -> bool:
+def spans_dates(*quantities: Quantity | None) -> bool:
     return any(isinstance(quantity, OverTime) for quantity in quantities)
 
 
@@ -85,7 +84,7 @@ def log(variable: Variable) -> Variable:
     if not isinstance(variable, str) and not callable(variable):
         return jnp.log(jnp.asarray(variable))
 
-    def logged(policy: Any) -> ArrayLike:
+    def logged(policy: Policy) -> ArrayLike:
         values = evaluate(variable, policy)
         # Where the log does not exist it must not put NaN in the derivatives of households that are elsewhere.
         return jnp.where(values <= 0, -jnp.inf, jnp.log(jnp.where(values <= 0, 1, values)))

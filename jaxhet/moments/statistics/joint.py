@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxhet.core.parameters import Tree, without_gradient
 from jaxhet.core.status import Check, Status, require
@@ -58,7 +58,7 @@ def joint_moments(people: Source, quantities: Sequence[Quantity], where: Where, 
     weights = None if where is None else weights_of(process, sections[0], where)
     read = reader(process, sections[0], weights, dates[0], dates[-1], order)
 
-    def part(terms: Any, date: int) -> Field | None:
+    def part(terms: Sequence[tuple[int, ArrayLike, Variable]], date: int) -> Field | None:
         found = [(factor, read(sections[date], variable)) for when, factor, variable in terms if when == date]
         return sum(factor * values for factor, values in found) if found else None  # pyright: ignore
 
