@@ -47,7 +47,7 @@ class SteadyState(MovingParameters):
 
     def accounts_to_audit(self) -> Accounts | None:
         """Its identities, unless their responses are known to be zero."""
-        if self.economy.identities_are_proven():
+        if self.economy.known_beforehand().proven:
             return None
         return Accounts.of(*without_gradient((self.economy, self.unknowns, self.people)), self.tolerance)
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from jaxtyping import Array, ArrayLike
 
@@ -10,6 +10,19 @@ from jaxhet.core.parameters import Named, Parameterized, as_float
 from jaxhet.core.status import Check, SolveError
 
 Values = Mapping[str, Array]
+
+
+class Known(NamedTuple):
+    """What is known of an economy beforehand, and so need not be tested. By default that is nothing."""
+
+    independent: bool = False
+    """Its conditions determine the unknowns."""
+    proven: bool = False
+    """Its identities follow from its accounts, so their derivatives need not be computed."""
+    presumed: bool = False
+    """Its identities were stated for other accounts, so they bind on a path only if they hold in the steady state."""
+    bounds_only_guide: bool = False
+    """A solution outside its bounds is no failure."""
 
 
 class Economy(Parameterized):
@@ -55,21 +68,8 @@ class Economy(Parameterized):
         """Conditions on the parameters without which the economy makes no sense."""
         return ()
 
-    def required_bounds(self) -> Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]:
-        """The `bounds` outside which a solution is a failure. Any others only guide the search."""
-        return self.bounds()
-
-    def conditions_are_independent(self) -> bool:
-        """Whether they are known to determine the unknowns, so that no equilibrium need be tested for that."""
-        return False
-
-    def identities_are_proven(self) -> bool:
-        """Whether they are known to follow from its accounts, so that their derivatives need not be computed."""
-        return False
-
-    def identities_are_presumed(self) -> bool:
-        """Whether they were stated for other accounts, and so bind on a path only if they hold in the steady state."""
-        return False
+    def known_beforehand(self) -> Known:
+        return Known()
 
 
 class ProvenEconomy(Economy):
@@ -79,22 +79,19 @@ class ProvenEconomy(Economy):
     by a tax, and so may a user's household.
     """
 
-    def required_bounds(self) -> Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]:
-        return {} if self._keeps("bounds") else self.bounds()
-
-    def conditions_are_independent(self) -> bool:
-        return ProvenEconomy in type(self).__bases__
-
-    def identities_are_proven(self) -> bool:
-        return self._keeps("identities") and not self.identities_are_presumed()
-
-    def identities_are_presumed(self) -> bool:
-        changed = not self._keeps("inputs", "conditions", "report") or self.household.written_by_user
-        return changed and self._keeps("identities")
-
-    def _keeps(self, *methods: str) -> bool:
+    def known_beforehand(self) -> Known:
         proven = next(cls for cls in type(self).__mro__ if ProvenEconomy in cls.__bases__)
-        return all(getattr(type(self), name) is getattr(proven, name) for name in methods)
+
+        def keeps(*methods: str) -> bool:
+            return all(getattr(type(self), name) is getattr(proven, name) for name in methods)
+
+        same_accounts = keeps("inputs", "conditions", "report") and not self.household.written_by_user
+        return Known(
+            independent=type(self) is proven,
+            proven=keeps("identities") and same_accounts,
+            presumed=keeps("identities") and not same_accounts,
+            bounds_only_guide=keeps("bounds"),
+        )
 
 
 def household_of(economy: Economy) -> Any:

@@ -183,7 +183,7 @@ class _Equations(eqx.Module):
         residuals = named("condition", {**named("condition", economy.conditions(now, now, now, totals)), **missed})
         _count_conditions(residuals, sought)
         accounts = None
-        if totals_of is None and not economy.identities_are_presumed():
+        if totals_of is None and not economy.known_beforehand().presumed:
             accounts = Accounts.of(*without_gradient((economy, now, people)), self.method.tolerance)
         return _Trial(economy, people, now, values, residuals, solution, accounts.checks(economy) if accounts else ())
 
@@ -215,9 +215,10 @@ def _equilibrium(system: _Equations, guess: Values) -> Equilibrium:
         sought, trial = at_root(residuals_at, root.point, (system, answers), (unravel(root.point), found))
         people = trial.population and trial.population.verified()
         checks += search_checks(people, trial.residuals, sought, root, obstacle)
-        if bounds := without_gradient(trial.economy).required_bounds():
+        known = system.economy.known_beforehand()
+        if not known.bounds_only_guide and (bounds := without_gradient(trial.economy).bounds()):
             checks += bounds_checks(root.point, *_ends(bounds, start, names))
-        if not system.economy.conditions_are_independent():
+        if not known.independent:
             checks += autarky_checks(root, functools.partial(without_gradient(system).gaps, unravel, names))
     else:
         trial = system.at(start, names)
@@ -283,7 +284,7 @@ def _search(system: _Equations, start: Values, names: tuple[str, ...], first: Ve
 
     def attempt(hasty: Flag | bool, persistent: Flag | bool) -> tuple[tuple[Root, Int[Array, ""]], Flag]:
         options = {"hasty": hasty, "persistent": persistent, "looseness": system.method.looseness}
-        options["check_rank"] = not system.economy.conditions_are_independent()
+        options["check_rank"] = not system.economy.known_beforehand().independent
         root, last = find_root(evaluate, first, low, high, blank, lambda trail: trail.costly, **options)
         return (root, last.obstacle), root.converged | jnp.any(jnp.isnan(first))
 

@@ -194,12 +194,12 @@ def test_a_subclass_keeps_the_proofs_of_its_economy_only_for_what_it_leaves_alon
             return {name: 0.9 * x for name, x in super().inputs(past, now).items()}
 
     own = jh.models.aiyagari(states=2, nodes=30)
-    same, taxed = (kind(own.household, alpha=0.3, delta=0.1) for kind in (Same, Taxed))
-    assert own.conditions_are_independent() and not same.conditions_are_independent()
-    assert same.identities_are_proven() and not taxed.identities_are_proven()
-    assert taxed.identities_are_presumed() and not taxed.required_bounds()
+    same, taxed = (kind(own.household, alpha=0.3, delta=0.1).known_beforehand() for kind in (Same, Taxed))
+    assert own.known_beforehand().independent and not same.independent
+    assert same.proven and not taxed.proven
+    assert taxed.presumed and taxed.bounds_only_guide
 
 
 @pytest.mark.slow
 def test_every_ready_made_economy_skips_the_test_of_uniqueness():
-    assert all(getattr(jh.models, name)().conditions_are_independent() for name in jh.models.__all__)
+    assert all(getattr(jh.models, name)().known_beforehand().independent for name in jh.models.__all__)
