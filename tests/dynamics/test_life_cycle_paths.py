@@ -237,7 +237,7 @@ def test_with_survival_by_state_the_earnings_profile_may_move_but_not_the_chain(
     assert_allclose(path.values["savings"], same.values["savings"], rtol=1e-12)
     with pytest.raises(jh.SolveError, match="how many die and are born"):
         jh.transition(everyone, {"income.transition": [life.household.income.transition]})
-    younger = jh.stationary(life_of(saver(), FRAIL, newborn_state=0), PRICES)
+    younger = jh.stationary(life_of(saver(), FRAIL, newborn_state=0), PRICES, method=jh.Lottery())
     mass = younger.mass * (life.shares / younger.household.shares)[:, None, None]
     with pytest.raises(jh.SolveError, match="Survival depends on the state"):
         jh.transition(everyone, initial=mass, horizon=8)

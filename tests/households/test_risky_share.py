@@ -115,5 +115,5 @@ def test_an_equilibrium():
 @slow
 def test_long_histories_draw_the_returns():
     people = jh.stationary(investor(returns=RETURNS + 0.02), PRICES)
-    found = m.time_average(people, "savings", key=0, periods=5000)
+    found = m.time_average(people, "savings", key=0, periods=50_000)
     assert abs(found.value - people.totals()["savings"]) < 4 * found.standard_error < 0.03 * found.value
