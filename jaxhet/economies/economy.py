@@ -36,6 +36,13 @@ class Economy(Parameterized):
 
     if TYPE_CHECKING:  # a field of most subclasses
         household = cast(Any, None)
+    _proven_class = None
+
+    def __init_subclass__(cls, proven: bool = False, **options: Any) -> None:
+        """A class that is `proven` skips the costly tests of its conditions and identities: see `Known`."""
+        super().__init_subclass__(**options)
+        if proven:
+            cls._proven_class = cls
 
     @abc.abstractmethod
     def guess(self) -> Mapping[str, ArrayLike]:
@@ -69,18 +76,9 @@ class Economy(Parameterized):
         return ()
 
     def known_beforehand(self) -> Known:
-        return Known()
-
-
-class ProvenEconomy(Economy):
-    """An economy whose conditions and identities have been proven, so that the costly tests of them are skipped.
-
-    The proof is of the class that names this one as a base. A subclass of that class may change the accounts, perhaps
-    by a tax, and so may a user's household.
-    """
-
-    def known_beforehand(self) -> Known:
-        proven = next(cls for cls in type(self).__mro__ if ProvenEconomy in cls.__bases__)
+        """A subclass of a proven class may change the accounts, perhaps by a tax, and so may a user's household."""
+        if (proven := self._proven_class) is None:
+            return Known()
 
         def keeps(*methods: str) -> bool:
             return all(getattr(type(self), name) is getattr(proven, name) for name in methods)

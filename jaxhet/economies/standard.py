@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike
 from jaxhet.core.parameters import Scalar
 from jaxhet.core.status import Check, SolveError, Status, unknown_name
 from jaxhet.distributions import Method
-from jaxhet.economies.economy import ProvenEconomy, Values, named
+from jaxhet.economies.economy import Economy, Values, named
 from jaxhet.households import LifeCycle, RiskyShare
 from jaxhet.households.base import Household, HouseholdProblem
 from jaxhet.households.income_risk import TRANSITION, takes_transition
@@ -65,7 +65,7 @@ def _chooses_labor(household: Household | LifeCycle) -> bool:
     return "effective_labor" in variables
 
 
-class Aiyagari(ProvenEconomy):
+class Aiyagari(Economy, proven=True):
     """Households own the capital of a firm with `Y_t = productivity K_{t-1}^alpha L^(1 - alpha)`.
 
     `K` is chosen at `t` and produces at `t + 1`. Households get `r`, the marginal product of capital less `delta`,
@@ -157,7 +157,7 @@ class Aiyagari(ProvenEconomy):
         )
 
 
-class Huggett(ProvenEconomy):
+class Huggett(Economy, proven=True):
     """Households with an endowment of `w = endowment` times their efficiency trade bonds, in net supply `bonds`.
 
     The unknown `r` is set at `t` and paid at `t + 1`. A lump-sum tax, which households get as a negative
@@ -230,7 +230,7 @@ class Huggett(ProvenEconomy):
         return *checks, Check(~(least >= bonds), Status.INVALID_INPUT, message, limit=least, bonds=bonds)
 
 
-class FixedPrices(ProvenEconomy):
+class FixedPrices(Economy, proven=True):
     """A household at given `prices`, for whatever asks for an economy. Its values are the prices, `A` and `C`."""
 
     household: Any

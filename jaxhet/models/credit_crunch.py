@@ -9,13 +9,13 @@ from jaxtyping import Array, ArrayLike
 from jaxhet import grids
 from jaxhet.chains import MarkovChain, rouwenhorst
 from jaxhet.core.status import Check, Status
-from jaxhet.economies.economy import ProvenEconomy
+from jaxhet.economies import Economy
 from jaxhet.households import LaborSupply
 
 Values = Mapping[str, Array]
 
 
-class CreditMarket(ProvenEconomy):
+class CreditMarket(Economy, proven=True):
     """Households produce `e n` with their hours, and trade bonds among themselves and with a government.
 
     `r` is set at `t` and paid at `t + 1`. Everyone gets `benefit`, and a lump-sum tax in proportion to efficiency pays

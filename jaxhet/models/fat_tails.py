@@ -11,7 +11,6 @@ from jaxhet.chains import Chain, MarkovChain, product
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.distributions import Lottery
 from jaxhet.economies import Aiyagari, FixedPrices
-from jaxhet.economies.economy import ProvenEconomy
 from jaxhet.households import ConsumptionSaving, Mortality, OneAssetHousehold
 from jaxhet.models.scale import representative_capital
 
@@ -79,7 +78,7 @@ class SubsistenceHousehold(ConsumptionSaving):
         )
 
 
-class _PatienceEconomy(Aiyagari, ProvenEconomy):
+class _PatienceEconomy(Aiyagari, proven=True):
     def guess(self) -> dict[str, ArrayLike]:
         """Where the most patient rich just make up for the wealth of those who die. The mean is finite there."""
         kept = jnp.max(1 - self.household.limiting_mpc({"r": jnp.zeros_like(self.alpha)}))

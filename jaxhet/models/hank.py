@@ -9,13 +9,13 @@ from jaxhet import grids
 from jaxhet.chains import rouwenhorst
 from jaxhet.core.status import Check, Status
 from jaxhet.distributions import Lottery, Method
-from jaxhet.economies.economy import ProvenEconomy
+from jaxhet.economies import Economy
 from jaxhet.households import LaborSupply
 
 Values = Mapping[str, Array]
 
 
-class OneAssetHank(ProvenEconomy):
+class OneAssetHank(Economy, proven=True):
     """Households choose hours and hold government bonds. Firms have sticky prices, and a Taylor rule sets the rate.
 
     With `Y = productivity L`, inflation `pi`, and `markup / (markup - 1) / (2 kappa) log(1 + pi)^2 Y` spent on

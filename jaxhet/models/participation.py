@@ -8,13 +8,13 @@ from jaxtyping import Array, ArrayLike
 
 from jaxhet import grids
 from jaxhet.chains import rouwenhorst
-from jaxhet.economies.economy import ProvenEconomy
+from jaxhet.economies import Economy
 from jaxhet.households import ConsumptionSaving, DiscreteChoice
 
 Values = Mapping[str, Array]
 
 
-class Participation(ProvenEconomy):
+class Participation(Economy, proven=True):
     """A firm makes `Y_t = productivity K_{t-1}^alpha L_t^(1 - alpha)`, and a `tax` on wages pays the benefits."""
 
     household: DiscreteChoice

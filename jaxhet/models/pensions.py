@@ -10,13 +10,13 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhet import grids
 from jaxhet.chains import rouwenhorst
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.economies.economy import ProvenEconomy
+from jaxhet.economies import Economy
 from jaxhet.households import ConsumptionSaving, LifeCycle, WarmGlow
 
 Values = Mapping[str, Array]
 
 
-class Pensions(ProvenEconomy):
+class Pensions(Economy, proven=True):
     """Households own the capital of a firm, the retired get `replacement` times the wage, and a tax on wages pays.
 
     With `n` the growth of the population, `k_t = K_{t-1} / (1 + n)` produces `Y_t = productivity k_t^alpha

@@ -8,13 +8,13 @@ from jaxtyping import Array, ArrayLike
 from jaxhet import grids
 from jaxhet.chains import rouwenhorst
 from jaxhet.core.status import Check, Status
-from jaxhet.economies.economy import ProvenEconomy
+from jaxhet.economies import Economy
 from jaxhet.households import ConsumptionSaving
 
 Values = Mapping[str, Array]
 
 
-class StickyWageHank(ProvenEconomy):
+class StickyWageHank(Economy, proven=True):
     """Households save in nominal bonds and all work the same hours. Unions set wages, and prices equal them.
 
     Output `Y` equals hours, and households share `Y - T` in proportion to skill. With inflation `pi` and real debt `B`:

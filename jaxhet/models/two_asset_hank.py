@@ -10,7 +10,7 @@ from jaxhet import grids
 from jaxhet.chains import rouwenhorst
 from jaxhet.core.status import Check, Status
 from jaxhet.distributions import Method
-from jaxhet.economies.economy import ProvenEconomy
+from jaxhet.economies import Economy
 from jaxhet.households import ConsumptionSaving, ConvexCost, TwoAsset
 
 Values = Mapping[str, Array]
@@ -25,7 +25,7 @@ class UnionMember(ConsumptionSaving):
         return {**found, "effective_marginal_utility": self.earnings({"w": jnp.ones(())}) * marginal_utility}
 
 
-class TwoAssetHank(ProvenEconomy):
+class TwoAssetHank(Economy, proven=True):
     """Households hold liquid deposits, and an illiquid fund that owns the firms. Prices and wages are sticky.
 
     Everyone works `N` and earns `(1 - tax) w N e`. With `g = K_t / K_{t-1}`, `s = delta investment_elasticity`, and

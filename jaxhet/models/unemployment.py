@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhet import grids
 from jaxhet.chains import MarkovChain
 from jaxhet.core.status import Check, Status
-from jaxhet.economies.economy import ProvenEconomy
+from jaxhet.economies import Economy
 from jaxhet.households import ConsumptionSaving
 
 Values = Mapping[str, Array]
@@ -18,7 +18,7 @@ Values = Mapping[str, Array]
 _STAYING = ((0.6, 0.25), (0.75, 1 / 3))
 
 
-class CyclicalUnemployment(ProvenEconomy):
+class CyclicalUnemployment(Economy, proven=True):
     """`Y_t = productivity K_{t-1}^alpha (hours (1 - u_t))^(1 - alpha)`, and unemployment moves with productivity.
 
     `u` is linear in productivity: `bad_unemployment` at `1 - swing`, and `good_unemployment` at `1 + swing`. The chance
