@@ -272,3 +272,22 @@ def test_the_default_outputs_with_permanent_income_are_its_totals():
     saver = jh.PermanentIncome(beta=0.92, gamma=2.0, death=0.1, grid=grid, transitory=shock, permanent=shock)
     people = jh.stationary(saver, {"r": 0.02, "w": 1.0}, method=jh.Lottery())
     assert set(jh.jacobians(people, ["r"], horizon=3)) == set(people.totals()) - {"marginal_value"}
+
+
+@pytest.mark.slow
+def test_a_discrete_choice_starts_from_masses_or_a_population_on_its_own_grid():
+    def solve(top=40.0, nodes=30):
+        income = jh.rouwenhorst(2, persistence=0.8, sd=0.4).levels()
+        saver = jh.ConsumptionSaving(beta=0.9, gamma=2.0, income=income, grid=jh.grids.geometric(0, top, nodes))
+        worker = jh.DiscreteChoice(saver, taste_scale=0.5, costs=[[0.0, 0.6]], input_profiles={"w": [0.2, 1.0]})
+        return jh.stationary(worker, {"r": 0.02, "w": 1.0})
+
+    people = solve()
+    for initial in (people, people.distribution):
+        path = jh.transition(people, initial=initial, horizon=3)
+        np.testing.assert_allclose(path.values["savings"], people.totals()["savings"], rtol=1e-9)
+    for other in (solve(top=50.0), solve(nodes=31)):
+        with pytest.raises(jh.SolveError, match="must start and end on the same grids"):
+            jh.transition(people, initial=other, horizon=3)
+    with pytest.raises(jh.SolveError, match="Initial masses need the shape"):
+        jh.transition(people, initial=np.ones((2, 2)) / 4, horizon=3)
