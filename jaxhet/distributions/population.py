@@ -12,12 +12,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxhet.core.parameters import Named, Scalar, as_float, without_gradient
 from jaxhet.core.status import Check, SolveError, Status, is_concrete, nan_unless, raise_on_failure, require, status_of
+from jaxhet.distributions.abstract_population import AbstractPopulation
 from jaxhet.distributions.demography import ByRow, Flows, by_row
 from jaxhet.distributions.diagnostics import diagnostics_of
 from jaxhet.distributions.distribution_motion import DistributionMotion
 from jaxhet.distributions.edges import flow_across_edges, zeros_reading
-from jaxhet.distributions.households import Households
 from jaxhet.distributions.invariant import distribution_checks, existence_checks, solve_distribution
+from jaxhet.distributions.jumps import certainty_checks, poverty
 from jaxhet.distributions.kernels import MotionKernel
 from jaxhet.distributions.methods import tail_quadrature
 from jaxhet.distributions.methods.base import Cells, Method, Motion
@@ -25,7 +26,9 @@ from jaxhet.distributions.methods.fine_grid import on_fine_grid
 from jaxhet.distributions.methods.pareto import Tail, theory_of
 from jaxhet.distributions.methods.top import Truncations, duration, truncation
 from jaxhet.distributions.permanent_income import NORMALIZED, Policy, normalized
-from jaxhet.distributions.process import Alone, Process, Steady, read_from
+from jaxhet.distributions.process import Process, SingleDate, StationaryProcess, read_from
+from jaxhet.distributions.timeline import Dated
+from jaxhet.distributions.verification import verified
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.numerics.linear.dense import total
 from jaxhet.runtime.conditions import with_conditions
@@ -39,7 +42,7 @@ from jaxhet.stages.space import ASSETS
 _SHARPENING_STEPS = 32
 
 
-class Population(Households):
+class Population(AbstractPopulation):
     """Households' decisions and their distribution, measured after the period's draw and before they choose.
 
     Arrays have a row for each exogenous state and a column for each node of the grid. After a failure they are NaN.
@@ -275,7 +278,7 @@ class Population(Households):
 
     def as_process(self) -> Process:
         section = self.by_head() if self.method.is_markov else _on_nodes(self.by_head())
-        return (Steady if self.is_stationary else Alone)(section, coarse_grid=self.coarse_grid)
+        return (StationaryProcess if self.is_stationary else SingleDate)(section, coarse_grid=self.coarse_grid)
 
     def on_nodes(self) -> "Population":
         """Under a true Markov chain: as it is, or on the fine grid.
@@ -360,6 +363,43 @@ class Population(Households):
         flows = Flows.of(self.household, self.inputs)
         born = 0 if flows.births is None or flows.newborn_assets is None else flows.births * flows.newborn_assets
         return flows.chain.push(self.wealth_saved()) + born
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        """The shape of one date's states, before any discrete choice."""
+        return self.household.shape
+
+    verified = verified
+    certainty_checks = certainty_checks
+    poverty = poverty
+
+    def is_mortal(self) -> Bool[Array, ""]:
+        """Whether every household may die, so that newborns replace them all in the end."""
+        return jnp.all(self.survival() < 1)
+
+    def fixed_shares(self) -> Float[Array, " shares"]:
+        """The shares of households that deaths shape, if any. A path takes them as fixed, since its births are."""
+        flows = Flows.of(self.household, self.inputs)
+        return flows.row_mass if flows.selective else jnp.zeros(0)
+
+    def has_same_deaths(self, row_mass: ByRow) -> ArrayLike:
+        """Whether as many would die at every date as in this steady state, starting from `row_mass`."""
+        fixed = self.fixed_shares()
+        return jnp.abs(row_mass - fixed) < 1e-9 if fixed.size else True
+
+    def start_by_age(self, initial: AbstractPopulation | Array) -> tuple["Population | Array", tuple[Check, ...]]:
+        """The start of a path, as `each_age` takes it, and the checks that concern all ages together."""
+        if not isinstance(initial, Population | Array):
+            raise SolveError("The initial population is that of a LifeCycle, but the final one is not.")
+        return initial, ()
+
+    def after_path(self, as_date: "Population") -> "Population":
+        """This steady state, as moments read it past the end of a path. `as_date` has it in the form of a date."""
+        return dataclasses.replace(self, checks=())
+
+    def date_of_path(self, date: ArrayLike, final: "Population", checks: tuple[Check, ...]) -> Dated:
+        """One of these stacked populations, which the steady state `final` follows."""
+        return Dated(timeline=self, date=date, checks=checks, final_population=final)
 
 
 _on_nodes = filter_jit(Population.on_nodes)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from jaxtyping import Array, ArrayLike
 
@@ -10,6 +10,19 @@ from jaxhet.core.parameters import Named, Parameterized, as_float
 from jaxhet.core.status import Check, SolveError
 
 Values = Mapping[str, Array]
+
+
+class Known(NamedTuple):
+    """What is known of an economy beforehand, and so need not be tested. By default that is nothing."""
+
+    independent: bool = False
+    """Its conditions determine the unknowns."""
+    proven: bool = False
+    """Its identities follow from its accounts, so their derivatives need not be computed."""
+    presumed: bool = False
+    """Its identities were stated for other accounts, so they bind on a path only if they hold in the steady state."""
+    bounds_only_guide: bool = False
+    """A solution outside its bounds is no failure."""
 
 
 class Economy(Parameterized):
@@ -20,6 +33,16 @@ class Economy(Parameterized):
     `t + 1`; in the steady state they are equal. `totals` holds the means of the households' variables at `t`. `self`
     has the parameters of `t`, and `self.previous_period` those of `t - 1`, such as the debt that now falls due.
     """
+
+    if TYPE_CHECKING:  # a field of most subclasses
+        household = cast(Any, None)
+    _proven_class = None
+
+    def __init_subclass__(cls, proven: bool = False, **options: Any) -> None:
+        """A class that is `proven` skips the costly tests of its conditions and identities: see `Known`."""
+        super().__init_subclass__(**options)
+        if proven:
+            cls._proven_class = cls
 
     @abc.abstractmethod
     def guess(self) -> Mapping[str, ArrayLike]:
@@ -51,6 +74,22 @@ class Economy(Parameterized):
     def checks(self) -> tuple[Check, ...]:
         """Conditions on the parameters without which the economy makes no sense."""
         return ()
+
+    def known_beforehand(self) -> Known:
+        """A subclass of a proven class may change the accounts, perhaps by a tax, and so may a user's household."""
+        if (proven := self._proven_class) is None:
+            return Known()
+
+        def keeps(*methods: str) -> bool:
+            return all(getattr(type(self), name) is getattr(proven, name) for name in methods)
+
+        same_accounts = keeps("inputs", "conditions", "report") and not self.household.written_by_user
+        return Known(
+            independent=type(self) is proven,
+            proven=keeps("identities") and same_accounts,
+            presumed=keeps("identities") and not same_accounts,
+            bounds_only_guide=keeps("bounds"),
+        )
 
 
 def household_of(economy: Economy) -> Any:

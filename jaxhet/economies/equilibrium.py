@@ -1,7 +1,7 @@
 """The stationary equilibrium."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,7 +16,6 @@ from jaxhet.core.parameters import (
     at_working_precision,
     finite_checks,
     get_parameter,
-    users_own,
     with_parameters,
     with_previous,
     without_gradient,
@@ -37,11 +36,11 @@ from jaxhet.distributions import Method, Population
 from jaxhet.distributions.invariant import Start
 from jaxhet.distributions.jumps import warn_of_derivative
 from jaxhet.distributions.limit_cells import warn_of_wide_cells
+from jaxhet.distributions.methods.base import DEFAULT_TOLERANCE
 from jaxhet.distributions.stationary import Solution, checked_method, refuse_unread, solve_stationary
-from jaxhet.distributions.verification import verified
 from jaxhet.economies.economy import Economy, Values, household_of, named
-from jaxhet.economies.identities import Accounts, efficiency_checks, presumed
-from jaxhet.economies.root_checks import autarky_checks, bounds_checks, search_checks
+from jaxhet.economies.identities import Accounts, efficiency_checks
+from jaxhet.economies.root_checks import Totals, autarky_checks, bounds_checks, search_checks
 from jaxhet.economies.warm_starts import Trail
 from jaxhet.numerics.batching import hasty_then_careful
 from jaxhet.numerics.implicit import at_root
@@ -62,6 +61,8 @@ class Equilibrium(Checked):
     residuals: Values
     """What is left of each condition."""
     checks: tuple[Check, ...]
+    tolerance: float = eqx.field(static=True, default=DEFAULT_TOLERANCE, kw_only=True)
+    """The one to which it was solved."""
 
     def __repr__(self) -> str:
         title = f"Equilibrium of {type(self.economy).__name__}"
@@ -158,12 +159,18 @@ class _Equations(eqx.Module):
         return Named("unknown", start | given), tuple(unknowns)
 
     def at(
-        self, sought: Values, names: tuple[str, ...], starts: tuple[Start, Start] = (None, None), totals_of: Any = None
+        self,
+        sought: Values,
+        names: tuple[str, ...],
+        starts: tuple[Start, Start] = (None, None),
+        totals_of: Totals | None = None,
     ) -> _Trial:
         """If given, `totals_of(household, inputs)` stands in for solving the households."""
         economy = with_previous(with_parameters(self.economy, {name: sought[name] for name in self.free}), None)
         now = Named("unknown", {name: sought[name] if name in sought else self.targets[name] for name in names})
-        people, solution, totals = None, None, Named("variable", {})
+        people = None
+        solution = None
+        totals = Named("variable", {})
         if household_of(economy) is not None:
             inputs = named("input", economy.inputs(now, now))
             if totals_of is None:
@@ -175,14 +182,12 @@ class _Equations(eqx.Module):
         missed = {f"{name}_target": values[name] - aim for name, aim in self.targets.items() if name not in names}
         residuals = named("condition", {**named("condition", economy.conditions(now, now, now, totals)), **missed})
         _count_conditions(residuals, sought)
-        accounts = (
-            None
-            if totals_of or presumed(economy)
-            else Accounts.of(*without_gradient((economy, now, people)), self.method.tolerance)
-        )
+        accounts = None
+        if totals_of is None and not economy.known_beforehand().presumed:
+            accounts = Accounts.of(*without_gradient((economy, now, people)), self.method.tolerance)
         return _Trial(economy, people, now, values, residuals, solution, accounts.checks(economy) if accounts else ())
 
-    def gaps(self, unravel: Any, names: tuple[str, ...], point: Vector, totals_of: Any) -> Vector:
+    def gaps(self, unravel: Callable, names: tuple[str, ...], point: Vector, totals_of: Totals) -> Vector:
         return ravel_pytree(self.at(unravel(point), names, totals_of=totals_of).residuals)[0]
 
 
@@ -205,16 +210,19 @@ def _equilibrium(system: _Equations, guess: Values) -> Equilibrium:
             trial = args[0].at(unravel(point), names, args[1])
             return ravel_pytree(trial.residuals)[0], (unravel(point), trial._replace(solution=None))
 
-        answers, found = (root.found.solution or (None, None))[:2], root.found._replace(solution=None)
+        answers = (root.found.solution or (None, None))[:2]
+        found = root.found._replace(solution=None)
         sought, trial = at_root(residuals_at, root.point, (system, answers), (unravel(root.point), found))
-        checks += search_checks(_verified(trial.population), trial.residuals, sought, root, obstacle)
-        if users_own(system.economy, "bounds"):
-            checks += bounds_checks(root.point, *_ends(without_gradient(trial.economy).bounds(), start, names))
-        if users_own(system.economy):
+        people = trial.population and trial.population.verified()
+        checks += search_checks(people, trial.residuals, sought, root, obstacle)
+        known = system.economy.known_beforehand()
+        if not known.bounds_only_guide and (bounds := without_gradient(trial.economy).bounds()):
+            checks += bounds_checks(root.point, *_ends(bounds, start, names))
+        if not known.independent:
             checks += autarky_checks(root, functools.partial(without_gradient(system).gaps, unravel, names))
     else:
         trial = system.at(start, names)
-        checks += () if trial.population is None else _verified(trial.population).checks
+        checks += () if trial.population is None else trial.population.verified().checks
     if trial.population is not None:  # the built-in economies offer r and w to every household
         refuse_unread(trial.population.household, trial.population.inputs, excused=("r", "w"))
     checks += efficiency_checks(*without_gradient((trial.economy, trial.unknowns, trial.population)))
@@ -230,12 +238,8 @@ def _equilibrium(system: _Equations, guess: Values) -> Equilibrium:
         unknowns=unknowns,
         residuals=trial.residuals,
         checks=checks,
+        tolerance=system.method.tolerance,
     )
-
-
-def _verified(people: Any) -> Any:
-    """It is done once, after the search. Finite lives need no fixed point."""
-    return people if people is None or people.has_ages else verified(people)
 
 
 def _ends(bounds: Mapping[str, Any], start: Values, names: tuple[str, ...]) -> tuple[Vector, Vector]:
@@ -280,8 +284,8 @@ def _search(system: _Equations, start: Values, names: tuple[str, ...], first: Ve
         return residual, trail.after(point, trial.solution, pace.hasty), trial
 
     def attempt(hasty: Flag | bool, persistent: Flag | bool) -> tuple[tuple[Root, Int[Array, ""]], Flag]:
-        options = {"check_rank": users_own(system.economy), "hasty": hasty, "persistent": persistent}
-        options["looseness"] = system.method.looseness
+        options = {"hasty": hasty, "persistent": persistent, "looseness": system.method.looseness}
+        options["check_rank"] = not system.economy.known_beforehand().independent
         root, last = find_root(evaluate, first, low, high, blank, lambda trail: trail.costly, **options)
         return (root, last.obstacle), root.converged | jnp.any(jnp.isnan(first))
 

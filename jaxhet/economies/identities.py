@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from jaxhet.core.parameters import Named, escape, users_own, with_dated_means, with_fields
+from jaxhet.core.parameters import Named, escape, with_dated_means, with_fields
 from jaxhet.core.status import Check, Status
 from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.life_cycle import People
@@ -27,26 +27,9 @@ def identities_of(economy: Economy, past: Values, now: Values, future: Values, t
     return named("identity", economy.identities(past, now, future, totals))
 
 
-def presumed(economy: Economy) -> bool:
-    """Whether its identities are jaxhet's, but a user changed the accounts beneath them, perhaps by a tax.
-
-    Then they bind along a path only if they hold in the steady state.
-    """
-    household = household_of(economy)
-    changed = users_own(economy, "inputs", "conditions", "report") or (
-        household is not None and household.written_by_user
-    )
-    return changed and not users_own(economy, "identities")
-
-
-def proven(economy: Economy) -> bool:
-    """Whether all its accounts are jaxhet's, so that derivatives of its identities need not be computed."""
-    return not presumed(economy) and not users_own(economy, "identities")
-
-
 def efficiency_checks(economy: Economy, now: Values, people: Any) -> tuple[Check, ...]:
     """That `mean_efficiency()`, if the economy reads it, is the population's. A user's moves may change the states."""
-    if people is None or people.has_ages or not people.household.may_change_states:
+    if people is None or not people.household.may_change_states:
         return ()
     household: Any = household_of(economy)
     actual, assumed = (household.means_over_states(x) for x in (people.mean_by_state(1.0), people.row_mass()))
@@ -56,7 +39,7 @@ def efficiency_checks(economy: Economy, now: Values, people: Any) -> tuple[Check
         dated = with_fields(economy, household=with_dated_means(household, means))
         return dated.inputs(now, now), dated.conditions(now, now, now, totals), dated.report(now, now, now, totals)
 
-    if "efficiency" not in read_by(statement, actual):
+    if "efficiency" not in read_by(statement, actual)[0]:
         return ()
     message = (
         "mean_efficiency() is {assumed:.6g}, the mean under the chain alone, but the household's moves change its "
@@ -95,10 +78,10 @@ class Accounts(NamedTuple):
     leak: Float[Array, ""]
 
     @classmethod
-    def of(cls, economy: Economy, unknowns: Values, people: Any, solved_to: float = 0.0) -> "Accounts | None":
+    def of(cls, economy: Economy, unknowns: Values, people: People | None, solved_to: float) -> "Accounts | None":
         """None if there are no identities. Nothing here may carry a derivative.
 
-        `solved_to` is the solvers' tolerance, if it is not that of the population's method.
+        `solved_to` is the solvers' tolerance. That of the population's method holds if it is looser.
         """
         totals = Named("variable", {}) if people is None else people.totals()
         gaps = identities_of(economy, unknowns, unknowns, unknowns, totals)

@@ -15,7 +15,7 @@ from jaxhet.households import LaborSupply
 Values = Mapping[str, Array]
 
 
-class CreditMarket(Economy):
+class CreditMarket(Economy, proven=True):
     """Households produce `e n` with their hours, and trade bonds among themselves and with a government.
 
     `r` is set at `t` and paid at `t + 1`. Everyone gets `benefit`, and a lump-sum tax in proportion to efficiency pays

@@ -80,7 +80,7 @@ class SubsistenceHousehold(ConsumptionSaving):
         )
 
 
-class _PatienceEconomy(Aiyagari):
+class _PatienceEconomy(Aiyagari, proven=True):
     def guess(self) -> dict[str, ArrayLike]:
         """Where the most patient rich just make up for the wealth of those who die. The mean is finite there."""
         kept = jnp.max(1 - self.household.limiting_mpc({"r": jnp.zeros_like(self.alpha)}))

@@ -29,7 +29,7 @@ def _wage_inflation(past: Values, now: Values) -> Array:
     return jnp.log((1 + now["pi"]) * now["w"] / past["w"])
 
 
-class OneAssetHank(Economy):
+class OneAssetHank(Economy, proven=True):
     """Households choose hours and hold government bonds. Firms have sticky prices, and a Taylor rule sets the rate.
 
     With `Y = productivity L`, inflation `pi`, and `markup / (markup - 1) / (2 kappa) log(1 + pi)^2 Y` spent on
@@ -128,7 +128,7 @@ def one_asset_hank(
     return OneAssetHank(household, rstar, phi, kappa, markup, bonds, productivity, Lottery())
 
 
-class StickyWageHank(Economy):
+class StickyWageHank(Economy, proven=True):
     """Households save in nominal bonds and all work the same hours. Unions set wages, and prices equal them.
 
     Output `Y` equals hours, and households share `Y - T` in proportion to skill. With inflation `pi` and real debt `B`:
@@ -249,7 +249,7 @@ class UnionMember(ConsumptionSaving):
         return {**found, "effective_marginal_utility": self.earnings({"w": jnp.ones(())}) * marginal_utility}
 
 
-class TwoAssetHank(Economy):
+class TwoAssetHank(Economy, proven=True):
     """Households hold liquid deposits, and an illiquid fund that owns the firms. Prices and wages are sticky.
 
     Everyone works `N` and earns `(1 - tax) w N e`. With `g = K_t / K_{t-1}`, `s = delta investment_elasticity`, and

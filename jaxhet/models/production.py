@@ -20,7 +20,7 @@ Values = Mapping[str, Array]
 _STAYING = ((0.6, 0.25), (0.75, 1 / 3))
 
 
-class Production(Economy):
+class Production(Economy, proven=True):
     """A firm makes `Y = productivity k^alpha L^(1 - alpha)`, with the capital `k` that was saved the date before."""
 
     alpha: float = eqx.field(kw_only=True)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.core.tracing import fresh
-from jaxhet.distributions.demography import by_row
+from jaxhet.distributions.demography import Flows, by_row
 from jaxhet.distributions.population import Population
 from jaxhet.households import ConsumptionSaving, EpsteinZin, crra_utility
 from jaxhet.households.base import OverStates
@@ -66,8 +66,7 @@ def welfare(population: Population) -> Float[Array, ""]:
 
 
 def _shares(population: Population) -> Float[Array, " states"]:
-    """Of households, whatever their permanent income."""
-    return population.household.chain.stationary if population.has_permanent_income else population.row_mass()
+    return Flows.of(population.household, population.inputs, power=0.0).row_mass
 
 
 def _carried_value(population: Population) -> Array | None:

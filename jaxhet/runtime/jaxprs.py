@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
 from jaxhet.runtime.fingerprints import digest_of, numbers_of
@@ -89,18 +90,6 @@ def traced_once(function: Callable[..., Result], *arguments: Any) -> tuple[Calla
     return run, eqx.combine(structure.unflatten(outline), static)
 
 
-def read_by(function: Callable[[Any], Any], given: Mapping[Any, Array]) -> set[Any]:
-    """The keys of the entries of `given` on which the result of `function` may depend, whatever their values."""
-    if not given:
-        return set()
-
-    def sources(equation: JaxprEqn, operands: list[set[Any]]) -> list[set[Any]]:
-        return [set().union(*operands)] * len(equation.outvars)
-
-    program = jax.make_jaxpr(lambda x: function(dict(zip(given, x, strict=True))))(list(given.values()))
-    return set().union(*walk(program, [{key} for key in given], sources, lambda *_: set()))
-
-
 # Their rules run only while JAX transforms a program, and are then traced into it.
 _RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "custom_transpose_call", "remat2", "checkpoint")
 # A name is no part of what is computed, and a reduction holds its Python function beside the trace of it.
@@ -147,3 +136,12 @@ def _digest_of_equations(jaxpr: Jaxpr, objects: list[Any]) -> bytes:
         steps.append((name, read(equation.invars), settings, repr(shapes)))
         places.update({variable: len(places) + place for place, variable in enumerate(equation.outvars)})
     return digest_of_trace((steps, read(jaxpr.outvars)), objects)
+
+
+def read_by(function: Callable[..., Any], *given: Mapping[str, Array]) -> list[tuple[str, ...]]:
+    """For each dict that `function` is `given`, the keys on which its result may depend, whatever their values."""
+    if not any(given):
+        return [() for _ in given]
+    program = jax.make_jaxpr(lambda arguments: function(*arguments))(given).jaxpr
+    used = jax.tree.structure(given).unflatten(dce_jaxpr(program, [True] * len(program.outvars))[1])
+    return [tuple(key for key in entries if flags[key]) for entries, flags in zip(given, used, strict=True)]

@@ -10,8 +10,10 @@ from jaxtyping import Array, Float
 from jaxhet.core.parameters import Named, flat, member, unflat
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Population
-from jaxhet.dynamics.period import Outputs, Setting, Steady, conditions_of, outputs_of, totals_of, values_of
-from jaxhet.economies.economy import Values
+from jaxhet.dynamics.moving_parameters import Setting
+from jaxhet.dynamics.period import Outputs, conditions_of, outputs_of, totals_of, values_of
+from jaxhet.dynamics.steady_state import SteadyState
+from jaxhet.economies.economy import Economy, Values
 from jaxhet.economies.identities import Accounts, identities_of, leak_of
 from jaxhet.households.base import OverStates
 from jaxhet.runtime.jit import filter_jit
@@ -36,7 +38,7 @@ class Point(NamedTuple):
 class StateSpace(eqx.Module):
     """The function f. Marginal values span many orders of magnitude, so their deviations are relative."""
 
-    steady: Steady
+    steady: SteadyState
     persistence: Float[Array, " shocks"]
     at_rest: Values
     conserved: Float[Array, "states states"] | None
@@ -47,11 +49,11 @@ class StateSpace(eqx.Module):
     means: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, steady: Steady, persistence: Values, outputs: Outputs, accounts: Accounts | None) -> "StateSpace":
+    def of(cls, steady: SteadyState, persistence: Values, outputs: Outputs, accounts: Accounts | None) -> "StateSpace":
         at_rest, mixing = _at_rest(steady, outputs)
         conserved = None if mixing is None else jnp.asarray(_conserved_part(np.asarray(mixing).T))
         paths = [steady.path_of(name) for name in persistence]
-        lags, means = eqx.filter_eval_shape(Steady.reads, steady, tuple(paths))
+        lags, means = eqx.filter_eval_shape(type(steady).reads, steady, tuple(paths))
         lagged = tuple(k for k, path in enumerate(paths) if path in lags)
         audited = jnp.zeros(0) if accounts is None else jnp.append(flat(accounts.gaps), 0)
         rates = jnp.stack(list(persistence.values()))
@@ -76,7 +78,7 @@ class StateSpace(eqx.Module):
         values = unflat(values, self.at_rest, "value")
         return Point(shocks, past, past_shocks, distribution, values, audited, marginal_value)
 
-    def economy(self, point: Point) -> Any:
+    def economy(self, point: Point) -> Economy:
         steady = self.steady
         before = steady.shifted([self.shocks[k] for k in self.lagged], point.past_shocks)
         setting = Setting(steady.shifted(self.shocks, point.shocks), before, {})
@@ -128,9 +130,9 @@ class StateSpace(eqx.Module):
 
 @fresh
 @filter_jit
-def _at_rest(steady: Steady, outputs: Outputs) -> tuple[Values, Float[Array, "states states"] | None]:
+def _at_rest(steady: SteadyState, outputs: Outputs) -> tuple[Values, Float[Array, "states states"] | None]:
     people: Any = steady.people
-    values = values_of(steady.economy, steady.unknowns, steady.unknowns, steady.unknowns, totals_of(people))
+    values = steady.values()
     mixing = None if people is None else people.law_of_motion.chain.transition
     return Named("value", {**values, **outputs_of(outputs, people, values)}), mixing
 

@@ -19,7 +19,7 @@ from jaxhet.core.parameters import Scalar, as_float, whole_number
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.distributions.kernels import Field, Kernel
 from jaxhet.distributions.permanent_income import Variable
-from jaxhet.distributions.process import Process, Source, over_dates, source_of
+from jaxhet.distributions.process import Process, Source, at_each_date, source_of
 from jaxhet.moments.statistics.groups import Where, not_empty
 from jaxhet.moments.statistics.integrals import is_finite
 from jaxhet.moments.statistics.joint import followed, kernels
@@ -67,26 +67,28 @@ def discounted_sum(
     of the path and on into its final steady state. The dead add nothing further; with `deaths=False` everyone lives to
     the end. For quantiles, see `Panel.discounted_sum`.
     """
-    people, discount = source_of(population), as_float(discount)
+    people = source_of(population)
+    discount = as_float(discount)
     if discount.ndim:
         raise SolveError("discount must be one number, such as 1 / (1 + r).")
     process = people.as_process()
-    exist, count, afterwards = (), process.lifetime(), None
+    exist = ()
+    count = process.lifetime()
+    afterwards = None
     if horizon is not None:
         horizon = whole_number("horizon", horizon)
-        exist, count = process.spans(0, horizon), horizon + 1
+        exist = process.spans(0, horizon)
+        count = horizon + 1
     elif (following := people.afterwards()) is not None:
-        final, count, away = following[0].as_process(), *following[1:]
+        steady, count, away = following
+        final = steady.as_process()
         section, _, read = followed(final, None, None, 2)
         afterwards = _Afterwards(final, read(section, variable), away)
     elif count is None and (not process.steady or process.remaining() is not None):
         process.spans(0, 1)
         raise SolveError("Nothing is known past the last date here, so the sum needs a horizon.")
-    now, mass, read = followed(process, where, horizon, 2)
-    if process.steady or count is None:
-        values = read(now, variable)[None]
-    else:
-        values = over_dates(process, lambda section: read(section, variable), count)
+    _, mass, read = followed(process, where, horizon, 2)
+    values = at_each_date(process, lambda section: read(section, variable), count or 1)
     found, checks = _moments(process, mass, values, discount, count, deaths, afterwards)
     return require(found, *exist, *checks)
 

@@ -15,12 +15,13 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhet.core.parameters import Scalar, as_float, whole_number
 from jaxhet.core.status import Check, SolveError, is_concrete, require
 from jaxhet.distributions.kernels import Field, Kernel
+from jaxhet.distributions.passes import forward_pass
 from jaxhet.distributions.permanent_income import Variable
-from jaxhet.distributions.process import Alone, CrossSection, Process, Source, over_dates, process_of
+from jaxhet.distributions.process import CrossSection, Process, SingleDate, Source, at_each_date, over_dates, process_of
 from jaxhet.moments.sources.leads_lags import Quantity, lead, spans_dates
 from jaxhet.moments.statistics.groups import Where, bands, conditional, members, not_empty, weights_of
 from jaxhet.moments.statistics.integrals import is_finite
-from jaxhet.moments.statistics.joint import across, expect_alive, followed, is_constant, kernels, varies
+from jaxhet.moments.statistics.joint import across, expect_alive, followed, is_constant, kernels, push_alive, varies
 from jaxhet.moments.statistics.means import correlation, mean, sd
 from jaxhet.moments.statistics.ranks import quantile
 from jaxhet.runtime.jit import filter_jit
@@ -35,17 +36,16 @@ def autocorrelation(
     """
     if not is_concrete(horizon) or np.ndim(horizon) == 0:
         return correlation(population, variable, lead(variable, whole_number("horizon", horizon)), where=where)
-    process, horizons = process_of(population), [whole_number("horizon", each) for each in horizon]  # pyright: ignore
+    process = process_of(population)
+    horizons = [whole_number("horizon", each) for each in horizon]  # pyright: ignore[reportGeneralTypeIssues]
     if not horizons:
         raise SolveError("Give at least one horizon.")
     if spans_dates(variable):
         return jnp.stack([autocorrelation(process, variable, horizon=each, where=where) for each in horizons])
     last = max(horizons)
-    exist, (now, mass, read) = process.spans(0, last), followed(process, where, last, 2)
-    if process.steady:
-        values = read(now, variable)[None]
-    else:
-        values = over_dates(process, lambda section: read(section, variable), last + 1)
+    exist = process.spans(0, last)
+    _, mass, read = followed(process, where, last, 2)
+    values = at_each_date(process, lambda section: read(section, variable), last + 1)
     correlations, checks = _autocorrelations(process, mass, values, tuple(horizons))
     return require(correlations, *exist, *checks)
 
@@ -55,16 +55,20 @@ def _autocorrelations(
     process: Process, mass: Field, values: Float[Array, "dates ..."], horizons: tuple[int, ...]
 ) -> tuple[Array, tuple[Check, ...]]:
     """Pushes the group forward weighted by 1, `x` and `x^2`, which serves every horizon at once."""
-    kernel_at, exists = kernels(process), jnp.isfinite(values)
+    kernel_at = kernels(process)
+    exists = jnp.isfinite(values)
     values = jnp.where(exists, values, 0)
     level = jnp.sum(mass * values[0]) / jnp.sum(mass)
 
     def advance(weighted: list[Field], date: Array) -> tuple[list[Field], tuple[Array, ...]]:
-        row, size = jnp.minimum(date, len(values) - 1), jnp.sum(weighted[0])
+        row = jnp.minimum(date, len(values) - 1)
+        size = jnp.sum(weighted[0])
         later_level = jnp.sum(weighted[0] * values[row]) / size
         later = values[row] - later_level
-        offset, square = jnp.sum(weighted[1]) / size, jnp.sum(weighted[2]) / size
-        first, second = square - offset**2, jnp.sum(weighted[0] * later**2) / size
+        offset = jnp.sum(weighted[1]) / size
+        square = jnp.sum(weighted[2]) / size
+        first = square - offset**2
+        second = jnp.sum(weighted[0] * later**2) / size
         constant = is_constant(first, level, square) | is_constant(second, later_level)
         found = (
             jnp.sum(weighted[1] * later) / size,
@@ -73,8 +77,7 @@ def _autocorrelations(
             constant,
             jnp.sum(weighted[0] * ~exists[row]),
         )
-        kernel = kernel_at(date)
-        return [kernel.push(kernel.survival * x) for x in weighted], found
+        return push_alive(kernel_at(date), weighted), found
 
     weighted = [mass * (values[0] - level) ** power for power in range(3)]
     found = jax.lax.scan(advance, weighted, jnp.arange(max(horizons) + 1))[1]
@@ -156,7 +159,7 @@ def follow(population: Source, *, horizon: int, where: Where = None) -> Process:
     process, horizon = process_of(population), whole_number("horizon", horizon)
     exist = process.spans(0, horizon)
     mass, survivors = _survivors(process, _start(process, where), horizon)
-    return Alone(process.at(horizon).with_mass(require(mass, *exist, survivors)), coarse_grid=process.coarse_grid)
+    return SingleDate(process.at(horizon).with_mass(require(mass, *exist, survivors)), coarse_grid=process.coarse_grid)
 
 
 def _start(process: Process, where: Where) -> Field:
@@ -166,7 +169,7 @@ def _start(process: Process, where: Where) -> Field:
 
 @filter_jit
 def _survivors(process: Process, mass: Field, horizon: int) -> tuple[Field, Check]:
-    return conditional(across(process, lambda kernel, mass: kernel.push(kernel.survival * mass), mass, 0, horizon))
+    return conditional(across(process, push_alive, mass, 0, horizon))
 
 
 class Profile(NamedTuple):
@@ -212,9 +215,8 @@ def profile(
 def _masses(process: Process, mass: Field, horizon: int) -> tuple[Array, Array, Check]:
     kernel_at = kernels(process)
 
-    def advance(mass: Field, date: Array) -> tuple[Field, tuple[Field, Scalar]]:
-        kernel, size = kernel_at(date), jnp.sum(mass)
-        return kernel.push(kernel.survival * mass), (mass / size, size)
+    def advance(mass: Field, date: Array) -> tuple[Field, Scalar]:
+        return push_alive(kernel_at(date), mass), jnp.sum(mass)
 
-    masses, sizes = jax.lax.scan(advance, mass, jnp.arange(horizon + 1))[1]
-    return masses, sizes, not_empty(sizes)
+    masses, sizes = forward_pass(advance, mass, jnp.arange(horizon + 1))
+    return jax.vmap(jnp.divide)(masses, sizes), sizes, not_empty(sizes)
