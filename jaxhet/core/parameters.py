@@ -144,12 +144,6 @@ def forwards(field: str, *names: str) -> Callable[[type[Tree]], type[Tree]]:
     return decorate
 
 
-def users_own(module: Any, *methods: str) -> bool:
-    """Whether a user wrote any of these methods of `module`; with none named, its class."""
-    parts = [getattr(type(module), method) for method in methods] or [type(module)]
-    return any(not getattr(part, "__module__", "").startswith("jaxhet.") for part in parts)
-
-
 def built_in(module: Any, owner: type, name: str) -> Any:
     """An optional field of the class `owner`. If a subclass declares that name, it has its own meaning: None."""
     subclasses = type(module).__mro__[: type(module).__mro__.index(owner)]

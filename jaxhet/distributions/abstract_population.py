@@ -7,18 +7,19 @@ from typing import TYPE_CHECKING, Any, Self, cast
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.core.display import table
-from jaxhet.core.parameters import Scalar
-from jaxhet.core.status import Check, Checked, SolveError, Status, is_concrete, status_of
+from jaxhet.core.parameters import Named, Scalar, as_float
+from jaxhet.core.status import Check, Checked, SolveError, Status, is_concrete, raise_on_failure, require, status_of
 from jaxhet.distributions.jumps import derivative_checks
 from jaxhet.distributions.limit_cells import limit_checks
 from jaxhet.distributions.methods.fine_grid import fine_size
-from jaxhet.distributions.permanent_income import Variable
+from jaxhet.distributions.permanent_income import NORMALIZED, Variable
 from jaxhet.distributions.process import CrossSection, Histogram
 from jaxhet.distributions.spread_resolution import spread_checks
 from jaxhet.households.base import Inputs
+from jaxhet.numerics.linear.dense import total
 from jaxhet.runtime.jit import filter_jit
 from jaxhet.stages.space import ASSETS
 
@@ -30,6 +31,7 @@ class AbstractPopulation(CrossSection, Checked):
     inputs: eqx.AbstractVar[Inputs]
     if TYPE_CHECKING:  # fields of some subclasses, and properties of others
         method = decision = coefficients = distribution = diagnostics = state_shape = cast(Any, None)
+        power = has_other_measures = cast(Any, None)
     _name = "Population"
 
     @abc.abstractmethod
@@ -60,7 +62,7 @@ class AbstractPopulation(CrossSection, Checked):
 
     def plain(self) -> CrossSection:
         has_two_axes = len(self.household.shape) == 2 and self.decision.savings.ndim == self.coefficients.ndim
-        return self if has_two_axes else Histogram(self.mass, self.policy)
+        return self if has_two_axes or self.in_levels else Histogram(self.mass, self.policy)
 
     @property
     def has_points(self) -> bool:
@@ -76,6 +78,53 @@ class AbstractPopulation(CrossSection, Checked):
         step searches among points or the grid blurs a certain income's atoms; and those in borrowing limits or a
         spread whose cells are too wide. Otherwise it is OK."""
         return status_of((*derivative_checks(self), *limit_checks(self), *spread_checks(self)))
+
+    @property
+    def in_levels(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.power is None and self.has_permanent_income
+
+    def weighted(self, power: ArrayLike) -> Self:
+        """The stationary measure that counts a household `P^power` times, so that its mean of `x` is `E[P^power x]`.
+
+        `P` is permanent income. The total mass is `E[P^power]`, and if that is infinite this fails.
+        """
+        if not self.has_permanent_income:
+            raise SolveError(f"{type(self.household).__name__} has no permanent income to weight by.")
+        if isinstance(power, int) and power == 1 and self.power is None:
+            return self.reweighted(jnp.ones((), self.grid.dtype), again=False)
+        if not self.has_other_measures:
+            raise SolveError(
+                "Away from the steady state only means of levels are kept, since other moments need a measure of "
+                "their own. Use path_mean, which moves that measure along the path.",
+                Status.UNDEFINED_MOMENT,
+            )
+        people = self.reweighted(as_float(power), again=True)
+        if is_concrete(self.checks) and self.ok:
+            raise_on_failure(people.checks)
+        return people
+
+    @abc.abstractmethod
+    def reweighted(self, power: Scalar, again: bool) -> Any:
+        """This population under `power`, whose distribution is found `again` unless it is the same."""
+
+    def by_head(self) -> Self:
+        """The population in which shares are shares of households: this one, unless it is in levels."""
+        if self.power is None:
+            return self.weighted(0) if self.in_levels else self
+        mass = total(self.mass)
+        message = "This weighted measure has mass {total:.6g}, not one, so it has means only. Use weighted(0)."
+        is_distribution = Check(~(jnp.abs(mass - 1) > 1e-6), Status.UNDEFINED_MOMENT, message, total=mass)
+        return self.with_coefficients(require(self.coefficients, is_distribution))
+
+    @abc.abstractmethod
+    def with_coefficients(self, coefficients: Array) -> Any:
+        """The same choices, with other households on the states."""
+
+    def named_totals(self, totals: Mapping[str, Scalar]) -> Mapping[str, Scalar]:
+        """Weighted by permanent income, the mean of a normalised variable is that of its level."""
+        if self.in_levels:
+            totals = {name.removeprefix(NORMALIZED): x for name, x in totals.items() if name.startswith(NORMALIZED)}
+        return Named("variable", totals)
 
     def is_batch(self, stacked: int = 0) -> bool:
         return self.coefficients.ndim != stacked + len(self.state_shape)

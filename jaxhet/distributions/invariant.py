@@ -21,6 +21,7 @@ from jaxhet.numerics.interpolation import pick
 from jaxhet.numerics.linear.krylov import Operator
 from jaxhet.numerics.linear.stencil import Stencil
 from jaxhet.numerics.linear.woodbury import banded
+from jaxhet.stages.space import ASSETS
 
 Flag = Bool[Array, ""] | bool
 
@@ -68,7 +69,7 @@ def solve_distribution(
     if motion.scaling is None:
         if method.is_markov:
             thinning = jnp.minimum(_VAST_ASSETS / jnp.abs(household.grid), 1) ** 2
-            spread *= jnp.expand_dims(thinning, range(1, spread.ndim - household.state_axis - 1))
+            spread *= jnp.expand_dims(thinning, range(1, -household.axis_of(ASSETS)))
         found = solve_from(start, motion, spread, ready, method.looseness)
         return differentiable(motion, motion.clean(found.value)), found
     problem, scaling = _DiagonallyScaled(motion), motion.scaling

@@ -109,10 +109,10 @@ def step_checks(people: Any) -> tuple[Check, ...]:
 
 def certainty_checks(people: Any) -> tuple[Check, ...]:
     """That the grid holds the atoms of a stationary population whose income is certain: for levels, and for slopes."""
-    if people.lists_moves or people.household.chain.size > _LONGEST_CYCLE:
-        return ()
-    if people.coefficients.ndim > 2:
+    if people.is_batch():
         return eqx.filter_vmap(certainty_checks)(people)
+    if not people.saves_only or people.household.chain.size > _LONGEST_CYCLE:
+        return ()
     return _atom_checks(without_gradient(people))
 
 

@@ -16,6 +16,7 @@ from jaxhet.core.status import Check, SolveError, Status, at_failure
 from jaxhet.distributions.abstract_population import AbstractPopulation
 from jaxhet.distributions.ageing import Ageing, OverAges, Succession, newborns
 from jaxhet.distributions.cohorts import Overlapping, cohort_of
+from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.invariant import Start, solve_from
 from jaxhet.distributions.jumps import derivative_checks, trusted
 from jaxhet.distributions.kernels import AgeingKernel, Kernel
@@ -25,7 +26,7 @@ from jaxhet.distributions.methods.top import TOP_BINDS, Truncation, Truncations,
 from jaxhet.distributions.passes import backward_pass
 from jaxhet.distributions.permanent_income import Policy
 from jaxhet.distributions.population import Population
-from jaxhet.distributions.process import CrossSection, Histogram, Process, SingleDate, StationaryProcess
+from jaxhet.distributions.process import Histogram, Process, SingleDate, StationaryProcess
 from jaxhet.distributions.stationary import (
     Solution,
     budget_checks,
@@ -34,12 +35,13 @@ from jaxhet.distributions.stationary import (
     obstacle_of,
     solve_stationary,
 )
-from jaxhet.distributions.timeline import Dated, index_of
+from jaxhet.distributions.timeline import Dated, index_of, weighted_ages
 from jaxhet.households.base import AssetChoice, Decision, Inputs, OverStates
 from jaxhet.households.income_risk import takes_transition, transition_checks, with_transition
 from jaxhet.households.life_cycle import ByAge, LifeCycle, RowMass
 from jaxhet.numerics.fixed_point import FixedPoint, differentiable
 from jaxhet.runtime.jit import filter_jit
+from jaxhet.stages.space import STATE
 
 _INNER = "household.household."  # the path in an economy of the household that a life cycle holds
 
@@ -58,7 +60,6 @@ class Generations(AbstractPopulation):
     checks: tuple[Check, ...] = ()
     is_stationary: bool = eqx.field(static=True, default=True, kw_only=True)
     _name = "Generations"
-    power = None
 
     @classmethod
     def of(
@@ -89,6 +90,10 @@ class Generations(AbstractPopulation):
         """It pushes `coefficients` from this date to the next."""
         return Ageing.of(self.household, self.timeline)
 
+    @property
+    def saves_only(self) -> bool:
+        return eqx.filter_eval_shape(lambda: member(self.timeline, 0).saves_only)
+
     def populated(self, start: Start = None) -> tuple[Self, FixedPoint | None]:
         """These decisions with the distribution that they lead to from birth, and the fixed point of any heirs."""
         born = newborns(self.household, self.method)
@@ -100,6 +105,21 @@ class Generations(AbstractPopulation):
             found = solve_from(start, problem, born, ready, self.method.looseness)
             born = differentiable(problem, problem.clean(found.value))
         return self.with_coefficients(ageing.lived(born)), found
+
+    @property
+    def power(self) -> Scalar | None:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return None if self.timeline.power is None else self.timeline.power[..., 0]
+
+    @property
+    def has_permanent_income(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.timeline.has_permanent_income
+
+    @property
+    def has_other_measures(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.is_stationary
+
+    def reweighted(self, power: Scalar, again: bool) -> Self:
+        return dataclasses.replace(self, timeline=weighted_ages(self.timeline, power, again))
 
     def with_outcomes(self) -> "Generations":
         """With whatever `LifeCycle.stored` left out of each age's decision."""
@@ -138,10 +158,10 @@ class Generations(AbstractPopulation):
         return self.each_age(lambda people, share: share * people.mass, self.household.shares)
 
     def totals(self) -> Mapping[str, Scalar]:
-        """The mean of each variable."""
+        """The mean of each variable. With permanent income, those of the levels."""
         self.refuse_batch()
         mass = self.mass
-        return Named("variable", {name: jnp.sum(mass * values) for name, values in self.policy.items()})
+        return self.named_totals({name: jnp.sum(mass * values) for name, values in self.policy.items()})
 
     def with_checks(self, checks: tuple[Check, ...]) -> "Generations":
         """This population with `checks` as its own, and NaN in place of its numbers unless they all pass."""
@@ -153,7 +173,7 @@ class Generations(AbstractPopulation):
 
         A unit of wealth taken at the top would have lasted as long as the policy's slope there and survival allow.
         """
-        if self.household.household.lottery_only() is not None:
+        if not self.saves_only:
             shares, by_age = self.household.shares, self.each_age(Population.grid_tops)
             return {name: Truncation(top.node[0], shares @ top.mass, shares @ top.lost) for name, top in by_age.items()}
         choice = AssetChoice(self.grid, self.decision.savings, -1)
@@ -186,15 +206,12 @@ class Generations(AbstractPopulation):
     def mean_over_ages(self, function: Callable[[Population], Scalar]) -> Scalar:
         return self.household.shares @ self.each_age(function)
 
-    def plain(self) -> CrossSection:
-        return Histogram(self.mass, self.policy) if self.lists_moves else self
-
     def population_behind(self, process: Process) -> Self:
-        return self
+        return self.by_head()
 
     def as_process(self) -> Process:
         kind = StationaryProcess if self.is_stationary else SingleDate
-        return kind(*self.pooled(), coarse_grid=self.coarse_grid)
+        return kind(*self.by_head().pooled(), coarse_grid=self.coarse_grid)
 
     @filter_jit
     def pooled(self, following: "Generations | None" = None) -> tuple[Histogram, Kernel]:
@@ -207,7 +224,7 @@ class Generations(AbstractPopulation):
             return life.shares[age] * people.mass, people.typical_policy, people.kernel(older)
 
         mass, policy, kernels = self.each_age(one_age, jnp.arange(life.ages))
-        states = mass.ndim - len(life.shape) + life.household.state_axis
+        states = mass.ndim + life.household.axis_of(STATE)
         survival = jnp.expand_dims(
             life.survival.reshape(life.ages, -1), [k for k in range(1, mass.ndim) if k != states]
         )
@@ -248,7 +265,7 @@ class Generations(AbstractPopulation):
     def wealth_due(self) -> Float[Array, " ages*states"]:
         life, saved = self.household, self.each_age(Population.wealth_saved)
         kept = saved if (tilt := life.survivor_selection()) is None else tilt * saved
-        older = self.each_age(lambda people, x: people.household.chain.push(x), kept)
+        older = self.each_age(lambda people, x: Flows.of(people.household, people.inputs).chain.push(x), kept)
         if life.dynasty is None:
             born = jnp.multiply(*life.birth_cohort())
         else:
@@ -327,6 +344,7 @@ class DatedGenerations(Generations):
         return self.dated.date
 
     def as_process(self) -> Overlapping:
+        self.by_head()  # which refuses levels
         return Overlapping(self.dated, coarse_grid=self.coarse_grid)
 
     def cohort(self, age: ArrayLike) -> Dated:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxhet.core.parameters import Named, Scalar, as_float, without_gradient
-from jaxhet.core.status import Check, SolveError, Status, is_concrete, nan_unless, raise_on_failure, require, status_of
+from jaxhet.core.parameters import Named, Scalar, without_gradient
+from jaxhet.core.status import Check, SolveError, Status, nan_unless, status_of
 from jaxhet.distributions.abstract_population import AbstractPopulation
 from jaxhet.distributions.demography import ByRow, Flows, by_row
 from jaxhet.distributions.diagnostics import diagnostics_of
@@ -25,7 +25,7 @@ from jaxhet.distributions.methods.base import Cells, Method, Motion
 from jaxhet.distributions.methods.fine_grid import on_fine_grid
 from jaxhet.distributions.methods.pareto import Tail, theory_of
 from jaxhet.distributions.methods.top import Truncations, duration, truncation
-from jaxhet.distributions.permanent_income import NORMALIZED, Policy, normalized
+from jaxhet.distributions.permanent_income import Policy, normalized
 from jaxhet.distributions.process import Process, SingleDate, StationaryProcess, read_from
 from jaxhet.distributions.timeline import Dated
 from jaxhet.distributions.verification import verified
@@ -63,6 +63,9 @@ class Population(AbstractPopulation):
     power: Scalar | None
     """The power of permanent income that weights the distribution, if `weighted` chose one."""
 
+    cohort: Dated | None
+    """With permanent income, the whole life of which this is one age. Other measures are followed from its birth."""
+
     def __init__(
         self,
         household: Household,
@@ -76,14 +79,22 @@ class Population(AbstractPopulation):
         power: Scalar | None = None,
         *,
         coefficients: OverStates | None = None,
+        cohort: Dated | None = None,
     ) -> None:
         if distribution is not None:
             coefficients = method.from_distribution(distribution, household.grid)
         if coefficients is None:
             raise TypeError("A Population needs a distribution.")
-        self.household, self.inputs, self.method, self.decision = household, inputs, method, decision
-        self.coefficients, self.checks, self.residuals = coefficients, checks, {} if residuals is None else residuals
-        self.solved_tail, self.power = solved_tail, power
+        self.household = household
+        self.inputs = inputs
+        self.method = method
+        self.decision = decision
+        self.coefficients = coefficients
+        self.checks = checks
+        self.residuals = {} if residuals is None else residuals
+        self.solved_tail = solved_tail
+        self.power = power
+        self.cohort = cohort
 
     @property
     def distribution(self) -> OverStates:
@@ -170,6 +181,11 @@ class Population(AbstractPopulation):
         return self.method.motion(self.household, self.decision, self.inputs, self.power)
 
     @property
+    def saves_only(self) -> bool:
+        """Whether households move by savings in one asset and by the draw of their state, and by nothing else."""
+        return not self.method.is_markov or eqx.filter_eval_shape(lambda: self.law_of_motion).saves_only
+
+    @property
     def tail(self) -> Tail:
         """The tail of assets that theory gives, whether or not the method uses it. On a path, that of its start."""
         return _theoretical_tail(self) if self.solved_tail is None else self.solved_tail
@@ -178,38 +194,14 @@ class Population(AbstractPopulation):
     def has_permanent_income(self) -> bool:
         return self.household.income_growth() is not None
 
+    def reweighted(self, power: Scalar, again: bool) -> "Population":
+        if not again:
+            return dataclasses.replace(self, power=power)
+        return _reweighted(self, power) if self.cohort is None else cast(Dated, self.cohort.weighted(power)).population
+
     @property
-    def in_levels(self) -> bool:
-        return self.power is None and self.has_permanent_income
-
-    def weighted(self, power: ArrayLike) -> "Population":
-        """The stationary measure that counts a household `P^power` times, so that its mean of `x` is `E[P^power x]`.
-
-        `P` is permanent income. The total mass is `E[P^power]`, and if that is infinite this fails.
-        """
-        if not self.has_permanent_income:
-            raise SolveError(f"{type(self.household).__name__} has no permanent income to weight by.")
-        if isinstance(power, int) and power == 1 and self.power is None:
-            return dataclasses.replace(self, power=jnp.ones((), self.grid.dtype))
-        if not self.residuals:
-            raise SolveError(
-                "Away from the steady state only means of levels are kept, since other moments need a measure of "
-                "their own. Use path_mean, which moves that measure along the path.",
-                Status.UNDEFINED_MOMENT,
-            )
-        people = _reweighted(self, as_float(power))
-        if is_concrete(self.checks) and self.ok:
-            raise_on_failure(people.checks)
-        return people
-
-    def by_head(self) -> "Population":
-        """The population in which shares are shares of households: this one, unless it is in levels."""
-        if self.power is None:
-            return self.weighted(0) if self.in_levels else self
-        mass = total(self.mass)
-        message = "This weighted measure has mass {total:.6g}, not one, so it has means only. Use weighted(0)."
-        is_distribution = Check(~(jnp.abs(mass - 1) > 1e-6), Status.UNDEFINED_MOMENT, message, total=mass)
-        return dataclasses.replace(self, coefficients=require(self.coefficients, is_distribution))
+    def has_other_measures(self) -> bool:
+        return self.is_stationary or self.cohort is not None
 
     def policy_in_tail(self, tail: Tail, depths: np.ndarray) -> tuple[Array, Policy]:
         """The assets at these `depths` of the tail, and the policy there."""
@@ -235,9 +227,7 @@ class Population(AbstractPopulation):
             means, finite = tail_quadrature.tail_mean(jnp.concatenate(list(far.values())))
             means = (means * jnp.where(finite, 1, jnp.nan)).reshape(len(far), -1)
             totals = {name: totals[name] + mass[:, -1] @ (means[k] - policy[name][:, -1]) for k, name in enumerate(far)}
-        if self.in_levels:
-            totals = {name.removeprefix(NORMALIZED): x for name, x in totals.items() if name.startswith(NORMALIZED)}
-        return Named("variable", totals)
+        return self.named_totals(totals)
 
     def with_checks(self, checks: tuple[Check, ...]) -> "Population":
         """This population with `checks` as its own, and NaN in place of its numbers unless they all pass."""

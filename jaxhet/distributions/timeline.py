@@ -1,16 +1,17 @@
 """One date in a run of populations: an age of a cohort, or a period of a transition."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxhet.core.parameters import member
+from jaxhet.core.parameters import Scalar, as_float, member
 from jaxhet.core.status import Check, Checked, SolveError, Status, is_concrete, raise_on_failure
 from jaxhet.distributions.kernels import Kernel
+from jaxhet.distributions.passes import forward_pass
 from jaxhet.distributions.process import CrossSection, Process, Source
 from jaxhet.runtime.jit import filter_jit
 
@@ -53,7 +54,19 @@ class Dated(Checked, Source):
         """This date alone."""
         exists = Check((self.date >= 0) & (self.date < self.number_of_dates), Status.INVALID_INPUT, "")
         people = member(self.timeline, self.date).with_outcomes().with_checks((exists,))
-        return dataclasses.replace(people, checks=self.checks)
+        people = dataclasses.replace(people, checks=self.checks)
+        return dataclasses.replace(people, cohort=self) if self._has_other_measures else people
+
+    @property
+    def _has_other_measures(self) -> bool:
+        """Whether it is a cohort with permanent income, whose whole life is known."""
+        return self.survival_by_age is not None and self.first_date is None and self.timeline.has_permanent_income
+
+    def weighted(self, power: ArrayLike) -> "Dated | Population":
+        """`Population.weighted`. A cohort stays one."""
+        if not self._has_other_measures:
+            return self.population.weighted(power)
+        return dataclasses.replace(self, timeline=weighted_ages(self.timeline, as_float(power), again=True))
 
     def remaining_dates(self) -> int:
         """How many dates follow this one; if it is traced, the most that can."""
@@ -68,6 +81,7 @@ class Dated(Checked, Source):
 
     def as_process(self) -> "TimeVaryingProcess":
         dated = dataclasses.replace(self, checks=(), final_population=None)
+        dated = cast(Dated, dated.weighted(0)) if self._has_other_measures and self.timeline.power is None else dated
         coarse = None if self.timeline.method.is_markov else member(self.timeline.household, 0).grid
         return TimeVaryingProcess(dated, coarse_grid=coarse)
 
@@ -102,7 +116,8 @@ class TimeVaryingProcess(Process):
 
     def kernel(self, date: ArrayLike) -> Kernel:
         people = _section_at(self.dated, jnp.asarray(date, jnp.int32))
-        following = _section_at(self.dated, jnp.asarray(date + 1, jnp.int32)) if people.lists_moves else people
+        opens = people.household.branching(people.decision) is not None
+        following = _section_at(self.dated, jnp.asarray(date + 1, jnp.int32)) if opens else people
         return people.kernel(following, member(self.dated.survival_by_age, self.dated.date + date))
 
     def spans(self, first: int, last: int) -> tuple[Check, ...]:
@@ -130,6 +145,17 @@ class TimeVaryingProcess(Process):
 
     def lifetime(self) -> int | None:
         return None if self.dated.survival_by_age is None else self.remaining() + 1
+
+
+@filter_jit
+def weighted_ages(timeline: "Population", power: Scalar, again: bool) -> "Population":
+    """The ages of one life under `power`, followed `again` from birth. Newborns count once under any."""
+    timeline = dataclasses.replace(timeline, power=jnp.full(len(timeline.coefficients), power))
+    if not again:
+        return timeline
+    motions = eqx.filter_vmap(lambda people: people.law_of_motion)(timeline)
+    lived = forward_pass(lambda now, motion: (motion.push(now), None), timeline.coefficients[0], motions)[0]
+    return timeline.with_coefficients(lived)
 
 
 def index_of(value: Any, unit: str, count: int) -> Int[Array, ""]:

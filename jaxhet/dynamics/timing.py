@@ -79,7 +79,7 @@ class _DrawThenSave(SteadyState):
         if not isinstance(people, Population):
             raise SolveError(refusal.format("has a distribution for every age"))
         household = people.household
-        if household.carried_shape is not None or household.lists_moves:
+        if people.decision.carried is not None or not people.saves_only:
             raise SolveError(refusal.format("carries more than a marginal value between periods"))
         if Flows.of(household, people.inputs).retention is not None:
             raise SolveError(refusal.format("has death or permanent income"))

@@ -1,6 +1,7 @@
 """The error that the grid leaves in a moment, found by solving again far more accurately."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, cast
 
@@ -11,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.core.parameters import Named
 from jaxhet.core.status import SolveError, Status, raise_on_failure
-from jaxhet.distributions import DEGM, Generations, Lottery, Method, Population, stationary
+from jaxhet.distributions import Generations, Lottery, Population, stationary
+from jaxhet.distributions.stationary import checked_method
 from jaxhet.economies.equilibrium import Equilibrium, equilibrium
 from jaxhet.moments import gini, mean, top_share
 
@@ -57,8 +59,9 @@ def on_finer_grid(solved: Solved) -> Solved:
     people = _people_of(solved)
     raise_on_failure(solved.checks)
     pareto = people.method.top.extrapolates
-    lottery = pareto or people.household.lottery_only() is not None
-    method: Method = (Lottery if lottery else DEGM)(tail=people.method.tail)
+    method = dataclasses.replace(
+        Lottery() if pareto else checked_method(None, people.household), tail=people.method.tail
+    )
     cells = 0 if "illiquid" in people.policy else _FINE_CELLS
     fine = _subdivided(_extended(people.grid) if pareto else people.grid, cells)
     model = _with_grid(solved.economy if isinstance(solved, Equilibrium) else solved.household, people.grid, fine)

@@ -24,7 +24,7 @@ _NEARLY_SINGULAR = 1e-5  # finite differences leave about this much of a singula
 
 def _indifferent(people: Population) -> Bool[Array, ""]:
     """Whether immortal households face next to no risk, at the very rate at which their savings would explode."""
-    if "r" not in people.inputs or people.lists_moves:
+    if "r" not in people.inputs or not people.saves_only:
         return jnp.asarray(False)
     household, inputs, decision = without_gradient((people.household, people.inputs, people.decision))
     if (highest := household.highest_rate()) is None:
@@ -116,7 +116,7 @@ def search_checks(
         Status.NOT_CONCAVE: "the household's problem is not concave. Set `concave = False` in its class.",
         Status.POLICY_NOT_CONVERGED: "the household's policy does not converge. Solve it there with stationary.",
     }
-    if people is not None and people.household.written_by_user and people.household.highest_rate() is None:
+    if people is not None and people.household.highest_rate() is None:
         causes[Status.NO_STATIONARY_DISTRIBUTION] = "there is no one distribution. Solve it there with stationary."
     riskless = (
         f"Households face no risk, or next to none, so their distribution is not determined: at {place}, where "

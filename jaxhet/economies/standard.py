@@ -216,13 +216,13 @@ class Huggett(Economy, proven=True):
         limit = self.household.grid[0]
         bonds = self._supply()
         checks = (Check(~(limit >= bonds), Status.INVALID_INPUT, message, limit=limit, bonds=bonds),)
-        if not self.household.has_separate_limit:
+        guess = named("unknown", self.guess())
+        if self.household.borrowing_limits(self.inputs(guess, guess)) is None:
             return checks
 
         def lowest_limit(now: Values) -> Scalar:
-            return jnp.min(self.household.least_savings(self.inputs(now, now)))
+            return jnp.min(jnp.asarray(self.household.borrowing_limits(self.inputs(now, now))))
 
-        guess = named("unknown", self.guess())
         if any(read_by(lowest_limit, guess)):  # a limit that moves with r may allow debt at another one
             return checks
         least = lowest_limit(guess)

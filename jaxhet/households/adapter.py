@@ -16,6 +16,12 @@ from jaxhet.stages.space import MARGINAL_VALUE, Space, Values
 from jaxhet.stages.stage import Numerics, Saving, Step
 
 
+def users_own(module: object, *methods: str) -> bool:
+    """Whether a user wrote any of these methods of `module`; with none named, its class."""
+    parts = [getattr(type(module), method) for method in methods] or [type(module)]
+    return any(not getattr(part, "__module__", "").startswith("jaxhet.") for part in parts)
+
+
 class _Stepping(Protocol):
     @property
     def grid(self) -> Array: ...

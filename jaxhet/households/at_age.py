@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhet.chains import Chain
-from jaxhet.core.parameters import Named, forwards, users_own
+from jaxhet.core.parameters import Named, forwards
 from jaxhet.core.status import Check
+from jaxhet.households.adapter import users_own
 from jaxhet.households.base import Decision, Future, Household, Inputs, OverStates
 from jaxhet.households.bequests import WarmGlow
 from jaxhet.households.types import Types

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxhet.chains import Chain, MarkovChain, ProductChain
-from jaxhet.core.parameters import Parameterized, Scalar, users_own
+from jaxhet.core.parameters import Parameterized, Scalar
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households import assumptions, limits
-from jaxhet.households.adapter import OwnStep
+from jaxhet.households.adapter import OwnStep, users_own
 from jaxhet.numerics.interpolation import Interpolation
 from jaxhet.stages.decision import AssetChoice, Decision, Inputs, OverStates
 from jaxhet.stages.markov import Bequest, Markov, Survive

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhet.core.parameters import users_own, without_gradient
+from jaxhet.core.parameters import without_gradient
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households import assumptions, limits
-from jaxhet.households.adapter import OwnStep
+from jaxhet.households.adapter import OwnStep, users_own
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.households.zero_consumption import within_first_cell
 from jaxhet.numerics.interpolation import Interpolation

@@ -16,11 +16,11 @@ from jaxhet.core.parameters import (
     as_float,
     forwards,
     shares_check,
-    users_own,
     with_parameters,
     with_previous,
 )
 from jaxhet.core.status import Check, SolveError, Status
+from jaxhet.households.adapter import users_own
 from jaxhet.households.age_profiles import (
     InputsAtAge,
     by_age,
@@ -41,7 +41,7 @@ RowMass = Float[Array, "ages states"]
 
 
 @forwards("household", "as_period", "carried_shape", "stationary_only", "derivative_checks", "resource_gap")
-@forwards("household", "lists_moves", "has_own_step", "has_kinked_rate", "axis_of", "as_newborns", "income_trend")
+@forwards("household", "has_own_step", "may_change_states", "axis_of", "income_trend")
 class LifeCycle(HouseholdProblem):
     """`household` with a finite life. Every profile has one entry for each age, and ages count from 0.
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhet.chains import MarkovChain
-from jaxhet.core.parameters import users_own, without_gradient
+from jaxhet.core.parameters import without_gradient
 from jaxhet.core.status import Check, SolveError, Status
+from jaxhet.households.adapter import users_own
 from jaxhet.households.base import Decision, Household, Inputs
 from jaxhet.households.consumption_saving import ConsumptionSaving, crra_utility
 from jaxhet.households.labor_supply import LaborSupply

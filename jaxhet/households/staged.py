@@ -8,9 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhet.core.parameters import forwards, users_own
+from jaxhet.core.parameters import forwards
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households import assumptions, limits
+from jaxhet.households.adapter import users_own
 from jaxhet.households.base import Decision, Household, Inputs, Mortality, OverStates
 from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.households.types import Types

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhet.core.parameters import as_float, users_own, without_gradient
+from jaxhet.core.parameters import as_float, without_gradient
 from jaxhet.core.status import Check, SolveError, Status
+from jaxhet.households.adapter import users_own
 from jaxhet.households.base import Household, Inputs
 from jaxhet.households.staged import StagedHousehold
 from jaxhet.households.types import Types
@@ -57,6 +58,11 @@ class TwoAsset(StagedHousehold):
             raise SolveError("TwoAsset cannot give each of several Types its own annuity. Use annuities=False.")
         if self.adjustment.carries > 2:
             self.refuse_unless_additive("A FixedCost")
+        if self.has_separate_limit and (self.has_kinked_rate or self.adjustment.carries > 2):
+            raise SolveError(
+                "With a borrowing spread or a FixedCost, TwoAsset cannot take a borrowing limit apart from the grid. "
+                "Start the grid at the limit."
+            )
         self.period()
 
     def period(self) -> Period:

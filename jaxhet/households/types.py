@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains import Chain
-from jaxhet.core.parameters import as_float, forwards, shares_check, users_own
+from jaxhet.core.parameters import as_float, forwards, shares_check
 from jaxhet.core.status import Check, SolveError, Status
+from jaxhet.households.adapter import users_own
 from jaxhet.households.base import Decision, Household, Inputs, Mortality, OverStates
 from jaxhet.households.blocks import UNLIKE, Blocks, SeparateChains, blocks, joined_decision
 from jaxhet.households.egm import OneAssetHousehold

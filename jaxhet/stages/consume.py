@@ -61,7 +61,7 @@ class Consume(Saving):
         return self.household.concave
 
     def needs(self, wanted: frozenset[str]) -> frozenset[str]:
-        kinked = {VALUE, LEFT_MARGINAL_VALUE} if self.household.has_kinked_rate else set()
+        kinked = {VALUE, LEFT_MARGINAL_VALUE} if Saver(self.household, {}).kinked else set()
         return wanted | kinked | ({VALUE} if self.household.carries_value else set())
 
     def saver(self, space: Space, inputs: Inputs) -> Saver:
@@ -142,7 +142,7 @@ def concave_decision(saver: Saver, marginal_value: Rows, value: Rows | None, num
     """The decision on the solving grid, from the expected values there, if the Euler equation has one solution."""
     grid = saver.grid
     solving = saver.on_solving_grid()
-    kinked = saver.household.has_kinked_rate
+    kinked = saver.kinked
     limit = saver.limit()
 
     knots = solving.knots(marginal_value)
@@ -182,7 +182,7 @@ def _following(saver: Saver, savings: Rows, continuation: Rows | None) -> Decisi
     decision = Decision(savings, *saver.affordable_outcomes(savings))
     if continuation is None:
         return decision
-    paid = saver.affordable(savings) if saver.household.has_separate_limit else savings
+    paid = saver.affordable(savings) if saver.limit() is not None else savings
     return decision.reporting(value=saver.value(paid, continuation))
 
 
@@ -199,7 +199,7 @@ def _step(saver: Saver, solved: Decision, affordable: Array | None, later: Value
         if saver.copies is None
         else solved.reporting(**saver.on_solving_grid().effective_labor(solved.variables))
     )
-    if saver.household.has_kinked_rate:
+    if saver.kinked:
         decision = saver.from_solving_grid(dataclasses.replace(decision, endogenous_assets=None, flats=None))
         decision = dataclasses.replace(decision, endogenous_assets=solved.endogenous_assets, flats=solved.flats)
     if others := later.keys() - earlier.keys():

@@ -102,9 +102,7 @@ def _affordable(saver: Saver) -> tuple[Flags, Rows]:
 def _marginal_value(saver: Saver, savings: Rows, affordable: Flags) -> Rows:
     """Below a borrowing limit it is vast where nothing is affordable, so that those who can keep away from there do."""
     marginal_value = saver.outcomes(savings)[0]
-    return (
-        jnp.where(affordable, marginal_value, vast(savings)) if saver.household.has_separate_limit else marginal_value
-    )
+    return jnp.where(affordable, marginal_value, vast(savings)) if saver.limit() is not None else marginal_value
 
 
 def bounded_value(grid: Grid, marginal_value: Array, value: Array) -> Array:

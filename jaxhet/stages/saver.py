@@ -37,12 +37,11 @@ class OneAsset(Protocol):
     @property
     def has_kinked_rate(self) -> bool: ...
     @property
-    def has_separate_limit(self) -> bool: ...
-    @property
     def recursive_preferences(self) -> Risk | None: ...
     def endogenous_knots(self, expected_marginal_value: Rows, inputs: Inputs) -> Rows: ...
     def assets_in_effect(self, inputs: Inputs) -> Rows: ...
     def least_savings(self, inputs: Inputs) -> Array: ...
+    def borrowing_limits(self, inputs: Inputs) -> Array | None: ...
     def outcomes_at(self, savings: Rows, inputs: Inputs) -> Outcomes: ...
     def affordable_outcomes(self, savings: Rows, inputs: Inputs) -> Outcomes: ...
     def value_of_saving(self, savings: Rows, continuation: Rows, inputs: Inputs) -> Rows: ...
@@ -96,6 +95,11 @@ class Saver(eqx.Module):
     def shape(self) -> tuple[int, int]:
         states, nodes = self.household.shape
         return (self.copies or 1) * states, nodes
+
+    @property
+    def kinked(self) -> bool:
+        """Whether debt has a rate of its own, so that the marginal value jumps at zero."""
+        return self.household.has_kinked_rate
 
     def on(self, grid: Grid) -> Self:
         return dataclasses.replace(self, household=on_grid(self.household, grid))
@@ -154,10 +158,12 @@ class Saver(eqx.Module):
 
     def limit(self) -> Float[Array, "rows 1"] | None:
         """The borrowing limit, if it is apart from the grid."""
-        if not self.household.has_separate_limit:
-            return None
-        column = (self.household.shape[0], 1)
-        return self.each(lambda household, inputs: jnp.broadcast_to(household.least_savings(inputs), column))
+
+        def column(household: OneAsset, inputs: Inputs) -> Array | None:
+            limits = household.borrowing_limits(inputs)
+            return None if limits is None else jnp.broadcast_to(limits.reshape(-1, 1), (household.shape[0], 1))
+
+        return self.each(column)
 
     def least_savings(self) -> Rows:
         return jnp.broadcast_to(self.grid[0] if (limit := self.limit()) is None else limit, self.shape)
@@ -178,10 +184,10 @@ class Saver(eqx.Module):
 
     def on_solving_grid(self) -> Self:
         """Under a kinked rate, on a grid with one more node, just below zero."""
-        return self.on(with_zero_twice(self.grid)) if self.household.has_kinked_rate else self
+        return self.on(with_zero_twice(self.grid)) if self.kinked else self
 
     def from_solving_grid(self, arrays: Result) -> Result:
-        return with_zero_once(arrays, self.grid) if self.household.has_kinked_rate else arrays
+        return with_zero_once(arrays, self.grid) if self.kinked else arrays
 
     def _per_unit(self, value: Array) -> Array:
         """Under recursive preferences, the slope of the value per unit of the hooks' `"marginal_value"`."""
@@ -199,7 +205,7 @@ class Saver(eqx.Module):
         if self.household.recursive_preferences is not None:
             per_unit = self._per_unit(later[VALUE])
             later = {name: x / per_unit if is_slope(name) else x for name, x in later.items()}
-        if not self.household.has_kinked_rate:
+        if not self.kinked:
             return later
         below = jnp.sum(self.grid < 0)
         place = jnp.arange(self.grid.size + 1)
@@ -209,7 +215,7 @@ class Saver(eqx.Module):
 
     def earlier(self, values: Values) -> Values:
         """The inverse of `expected`."""
-        if self.household.has_kinked_rate:
+        if self.kinked:
             slope = values[MARGINAL_VALUE]
             left = jnp.where(self.grid <= 0, slope[..., :-1], slope[..., 1:])
             values = {**self.from_solving_grid(values), LEFT_MARGINAL_VALUE: left}

@@ -52,7 +52,7 @@ def fake_news_jacobians(
 
     first_news, moved_today = jax.vmap(lambda unit: jax.jvp(today, (shift,), (unit,))[1])(jnp.eye(drivers))
 
-    has_many_moves = rest.household.as_period().degm_obstacle() is not None
+    has_many_moves = not rest.saves_only
 
     def foreseeing(later: OverStates) -> tuple[OverStates, Any]:
         people = step(shift, later, distribution)

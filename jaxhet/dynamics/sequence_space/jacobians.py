@@ -16,7 +16,7 @@ from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Generations, Population
 from jaxhet.distributions.life_cycle import People
-from jaxhet.distributions.population import NORMALIZED
+from jaxhet.distributions.permanent_income import NORMALIZED
 from jaxhet.dynamics.moving_limit import linear_response_checks, resolving_limit
 from jaxhet.dynamics.moving_parameters import Setting
 from jaxhet.dynamics.period import Outputs, conditions_of, outputs_of, totals_of

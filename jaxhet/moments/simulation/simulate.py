@@ -123,6 +123,9 @@ def _wanted(now: CrossSection, variables: Variables, off_grid: bool) -> tuple[di
 def _levels_exist(now: Any, where: Where) -> tuple[Check, ...]:
     if where is not None:
         raise SolveError("Levels are simulated from birth, for everyone. Record the group as a variable instead.")
+    if now.cohort is not None:
+        late = "Levels are simulated from birth. Pass cohort(0), and a horizon that reaches the age you want."
+        return (Check(now.cohort.date == 0, Status.INVALID_INPUT, late),)
     message = (
         "Without death, permanent income has no stationary distribution to draw from. Record the normalised variables."
     )
@@ -203,9 +206,7 @@ def _from_birth(key: PRNGKeyArray, now: Any, kernel: Any, design: _Design) -> Ag
     """An exact draw of states and permanent incomes together: each age comes from its geometric law, and is lived."""
     at_birth, lifetime, life = jax.random.split(key, 3)
     death = jnp.broadcast_to(1 - now.survival(), now.mass.shape)
-    agents = _draw(
-        at_birth, jnp.ones_like(death) if kernel.motion.births is None else kernel.motion.births / death, now, design
-    )
+    agents = _draw(at_birth, now.mass if kernel.motion.births is None else kernel.motion.births / death, now, design)
     uniform = jax.random.uniform(lifetime, (design.agents,), death.dtype)
     risk = death.ravel()[agents.place]
     age = jnp.where(risk > 0, jnp.floor(jnp.log1p(-uniform) / jnp.log1p(-risk)), 0).astype(jnp.int32)

@@ -133,7 +133,7 @@ class Budget(eqx.Module):
             "included, and take any utility of wealth or warm glow out of them."
         )
         discounts = self.discounts((0.5, 2.0))[..., self.grid.size // 2 :]
-        kinked = (self.grid >= 0) & self.saver.household.has_kinked_rate
+        kinked = (self.grid >= 0) & self.saver.kinked
         straight = jnp.where(kinked, self.unit[:, -1:], self.unit[:, :1])
         lowest = jnp.min(self.saver.outcomes(self.least)[1]["consumption"])
         poor = (

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxhet.core.parameters import users_own, without_gradient
+from jaxhet.core.parameters import without_gradient
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.numerics.interpolation import clamp
 from jaxhet.numerics.pointwise import last_passing, pick_along, read_at, unit_root
@@ -103,7 +103,7 @@ class Adjustment(Friction):
         The limit comes once for each multiplier, and under a kinked rate zero comes several times too.
         """
         savings, raised = budget.grid, 1 + self._multipliers(budget.grid)[:0:-1]
-        if budget.saver.household.has_kinked_rate:
+        if budget.saver.kinked:
             below, place = jnp.sum(savings < 0, dtype=jnp.int32) - 1, jnp.arange(savings.size + _AT_KINK, dtype="int32")
             cell = jnp.where(place <= below, place, jnp.maximum(place - _AT_KINK, below))
             share = jnp.where(cell == below, (place - below) / (_AT_KINK + 1), 0).astype(savings.dtype)
@@ -155,7 +155,7 @@ class Adjustment(Friction):
         multipliers = self._multipliers(budget.grid)
         rising = (multipliers[0] == 0) & jnp.all(jnp.diff(multipliers) > 0)
         grid = Check(rising, Status.INVALID_INPUT, "multipliers must start at 0 and increase strictly.")
-        return (grid, *self._shape_checks(budget)) if users_own(self, "cost") else (grid,)
+        return (grid, *self._shape_checks(budget)) if type(self).cost is not ConvexCost.cost else (grid,)
 
     def _shape_checks(self, budget: Budget) -> tuple[Check, ...]:
         """On the nodes, that the cost is convex; and where nothing is traded, that it has no jump or kink."""

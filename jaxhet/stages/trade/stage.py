@@ -60,20 +60,14 @@ class Trade(Saving):
                 f"TwoAsset chooses between the assets by first-order conditions, but {type(household).__name__} is not "
                 "concave. Take out the floor or the means test."
             )
-        if household.has_separate_limit and (household.has_kinked_rate or self.adjustment.carries > 2):
-            raise SolveError(
-                "With a borrowing spread or a FixedCost, TwoAsset cannot take a borrowing limit apart from the grid. "
-                "Start the grid at the limit."
-            )
 
     @property
     def inner(self) -> Consume:
         return self.saving
 
     def needs(self, wanted: frozenset[str]) -> frozenset[str]:
-        household = self.saving.household
-        kinked = {LEFT_MARGINAL_VALUE} if household.has_kinked_rate else set()
-        return wanted | kinked | {ILLIQUID_VALUE} | ({VALUE} if household.carries_value else set())
+        liquid = self.saving.needs(frozenset()) - (set() if self.saving.household.carries_value else {VALUE})
+        return wanted | liquid | {ILLIQUID_VALUE}
 
     def degm_obstacle(self) -> str:
         return "it moves the CDF of one asset through a rising policy, and no such step is known for two"
