@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from jaxhet.runtime.devices import materialize
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.numerics.pointwise import read_at
 from jaxhet.stages.consume import Consume
@@ -93,7 +94,7 @@ class Trade(Saving):
             alike = x[0] if self.adjustment.branches else x
             return jnp.moveaxis(jnp.broadcast_to(alike, shape).reshape(*saver.shape, -1), -1, 0)
 
-        expected = _above_limit(saver.expected({name: as_cube(x) for name, x in later.items()}), budget)
+        expected = _above_limit(saver.expected(materialize({name: as_cube(x) for name, x in later.items()})), budget)
         marginal_values = expected.pop(MARGINAL_VALUE), expected.pop(ILLIQUID_VALUE)
         portfolios = self.adjustment.step(budget, Expected(*marginal_values, expected.get(VALUE)))
         if VALUE in expected:
@@ -199,4 +200,4 @@ def _step(saver: Saver, budget: Budget, portfolios: Portfolios, later: Values, s
     def on_space(x: Array) -> Array:
         return jnp.moveaxis(x, -3, -1).reshape(shape_of(space))
 
-    return Step(jax.tree.map(on_space, saver.earlier(earlier)), decision.map(on_space))
+    return Step(jax.tree.map(on_space, materialize(saver.earlier(earlier))), decision.map(on_space))
