@@ -3,20 +3,21 @@
 A condition holds or fails at each node, so the exact derivative of the discretised model misses those who cross its
 edge. Their flow is the density at the edge times its speed. The edge is where the two sides of the comparison meet,
 and the mass below it is smoothed over a window, since a distribution on nodes is lumpy. All of this has a value of
-zero, and changes derivatives only. They are NaN where the edge cannot be placed, where it lies near an atom, or
-where the density depends on the width of the window.
+zero, and changes derivatives only. They are NaN where the edge cannot be placed, where it lies near an atom,
+where the density depends on the width of the window, or where the grid hides large lumps: see `atoms`.
 """
 
 import functools
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxhet.core.parameters import without_gradient
 from jaxhet.core.status import is_concrete
 from jaxhet.distributions.methods.fine_grid import spread_cells
 from jaxhet.households.crossing import change_in
@@ -45,6 +46,9 @@ _SAME_EDGE = 0.1  # two conditions whose edges are further apart than this share
 # The relative changes in the sides of a comparison over which the density at its edge must be about the same.
 _CHANGES = (0.02, 0.01, 0.03)
 _MOST_LUMPINESS = 0.04  # a little under the error of 5% that a slope may have
+# Unseen atoms may give the flow across an edge in assets this relative standard deviation. In random calibrations a
+# bound of 0.06 left 1% of slopes over 5% off, and one of 0.14 left 4%.
+_MOST_NOISE = 0.06
 _NEGLIGIBLE_DENSITY = 1e-4
 _NEGLIGIBLE = 1e-9
 
@@ -55,85 +59,112 @@ _MESSAGE = (
 )
 
 
-class _Layout(NamedTuple):
-    are_comparisons: tuple[bool, ...]
-    asset_axes: int
+class Section(Protocol):
+    """What is asked of a `CrossSection`."""
+
+    @property
+    def averages_cells(self) -> bool: ...
+
+    def squared_atoms(self, mass: Nodes) -> Nodes: ...
 
 
 class _Given(NamedTuple):
-    """A variable, the parts of its conditions, and the households. As flags: which of these have a derivative."""
+    """A variable, its conditions and the households. As flags: which of these have a derivative."""
 
-    values: Any
-    outcomes: list[Any]
-    gaps: list[Any]
-    sizes: list[Any]
-    mass: Any
-    assets: Any
+    values: Nodes
+    conditions: list[Condition]
+    mass: Nodes
+    assets: Nodes
+    savings: Nodes
+
+
+class _Edges(NamedTuple):
+    """In each cell, the `jump` that is followed, and how far through the cell it lies."""
+
+    jump: Cells
+    share: Cells
+    speed: Cells
+    """How far in assets the edge moves if one side of its comparison doubles, at today's rate."""
+    moves: Flags
 
 
 def flow_across_edges(
-    values: Nodes, conditions: Sequence[Condition], mass: Nodes, policy: Mapping[str, Array]
+    values: Nodes, conditions: Sequence[Condition], mass: Nodes, policy: Mapping[str, Array], section: Section | None
 ) -> Nodes:
-    """Zeros, to add to `values`. Their derivatives give any mean the flow across the edges of the `conditions`."""
-    held = [policy[name] for name in policy if name.removeprefix("normalized_") in ("assets", "liquid", "illiquid")]
+    """Zeros, to add to `values`. Their derivatives give any mean the flow across the edges of the `conditions`.
+
+    Edges that stay at their nodes keep the grid's own derivative unless a stationary `section` is given.
+    """
+    named = {name.removeprefix("normalized_"): x for name, x in policy.items()}
+    held = [x for name, x in named.items() if name in ("assets", "liquid", "illiquid")]
     if is_untraced((values, mass)) or not held or values.shape != mass.shape or values.shape[-1] < 4:
         return jnp.zeros_like(values)
     along = [x for x in conditions if len(held) > 1 or x.outcome.shape[-1] == values.shape[-1]]
-    layout = _Layout(tuple(x.is_comparison for x in along), min(len(held), 2))
-    outcomes = [x.outcome.astype(values.dtype) for x in along]
-    return _flow(layout, _Given(values, outcomes, [x.gap for x in along], [x.size for x in along], mass, held[0]))
+    along = [x._replace(outcome=x.outcome.astype(values.dtype)) for x in along]
+    given = _Given(values, along, mass, held[0], named.get("savings", held[0]))
+    return _flow(given, section if len(held) == 1 else None, asset_axes=min(len(held), 2))
 
 
 def zeros_reading(like: Array, others: Any) -> Array:
     """Zeros that depend on both arguments. Under `vmap`, a function and its derivative rule must be batched alike."""
-    read = sum(jnp.ravel(x)[0] for x in jax.tree.leaves((like, others))) > 0
+    read = sum(jnp.ravel(x)[0] for x in jax.tree.leaves(eqx.filter((like, others), eqx.is_array))) > 0
     return jnp.where(read | ~read, jnp.zeros_like(like), 1)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _flow(layout: _Layout, given: _Given) -> Nodes:
+@eqx.filter_custom_jvp
+def _flow(given: _Given, section: Section | None, *, asset_axes: int) -> Nodes:
     return zeros_reading(given.values, given)
 
 
-@functools.partial(_flow.defjvp, symbolic_zeros=True)
-def _flow_jvp(layout: _Layout, primals: tuple[_Given], tangents: tuple[_Given]) -> tuple[Nodes, Nodes]:
-    zeros = _flow(layout, *primals)
-    moves = jax.tree.map(lambda x: not isinstance(x, SymbolicZero), tangents[0])
-    if not (_may_hide_conditions(moves) or any(moves.gaps)):
+@_flow.def_jvp
+def _flow_jvp(primals: tuple[_Given, Section | None], tangents: tuple, *, asset_axes: int) -> tuple[Nodes, Nodes]:
+    given, section = primals
+    zeros = _flow(given, section, asset_axes=asset_axes)
+    moves = jax.tree.map(lambda x: x is not None, tangents[0], is_leaf=lambda x: x is None)
+    if not (
+        _may_hide_conditions(moves) or any(x.gap or (moves.mass and section is not None) for x in moves.conditions)
+    ):
         return zeros, zeros
-
-    def instantiated(like: Array, tangent: Any) -> Array:
-        return jnp.zeros_like(like) if isinstance(tangent, SymbolicZero) else tangent
-
-    flow = functools.partial(_checked_flow, layout, moves)
-    return zeros, zeros + jax.jvp(flow, primals, jax.tree.map(instantiated, primals, tangents))[1]
+    flow = functools.partial(_checked_flow, asset_axes, moves, without_gradient(section))
+    change = eqx.filter_jvp(flow, (given,), tangents[:1])[1]
+    return zeros, zeros if change is None else zeros + change
 
 
 def _may_hide_conditions(moves: _Given) -> bool:
     """What has no derivative of its own may hold conditions that were decided before they could be read."""
-    return not moves.values and (moves.mass or moves.assets)
+    return not moves.values and bool(moves.mass or moves.assets)
 
 
-def _checked_flow(layout: _Layout, moves: _Given, given: _Given) -> Nodes:
+def _checked_flow(asset_axes: int, moves: _Given, section: Section | None, given: _Given) -> Nodes:
     """Zeros, whose derivatives carry the flow. They are NaN in whatever moves an edge that cannot be followed."""
-    fixed = jax.lax.stop_gradient(given)
-    conditions = list(map(Condition, fixed.outcomes, given.gaps, fixed.sizes, layout.are_comparisons))
-    moving = [x for x, gap_moves in zip(conditions, moves.gaps, strict=True) if gap_moves]
+    fixed = without_gradient(given)
     jump = _jumps(fixed.values, fixed.assets, fixed.mass)
+    moving = [x for x, change in zip(given.conditions, moves.conditions, strict=True) if change.gap]
+    edges, is_sound = _moving_edges(fixed, jump, moving, bool(moves.values))
+    any_moves = jnp.any(edges.moves)
+    one_asset = (asset_axes == 1) & jnp.all(jnp.diff(fixed.assets) > 0)
+    is_sound &= one_asset | ~any_moves
+    if asset_axes > 1:
+        is_sound &= ~_cuts_other_asset(fixed.values, moving)
+
     flow = jnp.zeros_like(fixed.values)
-    any_edge = jnp.asarray(False)
-    if moving:
-        flow, any_edge, is_sound = _crossed(layout, moves, fixed, jump, moving, given.mass)
-        flow = jnp.where(is_sound, flow, 0) + sum(_nan_unless(is_sound, x.gap) for x in moving)
+    hidden = jump != 0
+    for condition in fixed.conditions:
+        hidden &= ~_changes(condition.outcome, flow.shape)
     if _may_hide_conditions(moves):
-        hidden = jump != 0
-        for condition in conditions:
-            hidden &= ~_changes(condition.outcome, fixed.values.shape)
-        flow += (
-            _nan_unless(~jnp.any(hidden & ~_is_shared(hidden, -1 - layout.asset_axes)), given.mass) if moves.mass else 0
-        )
         flow += _nan_unless(~jnp.any(hidden), given.assets) if moves.assets else 0
-    return change_in(flow, any_edge)
+        hidden &= ~_is_shared(hidden, -1 - asset_axes)
+        flow += _nan_unless(~jnp.any(hidden), given.mass) if moves.mass else 0
+
+    follows_all = section is not None and bool(moves.mass)
+    if follows_all:
+        edges = _with_fixed_edges(edges, jnp.where(hidden | ~one_asset, 0, jump), fixed)
+    if moving or follows_all:
+        crossed, resolved = _carried(edges, fixed, section, given.mass)
+        is_sound &= resolved
+        flow += jnp.where(is_sound, crossed, 0) + sum(_nan_unless(is_sound, x.gap) for x in moving)
+        flow += _nan_unless(resolved, given.mass) if follows_all else 0
+    return change_in(flow, any_moves)
 
 
 def _nan_unless(is_sound: Bool[Array, ""], source: Array) -> Float[Array, ""]:
@@ -143,10 +174,10 @@ def _nan_unless(is_sound: Bool[Array, ""], source: Array) -> Float[Array, ""]:
     return jnp.sum(jnp.where(jnp.isfinite(source), source, 0) * jnp.where(is_sound, 0, jnp.nan).astype(source.dtype))
 
 
-def _crossed(
-    layout: _Layout, moves: _Given, fixed: _Given, jump: Cells, moving: list[Condition], mass: Nodes
-) -> tuple[Nodes, Bool[Array, ""], Bool[Array, ""]]:
-    """Values whose derivatives carry the flow, whether there is any edge, and whether all could be followed."""
+def _moving_edges(
+    fixed: _Given, jump: Cells, moving: list[Condition], has_own_derivative: bool
+) -> tuple[_Edges, Bool[Array, ""]]:
+    """The edges of the `moving` conditions, and whether all of them can be followed."""
     shape = fixed.values.shape
     share = speed = jnp.zeros_like(jump)
     placed = doubtful = jnp.zeros(jump.shape, bool)
@@ -157,24 +188,34 @@ def _crossed(
             doubtful |= changes
             continue
         gap = jnp.broadcast_to(condition.gap, shape)
+        size = jax.lax.stop_gradient(jnp.broadcast_to(condition.size, shape))
         own, own_speed, smooth = _place(gap, fixed.assets)
         apart = placed & (jax.lax.stop_gradient(jnp.abs(own - share)) > _SAME_EDGE)
         doubtful |= changes & jnp.where(smooth, apart, ~placed)
         share = jnp.where(changes & smooth & ~placed, own, share)
-        speed = jnp.where(changes & smooth & ~placed, own_speed, speed)
+        speed = jnp.where(changes & smooth & ~placed, own_speed * size[..., 1:], speed)
         placed |= changes & smooth
         # A variable with a derivative of its own need not jump where its condition changes.
-        matters = jnp.any(changes) | (not moves.values)
+        matters = jnp.any(changes) | (not has_own_derivative)
         overruled = _changes(condition.outcome, shape) & (jnp.diff(fixed.values) == 0)
         concerned = jnp.where(jnp.any(overruled, axis=-1, keepdims=True), 0, fixed.mass)
-        lumpy |= matters & _is_lumpy(jax.lax.stop_gradient(gap), condition.size, concerned)
+        lumpy |= matters & _is_lumpy(jax.lax.stop_gradient(gap), size, concerned)
+    return _Edges(jnp.where(placed, jump, 0), share, speed, placed), ~jnp.any(doubtful) & ~lumpy
 
-    crossed, resolved = _carried(jnp.where(placed, jump, 0), share, speed, fixed.assets, mass)
-    one_asset = (layout.asset_axes == 1) & jnp.all(jnp.diff(fixed.assets) > 0)
-    is_sound = ~jnp.any(doubtful) & ~lumpy & (~jnp.any(placed) | (resolved & one_asset))
-    if layout.asset_axes > 1:
-        is_sound &= ~_cuts_other_asset(fixed.values, moving)
-    return crossed, jnp.any(placed), is_sound
+
+def _with_fixed_edges(edges: _Edges, jump: Cells, fixed: _Given) -> _Edges:
+    """`edges`, and any other `jump`. It lies in the middle of its cell, unless a comparison says where.
+
+    The share at the lowest limit is an atom, and keeps the grid's own derivative.
+    """
+    share = jnp.full_like(jump, 0.5)
+    for condition in fixed.conditions:
+        if _fits(condition.outcome.shape, fixed.values.shape) and condition.is_comparison:
+            own, _, smooth = _place(jnp.broadcast_to(condition.gap, fixed.values.shape), fixed.assets)
+            share = jnp.where(_changes(condition.outcome, fixed.values.shape) & smooth, own, share)
+    everyone = jnp.sum(fixed.mass, axis=range(jump.ndim - 1), keepdims=True)
+    added = ~edges.moves & (fixed.assets[..., :-1] > _lowest_atom(fixed.assets, everyone)[0])
+    return edges._replace(jump=jnp.where(added, jump, edges.jump), share=jnp.where(added, share, edges.share))
 
 
 def _is_lumpy(gap: Nodes, size: Array, mass: Nodes) -> Bool[Array, ""]:
@@ -275,36 +316,50 @@ def _place(gap: Nodes, assets: Nodes) -> tuple[Cells, Cells, Flags]:
     return share, speed, smooth & (share > -1) & (share < 2)
 
 
-def _carried(jump: Cells, share: Cells, speed: Cells, assets: Nodes, mass: Nodes) -> tuple[Nodes, Bool[Array, ""]]:
+def _carried(edges: _Edges, fixed: _Given, section: Section | None, mass: Nodes) -> tuple[Nodes, Bool[Array, ""]]:
     """The flow at each edge, given to the two nodes beside it; and whether the density at the edges is determined."""
-    level = jax.lax.stop_gradient(mass)
-    cell = jax.lax.top_k(jnp.abs(jump), min(_MOST_EDGES, jump.shape[-1]))[1]
+    assets = fixed.assets
+    cell = jax.lax.top_k(jnp.abs(edges.jump), min(_MOST_EDGES, edges.jump.shape[-1]))[1]
 
     def at_edges(x: Array, offset: int = 0) -> Edges:
         return jnp.take_along_axis(x, cell + offset, axis=-1)
 
-    size, width = at_edges(jump), at_edges(jnp.diff(assets))
-    edge = at_edges(assets) + at_edges(share) * width
+    size, share, speed, moves = map(at_edges, edges)
+    width = at_edges(jnp.diff(assets))
+    edge = at_edges(assets) + share * width
     still = jax.lax.stop_gradient(edge)
-    lowest, atom = _lowest_atom(assets, level)
-    reach = _reach(still, width, lowest, assets, level)
+    lowest, atom = _lowest_atom(assets, fixed.mass)
+    reach = _reach(still, width, lowest, assets, fixed.mass)
     on_the_left = jnp.arange(mass.shape[-1]) <= cell[..., None]
+    # A spread on debt leaves an atom at zero. An edge beside it is not smoothed, and is judged on its own side.
+    at_zero = (assets == 0) & jnp.any(fixed.savings == 0)
+    side = jnp.where(moves, 0, 1 * at_edges(at_zero) - 1 * at_edges(at_zero, 1))
+    judged = still + side * (max(_OTHER_WINDOWS) * reach + 2 * width)
 
     def mass_below(edge: Edges, reach: Edges, mass: Nodes) -> Edges:
         smoothed = _smooth_step((edge[..., None] - assets[..., None, :]) / reach[..., None])
         return jnp.sum(jnp.where(assets > lowest, mass, 0)[..., None, :] * (smoothed - on_the_left), axis=-1)
 
-    def density(reach: Edges) -> Edges:
-        return jax.jvp(lambda edge: mass_below(edge, reach, level), (still,), (jnp.ones_like(still),))[1]
+    def passing(reach: Edges, mass: Nodes) -> Edges:
+        """What passes each edge in a change of the size by which derivatives are judged."""
+        moved = 2 * _CHANGES[0] * jnp.maximum(speed, still - lowest)
+        return jnp.abs(size) * jax.jvp(lambda edge: mass_below(edge, reach, mass), (judged,), (moved,))[1]
 
     others = jnp.maximum(jnp.multiply.outer(jnp.array(_OTHER_WINDOWS, reach.dtype), reach), _LEAST_CELLS * width)
-    flows = jnp.abs(size) * at_edges(speed) * jax.vmap(density)(jnp.concatenate([reach[None], others]))
+    flows = jax.vmap(passing, (0, None))(jnp.concatenate([reach[None], others]), fixed.mass)
     totals = jnp.sum(flows.reshape(len(flows), -1), axis=1)
     near_atom = (still - lowest < _CELLS_FROM_ATOM * width) & (atom > _NEGLIGIBLE)
     in_doubt = jnp.sum(jnp.where(near_atom, flows[0], 0))
     resolved = jnp.all(jnp.abs(totals - totals[0]) + in_doubt <= _MOST_DISAGREEMENT * totals[0] + _NEGLIGIBLE)
-    resolved &= jnp.all(jnp.sum(jump != 0, axis=-1) <= _MOST_EDGES)
-    return _to_nodes(-size * mass_below(edge, reach, mass), cell, level), resolved
+    resolved &= jnp.all(jnp.sum(edges.jump != 0, axis=-1) <= _MOST_EDGES)
+    if section is not None:
+        in_assets = (size != 0) & (~moves | at_edges(_is_shared(edges.jump != 0, -2) & edges.moves))
+        squares = jax.lax.cond(jnp.any(in_assets), lambda: section.squared_atoms(fixed.mass), lambda: 0 * fixed.mass)
+        variance = jnp.sum(in_assets * jnp.abs(size) * passing(reach, squares))
+        resolved &= variance <= (_MOST_NOISE * totals[0] + _NEGLIGIBLE) ** 2
+    is_smoothed = moves | ((side == 0) & (section is not None and not section.averages_cells))
+    flow = -jnp.where(is_smoothed, size, 0) * mass_below(edge, reach, mass)
+    return _to_nodes(flow - jax.lax.stop_gradient(flow), cell, mass), resolved
 
 
 def _lowest_atom(assets: Nodes, mass: Nodes) -> tuple[Column, Column]:

@@ -63,11 +63,15 @@ class Households(CrossSection, Checked):
 
     def plain(self) -> CrossSection:
         own_axes = self.lists_moves and (self.has_ages or not self.household.draws_returns)
-        return Histogram(self.mass, self.policy) if own_axes else self
+        return Histogram(self.mass, self.policy, origin=self) if own_axes else self
 
     @property
     def has_points(self) -> bool:
         return self.method.is_markov and not self.method.spreads_nodes
+
+    @property
+    def averages_cells(self) -> bool:
+        return not self.method.is_markov
 
     @property
     def assets_are_grid(self) -> bool:

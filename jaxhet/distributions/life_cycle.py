@@ -14,10 +14,11 @@ from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Named, Scalar, finite_checks, forwards, member, without_gradient
 from jaxhet.core.status import Check, SolveError, Status, at_failure, nan_unless, status_of
 from jaxhet.distributions.ageing import Ageing, OverAges, Succession, newborns
+from jaxhet.distributions.atoms import squares_by_age
 from jaxhet.distributions.households import Households
 from jaxhet.distributions.invariant import Start, solve_from
 from jaxhet.distributions.jumps import trusted
-from jaxhet.distributions.kernels import AgingKernel, Kernel
+from jaxhet.distributions.kernels import AgingKernel
 from jaxhet.distributions.limit_cells import following_limit, guarded
 from jaxhet.distributions.methods.base import Cells, Method
 from jaxhet.distributions.methods.top import TOP_BINDS, Truncation, Truncations, slope_at_top, truncation, worst
@@ -181,7 +182,14 @@ class Generations(Households):
         return self.household.shares @ self.each_age(function)
 
     def as_process(self) -> Process:
-        return (Steady if self.is_stationary else Alone)(*pooled_ages(self), coarse_grid=self.coarse_grid)
+        everyone, kernel = pooled_ages(self)
+        everyone = dataclasses.replace(everyone, origin=self)
+        return (Steady if self.is_stationary else Alone)(everyone, kernel, coarse_grid=self.coarse_grid)
+
+    def squared_atoms(self, mass: OverAges) -> OverAges:
+        timeline = self.timeline if self.is_on_fine_grid(mass) else self.each_age(Population.as_lotteries)
+        everyone, kernel = pooled_ages(dataclasses.replace(self, timeline=timeline))
+        return squares_by_age(kernel.kernels, everyone.policy["savings"], mass, everyone.mass)
 
     @filter_jit
     def cells(self, values: OverAges) -> Cells:
@@ -229,7 +237,7 @@ People = Population | Generations
 
 
 @filter_jit
-def pooled_ages(everyone: Generations, following: Generations | None = None) -> tuple[Histogram, Kernel]:
+def pooled_ages(everyone: Generations, following: Generations | None = None) -> tuple[Histogram, AgingKernel]:
     """All ages as one histogram, and the step to the `following` date's."""
     life = everyone.household
 

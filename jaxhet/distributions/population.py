@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxhet.core.parameters import Named, Scalar, as_float, without_gradient
 from jaxhet.core.status import Check, SolveError, Status, is_concrete, nan_unless, raise_on_failure, require, status_of
+from jaxhet.distributions.atoms import stationary_squares
 from jaxhet.distributions.demography import ByRow, Flows, by_row
 from jaxhet.distributions.destitution import typical_decision
 from jaxhet.distributions.diagnostics import diagnostics_of
@@ -23,6 +24,7 @@ from jaxhet.distributions.kernels import MotionKernel
 from jaxhet.distributions.methods import tail_quadrature
 from jaxhet.distributions.methods.base import Cells, Method, Motion
 from jaxhet.distributions.methods.fine_grid import on_fine_grid
+from jaxhet.distributions.methods.lottery import Lottery
 from jaxhet.distributions.methods.pareto import Tail, theory_of
 from jaxhet.distributions.methods.staged import by_state
 from jaxhet.distributions.methods.top import Truncations, duration, truncation
@@ -310,6 +312,13 @@ class Population(Households):
         further = self.coefficients.ndim - self.household.state_axis - 2
         return MotionKernel(motion, survival=survival.reshape((*survival.shape, *[1] * further)))
 
+    def as_lotteries(self) -> "Population":
+        """Under a true Markov chain on its own nodes."""
+        return self if self.method.is_markov else dataclasses.replace(self, method=Lottery(), coefficients=self.mass)
+
+    def squared_atoms(self, mass: OverStates) -> OverStates:
+        return stationary_squares(self.as_lotteries().kernel(), self.decision.savings, mass)
+
     def cells(self, values: OverStates) -> Cells:
         return _cells(self.method, self.coefficients, self.grid, values, self.decision.flats)
 
@@ -387,7 +396,7 @@ def _flows_across_own_edges(people: Population) -> dict[str, OverStates]:
     conditions = {name: found for name, (_, found) in traced.items()}
     mass, policy = people.mass, people._named(people.grid, decision)
     return {
-        name: flow_across_edges(values, conditions.get(name, ()), mass, policy)
+        name: flow_across_edges(values, conditions.get(name, ()), mass, policy, None)
         for name, values in decision.variables.items()
     }
 

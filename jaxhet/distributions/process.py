@@ -20,7 +20,7 @@ from jaxhet.core.status import Check, SolveError
 from jaxhet.distributions.edges import flow_across_edges
 from jaxhet.distributions.kernels import Field, Kernel
 from jaxhet.distributions.methods.base import Cells
-from jaxhet.distributions.methods.fine_grid import between_nodes, on_coarse_nodes, spread_cells
+from jaxhet.distributions.methods.fine_grid import between_nodes, coarse_nodes, on_coarse_nodes, spread_cells
 from jaxhet.distributions.permanent_income import Policy, Variable
 from jaxhet.runtime.conditions import Condition, with_conditions
 from jaxhet.runtime.devices import is_untraced
@@ -78,6 +78,16 @@ class CrossSection(Source):
     assets_are_grid = False
     """Whether `"assets"` is the grid itself, whose bins are the same in every row and already in order."""
 
+    @property
+    def is_stationary(self) -> bool:
+        """Whether it is known to come from a law of motion that keeps it as it is."""
+        return False
+
+    @property
+    def averages_cells(self) -> bool:
+        """Whether its masses come from a CDF that is smooth over each cell, and their derivatives with them."""
+        return False
+
     @abc.abstractmethod
     def cells(self, values: Field) -> Cells:
         """The distribution of `values`, in bins."""
@@ -115,11 +125,16 @@ class CrossSection(Source):
         """One where savings are at a borrowing limit apart from the grid, if there is such a limit."""
         return None
 
-    def with_edges(self, values: Field, conditions: Sequence[Condition] = ()) -> Field:
-        """`values`, whose derivatives allow for those who cross the edges of the `conditions`."""
+    def with_edges(self, values: Field, conditions: Sequence[Condition] | None) -> Field:
+        """`values`, whose derivatives allow for those who cross the edges of the `conditions`, or of any if None."""
         if is_untraced(values):
             return values
-        return values + flow_across_edges(values, conditions, self.mass, self.policy)
+        section = self if self.is_stationary and (conditions is None or conditions) else None
+        return values + flow_across_edges(values, conditions or (), self.mass, self.policy, section)
+
+    def squared_atoms(self, mass: Field) -> Field:
+        """The sum at each node of the squared atoms in `mass`, if it `is_stationary`: see `atoms`."""
+        raise NotImplementedError
 
     def is_on_fine_grid(self, variable: Variable) -> bool:
         """Whether `variable` is an array over the fine grid of a DEGM solution, as groups and MPCs are."""
@@ -133,6 +148,16 @@ class Histogram(CrossSection):
     policy: Policy
     smooth: bool = eqx.field(static=True, default=False)
     """Whether the last axis is a fine grid that stands for a continuous distribution."""
+    origin: CrossSection | None = None
+    """The population on the same states, if it was read from one."""
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.origin is not None and self.origin.is_stationary
+
+    def squared_atoms(self, mass: Field) -> Field:
+        assert self.origin is not None
+        return self.origin.squared_atoms(mass)
 
     def as_process(self) -> "Process":
         return Alone(self)
@@ -147,6 +172,24 @@ class Histogram(CrossSection):
     def mass_at_lowest_node(self) -> Scalar:
         assets = self.policy["liquid" if {"liquid", "illiquid"} <= set(self.policy) else "assets"]
         return jnp.sum(self.mass * (assets == jnp.min(assets)))
+
+
+class _Coarsened(Histogram):
+    """Its `origin`, which is on the fine grid of a DEGM solution, on that solution's own nodes."""
+
+    @property
+    def averages_cells(self) -> bool:
+        return True
+
+    @classmethod
+    def of(cls, fine: CrossSection, grid: Float[Array, " nodes"]) -> Self:
+        nodes = coarse_nodes(grid.size)
+        policy = {name: x[..., nodes] for name, x in fine.policy.items()}
+        return cls(on_coarse_nodes(fine.mass, grid.size), policy, origin=fine)
+
+    def squared_atoms(self, mass: Field) -> Field:
+        assert self.origin is not None
+        return on_coarse_nodes(self.origin.squared_atoms(self.origin.mass), mass.shape[-1])
 
 
 class Process(Source):
@@ -200,9 +243,7 @@ class Process(Source):
         if values.ndim < 2 or values.shape[-1] != self.coarse_grid.size:
             return values
         if not is_untraced(values):
-            mass = on_coarse_nodes(self.mass, self.coarse_grid)
-            coarse = Histogram(mass, {"assets": jnp.broadcast_to(self.coarse_grid, mass.shape)})
-            values = read_from(coarse, values)
+            values = read_from(_Coarsened.of(self.at(0), self.coarse_grid), values)
         return between_nodes(values, self.coarse_grid)
 
 
@@ -269,7 +310,7 @@ def evaluate(variable: Variable, policy: Policy, section: CrossSection | None = 
     if section is not None and callable(variable) and not is_untraced(like):
         values, conditions = with_conditions(lambda: {"": variable(policy)})[""]
     else:
-        values, conditions = jnp.asarray(variable(policy) if callable(variable) else variable), []
+        values, conditions = jnp.asarray(variable(policy) if callable(variable) else variable), None
     fits = all(n in (1, m) for n, m in zip(values.shape[::-1], like.shape[::-1], strict=False))
     if values.ndim and not (fits and min(like.ndim, 2) <= values.ndim <= like.ndim):
         raise SolveError(

@@ -63,10 +63,14 @@ def fine_grid(grid: Grid) -> tuple[Float[Array, " fine"], np.ndarray]:
     return fine, np.append(cell, cell[-1])
 
 
-def on_coarse_nodes(mass: Float[Array, "*rows fine"], grid: Grid) -> Float[Array, "*rows nodes"]:
+def coarse_nodes(nodes: int) -> np.ndarray:
+    """The places of the coarse grid's nodes among the fine ones."""
+    return np.append(0, np.cumsum(_subdivisions(nodes)))
+
+
+def on_coarse_nodes(mass: Float[Array, "*rows fine"], nodes: int) -> Float[Array, "*rows nodes"]:
     """The mass of each cell, on the node at its top."""
-    ends = np.append(0, np.cumsum(_subdivisions(grid.size)))
-    return jnp.diff(jnp.cumsum(mass, axis=-1)[..., ends], prepend=0)
+    return jnp.diff(jnp.cumsum(mass, axis=-1)[..., coarse_nodes(nodes)], prepend=0)
 
 
 @jit

@@ -10,7 +10,8 @@ from jaxhet.core.parameters import Scalar, as_float
 from jaxhet.core.status import Check, SolveError, Status, require, unknown_name
 from jaxhet.distributions.methods.base import Cells
 from jaxhet.distributions.permanent_income import Variable
-from jaxhet.distributions.process import CrossSection, Source
+from jaxhet.distributions.process import CrossSection, Source, read_from
+from jaxhet.households.crossing import change_in
 from jaxhet.moments.sources.leads_lags import Quantity
 from jaxhet.moments.statistics.groups import Where, cross_section, finite_cells, is_grid, pooled
 from jaxhet.moments.statistics.integrals import values_of
@@ -22,23 +23,25 @@ from jaxhet.runtime.jit import jit
 
 def cdf(population: Source, variable: Quantity, at: ArrayLike, *, where: Where = None) -> Float[Array, "..."]:
     """`P(x <= at)`."""
-    section, _, cells = _binned(population, variable, where)
+    section, variable, cells = _binned(population, variable, where)
     at = as_float(at)
-    return cdf_of(cells, at) + _passing(section, cells, at)
+    if is_untraced((cells, at)):
+        return cdf_of(cells, at)
+    # The bins' own derivative follows each lump, so the flow past `at` is that of the condition `variable <= at`.
+    values = cells.low[..., : section.mass.shape[-1]] if section.has_points else read_from(section, variable)
+    values = jnp.broadcast_to(values, section.mass.shape)
 
-
-def _passing(section: CrossSection, cells: Cells, at: Float[Array, "..."]) -> Float[Array, "..."] | float:
-    """Zero. Its derivative is the flow past `at`, if the cells are points, which pass it without one of their own."""
-    if not section.has_points or is_untraced((cells, at)):
-        return 0.0
-    values = jnp.broadcast_to(cells.low[..., : section.mass.shape[-1]], section.mass.shape)
-
-    def past(level: Scalar) -> Scalar:
+    def flow_past(level: Scalar) -> Scalar:
         below = (values <= level).astype(values.dtype)
-        flow = section.with_edges(below, [Condition.comparing(below, values, level)]) - below
-        return jnp.sum(jax.lax.stop_gradient(section.mass) * flow)
+        flow = section.with_edges(below, [Condition.comparing(below, values, level)])
+        if section.has_points:
+            return jnp.sum(section.mass * (flow - below))
+        return change_in(jnp.sum(section.mass * flow), jnp.asarray(False))
 
-    return jnp.vectorize(past)(at)
+    flow = jnp.vectorize(flow_past)(at)
+    if section.averages_cells and is_grid(section, variable):
+        return cdf_of(cells, at) + 0 * flow  # which is as good, and is NaN in the same cases
+    return (cdf_of(cells, at) if section.has_points else jax.lax.stop_gradient(cdf_of(cells, at))) + flow
 
 
 def quantile(population: Source, variable: Quantity, q: ArrayLike, *, where: Where = None) -> Float[Array, "..."]:
