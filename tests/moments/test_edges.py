@@ -105,6 +105,67 @@ def test_an_array_of_flags_has_a_slope_only_if_its_edge_is_in_assets():
         jax.jvp(shares, (1.0,), (1.0,))
 
 
+def poor_in_assets(people, line):
+    """Each way to write the share with few assets."""
+    flags = people.policy["assets"] <= line
+    read = [m.mean(people, lambda p: p["assets"] <= line), m.mean(people, flags), m.cdf(people, "assets", line)]
+    return jnp.stack([*read, m.group_size(people, lambda p: p["assets"] <= line), m.group_size(people, flags)])
+
+
+def with_earnings(chain, wage, nodes, method, low=0.0):
+    household = jh.ConsumptionSaving(beta=0.95, gamma=2.0, income=chain, grid=jh.grids.geometric(low, 100, nodes))
+    return jh.stationary(household, {"r": 0.02, "w": wage}, method=method)
+
+
+def share_below(people, line):
+    """Under lotteries, by a line through the middles of the cells."""
+    mass = np.sum(np.reshape(people.mass, (-1, people.grid.size)), axis=0)
+    return np.interp(line, (people.grid[1:] + people.grid[:-1]) / 2, np.cumsum(mass)[:-1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "nodes"), METHODS)
+def test_a_fixed_edge_in_a_smooth_distribution_has_its_slope(method, nodes):
+    truth = central_difference(lambda w: share_below(with_earnings(income(15), w, 3000, jh.Lottery()), 1.5), 1.0, 0.02)
+    found = slope(lambda wage: poor_in_assets(with_earnings(income(15), wage, nodes, method), 1.5), 1.0)
+    assert_allclose(found, truth, rtol=0.05)
+
+
+@pytest.mark.parametrize(("method", "nodes"), [METHODS[0], pytest.param(jh.Lottery(), 300, marks=pytest.mark.slow)])
+def test_the_share_in_debt_among_seasonal_lumps_has_no_slope_but_the_share_at_the_limit_has(method, nodes):
+    transition = np.kron([[0, 1], [1, 0]], income(3).transition)
+    seasons = jh.MarkovChain([0.35, 0.5, 0.65, 1, 1.5, 2.1], transition)
+
+    def shares(wage):
+        people = with_earnings(seasons, wage, nodes, method, low=-0.3)
+        at_limit = [m.mean(people, lambda p: p["assets"] <= -0.3), m.cdf(people, "assets", -0.3)]
+        return jnp.concatenate([jnp.stack(at_limit), poor_in_assets(people, 0.0)])
+
+    found = slope(shares, 1.0)
+    assert_allclose(found[:2], central_difference(shares, 1.0, 1e-6)[:2], rtol=1e-3)
+    assert np.all(np.isnan(found[2:]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "nodes"), METHODS)
+def test_fixed_edges_of_a_life_cycle_have_their_slopes_or_none(method, nodes):
+    lines = np.array([0.4, 0.8, 1.2, 2.0, 4.0])
+
+    def everyone(wage, nodes, method):
+        life = jh.LifeCycle(saver(nodes), survival=[1] * 29 + [0], earnings_profile=np.linspace(1.3, 0.7, 30))
+        return jh.stationary(life, {"r": 0.04, "w": wage}, method=method)
+
+    def shares(wage):
+        people = everyone(wage, nodes, method)
+        grouped = m.group_size(people, lambda p: p["assets"] < lines[-1])
+        return jnp.append(jax.vmap(lambda line: m.mean(people, lambda p: p["assets"] < line))(lines), grouped)
+
+    truth = central_difference(lambda w: share_below(everyone(w, 4000, jh.Lottery()), [*lines, lines[-1]]), 1.0, 0.02)
+    found = slope(shares, 1.0)
+    assert np.isnan(found[0]) and np.all(np.isfinite(found[-2:]))
+    assert_allclose(np.where(np.isnan(found), truth, found), truth, rtol=0.05)
+
+
 def working(wage, nodes, taste_scale):
     grid = jh.grids.geometric(0.0, 60.0, nodes)
     worker = jh.DiscreteChoice(
