@@ -40,7 +40,7 @@ _LEAST_CELLS = 2.0
 _OTHER_WINDOWS = (0.25, 0.5, 2.0)
 _MOST_DISAGREEMENT = 0.05
 # Those who leave the atom at a limit form lumps just above it. Within this many cells the grid blurs them into a
-# density that only seems smooth: at about eight, a share in debt had a slope of -0.195 for -0.152.
+# density that only seems smooth to a moving edge: at about eight, a share in debt had a slope of -0.195 for -0.152.
 _CELLS_FROM_ATOM = 10
 _SAME_EDGE = 0.1  # two conditions whose edges are further apart than this share of a cell cannot share a jump
 # The relative changes in the sides of a comparison over which the density at its edge must be about the same.
@@ -53,9 +53,9 @@ _NEGLIGIBLE_DENSITY = 1e-4
 _NEGLIGIBLE = 1e-9
 
 _MESSAGE = (
-    "The derivative of this moment is NaN (Status.NOT_DIFFERENTIABLE): the variable jumps at an edge that may move, "
-    "and the flow of households across it is not determined. Write the condition as a function of the policy that "
-    "compares two smooth quantities, and use more nodes or income states; or use a smooth weight, or wide differences."
+    "The derivative of this moment is NaN (Status.NOT_DIFFERENTIABLE): the variable jumps at an edge, and the flow of "
+    "households across it is not determined. Write the condition as a function of the policy that compares two "
+    "smooth quantities, and use more income states or nodes; or use a smooth weight, or wide differences."
 )
 
 
