@@ -10,7 +10,7 @@ where the density depends on the width of the window, or where the grid hides la
 import functools
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -25,6 +25,10 @@ from jaxhet.numerics.interpolation import pad_ends
 from jaxhet.runtime.conditions import Condition
 from jaxhet.runtime.devices import is_untraced
 
+if TYPE_CHECKING:
+    from jaxhet.distributions.process import CrossSection
+
+Section: TypeAlias = "CrossSection | None"
 Nodes = Float[Array, "*rows nodes"]
 Cells = Float[Array, "*rows cells"]
 Flags = Bool[Array, "*rows cells"]
@@ -59,15 +63,6 @@ _MESSAGE = (
 )
 
 
-class Section(Protocol):
-    """What is asked of a `CrossSection`."""
-
-    @property
-    def averages_cells(self) -> bool: ...
-
-    def squared_atoms(self, mass: Nodes) -> Nodes: ...
-
-
 class _Given(NamedTuple):
     """A variable, its conditions and the households. As flags: which of these have a derivative."""
 
@@ -89,7 +84,7 @@ class _Edges(NamedTuple):
 
 
 def flow_across_edges(
-    values: Nodes, conditions: Sequence[Condition], mass: Nodes, policy: Mapping[str, Array], section: Section | None
+    values: Nodes, conditions: Sequence[Condition], mass: Nodes, policy: Mapping[str, Array], section: Section
 ) -> Nodes:
     """Zeros, to add to `values`. Their derivatives give any mean the flow across the edges of the `conditions`.
 
@@ -112,12 +107,12 @@ def zeros_reading(like: Array, others: Any) -> Array:
 
 
 @eqx.filter_custom_jvp
-def _flow(given: _Given, section: Section | None, *, asset_axes: int) -> Nodes:
+def _flow(given: _Given, section: Section, *, asset_axes: int) -> Nodes:
     return zeros_reading(given.values, given)
 
 
 @_flow.def_jvp
-def _flow_jvp(primals: tuple[_Given, Section | None], tangents: tuple, *, asset_axes: int) -> tuple[Nodes, Nodes]:
+def _flow_jvp(primals: tuple[_Given, Section], tangents: tuple, *, asset_axes: int) -> tuple[Nodes, Nodes]:
     given, section = primals
     zeros = _flow(given, section, asset_axes=asset_axes)
     moves = jax.tree.map(lambda x: x is not None, tangents[0], is_leaf=lambda x: x is None)
@@ -135,7 +130,7 @@ def _may_hide_conditions(moves: _Given) -> bool:
     return not moves.values and bool(moves.mass or moves.assets)
 
 
-def _checked_flow(asset_axes: int, moves: _Given, section: Section | None, given: _Given) -> Nodes:
+def _checked_flow(asset_axes: int, moves: _Given, section: Section, given: _Given) -> Nodes:
     """Zeros, whose derivatives carry the flow. They are NaN in whatever moves an edge that cannot be followed."""
     fixed = without_gradient(given)
     jump = _jumps(fixed.values, fixed.assets, fixed.mass)
@@ -316,7 +311,7 @@ def _place(gap: Nodes, assets: Nodes) -> tuple[Cells, Cells, Flags]:
     return share, speed, smooth & (share > -1) & (share < 2)
 
 
-def _carried(edges: _Edges, fixed: _Given, section: Section | None, mass: Nodes) -> tuple[Nodes, Bool[Array, ""]]:
+def _carried(edges: _Edges, fixed: _Given, section: Section, mass: Nodes) -> tuple[Nodes, Bool[Array, ""]]:
     """The flow at each edge, given to the two nodes beside it; and whether the density at the edges is determined."""
     assets = fixed.assets
     cell = jax.lax.top_k(jnp.abs(edges.jump), min(_MOST_EDGES, edges.jump.shape[-1]))[1]

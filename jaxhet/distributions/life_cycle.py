@@ -50,7 +50,7 @@ class Generations(Households):
     timeline: Population
     """The population of each age, stacked. Each has a mass of one."""
     checks: tuple[Check, ...] = ()
-    is_stationary: bool = eqx.field(static=True, default=True, kw_only=True)
+    is_stationary: bool = eqx.field(static=True, default=True, kw_only=True)  # pyright: ignore
     has_ages = True
     power = None
 
