@@ -147,6 +147,18 @@ def test_the_share_in_debt_among_seasonal_lumps_has_no_slope_but_the_share_at_th
 
 
 @pytest.mark.slow
+def test_a_fixed_edge_among_lumps_warns_and_spares_the_plain_means():
+    def moments(wage):
+        people = with_earnings(income(3), wage, 120, jh.DEGM())
+        return m.cdf(people, "assets", 0.3), m.mean(people, lambda p: p["assets"] ** 2)
+
+    with pytest.warns(RuntimeWarning, match="NOT_DIFFERENTIABLE"):
+        share, square = jax.jvp(moments, (1.0,), (1.0,))[1]
+    assert np.isnan(share)
+    assert np.isfinite(square)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "nodes"), METHODS)
 def test_fixed_edges_of_a_life_cycle_have_their_slopes_or_none(method, nodes):
     lines = np.array([0.4, 0.8, 1.2, 2.0, 4.0])
