@@ -62,11 +62,15 @@ class AbstractPopulation(CrossSection, Checked):
 
     def plain(self) -> CrossSection:
         has_two_axes = len(self.household.shape) == 2 and self.decision.savings.ndim == self.coefficients.ndim
-        return self if has_two_axes or self.in_levels else Histogram(self.mass, self.policy)
+        return self if has_two_axes or self.in_levels else Histogram(self.mass, self.policy, origin=self)
 
     @property
     def has_points(self) -> bool:
         return self.method.is_markov and not self.method.spreads_nodes
+
+    @property
+    def averages_cells(self) -> bool:
+        return not self.method.is_markov
 
     @property
     def assets_are_grid(self) -> bool:

@@ -15,6 +15,7 @@ from jaxhet.core.parameters import Named, Scalar, finite_checks, forwards, membe
 from jaxhet.core.status import Check, SolveError, Status, at_failure
 from jaxhet.distributions.abstract_population import AbstractPopulation
 from jaxhet.distributions.ageing import Ageing, OverAges, Succession, newborns
+from jaxhet.distributions.atoms import squares_by_age
 from jaxhet.distributions.cohorts import Overlapping, cohort_of
 from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.invariant import Start, solve_from
@@ -24,7 +25,7 @@ from jaxhet.distributions.limit_cells import following_limit, guarded
 from jaxhet.distributions.methods.base import Cells, Method
 from jaxhet.distributions.methods.top import TOP_BINDS, Truncation, Truncations, slope_at_top, truncation, worst
 from jaxhet.distributions.passes import backward_pass
-from jaxhet.distributions.permanent_income import Policy
+from jaxhet.distributions.permanent_income import NORMALIZED, Policy
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.process import Histogram, Process, SingleDate, StationaryProcess
 from jaxhet.distributions.stationary import (
@@ -58,7 +59,7 @@ class Generations(AbstractPopulation):
     timeline: Population
     """The population of each age, stacked. Each has a mass of one."""
     checks: tuple[Check, ...] = ()
-    is_stationary: bool = eqx.field(static=True, default=True, kw_only=True)
+    is_stationary: bool = eqx.field(static=True, default=True, kw_only=True)  # pyright: ignore
     _name = "Generations"
 
     @classmethod
@@ -211,10 +212,18 @@ class Generations(AbstractPopulation):
 
     def as_process(self) -> Process:
         kind = StationaryProcess if self.is_stationary else SingleDate
-        return kind(*self.by_head().pooled(), coarse_grid=self.coarse_grid)
+        heads = self.by_head()
+        everyone, kernel = heads.pooled()
+        return kind(dataclasses.replace(everyone, origin=heads), kernel, coarse_grid=self.coarse_grid)
+
+    def squared_atoms(self, mass: OverAges) -> OverAges:
+        timeline = self.timeline if self.is_on_fine_grid(mass) else self.each_age(Population.as_lotteries)
+        everyone, kernel = dataclasses.replace(self, timeline=timeline).pooled()
+        savings = everyone.policy[NORMALIZED * self.has_permanent_income + "savings"]
+        return squares_by_age(kernel.kernels, savings, mass, everyone.mass)
 
     @filter_jit
-    def pooled(self, following: "Generations | None" = None) -> tuple[Histogram, Kernel]:
+    def pooled(self, following: "Generations | None" = None) -> tuple[Histogram, AgeingKernel]:
         """All ages as one histogram, and the step to the `following` date's."""
         life = self.household
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxhet.core.parameters import Named, Scalar, without_gradient
 from jaxhet.core.status import Check, SolveError, Status, nan_unless, status_of
 from jaxhet.distributions.abstract_population import AbstractPopulation
+from jaxhet.distributions.atoms import stationary_squares
 from jaxhet.distributions.demography import ByRow, Flows, by_row
 from jaxhet.distributions.diagnostics import diagnostics_of
 from jaxhet.distributions.distribution_motion import DistributionMotion
@@ -23,6 +24,7 @@ from jaxhet.distributions.kernels import MotionKernel
 from jaxhet.distributions.methods import tail_quadrature
 from jaxhet.distributions.methods.base import Cells, Method, Motion
 from jaxhet.distributions.methods.fine_grid import on_fine_grid
+from jaxhet.distributions.methods.lottery import Lottery
 from jaxhet.distributions.methods.pareto import Tail, theory_of
 from jaxhet.distributions.methods.top import Truncations, duration, truncation
 from jaxhet.distributions.permanent_income import Policy, normalized
@@ -298,6 +300,13 @@ class Population(AbstractPopulation):
         further = -1 - self.household.axis_of(ASSETS)
         return MotionKernel(motion, survival=survival.reshape((*survival.shape, *[1] * further)))
 
+    def as_lotteries(self) -> "Population":
+        """Under a true Markov chain on its own nodes."""
+        return self if self.method.is_markov else dataclasses.replace(self, method=Lottery(), coefficients=self.mass)
+
+    def squared_atoms(self, mass: OverStates) -> OverStates:
+        return stationary_squares(self.as_lotteries().kernel(), self.decision.savings, mass)
+
     def cells(self, values: OverStates) -> Cells:
         return _cells(self.method, self.coefficients, self.grid, values, self.decision.flats)
 
@@ -413,7 +422,7 @@ def _flows_across_own_edges(people: Population) -> dict[str, OverStates]:
     conditions = {name: found for name, (_, found) in traced.items()}
     mass, policy = people.mass, people._named(people.grid, decision)
     return {
-        name: flow_across_edges(values, conditions.get(name, ()), mass, policy)
+        name: flow_across_edges(values, conditions.get(name, ()), mass, policy, None)
         for name, values in decision.variables.items()
     }
 

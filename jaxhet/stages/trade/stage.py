@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxhet.runtime.devices import materialize
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.numerics.pointwise import read_at
+from jaxhet.runtime.devices import materialize
 from jaxhet.stages.consume import Consume
 from jaxhet.stages.dc_egm import bounded_value
 from jaxhet.stages.decision import AssetChoice, Decision, Inputs
