@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 import pytest
@@ -12,7 +13,7 @@ TREES = {
     for path in sorted((ROOT / "jaxhet").rglob("*.py"))
 }
 SOLVERS = tuple(f"jaxhet.{layer}" for layer in ("distributions", "moments", "economies", "dynamics"))
-SOLVERS += ("jaxhet.households.long_grid", "jaxhet.stages.policy", "jaxhet.households.carried")
+SOLVERS += ("jaxhet.households.policy",)
 
 # Testing for one of these tells a household from something that is not one, and so on. Their subclasses are kinds.
 ROOTS = {"HouseholdProblem", "Method", "Motion", "Source", "Kernel"}
@@ -75,6 +76,16 @@ def test_solvers_and_moments_do_not_ask_what_kind_they_hold():
     assert {"Lottery", "Generations", "RiskyShare", "LifeCycle", "Histogram"} <= known
     solvers = {name: tree for name, tree in TREES.items() if name.startswith(SOLVERS)}
     assert {(name, ast.unparse(node)) for name, tree in solvers.items() for node in kind_tests(tree, known)} <= ALLOWED
+
+
+def test_few_lines_outside_the_households_read_a_flag_of_one():
+    """The number may only fall. Ask the period, the decision or the law of motion instead."""
+    flag = re.compile(
+        r"\b(lists_moves|has_ages|carried_shape|has_euler_equation|has_kinked_rate|has_separate_limit|dies_by_state"
+        r"|state_axis|lottery_only|written_by_user|has_own_step|users_own)\b"
+    )
+    paths = [path for path in (ROOT / "jaxhet").rglob("*.py") if "households" not in path.relative_to(ROOT).parts]
+    assert sum(bool(flag.search(line)) for path in paths for line in path.read_text("utf-8").splitlines()) <= 10
 
 
 def is_private(name):

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxhet.calibration.levenberg_marquardt import Search, follow_optimizer, levenberg_marquardt, run_together
-from jaxhet.calibration.problem import Bounds, Layout, Matrix, Point, Problem, Values, pose
+from jaxhet.calibration.problem import Bounds, Layout, Matrix, Point, Problem, Values, Vector, pose
 from jaxhet.calibration.result import CalibrationWarning, Fit, FitError, judge
 from jaxhet.core.display import progress_bar
 from jaxhet.core.parameters import flat
@@ -24,6 +24,11 @@ from jaxhet.sweeps.chunks import map_rows
 
 if TYPE_CHECKING:
     import optax
+
+_BY_DIFFERENCES = (
+    "Some moments have no derivative at the fit, so their slopes are differences. The Jacobian, the sensitivities and "
+    "the standard errors are then only rough. Use a smooth weight in place of a sharp condition to get exact ones."
+)
 
 
 def calibrate(
@@ -47,7 +52,7 @@ def calibrate(
 
     Args:
         moments_of: From a dict of parameters to a dict of moments, each a scalar or an array. It must work under
-            `jit` and be differentiable. A NaN makes the search step back.
+            `jit`. A NaN makes the search step back, and a derivative that is NaN is replaced by a difference.
         start: The parameters to fit, with their starting values. A list of such dicts is searched as one batch.
         targets: The moments to match, by name. Other moments are ignored.
         bounds: `(lower, upper)` by parameter, ends included; None leaves a side open.
@@ -77,9 +82,15 @@ def calibrate(
         _check_moments(program.outputs, problem.moments)
         linearise = _compile(program, problem.parameters, problem.moments, not on_cpu())
 
-        def evaluate(trials: Matrix, wanted: list[int]) -> list[Point]:
+        def solve(trials: Matrix, wanted: list[int]) -> list[Point]:
             moments, jacobians = jax.device_get(linearise(trials, np.isin(np.arange(len(trials)), wanted)))
             return [problem.point(trials[i].copy(), moments[i].astype(float), jacobians[i]) for i in wanted]
+
+        def solve_one(parameters: Vector) -> Point:
+            return solve(np.tile(parameters, (len(problem.starts), 1)), [0])[0]
+
+        def evaluate(trials: Matrix, wanted: list[int]) -> list[Point]:
+            return [problem.with_differences(point, solve_one) for point in solve(trials, wanted)]
 
         search = levenberg_marquardt if optimizer is None else _optax_search(optimizer, moments_of, problem)
         endings, solves = run_together(problem, search, evaluate, max_steps, report)
@@ -92,6 +103,8 @@ def calibrate(
         raise FitError(fit)
     if throw and not fit.ok:
         warnings.warn(fit.message, CalibrationWarning, stacklevel=2)
+    if fit.ok and endings[next(k for k, one in enumerate(fits) if one is best)].point.by_differences:
+        warnings.warn(_BY_DIFFERENCES, CalibrationWarning, stacklevel=2)
     if fit.unidentified and (throw or fit.ok):
         warnings.warn(fit.identification_warning, CalibrationWarning, stacklevel=2)
     return fit

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,10 @@ Matrix = Float[np.ndarray, "_ _"]
 Mask = Bool[np.ndarray, " _"]
 Values = Mapping[str, ArrayLike | Sequence[float]]
 Bounds = Mapping[str, tuple[Any, Any]]
+
+_DIFFERENCE = (
+    0.005  # relative; wide enough to span the lumps of a distribution, and narrow enough for a discount factor
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,6 +81,8 @@ class Point:
     jacobian: Matrix
     residual: Vector
     slopes: Matrix
+    by_differences: bool = False
+    """Whether some entries of the Jacobian are differences, because their derivatives are NaN."""
 
     @property
     def loss(self) -> float:
@@ -107,6 +113,22 @@ class Problem:
     def point(self, parameters: Vector, moments: Vector, jacobian: Matrix) -> Point:
         with np.errstate(invalid="ignore", over="ignore"):
             return Point(parameters, moments, jacobian, self.root @ (moments - self.targets), self.root @ jacobian)
+
+    def with_differences(self, point: Point, solve: Callable[[Vector], Point]) -> Point:
+        """`point`, with a difference wherever a moment has a value but its derivative is NaN, as a share's may be."""
+        missing = np.isnan(point.jacobian)
+        if not missing.any() or not np.isfinite(point.moments).all():
+            return point
+        jacobian = point.jacobian.copy()
+        steps = np.diag(_DIFFERENCE * self.sizes(point.parameters))
+        for column in np.flatnonzero(missing.any(axis=0)):
+            ends = (solve(np.clip(point.parameters + side * steps[column], self.lower, self.upper)) for side in (1, -1))
+            high, low = (end if np.isfinite(end.moments).all() else point for end in ends)
+            width = (high.parameters - low.parameters)[column] or np.nan
+            jacobian[:, column] = np.where(
+                missing[:, column], (high.moments - low.moments) / width, jacobian[:, column]
+            )
+        return dataclasses.replace(self.point(point.parameters, point.moments, jacobian), by_differences=True)
 
     def sizes(self, parameters: Vector) -> Vector:
         """A unit for each parameter: its magnitude, kept from vanishing as it nears zero by that of its start."""

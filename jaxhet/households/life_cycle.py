@@ -60,6 +60,9 @@ class LifeCycle(HouseholdProblem):
     their gross return is `(1 + r) / survival`, and `"annuity"` is what that adds to their assets before interest. In a
     `dynasty`, each newborn is the heir of someone who has just died.
 
+    With permanent income, newborns have one unit of it, and a profile of `growth` gives the step into each age. With
+    `EpsteinZin`, survival discounts outside the certainty equivalent: see `docs/life-cycle.md`.
+
     Two variables are added to the household's: `"age"`, and `"net_estates"`, which is the savings that the dead are
     expected to leave, less the assets given to newborns. Its mean is what leaves the households' accounts each period.
     """

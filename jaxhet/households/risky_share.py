@@ -19,6 +19,8 @@ from jaxhet.numerics.pointwise import unit_root
 from jaxhet.stages import Period, Portfolio
 from jaxhet.stages.portfolio import bracket
 
+_BUDGET_HOOKS = ("endogenous_assets", "outcomes", "gross_return", "survivors_return", "limiting_growth", "limiting_mpc")
+
 
 class RiskyShare(StagedHousehold):
     """`household`, which also picks the share `s` in `[0, 1]` of its savings that earns `(1 + r) x` and not `1 + r`.
@@ -112,9 +114,10 @@ class RiskyShare(StagedHousehold):
 
     @property
     def may_have_fat_tail(self) -> bool:
-        """The theory of the rich is known for jaxhet's own households, if their safe return is `1 + r`."""
+        """The theory of the rich is known for jaxhet's own budgets, if their safe return is `1 + r`."""
         inner = self.household
-        known = isinstance(inner, ConsumptionSaving | LaborSupply) and not users_own(inner)
+        known = isinstance(inner, ConsumptionSaving | LaborSupply)
+        known = known and not users_own(inner, *(hook for hook in _BUDGET_HOOKS if hasattr(inner, hook)))
         return known and getattr(inner, "risk_of_returns", None) is None
 
     @property

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 
@@ -66,3 +67,19 @@ def test_economies_sharded_over_three_devices_equal_single_solves():
     devices, sharded, alone, messages = json.loads(run.stdout)
     assert devices == 3 and np.isnan(sharded[2]) and "alpha = 1.5" in messages[2]
     np.testing.assert_allclose(np.delete(sharded, 2), np.delete(alone, 2), rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_a_share_without_a_derivative_is_matched_by_differences():
+    income = jh.rouwenhorst(3, persistence=0.9, sd=0.4).levels()
+
+    def moments(p):
+        household = jh.ConsumptionSaving(
+            beta=p["beta"], gamma=2.0, income=income, grid=jh.grids.geometric(0.0, 60.0, 60)
+        )
+        return {"poor": jh.moments.cdf(jh.stationary(household, {"r": 0.01, "w": 1.0}), "assets", 0.3)}
+
+    assert np.isnan(jh.jit(jax.jacfwd(moments))({"beta": 0.95})["poor"]["beta"])
+    with pytest.warns(jh.CalibrationWarning, match="slopes are differences"):
+        fit = jh.calibrate(moments, {"beta": 0.94}, moments({"beta": 0.95}), bounds={"beta": (0.9, 0.98)})
+    assert fit.ok and fit.parameters["beta"] == pytest.approx(0.95, abs=1e-5)
