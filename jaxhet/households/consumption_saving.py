@@ -75,8 +75,8 @@ class ConsumptionSaving(OneAssetHousehold):
     of `income`. Whoever brings in less repays at once.
 
     Debt costs `R + borrowing_spread`. The grid then needs a node at zero, where an atom stays, and the spread on debt
-    is reported as `"intermediation"`. A `floor` tops cash up to `floor + grid[0]`, by the amount `"support"`, which
-    makes the problem non-concave. With either, the `"value"` is reported too.
+    is reported as `"intermediation"`. A `floor` tops cash up to `floor` plus the limit, by the amount `"support"`,
+    which makes the problem non-concave. With either, the `"value"` is reported too.
     """
 
     beta: Float[Array, "..."] | MarkovChain
@@ -238,7 +238,9 @@ class ConsumptionSaving(OneAssetHousehold):
 
     def assets_in_effect(self, inputs: Inputs) -> OverStates:
         assets, floor = super().assets_in_effect(inputs), self._built_in("floor")
-        return assets if floor is None else jnp.maximum(assets, self._assets_that_give(floor + self.grid[0], inputs))
+        if floor is None:
+            return assets
+        return jnp.maximum(assets, self._assets_that_give(floor + self.least_savings(inputs), inputs))
 
     def outcomes(self, savings: OverStates, inputs: Inputs) -> dict[str, Array]:
         gross_return, earnings, others = self.return_on(self.grid, inputs), self.earnings(inputs), {}
@@ -246,8 +248,9 @@ class ConsumptionSaving(OneAssetHousehold):
         if (spread := self._built_in("borrowing_spread")) is not None:
             others["intermediation"] = jnp.where(self.grid < 0, -spread * self.grid, 0)
         if (floor := self._built_in("floor")) is not None:
-            supported = cash < floor + self.grid[0]
-            others["support"] = jnp.where(supported, floor + self.grid[0] - cash, 0)
+            shortfall = floor + self.least_savings(inputs) - cash
+            supported = shortfall > 0
+            others["support"] = jnp.where(supported, shortfall, 0)
             cash, gross_return = cash + others["support"], jnp.where(supported, _UNDER_FLOOR, gross_return)
         consumption = cash - savings
         marginal_value = gross_return * raised(without_overflow(consumption, self.inverse_eis), -self.inverse_eis)
