@@ -12,6 +12,7 @@ from jaxhet.numerics.pointwise import read_at
 from jaxhet.stages.consume import Consume
 from jaxhet.stages.dc_egm import bounded_value
 from jaxhet.stages.decision import AssetChoice, Decision, Inputs
+from jaxhet.stages.flats import vast
 from jaxhet.stages.moves import Save
 from jaxhet.stages.saver import Saver
 from jaxhet.stages.space import (
@@ -184,6 +185,8 @@ def _step(saver: Saver, budget: Budget, portfolios: Portfolios, later: Values, s
         earlier[VALUE] = variables["value"] = value
     if portfolios.feasible is not None:
         earlier[FEASIBLE] = portfolios.feasible
+    elif budget.shift is not None:
+        earlier[FEASIBLE] = (marginal_value < vast(marginal_value)).astype(marginal_value.dtype)
 
     liquid = portfolios.liquid if budget.shift is None else portfolios.liquid + budget.shift
     held = variables.get("assets", budget.grid)  # with permanent income, that is not the grid
