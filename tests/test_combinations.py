@@ -1,4 +1,4 @@
-"""Every cell of the table in docs/combinations.md: each works, or refuses for the reason given there."""
+"""Every cell of the tables in docs/combinations.md: each works, or refuses for the reason given there."""
 
 import functools
 import pathlib
@@ -166,3 +166,58 @@ def test_refused(name, method, use, verdict):
 )
 def test_works(name, method, use):
     CHECKS[use](name, method)
+
+
+SHORT = jh.grids.geometric(0.0, 30.0, 20)
+INNER = {
+    "limit=": lambda: plain(0.85, grid=SHORT, limit=0.1),
+    "floor=": lambda: plain(0.85, grid=SHORT, floor=0.45),
+    "borrowing_spread=": lambda: plain(0.85, grid=np.append([-0.2, -0.1], SHORT), borrowing_spread=0.05),
+    "EpsteinZin": lambda: jh.EpsteinZin(beta=0.85, gamma=4.0, eis=0.7, income=INCOME, grid=SHORT),
+    "PermanentIncome": lambda: jh.PermanentIncome(
+        beta=0.85, gamma=2.0, transitory=iid(0.5, 1.5), permanent=iid(0.98, 1.02), growth=1.03, grid=SHORT
+    ),
+}
+OUTER = {
+    "DiscreteChoice": lambda inner: jh.DiscreteChoice(
+        inner, taste_scale=0.5, costs=[[0.0, 0.4]], input_profiles={"w": [0.8, 1.0]}
+    ),
+    "TwoAsset": lambda inner: jh.TwoAsset(inner, illiquid_grid=SHORT, adjustment=jh.RandomAdjustment(0.3)),
+    "RiskyShare": lambda inner: jh.RiskyShare(inner, relative_returns=iid(0.85, 1.17)),
+    "LifeCycle": lambda inner: jh.LifeCycle(inner, survival=[1.0, 0.9, 0.0], earnings_profile=[1.2, 1.2, 0.6]),
+}
+PAIRS = [(row["Inner"], outer, row[outer]) for row in table("Inner") for outer in OUTER if row["Inner"] != outer]
+OBSTACLES = {f"no ({row['Obstacle']})": row["The message says"] for row in table("Obstacle")}
+
+
+def nested(inner, outer):
+    return OUTER[outer](INNER[inner]() if inner in INNER else OUTER[inner](plain(0.85, grid=SHORT)))
+
+
+def test_the_table_of_nestings_has_every_pair():
+    rows = [*INNER, "DiscreteChoice", "TwoAsset", "RiskyShare"]
+    assert [pair[:2] for pair in PAIRS] == [(inner, outer) for inner in rows for outer in OUTER if inner != outer]
+    assert {pair[2] for pair in PAIRS} == {"yes", *OBSTACLES}
+
+
+@pytest.mark.parametrize(("inner", "outer", "verdict"), [pair for pair in PAIRS if pair[2] != "yes"])
+def test_nesting_is_refused(inner, outer, verdict):
+    with pytest.raises(jh.SolveError, match=re.escape(OBSTACLES[verdict])):
+        nested(inner, outer)
+
+
+@pytest.mark.parametrize("name", ["DiscreteChoice", "TwoAsset", "RiskyShare"])
+def test_nothing_goes_inside_itself(name):
+    with pytest.raises(jh.SolveError, match="cannot contain another"):
+        nested(name, name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("inner", "outer"), [pair[:2] for pair in PAIRS if pair[2] == "yes"])
+def test_nesting_solves_and_its_budget_adds_up(inner, outer):
+    """The numbers themselves are compared with a search in households/test_nesting.py."""
+    inputs = {"r": 0.02, "w": 1.0} | ({"r_illiquid": 0.05} if "TwoAsset" in (inner, outer) else {})
+    totals = jh.stationary(nested(inner, outer), inputs, method=jh.Lottery()).totals()
+    premium = 0.03 * totals.get("illiquid", 0) - totals.get("intermediation", 0)
+    cash = 1.02 * totals["assets"] + premium + totals["earnings"] + totals.get("support", 0)
+    assert_allclose(totals["consumption"] + totals["savings"], cash, rtol=1e-9)
