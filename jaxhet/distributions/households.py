@@ -59,7 +59,7 @@ class Households(CrossSection, Checked):
 
     def plain(self) -> CrossSection:
         has_two_axes = len(self.household.shape) == 2 and self.decision.savings.ndim == self.coefficients.ndim
-        return self if has_two_axes or self.in_levels else Histogram(self.mass, self.policy)
+        return self if has_two_axes else Histogram(self.mass, self.policy)
 
     @property
     def has_points(self) -> bool:
