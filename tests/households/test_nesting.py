@@ -220,6 +220,8 @@ def test_two_assets_with_permanent_income_have_means_of_levels_and_means_over_he
     assert_allclose(m.mean(people, "assets"), people.totals()["assets"], rtol=1e-10)
     assert_allclose(m.mean(people, "normalized_assets"), np.sum(heads.mass * heads.policy["normalized_assets"]))
     assert m.mean(people, "normalized_assets") > 1.02 * m.mean(people, "assets")
+    for moment in (m.gini, m.sd, lambda *x, **group: m.quantile(*x, 0.9, **group)):
+        assert_allclose(moment(people, "normalized_assets"), moment(people, "normalized_assets", where=1.0))
 
 
 # Against simpler households. Each has the relative error that the two grids' different interpolation may leave.

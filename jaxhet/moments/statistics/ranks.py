@@ -106,7 +106,7 @@ def _slope(cells: Cells, above: Scalar, by_mass: bool) -> tuple[Scalar, tuple[Ch
 def _binned(people: Source, variable: Quantity, where: Where) -> tuple[CrossSection, Variable, Cells]:
     """The households, each counted once; the variable on their states; and its distribution."""
     section, (variable,) = cross_section(people, where, variable)
-    section = section.by_head()
+    section = section.by_head().plain()
     return section, variable, pooled(section, variable, finite_cells(section, variable))
 
 
