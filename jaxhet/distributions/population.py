@@ -65,7 +65,7 @@ class Population(AbstractPopulation):
     power: Scalar | None
     """The power of permanent income that weights the distribution, if `weighted` chose one."""
 
-    cohort: Dated | None
+    whole_life: Dated | None
     """With permanent income, the whole life of which this is one age. Other measures are followed from its birth."""
 
     def __init__(
@@ -81,7 +81,7 @@ class Population(AbstractPopulation):
         power: Scalar | None = None,
         *,
         coefficients: OverStates | None = None,
-        cohort: Dated | None = None,
+        whole_life: Dated | None = None,
     ) -> None:
         if distribution is not None:
             coefficients = method.from_distribution(distribution, household.grid)
@@ -96,7 +96,7 @@ class Population(AbstractPopulation):
         self.residuals = {} if residuals is None else residuals
         self.solved_tail = solved_tail
         self.power = power
-        self.cohort = cohort
+        self.whole_life = whole_life
 
     @property
     def distribution(self) -> OverStates:
@@ -166,7 +166,8 @@ class Population(AbstractPopulation):
     def move_checks(self) -> tuple[Check, ...]:
         """That households could make their moves. A lottery that the library built alone needs no check."""
         is_plain = not self.household.may_change_states and self.household.branching(self.decision) is None
-        return () if is_plain else self.law_of_motion.checks(self.coefficients)
+        checks = () if is_plain else self.law_of_motion.checks(self.coefficients)
+        return tuple(x for x in checks if x.status != Status.GRID_TOP_BINDS or not self.method.top.truncates)
 
     def doomed_mass(self) -> Scalar:
         """The mass whose debts may prove unpayable under a borrowing limit apart from the grid."""
@@ -199,11 +200,15 @@ class Population(AbstractPopulation):
     def reweighted(self, power: Scalar, again: bool) -> "Population":
         if not again:
             return dataclasses.replace(self, power=power)
-        return _reweighted(self, power) if self.cohort is None else cast(Dated, self.cohort.weighted(power)).population
+        return (
+            _reweighted(self, power)
+            if self.whole_life is None
+            else cast(Dated, self.whole_life.weighted(power)).population
+        )
 
     @property
     def has_other_measures(self) -> bool:
-        return self.is_stationary or self.cohort is not None
+        return self.is_stationary or self.whole_life is not None
 
     def policy_in_tail(self, tail: Tail, depths: np.ndarray) -> tuple[Array, Policy]:
         """The assets at these `depths` of the tail, and the policy there."""

@@ -55,7 +55,7 @@ class Dated(Checked, Source):
         exists = Check((self.date >= 0) & (self.date < self.number_of_dates), Status.INVALID_INPUT, "")
         people = member(self.timeline, self.date).with_outcomes().with_checks((exists,))
         people = dataclasses.replace(people, checks=self.checks)
-        return dataclasses.replace(people, cohort=self) if self._has_other_measures else people
+        return dataclasses.replace(people, whole_life=self) if self._has_other_measures else people
 
     @property
     def _has_other_measures(self) -> bool:

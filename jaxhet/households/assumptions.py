@@ -1,5 +1,6 @@
 """What the methods assume of a household, checked on its solution: concavity, an optimum, and a single budget."""
 
+import warnings
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -59,7 +60,8 @@ def concavity_checks(decision: Decision, grid: Float[Array, " nodes"], inverts_s
 def ambiguity_checks(decision: Decision) -> tuple[Check, ...]:
     message = (
         "A discrete choice or a kink makes the value so far from concave that the first-order conditions for the "
-        "portfolio have several solutions, in {count:.0f} cells, and do not say which is best. Use larger taste shocks."
+        "portfolio have several solutions, in {count:.0f} cells, and do not say which is best. Use larger taste "
+        "shocks, or options whose budgets and borrowing limits differ less."
     )
     count = decision.ambiguous
     return () if count is None else (Check(~(count > 0), Status.NOT_CONCAVE, message, count=count),)
@@ -207,6 +209,12 @@ def one_budget_checks(household: "OneAssetHousehold", decision: Decision, inputs
             jnp.concatenate([at_nodes, at_nodes, decision.savings[None, :, probes]]),
         )
     except (TypeError, ValueError, IndexError):  # it holds arrays over its own nodes, and cannot be read between them
+        unchecked = (
+            f"{type(household).__name__} cannot be read between its nodes, so jaxhet could not check that its two "
+            "methods hold one budget. Compute from self.grid whatever runs over the nodes, or override budget_checks "
+            "to return ()."
+        )
+        warnings.warn(unchecked, stacklevel=1)
         return ()
 
     def departures(at: slice) -> Array:

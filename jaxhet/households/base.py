@@ -331,6 +331,11 @@ class Household(HouseholdProblem):
 
     def draw_assets(self, key: PRNGKeyArray, decision: Decision, read: Callable[[Array], Array]) -> Array:
         """The next assets of simulated households, each of which finds its own entry of an array by `read`."""
+        if self.lists_moves and not self.has_euler_equation:
+            raise SolveError(
+                f"{type(self).__name__} has moves besides saving in one asset, so it cannot be simulated off the grid. "
+                "Use simulate with off_grid=False."
+            )
         return read(decision.savings)
 
     def limiting_portfolio(self) -> tuple[Float[Array, " returns"], Float[Array, " returns"]] | None:

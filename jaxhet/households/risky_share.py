@@ -80,7 +80,7 @@ class RiskyShare(StagedHousehold):
         return (*super().scaled_variables, "risky_savings")
 
     def draw_assets(self, key: PRNGKeyArray, decision: Decision, read: Callable[[Array], Array]) -> Array:
-        savings = read(decision.savings)
+        savings = self.household.draw_assets(key, decision, read)
         excess = jax.random.choice(key, self._excess.ravel(), savings.shape, p=self._chances.ravel())
         return savings + excess * read(decision.variables["risky_savings"])
 

@@ -39,15 +39,15 @@ class StagedHousehold(Household):
 
     def __check_init__(self) -> None:
         name, inner = type(self).__name__, self.household
+        if isinstance(inner, OneAssetHousehold | StagedHousehold) and inner.has_own_step:
+            raise SolveError(
+                f"{name} needs a household that is given by endogenous_assets and outcomes, but "
+                f"{type(inner).__name__} writes its own step."
+            )
         if not isinstance(inner, OneAssetHousehold | StagedHousehold) or not inner.innermost.has_euler_equation:
             raise TypeError(
                 f"{name} takes a one-asset household, such as ConsumptionSaving, or one that adds stages to it; got "
                 f"{type(inner).__name__}. LifeCycle, and Types of households with several stages, go around {name}."
-            )
-        if inner.has_own_step:
-            raise SolveError(
-                f"{name} needs a household that is given by endogenous_assets and outcomes, but "
-                f"{type(inner).__name__} writes its own step."
             )
 
     @abc.abstractmethod

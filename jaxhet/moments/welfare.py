@@ -86,6 +86,8 @@ def _carried_welfare(population: Population) -> Float[Array, ""]:
             "welfare knows the utility of ConsumptionSaving and EpsteinZin, in a stationary population. For another "
             'household, or a date of a transition, take the mean of its variable "value".'
         )
+    if population.household.mortality(population.inputs) is not None and saver.death is None:
+        raise SolveError('welfare does not know the survival of this household. Take the mean of its variable "value".')
     gamma, mass, values = saver.gamma, population.mass, population.policy["value"]
     bottomless = population.policy["marginal_value"][..., :1] > 1e3 * population.policy["marginal_value"][..., 1:2]
     if saver.carries_value:

@@ -154,14 +154,20 @@ class Shift(Move):
         return self.lottery.draw(key, place, shape)
 
     def checks(self, mass: Masses) -> tuple[Check, ...]:
-        lost = jnp.sum(mass * jnp.abs(self.target - clamp(self.target, self.grid[0], self.grid[-1])))
-        held = jnp.sum(mass * jnp.abs(self.target))
-        message = (
-            f"Households are sent off the grid of {self.name!r}, from {{low:g}} to {{high:g}}, which moves its mean by "
-            "{lost:.1e} each period. Extend that grid."
+        allowed = _MOST_LOST * jnp.sum(mass * jnp.abs(self.target)) + jnp.finfo(mass.dtype).eps ** 0.75
+
+        def check(end: Array, excess: Masses, status: Status) -> Check:
+            lost = jnp.sum(mass * jnp.maximum(excess, 0))
+            message = (
+                f"Households are sent off the grid of {self.name!r}, past its end at {{end:g}}, which moves its mean "
+                "by {lost:.1e} each period. Extend that grid."
+            )
+            return Check(~(lost > allowed), status, message, end=end, lost=lost)
+
+        return (
+            check(self.grid[0], self.grid[0] - self.target, Status.INVALID_INPUT),
+            check(self.grid[-1], self.target - self.grid[-1], Status.GRID_TOP_BINDS),
         )
-        fits = ~(lost > _MOST_LOST * held + jnp.finfo(lost.dtype).eps ** 0.75)
-        return (Check(fits, Status.GRID_TOP_BINDS, message, low=self.grid[0], high=self.grid[-1], lost=lost),)
 
 
 class Merge(Move):

@@ -18,6 +18,7 @@ from jaxhet.distributions.process import Source, source_of
 from jaxhet.households.base import OverStates
 from jaxhet.moments.statistics.integrals import values_of
 from jaxhet.runtime.jit import filter_jit
+from jaxhet.stages.moves import listed, pushed
 
 
 def path_mean(
@@ -48,7 +49,7 @@ def path_mean(
 def _first_distribution(first: Population, initial: Population | None, power: Scalar) -> OverStates:
     if initial is None:
         rows = first.household.chain.stationary
-        return rows[:, None] * first.method.atoms(jnp.zeros_like(rows), first.grid)
+        return first.household.as_newborns(rows[:, None] * first.method.atoms(jnp.zeros_like(rows), first.grid))
     differs = "initial must have the method and the grid of the path. Solve it again with those."
     if type(initial.method) is not type(first.method) or initial.coefficients.shape != first.coefficients.shape:
         raise SolveError(differs)
@@ -77,7 +78,8 @@ def _path(
 
     def prepare(arrays: Population) -> tuple[Any, ...]:
         people = truncated(eqx.combine(arrays, rest), power)
-        return people.law_of_motion, values_of(people, variable), people.grid, people.decision
+        opening = listed(people.household.branching(people.decision))
+        return people.law_of_motion, values_of(people, variable), people.grid, people.decision, opening
 
     return _walk(timeline.method, prepare(arrays) if periods else jax.vmap(prepare)(arrays), first, periods)
 
@@ -85,9 +87,9 @@ def _path(
 @filter_jit
 def _walk(method: Method, steps: tuple, first: OverStates, periods: int | None) -> tuple[Array, Scalar]:
     def advance(distribution: OverStates, step: Any) -> tuple[OverStates, tuple[Scalar, Scalar]]:
-        motion, values, grid, decision = steps if periods else step
-        parts = method.masses(distribution, grid, decision) * values
-        return motion.push(distribution), (jnp.sum(parts), jnp.sum(jnp.abs(parts[:, -1])) / jnp.sum(jnp.abs(parts)))
+        motion, values, grid, decision, opening = steps if periods else step
+        parts = pushed(opening, method.masses(distribution, grid, decision)) * values
+        return motion.push(distribution), (jnp.sum(parts), jnp.sum(jnp.abs(parts[..., -1])) / jnp.sum(jnp.abs(parts)))
 
     means, at_top = forward_pass(advance, first, None if periods else steps, periods)[1]
     return means, jnp.nanmax(at_top)

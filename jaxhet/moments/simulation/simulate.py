@@ -123,9 +123,9 @@ def _wanted(now: CrossSection, variables: Variables, off_grid: bool) -> tuple[di
 def _levels_exist(now: Any, where: Where) -> tuple[Check, ...]:
     if where is not None:
         raise SolveError("Levels are simulated from birth, for everyone. Record the group as a variable instead.")
-    if now.cohort is not None:
+    if now.whole_life is not None:
         late = "Levels are simulated from birth. Pass cohort(0), and a horizon that reaches the age you want."
-        return (Check(now.cohort.date == 0, Status.INVALID_INPUT, late),)
+        return (Check(now.whole_life.date == 0, Status.INVALID_INPUT, late),)
     message = (
         "Without death, permanent income has no stationary distribution to draw from. Record the normalised variables."
     )
