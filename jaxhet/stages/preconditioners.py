@@ -9,7 +9,6 @@ from jaxhet.stages.consume import Consume
 from jaxhet.stages.decision import Decision
 from jaxhet.stages.logit import Logit
 from jaxhet.stages.markov import Forget, Switch
-from jaxhet.stages.moves import Save
 from jaxhet.stages.period import Period
 from jaxhet.stages.trade.stage import Trade
 from jaxhet.stages.trade.sweeps import TradeSweeps, trade_sweeps
@@ -32,7 +31,5 @@ def preconditioner_for(
                 x, decision, savings, jnp.asarray(period.space[-1].points), mixing, logit.scale, jacobian
             )
         case (), Trade(), (), 3 if len(x) == 2:
-            (saving,) = period.saving.moves(decision, period.space)
-            assert isinstance(saving, Save)
-            return trade_sweeps(x, saving, chain, jacobian)
+            return trade_sweeps(x, list(period.asset_choices(decision).values()), chain, jacobian)
     return PlainSteps(_PLAIN_STEPS)

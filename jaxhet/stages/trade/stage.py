@@ -170,6 +170,8 @@ def _read_at(portfolios: Portfolios, budget: Budget, values: Values) -> Values:
 
 def _step(saver: Saver, budget: Budget, portfolios: Portfolios, later: Values, space: Space) -> Step:
     """From `portfolios` on the solving grid, and the `later` values that they lead to."""
+    saved, chosen = materialize((portfolios.liquid, portfolios.illiquid))
+    portfolios = portfolios._replace(liquid=saved, illiquid=chosen)
     withdrawn = budget.held - portfolios.illiquid - portfolios.cost
     marginal_value, variables = budget.choose(portfolios.liquid, withdrawn)
     illiquid_value = portfolios.payout * marginal_value / budget.unit + portfolios.locked

@@ -5,6 +5,7 @@ chooses. Two uniform changes reveal by how much. The true Jacobian costs several
 On cells so wide that the marginal value nearly doubles, the stand-in misleads, and is not used.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,10 +15,12 @@ from jaxtyping import Array, Bool, Float
 from jaxhet.chains import Chain
 from jaxhet.numerics.linear.krylov import Operator, Preconditioner
 from jaxhet.runtime.devices import materialize
+from jaxhet.stages.decision import AssetChoice
 from jaxhet.stages.moves import Save
 
 Carried = Float[Array, "2 states nodes illiquid"]
-Levels = Float[Array, "states nodes illiquid"]
+Levels = Float[Array, "states illiquid nodes"]
+"""With the liquid nodes last, a sweep takes a fifth less time."""
 Pair = tuple[Levels, Levels]
 
 _SWEEPS = 32
@@ -64,7 +67,7 @@ class TradeSweeps(NamedTuple):
             return _in_levels(self.liquid, self.ratio, x)
 
         def from_levels(levels: Pair) -> Carried:
-            return jnp.stack([levels[0], levels[1] - self.ratio * levels[0]]) / self.liquid
+            return (jnp.stack([levels[0], levels[1] - self.ratio * levels[0]]) / self.liquid).mT
 
         def inverse(rhs: Carried) -> Carried:
             like, step = (self.liquid, self.liquid), backward if transpose else forward
@@ -76,14 +79,15 @@ class TradeSweeps(NamedTuple):
 
 
 def _in_levels(liquid: Levels, ratio: Levels, change: Carried) -> Pair:
-    first, second = change
+    first, second = change.mT
     return liquid * first, liquid * (ratio * first + second)
 
 
-def trade_sweeps(x: Carried, saving: Save, chain: Chain, jacobian: Operator) -> TradeSweeps:
-    """At the continuation `x`, from which households move by `saving`."""
-    liquid = jnp.exp(x[0])
-    ratio = x[1]
+def trade_sweeps(x: Carried, assets: Sequence[AssetChoice], chain: Chain, jacobian: Operator) -> TradeSweeps:
+    """At the continuation `x`, from which households choose these `assets`."""
+    saving = Save.of([asset.chosen.mT for asset in assets[::-1]], [asset.grid for asset in assets[::-1]])
+    liquid = jnp.exp(x[0]).mT
+    ratio = x[1].mT
     expected = [saving.pull(chain.expect(level)) for level in (liquid, liquid * ratio)]
     uniform = jnp.eye(2, dtype=x.dtype).reshape(2, 2, 1, 1, 1) * jnp.ones_like(x)
     # The first change scales both marginal values, and the second moves the illiquid one alone.
