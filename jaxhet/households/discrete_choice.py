@@ -1,7 +1,6 @@
 """A discrete choice before saving, with extreme-value taste shocks or without."""
 
 import dataclasses
-import math
 from collections.abc import Mapping
 
 import equinox as eqx
@@ -130,15 +129,9 @@ class DiscreteChoice(StagedHousehold):
     def _options(self, inputs: Inputs) -> Saver:
         """The whole inner household under each option."""
         sizes = self.costs.shape[0 if self.by_status else 1 :]
-
-        def flat(x: Array) -> Array:
-            own = x.shape[len(sizes) :]
-            return jnp.broadcast_to(x, (*sizes, *own)).reshape(-1, *own)
-
-        scales, profiles = (
-            {name: flat(x) for name, x in self._tables(by).items()} for by in (self.input_profiles, self.profiles)
+        return Saver.over(
+            sizes, self.household, inputs, self._tables(self.input_profiles), {}, self._tables(self.profiles)
         )
-        return Saver(self.household, inputs, math.prod(sizes), scales, {}, profiles)  # pyright: ignore[reportArgumentType]
 
     def lottery_only(self) -> str:
         return "a discrete choice makes savings jump, and splits each CDF between the options"

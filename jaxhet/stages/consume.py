@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhet.core.status import Check, SolveError, at_failure
+from jaxhet.core.status import Check, at_failure
 from jaxhet.numerics.corners import interpolate_between
 from jaxhet.numerics.interpolation import interpolate, locate
 from jaxhet.stages import dc_egm
@@ -67,18 +67,7 @@ class Consume(Saving):
     def saver(self, space: Space, inputs: Inputs) -> Saver:
         """The household at each point of the space's discrete axes."""
         sizes = shape_of(discrete_axes(space))
-
-        def by_copy(name: str, x: ArrayLike) -> Array:
-            x = jnp.asarray(x, self.household.grid.dtype)
-            if x.ndim < len(sizes) or any(n not in (1, size) for n, size in zip(x.shape, sizes, strict=False)):
-                raise SolveError(f"Consume has {name!r} in the shape {x.shape}, but the discrete axes are {sizes}.")
-            own = x.shape[len(sizes) :]
-            return jnp.broadcast_to(x, (*sizes, *own)).reshape(-1, *own)
-
-        given = [
-            {name: by_copy(name, x) for name, x in by.items()} for by in (self.scales, self.additions, self.parameters)
-        ]
-        return Saver(self.household, inputs, math.prod(sizes) if sizes or any(given) else None, *given)
+        return Saver.over(sizes, self.household, inputs, self.scales, self.additions, self.parameters)
 
     def backward(self, later: Values, space: Space, inputs: Inputs, numerics: Numerics = Numerics()) -> Step:  # noqa: B008
         saver = self.saver(space, inputs)

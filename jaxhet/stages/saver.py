@@ -1,16 +1,17 @@
 """A one-asset household's budget and Euler equation, in many circumstances at once."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Protocol, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.core.parameters import with_parameters
-from jaxhet.core.status import Check
+from jaxhet.core.status import Check, SolveError
 from jaxhet.stages.decision import Inputs
 from jaxhet.stages.flats import Grid, with_zero_once, with_zero_twice
 from jaxhet.stages.regrid import on_grid
@@ -86,6 +87,20 @@ class Saver(eqx.Module):
     scales: Inputs = eqx.field(default_factory=dict)
     additions: Inputs = eqx.field(default_factory=dict)
     parameters: Inputs = eqx.field(default_factory=dict)
+
+    @classmethod
+    def over(cls, sizes: tuple[int, ...], household: Any, inputs: Inputs, *tables: Mapping[str, ArrayLike]) -> Self:
+        """A copy for each point of axes of these `sizes`, over which the `tables` of the three kinds run."""
+
+        def by_copy(name: str, x: ArrayLike) -> Array:
+            x = jnp.asarray(x, household.grid.dtype)
+            if x.ndim < len(sizes) or any(n not in (1, size) for n, size in zip(x.shape, sizes, strict=False)):
+                raise SolveError(f"Consume has {name!r} in the shape {x.shape}, but the discrete axes are {sizes}.")
+            own = x.shape[len(sizes) :]
+            return jnp.broadcast_to(x, (*sizes, *own)).reshape(-1, *own)
+
+        given = [{name: by_copy(name, x) for name, x in table.items()} for table in tables]
+        return cls(household, inputs, math.prod(sizes) if sizes or any(given) else None, *given)
 
     @property
     def grid(self) -> Grid:
