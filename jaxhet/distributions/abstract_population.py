@@ -31,7 +31,7 @@ class AbstractPopulation(CrossSection, Checked):
     inputs: eqx.AbstractVar[Inputs]
     if TYPE_CHECKING:  # fields of some subclasses, and properties of others
         method = decision = coefficients = distribution = diagnostics = state_shape = cast(Any, None)
-        power = has_other_measures = cast(Any, None)
+        power = has_other_measures = is_stationary = cast(Any, None)
     _name = "Population"
 
     @abc.abstractmethod
@@ -41,6 +41,10 @@ class AbstractPopulation(CrossSection, Checked):
     @abc.abstractmethod
     def totals(self) -> Mapping[str, Scalar]:
         """The mean of each variable."""
+
+    @abc.abstractmethod
+    def solved_for(self, household: Any) -> "AbstractPopulation":
+        """The steady state of another `household` at the same inputs, with no checks."""
 
     @abc.abstractmethod
     def _title(self, size: str) -> str:
@@ -81,7 +85,8 @@ class AbstractPopulation(CrossSection, Checked):
         """`Status.NOT_DIFFERENTIABLE` if derivatives of moments are NaN: all of them where the policy jumps, a user's
         step searches among points or the grid blurs a certain income's atoms; and those in borrowing limits or a
         spread whose cells are too wide. Otherwise it is OK."""
-        return status_of((*derivative_checks(self), *limit_checks(self), *spread_checks(self)))
+        in_spread = spread_checks(self) if self.is_stationary else ()
+        return status_of((*derivative_checks(self), *limit_checks(self), *in_spread))
 
     @property
     def in_levels(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -123,6 +128,10 @@ class AbstractPopulation(CrossSection, Checked):
     @abc.abstractmethod
     def with_coefficients(self, coefficients: Array) -> Any:
         """The same choices, with other households on the states."""
+
+    def near(self, steady: Any) -> Self:
+        """This date, taken to have the lumps of a `steady` state. A life cycle has its own, which begin at birth."""
+        return self
 
     def named_totals(self, totals: Mapping[str, Scalar]) -> Mapping[str, Scalar]:
         """Weighted by permanent income, the mean of a normalised variable is that of its level."""

@@ -17,6 +17,7 @@ from jaxhet.distributions.kernels import Kernel
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.process import Histogram
 from jaxhet.distributions.timeline import Dated, TimeVaryingProcess
+from jaxhet.runtime.devices import is_untraced
 from jaxhet.runtime.jit import filter_jit
 
 
@@ -24,7 +25,8 @@ class Overlapping(TimeVaryingProcess):
     """All ages pooled, along a transition. A sum to the end of life goes on under the final steady state's policies."""
 
     def population(self, date: ArrayLike) -> Histogram:
-        return _pooled_at(self.dated, self.dated.date + date)[0]
+        section = _pooled_at(self.dated, self.dated.date + date)[0]
+        return section if is_untraced(section) else dataclasses.replace(section, origin=self.dated.final_population)
 
     def kernel(self, date: ArrayLike) -> Kernel:
         return _pooled_at(self.dated, self.dated.date + date)[1]

@@ -88,7 +88,7 @@ def flow_across_edges(
 ) -> Nodes:
     """Zeros, to add to `values`. Their derivatives give any mean the flow across the edges of the `conditions`.
 
-    Edges that stay at their nodes keep the grid's own derivative unless a stationary `section` is given.
+    Edges that stay at their nodes keep the grid's own derivative unless a `section` is given.
     """
     named = {name.removeprefix("normalized_"): x for name, x in policy.items()}
     held = [x for name, x in named.items() if name in ("assets", "liquid", "illiquid")]
@@ -97,7 +97,7 @@ def flow_across_edges(
     along = [x for x in conditions if len(held) > 1 or x.outcome.shape[-1] == values.shape[-1]]
     along = [x._replace(outcome=x.outcome.astype(values.dtype)) for x in along]
     given = _Given(values, along, mass, held[0], named.get("savings", held[0]))
-    return _flow(given, section if len(held) == 1 else None, asset_axes=min(len(held), 2))
+    return _flow(given, section, asset_axes=min(len(held), 2))
 
 
 def zeros_reading(like: Array, others: Any) -> Array:
@@ -140,7 +140,7 @@ def _checked_flow(asset_axes: int, moves: _Given, section: Section, given: _Give
     one_asset = (asset_axes == 1) & jnp.all(jnp.diff(fixed.assets) > 0)
     is_sound &= one_asset | ~any_moves
     if asset_axes > 1:
-        is_sound &= ~_cuts_other_asset(fixed.values, moving)
+        is_sound &= ~(jnp.any(jnp.diff(fixed.values, axis=-2) != 0) & _changes_along(moving, -2))
 
     flow = jnp.zeros_like(fixed.values)
     hidden = jump != 0
@@ -151,6 +151,12 @@ def _checked_flow(asset_axes: int, moves: _Given, section: Section, given: _Give
         hidden &= ~_is_shared(hidden, -1 - asset_axes)
         flow += _nan_unless(~jnp.any(hidden), given.mass) if moves.mass else 0
 
+    if section is not None and moves.mass and asset_axes > 1:
+        cuts = _cuts_assets(fixed, -1, bool(moves.values)) | _cuts_assets(fixed, -2, bool(moves.values))
+        flow += _nan_unless(~cuts, given.mass)
+    elif section is not None and moves.mass and fixed.values.ndim == 1:
+        flow += _nan_unless(one_asset | ~_cuts_listed_states(fixed), given.mass)
+    section = section if asset_axes == 1 else None
     follows_all = section is not None and bool(moves.mass)
     if follows_all:
         edges = _with_fixed_edges(edges, jnp.where(hidden | ~one_asset, 0, jump), fixed)
@@ -199,18 +205,44 @@ def _moving_edges(
 
 
 def _with_fixed_edges(edges: _Edges, jump: Cells, fixed: _Given) -> _Edges:
-    """`edges`, and any other `jump`. It lies in the middle of its cell, unless a comparison says where.
-
-    The share at the lowest limit is an atom, and keeps the grid's own derivative.
-    """
+    """`edges`, and any other `jump`. It lies in the middle of its cell, unless a comparison says where."""
     share = jnp.full_like(jump, 0.5)
     for condition in fixed.conditions:
         if _fits(condition.outcome.shape, fixed.values.shape) and condition.is_comparison:
             own, _, smooth = _place(jnp.broadcast_to(condition.gap, fixed.values.shape), fixed.assets)
             share = jnp.where(_changes(condition.outcome, fixed.values.shape) & smooth, own, share)
-    everyone = jnp.sum(fixed.mass, axis=range(jump.ndim - 1), keepdims=True)
-    added = ~edges.moves & (fixed.assets[..., :-1] > _lowest_atom(fixed.assets, everyone)[0])
+    added = ~edges.moves & _is_above_limit(fixed.assets, fixed.savings, fixed.mass)
     return edges._replace(jump=jnp.where(added, jump, edges.jump), share=jnp.where(added, share, edges.share))
+
+
+def _is_above_limit(assets: Nodes, savings: Nodes, mass: Nodes) -> Flags:
+    """The cells above the atom at the lowest limit, whose share keeps the grid's own derivative.
+
+    The poorest of a cohort may be an atom too, but one that moves, since no limit holds them.
+    """
+    everyone = jnp.sum(mass, axis=range(mass.ndim - 1), keepdims=True)
+    top = _lowest_atom(assets, everyone)[0]
+    is_held = jnp.any((jnp.diff(savings) == 0) & (savings[..., 1:] >= assets[..., :-1]) & (assets[..., 1:] == top))
+    return assets[..., :-1] > jnp.where(is_held, top, assets[..., :1])
+
+
+def _cuts_assets(fixed: _Given, axis: int, has_own_derivative: bool) -> Bool[Array, ""]:
+    """Whether the variable jumps along an `axis` of assets, among households who are above their limit."""
+    values, assets, savings, mass = (
+        jnp.moveaxis(x, axis, -1) for x in (fixed.values, fixed.assets, fixed.savings, fixed.mass)
+    )
+    jumps = jnp.any((_jumps(values, assets, mass) != 0) & _is_above_limit(assets, savings, mass))
+    return jumps & (_changes_along(fixed.conditions, axis) | (not has_own_derivative))
+
+
+def _cuts_listed_states(fixed: _Given) -> Bool[Array, ""]:
+    """For states in any order: whether the variable or a condition splits them at a level of assets above the least."""
+    order = jnp.argsort(fixed.assets)
+    assets = fixed.assets[order]
+    inside = (jnp.diff(assets) > 0) & (assets[:-1] > assets[0])
+    outcomes = [fixed.values, *(x.outcome for x in fixed.conditions if x.outcome.shape == order.shape)]
+    changes = jnp.diff(jnp.stack(outcomes)[:, order]) != 0
+    return jnp.any((jnp.sum(changes, axis=1) == 1) & jnp.any(changes & inside, axis=1))
 
 
 def _is_lumpy(gap: Nodes, size: Array, mass: Nodes) -> Bool[Array, ""]:
@@ -250,18 +282,18 @@ def _changes(outcome: Array, shape: tuple[int, ...]) -> Flags:
     return changes if _fits(outcome.shape, shape) else jnp.any(changes.reshape(-1, shape[-1] - 1), axis=0)
 
 
-def _cuts_other_asset(values: Nodes, conditions: list[Condition]) -> Bool[Array, ""]:
-    changes = [jnp.any(jnp.diff(x.outcome, axis=-2) != 0) for x in conditions if x.outcome.ndim > 1]
-    return jnp.any(jnp.diff(values, axis=-2) != 0) & jnp.any(jnp.array(changes, bool))
+def _changes_along(conditions: list[Condition], axis: int) -> Bool[Array, ""]:
+    changes = [jnp.any(jnp.diff(x.outcome, axis=axis) != 0) for x in conditions if x.outcome.ndim >= -axis]
+    return jnp.any(jnp.array(changes, bool))
 
 
-def _is_shared(edges: Flags, state_axis: int) -> Flags:
-    """An edge that exogenous states share is taken to be one in assets, which stays where it is.
+def _is_shared(edges: Flags, axis: int) -> Flags:
+    """An edge that the exogenous states on `axis` share is taken to be one in assets, which stays where it is.
 
     Statuses do not count, since they may have the same policy.
     """
-    if edges.ndim >= -state_axis and edges.shape[state_axis] > 1:
-        return jnp.sum(edges, axis=state_axis, keepdims=True) > 1
+    if edges.ndim >= -axis and edges.shape[axis] > 1:
+        return jnp.sum(edges, axis=axis, keepdims=True) > 1
     rows = edges.reshape(-1, edges.shape[-1])
     return jnp.sum(rows, axis=0) >= min(len(rows), 2)
 

@@ -75,6 +75,23 @@ class Generations(AbstractPopulation):
         timeline = eqx.filter_vmap(one)(jnp.arange(life.ages), decision, coefficients)
         return cls(household=life, inputs=inputs, timeline=timeline, is_stationary=False)
 
+    @classmethod
+    def solved(
+        cls, life: LifeCycle, inputs: Inputs, method: Method, start: Start = None
+    ) -> tuple["Generations", FixedPoint | None]:
+        """The steady state with no checks, and the fixed point of any heirs."""
+
+        def decide(later: Array, age: Int[Array, ""]) -> Decision:
+            return life.household_at(age).backward_step(later, life.inputs_at(age, inputs), method.policy_interpolation)
+
+        decisions = backward_pass(decide, life.terminal_continuation(inputs), jnp.arange(life.ages))
+        born = newborns(life, method)
+        unborn = cls.of(life, inputs, method, decisions, jnp.broadcast_to(born, (life.ages, *born.shape)))
+        return dataclasses.replace(unborn, is_stationary=True).populated(start)
+
+    def solved_for(self, household: LifeCycle) -> "Generations":
+        return Generations.solved(household, self.inputs, self.method)[0]
+
     def cohort(self, age: ArrayLike) -> Dated:
         """Those alive at `age`, counting from 0. Longitudinal moments follow them, conditional on survival."""
         if not self.is_stationary:
@@ -388,15 +405,7 @@ def _solve_stationary(
         given = transition_checks(life, inputs, stationary=True)
         life = with_transition(life, inputs)
     check_size("states x nodes x ages", math.prod(life.shape) * life.ages)
-    life = following_limit(life, inputs)
-
-    def decide(later: Array, age: Int[Array, ""]) -> Decision:
-        return life.household_at(age).backward_step(later, life.inputs_at(age, inputs), method.policy_interpolation)
-
-    decisions = backward_pass(decide, life.terminal_continuation(inputs), jnp.arange(life.ages))
-    born = newborns(life, method)
-    unborn = Generations.of(life, inputs, method, decisions, jnp.broadcast_to(born, (life.ages, *born.shape)))
-    everyone, found = dataclasses.replace(unborn, is_stationary=True).populated(starts[1])
+    everyone, found = Generations.solved(following_limit(life, inputs), inputs, method, starts[1])
     checks, budget = _checks(without_gradient(everyone), found)
     solution = Solution(None, found, obstacle_of(given + checks, budget))
     return dataclasses.replace(trusted(guarded(everyone)), checks=given + checks), solution

@@ -18,7 +18,7 @@ from jaxhet.distributions.demography import ByRow, Flows, by_row
 from jaxhet.distributions.diagnostics import diagnostics_of
 from jaxhet.distributions.distribution_motion import DistributionMotion
 from jaxhet.distributions.edges import flow_across_edges, zeros_reading
-from jaxhet.distributions.invariant import distribution_checks, existence_checks, solve_distribution
+from jaxhet.distributions.invariant import distribution_checks, existence_checks, solve_distribution, solve_policy
 from jaxhet.distributions.jumps import certainty_checks, poverty
 from jaxhet.distributions.kernels import MotionKernel
 from jaxhet.distributions.methods import tail_quadrature
@@ -67,6 +67,8 @@ class Population(AbstractPopulation):
 
     cohort: Dated | None
     """With permanent income, the whole life of which this is one age. Other measures are followed from its birth."""
+    atoms: Callable[[OverStates], OverStates] | None
+    """`squared_atoms`, if it is one date or age of something whose lumps are known."""
 
     def __init__(
         self,
@@ -82,6 +84,7 @@ class Population(AbstractPopulation):
         *,
         coefficients: OverStates | None = None,
         cohort: Dated | None = None,
+        atoms: Callable[[OverStates], OverStates] | None = None,
     ) -> None:
         if distribution is not None:
             coefficients = method.from_distribution(distribution, household.grid)
@@ -97,6 +100,7 @@ class Population(AbstractPopulation):
         self.solved_tail = solved_tail
         self.power = power
         self.cohort = cohort
+        self.atoms = atoms
 
     @property
     def distribution(self) -> OverStates:
@@ -155,6 +159,12 @@ class Population(AbstractPopulation):
         return dataclasses.replace(self, coefficients=coefficients)
 
     with_mass = with_coefficients  # pyright: ignore[reportAssignmentType]
+
+    def solved_for(self, household: Household) -> "Population":
+        decision = solve_policy(household, self.inputs, self.method, True)[0]
+        motion = self.method.motion(household, decision, self.inputs)
+        coefficients = solve_distribution(motion, self.method, household, True)[0]
+        return Population(household, self.inputs, self.method, decision, coefficients=coefficients)
 
     def checks_of_each(self, checks: Callable[["Population"], tuple[Check, ...]]) -> tuple[Check, ...]:
         """Its `checks`, where a life cycle has them for each age."""
@@ -305,7 +315,14 @@ class Population(AbstractPopulation):
         return self if self.method.is_markov else dataclasses.replace(self, method=Lottery(), coefficients=self.mass)
 
     def squared_atoms(self, mass: OverStates) -> OverStates:
-        return stationary_squares(self.as_lotteries().kernel(), self.decision.savings, mass)
+        if self.is_stationary:
+            return _squares_at_rest(self, mass)
+        if self.cohort is not None:
+            return self.cohort.squared_atoms(mass)
+        return super().squared_atoms(mass) if self.atoms is None else self.atoms(mass)
+
+    def near(self, steady: "Population") -> "Population":
+        return dataclasses.replace(self, atoms=eqx.Partial(_squares_at_rest, steady))
 
     def cells(self, values: OverStates) -> Cells:
         return _cells(self.method, self.coefficients, self.grid, values, self.decision.flats)
@@ -332,7 +349,8 @@ class Population(AbstractPopulation):
 
     def unchecked(self, keep_tail: bool = True) -> "Population":
         """The numbers of one date alone. Messages are static, so with them each would be another compilation."""
-        return dataclasses.replace(self, checks=(), residuals={}, solved_tail=self.solved_tail if keep_tail else None)
+        tail = self.solved_tail if keep_tail else None
+        return dataclasses.replace(self, checks=(), residuals={}, solved_tail=tail, atoms=None)
 
     def at_date(self, household: Household, inputs: Inputs, decision: Decision, coefficients: Array) -> "Population":
         """One date of a path, under the same method."""
@@ -402,6 +420,11 @@ class Population(AbstractPopulation):
 
 
 _on_nodes = filter_jit(Population.on_nodes)
+
+
+def _squares_at_rest(steady: Population, mass: OverStates) -> OverStates:
+    steady = steady.on_nodes() if steady.is_on_fine_grid(mass) else steady.as_lotteries()
+    return stationary_squares(steady.kernel(), steady.decision.savings, mass)
 
 
 @eqx.filter_custom_jvp

@@ -82,11 +82,6 @@ class CrossSection(Source):
     """Whether `"assets"` is the grid itself, whose bins are the same in every row and already in order."""
 
     @property
-    def is_stationary(self) -> bool:
-        """Whether it is known to come from a law of motion that keeps it as it is."""
-        return False
-
-    @property
     def averages_cells(self) -> bool:
         """Whether its masses come from a CDF that is smooth over each cell, and their derivatives with them."""
         return False
@@ -132,12 +127,12 @@ class CrossSection(Source):
         """`values`, whose derivatives allow for those who cross the edges of the `conditions`, or of any if None."""
         if is_untraced(values):
             return values
-        section = self if self.is_stationary and (conditions is None or conditions) else None
+        section = self if conditions is None or conditions else None
         return values + flow_across_edges(values, conditions or (), self.mass, self.policy, section)
 
     def squared_atoms(self, mass: Field) -> Field:
-        """The sum at each node of the squared atoms in `mass`, if it `is_stationary`: see `atoms`."""
-        raise NotImplementedError
+        """The sum at each node of the squared atoms in `mass`: see `atoms`. If unknown, the most that it can be."""
+        return jnp.abs(mass)
 
     def is_on_fine_grid(self, variable: Variable) -> bool:
         """Whether `variable` is an array over the fine grid of a DEGM solution, as groups and MPCs are."""
@@ -154,13 +149,8 @@ class Histogram(CrossSection):
     origin: CrossSection | None = None
     """The population on the same states, if it was read from one."""
 
-    @property
-    def is_stationary(self) -> bool:
-        return self.origin is not None and self.origin.is_stationary
-
     def squared_atoms(self, mass: Field) -> Field:
-        assert self.origin is not None
-        return self.origin.squared_atoms(mass)
+        return super().squared_atoms(mass) if self.origin is None else self.origin.squared_atoms(mass)
 
     def as_process(self) -> "Process":
         return SingleDate(self)

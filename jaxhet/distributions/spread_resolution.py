@@ -2,65 +2,72 @@
 
 The spread makes savings stand still at zero over a short stretch of assets. Whoever lands in that stretch is cut off
 from the cost of later debt, and the nodes stand for it only by whole cells. The level errs little for that, but the
-derivative errs by about the mass that is misplaced, as a share of all that comes down to zero or passes it.
+derivative can err by half. So it is compared with a wide difference on a finer grid.
 """
 
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhet.core.parameters import named_parameters, without_gradient
+from jaxhet.core.parameters import Scalar, named_parameters, with_parameters, without_gradient
 from jaxhet.core.status import Check, Status
 from jaxhet.runtime.jit import filter_jit
-from jaxhet.stages.flats import at_zero
+from jaxhet.stages.regrid import on_grid
 from jaxhet.stages.space import LEFT_MARGINAL_VALUE
 
-# Of 245 random calibrations and grids, 24 had a derivative over 10% off, and this refuses all but three of them.
-_MOST_MISPLACED = 0.06
-_NOBODY = 1e-6
+_PARTS = 8  # of each cell. A power of two keeps the node at zero exact.
+# The difference is taken over this share of the spread either way, or over the least change if that is more.
+_CHANGE = 0.1
+_LEAST_CHANGE = 1e-4
+_MOST_ERROR = 0.03  # which leaves room, within 5%, for the error of the finer grid
 
 
 def is_spread(path: str) -> bool:
     return "borrowing_spread" in path.split(".")
 
 
-def spreads_of(household: Any) -> list[Array]:
-    """Its borrowing spreads, of any type or age."""
+def spreads_of(household: Any) -> dict[str, Array]:
+    """Its borrowing spreads, of any type or age, by their paths."""
     if LEFT_MARGINAL_VALUE not in household.values_passed_back:
-        return []
-    return [value for path, value in named_parameters(household).items() if is_spread(path)]
+        return {}
+    return {path: value for path, value in named_parameters(household).items() if is_spread(path)}
 
 
 def spread_checks(people: Any) -> tuple[Check, ...]:
-    """That a stationary population has a derivative in its borrowing spread."""
-    flats = people.decision.flats
-    return () if flats is None or flats.zero_from is None else (_spread_check(without_gradient(people)),)
+    """That a steady state has a derivative in its borrowing spread. This solves it three more times."""
+    if people.is_batch():
+        return eqx.filter_vmap(spread_checks)(people)
+    return (_spread_check(without_gradient(people.unchecked())),) if spreads_of(people.household) else ()
 
 
 @filter_jit
 def _spread_check(people: Any) -> Check:
-    misplaced, arriving = people.mean_over_ages(_flows_at_zero)
-    share = jnp.abs(misplaced) / (arriving + _NOBODY)
+    spreads = spreads_of(people.household)
+
+    def means(household: Any, direction: Scalar) -> Float[Array, " means"]:
+        moved = {path: x + direction * jnp.maximum(_CHANGE * x, _LEAST_CHANGE) for path, x in spreads.items()}
+        moved = {path: jnp.where(x < 0, 0, x) for path, x in moved.items()}
+        totals = people.solved_for(with_parameters(household, moved)).totals()
+        return jnp.stack([totals[name] for name in ("assets", "liquid", "intermediation") if name in totals])
+
+    grid = people.grid
+    nodes = np.arange(grid.size, dtype=grid.dtype)
+    places = np.arange(_PARTS * (grid.size - 1) + 1, dtype=grid.dtype) / _PARTS
+    finer = on_grid(people.household, jnp.interp(places, nodes, grid))
+    # A spread cannot be negative, so next to zero the difference is taken on one side.
+    is_least = jnp.all(jnp.array([jnp.all(x < _LEAST_CHANGE) for x in spreads.values()]))
+    ends = jnp.array([-1, 1], grid.dtype) + is_least
+    low, high = jax.lax.map(lambda direction: means(finer, direction), ends)
+    one = jnp.ones((), grid.dtype)
+    linear = jax.jvp(lambda direction: means(people.household, direction), (0 * one,), (2 * one,))[1]
+    noise = jnp.finfo(grid.dtype).eps ** 0.5 * jnp.abs(high) / _MOST_ERROR
+    error = jnp.max(jnp.abs(linear - (high - low)) / (jnp.abs(high - low) + noise + jnp.finfo(grid.dtype).tiny))
     message = (
-        "The cells above zero are too wide for a derivative in the borrowing spread, which would err by about "
-        "{share:.0%}. Put more nodes just above zero, or take differences over a tenth of the spread or more."
+        "The slope of a mean in the borrowing spread is {error:.0%} from a wide difference on a finer grid. "
+        "Put more nodes just above zero and among the debts, or take differences over a tenth of the spread or more."
     )
-    return Check(~(share > _MOST_MISPLACED), Status.NOT_DIFFERENTIABLE, message, share=share)
-
-
-def _flows_at_zero(people: Any) -> Float[Array, "2"]:
-    """Of those without debt: the mass that the nodes wrongly take to save zero, and that which saves at most zero."""
-    grid, decision = people.grid, people.decision
-    middle = (grid[1:] + grid[:-1]) / 2
-    low = jnp.maximum(jnp.append(grid[0], middle), 0)
-    high = jnp.maximum(jnp.append(middle, grid[-1]), 0)
-    width = jnp.where(high > low, high - low, 1)
-    density = jnp.abs(people.method.masses(people.coefficients, grid)) / width
-    # The node at zero holds an atom, so its half cell takes the density of the next.
-    mass = jnp.where(grid == 0, jnp.roll(density, -1, axis=-1), density) * (high - low)
-    start = jnp.maximum(decision.flats.zero_from, low)
-    end = jnp.minimum(at_zero(decision.endogenous_assets, grid), high)
-    covered = jnp.maximum(end - start, 0) / width
-    misplaced = jnp.sum(mass * ((decision.savings == 0) - covered))
-    return jnp.stack([misplaced, jnp.sum(mass * ((decision.savings < 0) + covered))])
+    return Check(error <= _MOST_ERROR, Status.NOT_DIFFERENTIABLE, message, error=error)

@@ -10,9 +10,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxhet.core.parameters import Scalar, as_float, member
 from jaxhet.core.status import Check, Checked, SolveError, Status, is_concrete, raise_on_failure
-from jaxhet.distributions.kernels import Kernel
+from jaxhet.distributions.atoms import squares_by_age
+from jaxhet.distributions.kernels import Field, Kernel
 from jaxhet.distributions.passes import forward_pass
 from jaxhet.distributions.process import CrossSection, Process, Source
+from jaxhet.runtime.devices import is_untraced
 from jaxhet.runtime.jit import filter_jit
 
 if TYPE_CHECKING:
@@ -77,10 +79,31 @@ class Dated(Checked, Source):
         return self
 
     def as_section(self) -> "Population":
-        return self.population
+        return self.with_lumps(self.population)
+
+    def with_lumps(self, people: "Population", later: ArrayLike = 0) -> "Population":
+        """`people`, who are so many dates `later`, with what a derivative must know of their lumps."""
+        if is_untraced(people):
+            return people
+        if self.survival_by_age is not None:
+            return dataclasses.replace(people, atoms=eqx.Partial(Dated.squared_atoms, self, later=later))
+        return people if self.final_population is None else people.near(self.final_population)
+
+    def squared_atoms(self, mass: Field, later: ArrayLike = 0) -> Field:
+        """`CrossSection.squared_atoms` of a cohort, so many ages `later`."""
+
+        def one_age(age: Int[Array, ""]) -> tuple[Kernel, Field, Field]:
+            people = member(self.timeline, age).with_outcomes()
+            people = people.on_nodes() if people.is_on_fine_grid(mass) else people.as_lotteries()
+            return people.kernel(member(self.timeline, age + 1)), people.decision.savings, people.mass
+
+        kernels, savings, everyone = eqx.filter_vmap(one_age)(jnp.arange(self.number_of_dates))
+        return member(squares_by_age(kernels, savings, mass, everyone), self.date + later)
 
     def as_process(self) -> "TimeVaryingProcess":
-        dated = dataclasses.replace(self, checks=(), final_population=None)
+        dated = dataclasses.replace(
+            self, checks=(), final_population=None if is_untraced(self) else self.final_population
+        )
         dated = cast(Dated, dated.weighted(0)) if self._has_other_measures and self.timeline.power is None else dated
         coarse = None if self.timeline.method.is_markov else member(self.timeline.household, 0).grid
         return TimeVaryingProcess(dated, coarse_grid=coarse)
@@ -112,7 +135,8 @@ class TimeVaryingProcess(Process):
         return self.population(date).plain()
 
     def population(self, date: ArrayLike) -> CrossSection:
-        return _section_at(self.dated, jnp.asarray(date, jnp.int32))
+        date = jnp.asarray(date, jnp.int32)
+        return self.dated.with_lumps(_section_at(self.dated, date), date)
 
     def kernel(self, date: ArrayLike) -> Kernel:
         people = _section_at(self.dated, jnp.asarray(date, jnp.int32))

@@ -227,19 +227,106 @@ def test_flags_in_assets_lose_only_their_slope_in_a_limit():
 
 
 @pytest.mark.slow
-def test_two_assets_keep_the_slopes_of_fixed_edges_only():
-    def is_hand_to_mouth(policy):
-        return (policy["liquid"] < 0.05) & (policy["illiquid"] > 1)
+def test_two_assets_keep_the_slopes_of_shares_at_a_limit_only():
+    kept = [lambda p: p["liquid"] <= 0, lambda p: (p["liquid"] <= 0) & (p["earnings"] < 1), lambda p: p["liquid"] ** 2]
+    lost = [lambda p: p["liquid"] < 0.5, lambda p: p["illiquid"] > 3, is_poor]
 
     def shares(wage):
         inner = jh.ConsumptionSaving(beta=0.95, gamma=2.0, income=income(3), grid=jh.grids.geometric(0, 30, 20))
         cost = jh.ConvexCost(0.25, 2.0, 2.0)
         household = jh.TwoAsset(inner, illiquid_grid=jh.grids.geometric(0, 100, 24), adjustment=cost)
         people = jh.stationary(household, {"r": 0.015, "r_illiquid": 0.03, "w": wage})
-        return jnp.stack([m.mean(people, x) for x in (is_hand_to_mouth, is_hand_to_mouth(people.policy), is_poor)])
+        arrays = [condition(people.policy) for condition in lost[:2]]
+        return jnp.stack([m.mean(people, x) for x in (kept[0](people.policy), *kept, *lost, *arrays)])
 
     found = slope(shares, 1.0)
-    assert_allclose(found[:2], central_difference(shares, 1.0, 1e-6)[:2], rtol=0.01)
+    assert_allclose(found[:4], central_difference(shares, 1.0, 1e-6)[:4], rtol=0.01)
+    assert np.all(np.isnan(found[4:]))
+
+
+def share_under(line):
+    return lambda people: m.mean(people, lambda p: p["assets"] <= line)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "nodes"), METHODS)
+def test_fixed_edges_of_a_cohort_have_their_slopes_or_none(method, nodes):
+    lines = np.array([0.0, 0.4, 0.8, 2.0, 4.0])
+
+    def cohorts(wage, nodes, method):
+        life = jh.LifeCycle(saver(nodes), survival=[1] * 29 + [0], earnings_profile=np.linspace(1.3, 0.7, 30))
+        everyone = jh.stationary(life, {"r": 0.04, "w": wage}, method=method)
+        return everyone.cohort(2), everyone.cohort(20)
+
+    def shares(wage):
+        young, old = cohorts(wage, nodes, method)
+        read = [jax.vmap(lambda line, x=x: share_under(line)(x))(lines) for x in (young, old)]
+        return jnp.stack(read), m.group_size(old, lambda p: p["assets"] <= lines[-1])
+
+    truth = central_difference(lambda w: share_below(cohorts(w, 4000, jh.Lottery())[1], lines[1:]), 1.0, 0.02)
+    (young, old), grouped = slope(shares, 1.0)
+    assert np.all(np.isfinite([young[0], old[0], old[-1]])) and np.all(np.isnan(young[1:3]))
+    assert_allclose(np.where(np.isnan(old[1:]), truth, old[1:]), truth, rtol=0.05)
+    assert_allclose(grouped, truth[-1], rtol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "nodes"), METHODS)
+def test_a_fixed_edge_on_a_path_has_a_slope_only_if_its_steady_state_has(method, nodes):
+    def path_of(people, size):
+        return jh.transition(people, {"w": 1 + size * 0.9 ** np.arange(8)}, horizon=8)
+
+    def shares(people, line, size):
+        path = path_of(people, size)
+        grouped = m.group_size(path.population(6), lambda p: p["assets"] <= line)
+        return jnp.stack([share_under(line)(path.population(6)), path.each_date(share_under(line))[6], grouped])
+
+    smooth = with_earnings(income(15), 1.0, nodes, method)
+    fine = with_earnings(income(15), 1.0, 3000, jh.Lottery())
+    truth = central_difference(lambda size: share_below(path_of(fine, size).population(6), 1.5), 0.0, 0.02)
+    slopes = jh.jit(lambda people, line: jax.jvp(lambda size: shares(people, line, size), (0.0,), (1.0,))[1])
+    assert_allclose(slopes(smooth, 1.5), truth, rtol=0.05)
+    assert np.all(np.isfinite(slopes(smooth, 0.0)))
+    found = jh.jacobians(smooth, ["w"], horizon=8, outputs={"share": share_under(1.5)})["share"]["w"]
+    assert_allclose(found[6] @ 0.9 ** np.arange(8), truth, rtol=0.05)
+    assert np.all(np.isnan(slopes(smooth, 0.02)))
+
+
+@pytest.mark.slow
+def test_linear_responses_refuse_a_fixed_edge_among_lumps():
+    people = with_earnings(income(3), 1.0, 120, jh.DEGM())
+    with pytest.raises(jh.SolveError, match="among lumps"):
+        jh.jacobians(people, ["w"], horizon=4, outputs={"share": share_under(0.3)})
+    at_rest = jh.equilibrium(jh.FixedPrices(people.household, PRICES))
+    with pytest.raises(jh.SolveError, match="among lumps"):
+        jh.perturb(at_rest, {"w": jh.AR1(persistence=0.5, sd=0.01)}, outputs={"share": share_under(0.3)})
+
+
+def test_a_policy_from_elsewhere_with_a_given_start_has_no_slope_at_a_fixed_edge():
+    grid = np.linspace(0, 4, 41)
+
+    def shares(rate):
+        savings = jnp.maximum(rate * grid + np.array([[-0.5], [0.5]]), 0)
+        people = m.from_policy(
+            jnp.stack([savings] * 3), grid=grid, chain=np.full((2, 2), 0.5), mass=np.full((2, 41), 1 / 82)
+        )
+        later = m.follow(people, horizon=2)
+        return jnp.stack([share_under(0.0)(later), share_under(1.0)(later)])
+
+    at_limit, inside = slope(shares, 0.77)
+    assert np.isfinite(at_limit) and np.isnan(inside)
+
+
+def test_a_matrix_has_no_slope_at_an_edge_in_assets():
+    def shares(chance):
+        weights = chance ** jnp.arange(8.0)
+        variables = {"assets": np.repeat(np.arange(4.0), 2), "employed": np.tile([0.0, 1.0], 4)}
+        people = m.from_matrix(jnp.tile(weights / jnp.sum(weights), (8, 1)), variables)
+        employed = m.mean(people, lambda p: p["employed"] > 0)
+        return jnp.stack([employed, share_under(0.0)(people), share_under(1.5)(people)])
+
+    found = slope(shares, 0.7)
+    assert_allclose(found[:2], central_difference(shares, 0.7, 1e-6)[:2], rtol=1e-5)
     assert np.isnan(found[2])
 
 
@@ -426,3 +513,21 @@ def test_a_spread_has_no_derivative_where_the_cells_at_zero_are_too_wide():
     assert with_spread(0.098).derivative_status == jh.Status.NOT_DIFFERENTIABLE
     with pytest.raises(jh.SolveError, match="more nodes just above zero"):
         jh.jacobians(with_spread(0.098), ["borrowing_spread"], horizon=4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["choice", "risky share", "two assets", "life cycle"])
+def test_a_spread_inside_another_household_has_no_derivative_on_wide_cells(kind):
+    grid = jnp.concatenate([np.linspace(-0.6, 0, 4)[:-1], jh.grids.power(0.0, 40.0, 13)])
+    inner = jh.ConsumptionSaving(beta=0.92, gamma=2.0, income=income(3), grid=grid, borrowing_spread=0.05)
+    household = {
+        "choice": lambda: jh.DiscreteChoice(inner, taste_scale=0.5, costs=[0.0, 0.8], input_profiles={"w": [0.6, 1]}),
+        "risky share": lambda: jh.RiskyShare(inner, relative_returns=jh.MarkovChain([0.85, 1.2], np.full((2, 2), 0.5))),
+        "two assets": lambda: jh.TwoAsset(
+            inner, illiquid_grid=jh.grids.geometric(0, 60, 10), adjustment=jh.ConvexCost(0.25, 2.0, 2.0)
+        ),
+        "life cycle": lambda: jh.LifeCycle(inner, survival=[1] * 9 + [0]),
+    }[kind]()
+    people = jh.stationary(household, PRICES | ({"r_illiquid": 0.03} if kind == "two assets" else {}))
+    with pytest.raises(jh.SolveError, match=r"is \d+% from a wide difference"):
+        jh.jacobians(people, ["borrowing_spread"], horizon=2, outputs=["savings"])

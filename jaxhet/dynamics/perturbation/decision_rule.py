@@ -19,6 +19,7 @@ from jaxhet.core.tracing import fresh
 from jaxhet.distributions import DEGM, Generations, Lottery, Method, Population
 from jaxhet.distributions.methods.quintic_lottery import SmoothLottery
 from jaxhet.dynamics.moving_limit import linear_response_checks
+from jaxhet.dynamics.period import output_checks
 from jaxhet.dynamics.perturbation import pruning
 from jaxhet.dynamics.perturbation.expansion import Expansion, expand
 from jaxhet.dynamics.perturbation.state_space import StateSpace
@@ -228,9 +229,10 @@ def perturb(
         solved = _with_method(solved, order, method)
         persistence = {name: shock.persistence for name, shock in shocks.items()}
         steady = steady_state_of(solved)
-        raise_on_failure(linear_response_checks(steady, shocks))
+        own = Named("output", outputs or {})
+        raise_on_failure(linear_response_checks(steady, shocks) + _output_checks(own, steady.people))
         accounts = _accounts_to_audit(steady)
-        system = StateSpace.of(steady, persistence, Named("output", outputs or {}), accounts)
+        system = StateSpace.of(steady, persistence, own, accounts)
         exogenous, unknowns, lagged, distribution, values, audited, policy = system.sizes
         expansion = expand(
             system,
@@ -252,6 +254,7 @@ def perturb(
     return DecisionRule(solved, system, *jax.device_put((expansion, means, variance)))
 
 
+_output_checks = fresh(filter_jit(output_checks))
 _accounts_to_audit = fresh(filter_jit(SteadyState.accounts_to_audit))
 
 

@@ -114,7 +114,7 @@ class StateSpace(eqx.Module):
             ]
         now = self.unknowns(today)
         arguments = (self.economy(today), today.past, now, self.unknowns(later), totals_of(people))
-        values = {**values_of(*arguments), **outputs_of(self.outputs, people)}
+        values = {**values_of(*arguments), **outputs_of(self.outputs, people and people.near(rest))}
         equations = [
             later.shocks - self.persistence * today.shocks,
             flat(later.past) - flat(now),

@@ -17,9 +17,10 @@ from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Generations, Population
 from jaxhet.distributions.life_cycle import People
 from jaxhet.distributions.permanent_income import NORMALIZED
+from jaxhet.distributions.timeline import Dated
 from jaxhet.dynamics.moving_limit import linear_response_checks, resolving_limit
 from jaxhet.dynamics.moving_parameters import Setting
-from jaxhet.dynamics.period import Outputs, conditions_of, outputs_of, totals_of
+from jaxhet.dynamics.period import Outputs, conditions_of, output_checks, outputs_of, totals_of
 from jaxhet.dynamics.sequence_space.fake_news import fake_news_jacobians
 from jaxhet.dynamics.sequence_space.partials import Partials, fewest_drivers
 from jaxhet.dynamics.steady_state import SteadyState
@@ -88,10 +89,14 @@ class _ByAge(eqx.Module):
     outcome: str | Callable[[Population], ArrayLike]
 
     def __call__(self, everyone: Generations) -> Float[Array, " ages"]:
-        def at_age(people: Population) -> ArrayLike:
-            return people.totals()[self.outcome] if isinstance(self.outcome, str) else self.outcome(people)
+        born = Dated(timeline=everyone.timeline, date=0, survival_by_age=everyone.household.survival_by_age)
 
-        return jnp.asarray(everyone.each_age(at_age))
+        def at_age(people: Population, age: Int[Array, ""]) -> ArrayLike:
+            if isinstance(self.outcome, str):
+                return people.totals()[self.outcome]
+            return self.outcome(born.with_lumps(people, age))
+
+        return jnp.asarray(everyone.each_age(at_age, jnp.arange(everyone.ages)))
 
 
 @fresh
@@ -113,7 +118,7 @@ def jacobians_and_checks(
     unknowns = flat(steady.unknowns).size
     checks = (steady.check,)
     checks += () if steady.people is None else steady.people.jacobian_checks()
-    checks += linear_response_checks(steady, parameters)
+    checks += linear_response_checks(steady, parameters) + output_checks(outputs, steady.people)
     first = slice(unknowns)
     rest = slice(unknowns, None)
     gaps, total = jnp.split(partials.block(slice(None), rest).of_parameters(paths), [unknowns])
@@ -213,7 +218,7 @@ def partial_jacobians(
             return steady.population(economy, steady.decide(economy, later, past, now), distribution, past, now)
 
         def outcomes(people: People) -> Array:
-            found = {**people.totals(), **outputs_of(outputs, people)}
+            found = {**people.totals(), **outputs_of(outputs, people.near(steady.people))}
             return flat({name: found[name] for name in read})
 
         households = fake_news_jacobians(step, steady, outcomes, len(fewer), horizon + 1)[:, :, :-1]

@@ -26,6 +26,7 @@ from jaxhet.distributions.jumps import step_checks, unless_checked
 from jaxhet.distributions.life_cycle import People
 from jaxhet.distributions.limit_cells import resolution_check, unless_resolved
 from jaxhet.distributions.process import Source
+from jaxhet.distributions.spread_resolution import is_spread, spread_checks
 from jaxhet.distributions.timeline import Dated
 from jaxhet.dynamics.moving_limit import limits_at, limits_at_rest, linear_response_checks, moves_limit
 from jaxhet.dynamics.moving_parameters import Setting
@@ -81,7 +82,8 @@ class Transition(Checked, Source):
     def each_date(self, moment: Callable[[Population], Any]) -> Any:
         """A cross-sectional `moment(population)` at every date, stacked."""
         timeline = self._populations()
-        return jax.lax.map(lambda date: moment(member(timeline, date).with_outcomes()), jnp.arange(self.horizon))
+        dates = jnp.arange(self.horizon)
+        return jax.lax.map(lambda date: moment(member(timeline, date).with_outcomes().near(self._final)), dates)
 
     @property
     def policy(self) -> Mapping[str, Float[Array, "t states nodes"]]:
@@ -269,6 +271,8 @@ def _transition(
             values, path = _guarded_in_limits(start, experiment, values, path)
         if steady.people is not None and step_checks(steady.people):
             values, path = _with_added(unless_checked(experiment.settings, step_checks, steady.people), values, path)
+        if spreads := [x for name, x in moving.items() if is_spread(name)]:
+            values, path = _with_added(unless_checked(spreads, spread_checks, steady.people), values, path)
     checks += horizon_checks(*without_gradient((experiment, path.unknowns, horizon_tolerance)), has_final)
     finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(value)) for value in values.values()]))
     checks += (Check(finite, Status.NOT_FINITE, "The path is not finite. Check the paths, or try a smaller shock."),)
