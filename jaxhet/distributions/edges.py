@@ -151,12 +151,10 @@ def _checked_flow(asset_axes: int, moves: _Given, section: Section, given: _Give
         hidden &= ~_is_shared(hidden, -1 - asset_axes)
         flow += _nan_unless(~jnp.any(hidden), given.mass) if moves.mass else 0
 
-    if section is not None and moves.mass and asset_axes > 1:
-        cuts = _cuts_assets(fixed, -1, bool(moves.values)) | _cuts_assets(fixed, -2, bool(moves.values))
-        flow += _nan_unless(~cuts, given.mass)
-    elif section is not None and moves.mass and fixed.values.ndim == 1:
-        flow += _nan_unless(one_asset | ~_cuts_listed_states(fixed), given.mass)
-    section = section if asset_axes == 1 else None
+    if section is not None and (asset_axes > 1 or flow.ndim == 1):  # lumps are followed along one grid only
+        cuts = _cuts_listed_states(fixed) if flow.ndim == 1 else _cuts_two_assets(fixed, bool(moves.values))
+        flow += _nan_unless(~cuts, given.mass) if moves.mass else 0
+        section = None
     follows_all = section is not None and bool(moves.mass)
     if follows_all:
         edges = _with_fixed_edges(edges, jnp.where(hidden | ~one_asset, 0, jump), fixed)
@@ -226,23 +224,27 @@ def _is_above_limit(assets: Nodes, savings: Nodes, mass: Nodes) -> Flags:
     return assets[..., :-1] > jnp.where(is_held, top, assets[..., :1])
 
 
-def _cuts_assets(fixed: _Given, axis: int, has_own_derivative: bool) -> Bool[Array, ""]:
-    """Whether the variable jumps along an `axis` of assets, among households who are above their limit."""
-    values, assets, savings, mass = (
-        jnp.moveaxis(x, axis, -1) for x in (fixed.values, fixed.assets, fixed.savings, fixed.mass)
-    )
-    jumps = jnp.any((_jumps(values, assets, mass) != 0) & _is_above_limit(assets, savings, mass))
-    return jumps & (_changes_along(fixed.conditions, axis) | (not has_own_derivative))
+def _cuts_two_assets(fixed: _Given, has_own_derivative: bool) -> Bool[Array, ""]:
+    """Whether the variable jumps along either asset, among households who are above their limit in it."""
+
+    def along(axis: int) -> Bool[Array, ""]:
+        arrays = (fixed.values, fixed.assets, fixed.savings, fixed.mass)
+        values, assets, savings, mass = (jnp.moveaxis(x, axis, -1) for x in arrays)
+        jumps = jnp.any((_jumps(values, assets, mass) != 0) & _is_above_limit(assets, savings, mass))
+        return jumps & (_changes_along(fixed.conditions, axis) | (not has_own_derivative))
+
+    return along(-1) | along(-2)
 
 
 def _cuts_listed_states(fixed: _Given) -> Bool[Array, ""]:
     """For states in any order: whether the variable or a condition splits them at a level of assets above the least."""
     order = jnp.argsort(fixed.assets)
     assets = fixed.assets[order]
-    inside = (jnp.diff(assets) > 0) & (assets[:-1] > assets[0])
-    outcomes = [fixed.values, *(x.outcome for x in fixed.conditions if x.outcome.shape == order.shape)]
-    changes = jnp.diff(jnp.stack(outcomes)[:, order]) != 0
-    return jnp.any((jnp.sum(changes, axis=1) == 1) & jnp.any(changes & inside, axis=1))
+    outcomes = jnp.stack([fixed.values, *(x.outcome for x in fixed.conditions if x.outcome.shape == order.shape)])
+    steps = jnp.abs(jnp.diff(outcomes[:, order]))
+    is_edge = (steps > 0) & (steps == jnp.ptp(outcomes, axis=1, keepdims=True)) & (jnp.diff(assets) > 0)
+    in_assets = jnp.all(is_edge | (steps == 0), axis=1)
+    return jnp.any(in_assets & jnp.any(is_edge & (assets[:-1] > assets[0]), axis=1))
 
 
 def _is_lumpy(gap: Nodes, size: Array, mass: Nodes) -> Bool[Array, ""]:

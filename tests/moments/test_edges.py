@@ -299,7 +299,7 @@ def test_linear_responses_refuse_a_fixed_edge_among_lumps():
         jh.jacobians(people, ["w"], horizon=4, outputs={"share": share_under(0.3)})
     at_rest = jh.equilibrium(jh.FixedPrices(people.household, PRICES))
     with pytest.raises(jh.SolveError, match="among lumps"):
-        jh.perturb(at_rest, {"w": jh.AR1(persistence=0.5, sd=0.01)}, outputs={"share": share_under(0.3)})
+        jh.perturb(at_rest, {"w": jh.Shock(sd=0.01)}, outputs={"share": share_under(0.3)})
 
 
 def test_a_policy_from_elsewhere_with_a_given_start_has_no_slope_at_a_fixed_edge():
@@ -522,12 +522,13 @@ def test_a_spread_inside_another_household_has_no_derivative_on_wide_cells(kind)
     inner = jh.ConsumptionSaving(beta=0.92, gamma=2.0, income=income(3), grid=grid, borrowing_spread=0.05)
     household = {
         "choice": lambda: jh.DiscreteChoice(inner, taste_scale=0.5, costs=[0.0, 0.8], input_profiles={"w": [0.6, 1]}),
-        "risky share": lambda: jh.RiskyShare(inner, relative_returns=jh.MarkovChain([0.85, 1.2], np.full((2, 2), 0.5))),
+        "risky share": lambda: jh.RiskyShare(inner, relative_returns=jh.MarkovChain([0.8, 1.22], np.full((2, 2), 0.5))),
         "two assets": lambda: jh.TwoAsset(
             inner, illiquid_grid=jh.grids.geometric(0, 60, 10), adjustment=jh.ConvexCost(0.25, 2.0, 2.0)
         ),
         "life cycle": lambda: jh.LifeCycle(inner, survival=[1] * 9 + [0]),
     }[kind]()
     people = jh.stationary(household, PRICES | ({"r_illiquid": 0.03} if kind == "two assets" else {}))
+    name = "borrowing_spread" if kind == "life cycle" else "household.borrowing_spread"
     with pytest.raises(jh.SolveError, match=r"is \d+% from a wide difference"):
-        jh.jacobians(people, ["borrowing_spread"], horizon=2, outputs=["savings"])
+        jh.jacobians(people, [name], horizon=2, outputs=["savings"])
