@@ -129,7 +129,7 @@ class AbstractPopulation(CrossSection, Checked):
     def with_coefficients(self, coefficients: Array) -> Any:
         """The same choices, with other households on the states."""
 
-    def near(self, steady: Any) -> Self:
+    def near(self, steady: "AbstractPopulation") -> Self:
         """This date, taken to have the lumps of a `steady` state. A life cycle has its own, which begin at birth."""
         return self
 

@@ -321,7 +321,7 @@ class Population(AbstractPopulation):
             return self.cohort.squared_atoms(mass)
         return super().squared_atoms(mass) if self.atoms is None else self.atoms(mass)
 
-    def near(self, steady: "Population") -> "Population":
+    def near(self, steady: AbstractPopulation) -> "Population":
         return dataclasses.replace(self, atoms=eqx.Partial(_squares_at_rest, steady))
 
     def cells(self, values: OverStates) -> Cells:

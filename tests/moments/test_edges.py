@@ -293,6 +293,24 @@ def test_a_fixed_edge_on_a_path_has_a_slope_only_if_its_steady_state_has(method,
 
 
 @pytest.mark.slow
+def test_a_life_cycle_on_a_path_has_the_lumps_of_its_ages():
+    life = jh.LifeCycle(saver(120), survival=[1] * 29 + [0], earnings_profile=np.linspace(1.3, 0.7, 30))
+    people = jh.stationary(life, {"r": 0.04, "w": 1.0})
+
+    def shares(size):
+        now = jh.transition(people, {"w": 1 + size * np.array([1, 1, 0])}, horizon=3).population(2)
+        grouped = m.group_size(now, lambda p: p["assets"] <= 4)
+        return jnp.stack([share_under(4.0)(now), grouped, share_under(0.4)(now.cohort(2))])
+
+    pooled, grouped, young = slope(shares, 0.0)
+    assert_allclose([pooled, grouped], central_difference(shares, 0.0, 0.02)[0], rtol=0.05)
+    assert np.isnan(young)
+    jh.jacobians(people, ["w"], horizon=2, by_age=True, outputs={"share": share_under(0.0)})
+    with pytest.raises(jh.SolveError, match="among lumps"):
+        jh.jacobians(people, ["w"], horizon=2, by_age=True, outputs={"share": share_under(0.4)})
+
+
+@pytest.mark.slow
 def test_linear_responses_refuse_a_fixed_edge_among_lumps():
     people = with_earnings(income(3), 1.0, 120, jh.DEGM())
     with pytest.raises(jh.SolveError, match="among lumps"):
@@ -521,7 +539,7 @@ def test_a_spread_inside_another_household_has_no_derivative_on_wide_cells(kind)
     grid = jnp.concatenate([np.linspace(-0.6, 0, 4)[:-1], jh.grids.power(0.0, 40.0, 13)])
     inner = jh.ConsumptionSaving(beta=0.92, gamma=2.0, income=income(3), grid=grid, borrowing_spread=0.05)
     household = {
-        "choice": lambda: jh.DiscreteChoice(inner, taste_scale=0.5, costs=[0.0, 0.8], input_profiles={"w": [0.6, 1]}),
+        "choice": lambda: jh.DiscreteChoice(inner, taste_scale=0.5, costs=[0.0, 0.3], input_profiles={"w": [0.6, 1]}),
         "risky share": lambda: jh.RiskyShare(inner, relative_returns=jh.MarkovChain([0.8, 1.22], np.full((2, 2), 0.5))),
         "two assets": lambda: jh.TwoAsset(
             inner, illiquid_grid=jh.grids.geometric(0, 60, 10), adjustment=jh.ConvexCost(0.25, 2.0, 2.0)

@@ -218,7 +218,7 @@ def partial_jacobians(
             return steady.population(economy, steady.decide(economy, later, past, now), distribution, past, now)
 
         def outcomes(people: People) -> Array:
-            found = {**people.totals(), **outputs_of(outputs, people.near(steady.people))}
+            found = {**people.totals(), **outputs_of(outputs, people.near(steady.households))}
             return flat({name: found[name] for name in read})
 
         households = fake_news_jacobians(step, steady, outcomes, len(fewer), horizon + 1)[:, :, :-1]
