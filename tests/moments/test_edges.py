@@ -305,7 +305,12 @@ def test_a_life_cycle_on_a_path_has_the_lumps_of_its_ages():
     pooled, grouped, young = slope(shares, 0.0)
     assert_allclose([pooled, grouped], central_difference(shares, 0.0, 0.02)[0], rtol=0.05)
     assert np.isnan(young)
-    jh.jacobians(people, ["w"], horizon=2, by_age=True, outputs={"share": share_under(0.0)})
+
+
+@pytest.mark.slow
+def test_a_jacobian_by_age_refuses_a_fixed_edge_among_the_lumps_of_the_young():
+    life = jh.LifeCycle(saver(40), survival=[1, 1, 1, 0], earnings_profile=np.linspace(1.3, 0.7, 4))
+    people = jh.stationary(life, PRICES, method=jh.Lottery())
     with pytest.raises(jh.SolveError, match="among lumps"):
         jh.jacobians(people, ["w"], horizon=2, by_age=True, outputs={"share": share_under(0.4)})
 
