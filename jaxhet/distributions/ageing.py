@@ -130,7 +130,8 @@ def newborns(life: LifeCycle, method: Method) -> OverStates:
 
 def selection(life: LifeCycle) -> Float[Array, "ages states ..."] | None:
     """`LifeCycle.survivor_selection`, in a shape that multiplies the coefficients of all ages."""
-    tilt, own = life.survivor_selection(), 1 + len(life.shape) + life.household.axis_of(STATE)
+    tilt = life.survivor_selection()
+    own = 1 + len(life.shape) + life.household.axis_of(STATE)
     return None if tilt is None else jnp.expand_dims(tilt, [k for k in range(1, 1 + len(life.shape)) if k != own])
 
 

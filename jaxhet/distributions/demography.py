@@ -74,7 +74,9 @@ class Flows(eqx.Module):
     @classmethod
     def of(cls, household: Household, inputs: Inputs, power: Array | float | None = None) -> "Flows":
         """`power` is one unless given: the measure under which means are aggregates in levels."""
-        chain, mortality, growth = household.chain, household.mortality(inputs), household.income_growth()
+        chain = household.chain
+        mortality = household.mortality(inputs)
+        growth = household.income_growth()
         retention = death = newborn_assets = None
         if growth is not None:
             weight = by_row(household, growth) ** (1 if power is None else power)
@@ -111,7 +113,8 @@ class Flows(eqx.Module):
         """That death is a probability, newborns are on the grid, and the shocks are of a kind that can be weighted."""
         if self.retention is None:
             return ()
-        checks, slack = [], 1e4 * jnp.finfo(grid.dtype).eps
+        checks = []
+        slack = 1e4 * jnp.finfo(grid.dtype).eps
         if self.death is not None and self.newborn_assets is not None:
             assets = self.newborn_assets
             off_grid = "Newborns' assets, {low:g} to {high:g}, must lie on the grid. Extend it, or set newborn_assets."
@@ -124,7 +127,8 @@ class Flows(eqx.Module):
             ]
         if self.selective:
             return tuple(checks)
-        shares, retention = self.survivors.stationary, self.retention
+        shares = self.survivors.stationary
+        retention = self.retention
         settled = jnp.abs(self.survivors.push(shares) - shares) < slack
         constant = jnp.abs(self.survivors.expect(retention**2) - retention**2) < slack * retention**2
         dependent = (

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 @filter_jit
 def diagnostics_of(people: "Population") -> Mapping[str, Array]:
     found = {f"{name}_residual": value for name, value in people.residuals.items()}
-    household, decision = cast(Any, people.household), people.decision
+    household = cast(Any, people.household)
+    decision = people.decision
     consumes = "consumption" in decision.variables
     if people.extrapolated:
         found["mass_in_tail"] = jnp.sum(people.mass[:, -1])

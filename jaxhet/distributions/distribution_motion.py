@@ -21,7 +21,9 @@ class DistributionMotion(eqx.Module):
 
     def push(self, distribution: OverStates) -> OverStates:
         """Next period's distribution."""
-        people, method, grid = self.people, self.people.method, self.people.grid
+        people = self.people
+        method = self.people.method
+        grid = self.people.grid
         change = method.from_distribution(distribution, grid) - method.from_distribution(people.distribution, grid)
         return method.to_distribution(
             people.law_of_motion.push(people.coefficients + change), grid, people.decision.corners(grid)

@@ -307,7 +307,8 @@ def _beside(x: Cells) -> tuple[Cells, Cells]:
 
 def _jumps(values: Nodes, assets: Nodes, mass: Nodes) -> Cells:
     """The part of each cell's rise that the slopes beside it do not explain, where that is most of it."""
-    width, rise = jnp.diff(assets), jnp.diff(values)
+    width = jnp.diff(assets)
+    rise = jnp.diff(values)
     before, after = (slope * width for slope in _beside(rise / width))
     jump = rise - (before + after) / 2
     beyond_kink = jnp.abs(jump) > 0.5 * jnp.abs(before - after) + 0.25 * (jnp.abs(before) + jnp.abs(after))
@@ -327,7 +328,9 @@ def _place(gap: Nodes, assets: Nodes) -> tuple[Cells, Cells, Flags]:
     If it is flat on one side, as savings are where a limit binds, the line through the other side is continued.
     """
     gap = jnp.where(jnp.isfinite(gap), gap, 0)
-    width, low, high = jnp.diff(assets), gap[..., :-1], gap[..., 1:]
+    width = jnp.diff(assets)
+    low = gap[..., :-1]
+    high = gap[..., 1:]
     slope = jnp.diff(gap) / width
     before, after = _beside(slope)
     near_zero = 1e-3 * jnp.abs(high - low)

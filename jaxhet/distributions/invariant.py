@@ -72,7 +72,8 @@ def solve_distribution(
             spread *= jnp.expand_dims(thinning, range(1, -household.axis_of(ASSETS)))
         found = solve_from(start, motion, spread, ready, method.looseness)
         return differentiable(motion, motion.clean(found.value)), found
-    problem, scaling = _DiagonallyScaled(motion), motion.scaling
+    problem = _DiagonallyScaled(motion)
+    scaling = motion.scaling
     start = start and eqx.tree_at(lambda x: x.value, start, start.value * scaling)
     found = solve_from(start, problem, spread, ready, method.looseness)
     distribution = differentiable(problem, motion.clean(found.value)) / scaling
@@ -92,9 +93,11 @@ class _DiagonallyScaled(FixedPointProblem):
         return self.motion.step(x / scaling)[0] * scaling, None
 
     def stencil(self, reused: None, jacobian: Operator) -> Stencil:
-        plain, scaling = self.motion.stencil(reused, jacobian), self.motion.scaling
+        plain = self.motion.stencil(reused, jacobian)
+        scaling = self.motion.scaling
         assert scaling is not None
-        down, up = (1 - plain.share) * pick(scaling, plain.index), plain.share * pick(scaling, plain.index + 1)
+        down = (1 - plain.share) * pick(scaling, plain.index)
+        up = plain.share * pick(scaling, plain.index + 1)
         tilted = dataclasses.replace(plain, share=up / (down + up), weight=plain.weight * (down + up) / scaling)
         return banded(tilted, 1 if self.motion.flows is None else self.motion.flows.iid_states, 1 / scaling)
 

@@ -21,7 +21,8 @@ from jaxhet.stages.moves import mean_over_branches
 
 # In random participation models and floors, gradients above this erred by up to 300%.
 _MOST_LUMPINESS = 0.01
-_AMPLE_WEALTH, _MOST_POVERTY = 2.5, 10
+_AMPLE_WEALTH = 2.5
+_MOST_POVERTY = 10
 # The mass on both sides of the point where a limit binds. In random seasonal cycles above these bounds, the share at
 # the limit erred by up to 0.24 and gradients by up to 45 times. Rare shocks put some mass there of their own.
 _STRADDLING_FOR_LEVELS = 1e-3
@@ -33,7 +34,8 @@ _LONGEST_CYCLE = 366
 
 def lumpiness(people: Any) -> Float[Array, ""]:
     """The sum over one date's jumps in savings of their size, times the density's distance from its mean nearby."""
-    household, decision = people.household, people.decision
+    household = people.household
+    decision = people.decision
     if decision.crossing is None:  # then the flows across jumps are not counted at all
         return jnp.sum(people.mass * decision.jumps)
     width = jnp.diff(people.grid)
@@ -54,7 +56,8 @@ def poverty(people: Any) -> Float[Array, ""] | float:
     """A step in mean savings matters more where they are under a few periods' consumption: by this factor."""
     if "consumption" not in people.decision.variables:
         return 1.0
-    mass, decision = people.mass, people.decision
+    mass = people.mass
+    decision = people.decision
     spent, saved = (jnp.sum(mass * x) for x in (decision.variables["consumption"], decision.savings - people.grid[0]))
     return jnp.clip(_AMPLE_WEALTH * spent / saved, 1, _MOST_POVERTY)
 
@@ -63,7 +66,8 @@ def poverty(people: Any) -> Float[Array, ""] | float:
 def _atom_checks(people: Any) -> tuple[Check, Check]:
     """For levels and for derivatives. With next to no risk each state holds one atom, so a limit binds on all of a
     state or on none of it. A persistent state is not such a case: its households have come in by many routes."""
-    transition, savings = people.household.chain.transition, people.decision.savings
+    transition = people.household.chain.transition
+    savings = people.decision.savings
     mass = people.method.masses(people.coefficients, people.grid)
     staying = jnp.diagonal(transition) * (jnp.diagonal(transition) < 1)
     likeliest = jnp.max(transition - jnp.diag(staying), axis=1) * people.survival()[:, 0]

@@ -192,7 +192,8 @@ class Generations(AbstractPopulation):
         A unit of wealth taken at the top would have lasted as long as the policy's slope there and survival allow.
         """
         if not self.saves_only:
-            shares, by_age = self.household.shares, self.each_age(Population.grid_tops)
+            shares = self.household.shares
+            by_age = self.each_age(Population.grid_tops)
             return {name: Truncation(top.node[0], shares @ top.mass, shares @ top.lost) for name, top in by_age.items()}
         choice = AssetChoice(self.grid, self.decision.savings, -1)
         slopes = jnp.max(slope_at_top(choice), axis=(1, 2))
@@ -289,7 +290,8 @@ class Generations(AbstractPopulation):
         return jnp.ravel(self.household.shares[:, None] * self.each_age(Population.wealth_held))
 
     def wealth_due(self) -> Float[Array, " ages*states"]:
-        life, saved = self.household, self.each_age(Population.wealth_saved)
+        life = self.household
+        saved = self.each_age(Population.wealth_saved)
         kept = saved if (tilt := life.survivor_selection()) is None else tilt * saved
         older = self.each_age(lambda people, x: Flows.of(people.household, people.inputs).chain.push(x), kept)
         if life.dynasty is None:

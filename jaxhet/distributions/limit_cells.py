@@ -30,7 +30,9 @@ Limits = Float[Array, "..."]
 
 # Within one mean consumption of a limit, a cell may be this share of it wide, plus this share of its distance. In
 # random calibrations that just passed, and whose bends were below the last bound, derivatives erred by at most 6%.
-_WIDTH, _WIDENING, _MOST_BEND = 0.004, 0.03, 0.02
+_WIDTH = 0.004
+_WIDENING = 0.03
+_MOST_BEND = 0.02
 
 
 def following_limit(household: AnyHousehold, inputs: Inputs) -> AnyHousehold:
@@ -59,7 +61,9 @@ def mean_consumption(people: Any) -> Float[Array, ""]:
 def resolution_check(people: Any, limits: Limits) -> Check:
     """That `limits` can move through the cells of a stationary population's grid without misleading derivatives."""
     people, limits = without_gradient((people, limits))
-    grid, width, scale = people.grid, jnp.diff(people.grid), mean_consumption(people)
+    grid = people.grid
+    width = jnp.diff(people.grid)
+    scale = mean_consumption(people)
     distance = jnp.where(grid[1:] > jnp.min(limits), distance_to_nearest(grid[:-1], limits), jnp.inf)
     holds_limit = jnp.diff(jnp.searchsorted(jnp.sort(limits.ravel()), grid)) > 0
     distance = jnp.where(holds_limit, 0, distance)

@@ -255,7 +255,9 @@ class Population(AbstractPopulation):
 
     def grid_tops(self, lasting: Decision | None = None) -> Truncations:
         """What the top of each grid cuts off. `lasting` is the policy in the long run, if today's is a passing one."""
-        household, mass, flows = self.household, self.mass, None
+        household = self.household
+        mass = self.mass
+        flows = None
         if lasting is not None and not self.method.is_markov:
             # Along a path, allowing for the kink at the limit would cost as much as moving the distribution.
             mass = self.method.masses(self.coefficients, self.grid)
@@ -310,7 +312,8 @@ class Population(AbstractPopulation):
 
     def kernel(self, following: "Population | None" = None, survival: Array | None = None) -> MotionKernel:
         """The step to the `following` date's cross-section. `survival` is the household's own unless given."""
-        following, survival = following or self, self.survival() if survival is None else survival
+        following = following or self
+        survival = self.survival() if survival is None else survival
         motion = self.law_of_motion.between_choices(following.household.branching(following.decision), self.mass.shape)
         further = -1 - self.household.axis_of(ASSETS)
         return MotionKernel(motion, survival=survival.reshape((*survival.shape, *[1] * further)))
@@ -445,10 +448,12 @@ def _flows_of_outcomes_jvp(primals: tuple[Population], tangents: tuple[Any]) -> 
 
 @filter_jit
 def _flows_across_own_edges(people: Population) -> dict[str, OverStates]:
-    household, decision = people.household, people.decision
+    household = people.household
+    decision = people.decision
     traced = with_conditions(lambda: household.outcomes_again(decision, people.inputs))
     conditions = {name: found for name, (_, found) in traced.items()}
-    mass, policy = people.mass, people._named(people.grid, decision)
+    mass = people.mass
+    policy = people._named(people.grid, decision)
     return {
         name: flow_across_edges(values, conditions.get(name, ()), mass, policy, None)
         for name, values in decision.variables.items()
@@ -492,7 +497,10 @@ def _theoretical_tail(people: Population) -> Tail:
 @filter_jit
 def _reweighted(people: Population, power: Scalar) -> Population:
     people = dataclasses.replace(people, power=power)
-    household, inputs, method, motion = people.household, people.inputs, people.method, people.law_of_motion
+    household = people.household
+    inputs = people.inputs
+    method = people.method
+    motion = people.law_of_motion
     checks = people.checks + existence_checks(household, inputs, method, motion, power)
     coefficients, found = solve_distribution(motion, method, household, status_of(checks) == Status.OK)
     residuals = {**people.residuals, "distribution": found.residual}

@@ -310,7 +310,8 @@ def evaluate(variable: Variable, policy: Policy, section: CrossSection | None = 
     if section is not None and callable(variable) and not is_untraced(like):
         values, conditions = with_conditions(lambda: {"": variable(policy)})[""]
     else:
-        values, conditions = jnp.asarray(variable(policy) if callable(variable) else variable), None
+        values = jnp.asarray(variable(policy) if callable(variable) else variable)
+        conditions = None
     fits = all(n in (1, m) for n, m in zip(values.shape[::-1], like.shape[::-1], strict=False))
     if values.ndim and not (fits and min(like.ndim, 2) <= values.ndim <= like.ndim):
         raise SolveError(

@@ -128,9 +128,11 @@ def solve_stationary(
     """
     if not isinstance(household, Household):
         raise TypeError(f"Expected a household, such as ConsumptionSaving(...); got {type(household).__name__}.")
-    checks, household = (), following_limit(household, inputs)
+    checks = ()
+    household = following_limit(household, inputs)
     if takes_transition(household, inputs):
-        checks, household = transition_checks(household, inputs, stationary=True), with_transition(household, inputs)
+        checks = transition_checks(household, inputs, stationary=True)
+        household = with_transition(household, inputs)
     checks += (*input_checks(household, inputs), *household.stationarity_checks(inputs))
     checks += household.lasting_limit_checks(inputs)
     decision, policy = solve_policy(household, inputs, method, status_of(checks) == Status.OK, starts[0])

@@ -69,7 +69,8 @@ def _mean_growth(r: Scalar, problem: tuple[Household, Inputs]) -> Scalar:
 @fresh
 @filter_jit
 def _rate_bounds(household: Household, inputs: Inputs) -> tuple[RateBounds, Array]:
-    problem, one = without_gradient((household, inputs)), jnp.ones((), household.grid.dtype)
+    problem = without_gradient((household, inputs))
+    one = jnp.ones((), household.grid.dtype)
 
     def finite_mean(r: Scalar) -> Array:
         flows, growth = _growth_at(r, *problem)
@@ -97,7 +98,8 @@ def grid_top(household: OneAssetHousehold, inputs: Mapping[str, ArrayLike], *, a
 @fresh
 @filter_jit
 def _grid_top(household: OneAssetHousehold, inputs: Inputs, allowed: Scalar) -> tuple[Scalar, tuple[Check, ...]]:
-    checks, own = input_checks(household, inputs), household.grid
+    checks = input_checks(household, inputs)
+    own = household.grid
     grid = jnp.concatenate([own, own[-1] + (own[-1] - own[0]) * (jnp.logspace(0, 6, 301, dtype=own.dtype)[1:] - 1)])
     household = on_grid(household, grid)
     growth = limiting_growth(household, inputs)

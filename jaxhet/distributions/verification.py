@@ -117,7 +117,8 @@ def _soon_met(people: Population, rate: Float[Array, "states columns"]) -> ByRow
 
 
 def _asset_check(people: Population, grid_name: str, choice: AssetChoice, noise: Scalar) -> Check:
-    method, grid = people.method, choice.grid
+    method = people.method
+    grid = choice.grid
     mass, chosen = jnp.broadcast_arrays(jnp.abs(people.mass) * choice.weight, choice.chosen)
     mass, chosen = (_by_row(people, x, choice.axis) for x in (mass, chosen))
     # Counting those who move down as negative, what the lottery moves past a cut is the sum of both flows.
@@ -143,8 +144,10 @@ def _asset_check(people: Population, grid_name: str, choice: AssetChoice, noise:
 
 def _status_check(people: Population, noise: Scalar) -> Check:
     """That every status soon leads to the commonest. One that seems empty is tried with households spread evenly."""
-    household, motion = people.household, people.law_of_motion.survivors()
-    statuses, states = household.number_of_statuses, household.chain.size
+    household = people.household
+    motion = people.law_of_motion.survivors()
+    statuses = household.number_of_statuses
+    states = household.chain.size
     mass = people.coefficients.reshape(statuses, states, -1)
     mass = jnp.abs(mass) + jnp.finfo(mass.dtype).eps / mass.shape[-1]
     within = mass / jnp.sum(mass, axis=2, keepdims=True) * motion.row_mass[:, None]

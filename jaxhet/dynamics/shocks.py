@@ -62,7 +62,8 @@ def normal_inverse_gaussian(
     A draw is b (Y - 1) + c sqrt(Y) N, for a standard normal N and an inverse Gaussian Y with mean 1 and variance k.
     With b^2 k + c^2 = 1 its skewness is 3 b k. We take b^2 k = 0.9, so excess kurtosis is 1.70 times squared skewness.
     """
-    shape, sd = (periods, len(variance)), jnp.sqrt(variance)
+    shape = (periods, len(variance))
+    sd = jnp.sqrt(variance)
     skewness = third_moment / jnp.where(sd > 0, sd, 1) ** 3
     skewed = jnp.abs(skewness) > 1e-6
     k = jnp.where(skewed, skewness, 1) ** 2 / (9 * _SKEWED_SHARE)

@@ -62,7 +62,8 @@ def stationary_leak(people: Any) -> Float[Array, ""]:
         return jnp.zeros(())
     leak = people.wealth_held() - people.wealth_due()
     if people.extrapolated:
-        tail, flows = people.tail, Flows.of(people.household, people.inputs)
+        tail = people.tail
+        flows = Flows.of(people.household, people.inputs)
         above = people.mass[:, -1] * people.grid[-1] * tail.inverse_exponent / (1 - tail.inverse_exponent)
         leak += above - flows.chain.push(tail.growth * above)
     return jnp.sum(jnp.abs(leak))
@@ -122,7 +123,8 @@ class Accounts(NamedTuple):
         for name, gap in gaps.items():
             allowed = size * self.rounding[name] + self.exposure[name] * leak
             broken = jnp.any((jnp.abs(gap) > allowed).reshape(len(gap), -1), axis=1) & self.hold(name)
-            date, message = jnp.argmax(broken), _message(economy, name, where)
+            date = jnp.argmax(broken)
+            message = _message(economy, name, where)
             checks.append(Check(~broken, Status.IDENTITY_BROKEN, message, date=date, gap=_worst(gap[date])))
         return tuple(checks)
 

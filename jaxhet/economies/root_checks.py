@@ -52,7 +52,8 @@ def autarky_checks(root: Root, conditions: Callable[[Vector, Totals], Vector]) -
 
     `conditions(point, totals_of)` takes their totals from `totals_of(household, inputs)`.
     """
-    people, point = root.found.population, root.point
+    people = root.found.population
+    point = root.point
     if people is None:
         return ()
     eps = float(jnp.finfo(point.dtype).eps)

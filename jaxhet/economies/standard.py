@@ -130,7 +130,8 @@ class Aiyagari(Economy, proven=True):
         return {"asset_market": totals["savings"] - now["K"], **labor}
 
     def report(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
-        output, investment = self._output(past, now), now["K"] - (1 - self.delta) * self._installed(past)
+        output = self._output(past, now)
+        investment = now["K"] - (1 - self.delta) * self._installed(past)
         values = {"L": self._labor(now), "Y": output, "I": investment, **self.inputs(past, now)}
         if TRANSITION in values and self.labor is None and "L" not in now and takes_transition(self.household, values):
             raise SolveError(
@@ -238,7 +239,9 @@ class FixedPrices(Economy, proven=True):
     method: Method | None
 
     def __init__(self, household: Any, prices: Mapping[str, ArrayLike], *, method: Method | None = None) -> None:
-        self.household, self.prices, self.method = household, named("input", prices), method
+        self.household = household
+        self.prices = named("input", prices)
+        self.method = method
 
     def guess(self) -> dict[str, ArrayLike]:
         return {}

@@ -40,7 +40,8 @@ class Trail(NamedTuple):
         policy, distribution = (
             jnp.zeros(x, point.dtype if household is None else household.grid.dtype) for x in shapes
         )
-        nothing, no = (jnp.zeros_like(point), policy, distribution), jnp.asarray(False)
+        nothing = (jnp.zeros_like(point), policy, distribution)
+        no = jnp.asarray(False)
         return cls(nothing, nothing, no, jnp.int32(Status.OK), no)
 
     def starts(self, point: Vector, smooth: bool, pace: Pace) -> tuple[Warm, Warm]:
@@ -60,7 +61,8 @@ class Trail(NamedTuple):
 
     def after(self, point: Vector, solution: Solution, hasty: Flag) -> "Trail":
         *found, status = solution
-        ok, steps = status == Status.OK, sum((x.newton_steps for x in found if x), jnp.int32(0))
+        ok = status == Status.OK
+        steps = sum((x.newton_steps for x in found if x), jnp.int32(0))
         new = point, *(x.value if x else old for x, old in zip(found, self.last[1:], strict=True))
         change = jax.tree.map(
             lambda x, last, old: jnp.where(ok & self.warm, x - last, old), new, self.last, self.change

@@ -37,7 +37,8 @@ class OwnStep(Saving):
 
     def backward(self, later: Values, space: Space, inputs: Inputs, numerics: Numerics = Numerics()) -> Step:  # noqa: B008
         decision = self.household.backward(later[MARGINAL_VALUE], inputs, numerics.interpolation)
-        knots, grid = decision.endogenous_assets, self.household.grid
+        knots = decision.endogenous_assets
+        grid = self.household.grid
         if numerics.growth is not None and knots is not None and self.outcomes is not None:
             savings = with_limiting_slope(decision.savings, grid, knots, numerics.growth)
             marginal_value, variables = self.outcomes(savings, inputs)

@@ -22,10 +22,14 @@ class InputsAtAge(Mapping[str, Array]):
     """`inputs` at one age. They are read only when asked for, so that one which the household ignores is noticed."""
 
     def __init__(self, inputs: Inputs, age: ArrayLike, ages: int, household: Household) -> None:
-        self.inputs, self.age, self.ages, self.household = inputs, age, ages, household
+        self.inputs = inputs
+        self.age = age
+        self.ages = ages
+        self.household = household
 
     def __getitem__(self, name: str) -> Array:
-        value, household = self.inputs[name], self.household
+        value = self.inputs[name]
+        household = self.household
         shape = jnp.shape(value)
         if self._may_run_over_ages(value):
             if name in self._by_age:
@@ -53,7 +57,8 @@ class InputsAtAge(Mapping[str, Array]):
         An array that the household can take whole keeps the meaning that the household gives it.
         """
         inputs = self.inputs.entries if isinstance(self.inputs, Watched) else self.inputs
-        names, household = tuple(name for name in inputs if self._may_run_over_ages(inputs[name])), self.household
+        names = tuple(name for name in inputs if self._may_run_over_ages(inputs[name]))
+        household = self.household
         if not household.written_by_user:
             return tuple(name for name in names if inputs[name].shape != household.grid.shape)
         for count in range(len(names)):
@@ -117,7 +122,8 @@ def newborn_shares(state: int | ArrayLike | None, household: Household) -> Float
     if state is None:
         return None
     sizes = _states_of_types(household)
-    states, each = min(sizes), " of each type" if len(sizes) > 1 else ""
+    states = min(sizes)
+    each = " of each type" if len(sizes) > 1 else ""
     if isinstance(state, numbers.Integral) and not 0 <= int(state) < states:
         raise SolveError(
             f"newborn_state is {state}, but the {states} exogenous states{each} count from 0 to {states - 1}."

@@ -53,7 +53,8 @@ def concavity_checks(decision: Decision, grid: Float[Array, " nodes"], inverts_s
         return ()
     rising = rising.reshape(-1, grid.size)
     falls = jnp.diff(rising) < -1e3 * jnp.finfo(grid.dtype).eps * jnp.abs(rising[:, 1:])
-    first, cells = jnp.argmax(falls), grid.size - 1
+    first = jnp.argmax(falls)
+    cells = grid.size - 1
     return (Check(~falls.ravel()[first], Status.NOT_CONCAVE, message, state=first // cells, at=grid[first % cells]),)
 
 
@@ -135,7 +136,8 @@ def euler_errors(household: "OneAssetHousehold", decision: Decision, inputs: Inp
     The Euler equation is inverted at the midpoints, with next period's choices read from the interpolated policy.
     Savings that the policy then misses are consumed instead. Households at the limit have no Euler equation: zero.
     """
-    grid, knots = household.grid, decision.endogenous_assets
+    grid = household.grid
+    knots = decision.endogenous_assets
     assert knots is not None
     middle = jnp.append((grid[1:] + grid[:-1]) / 2, grid[-1])
     shifted = on_grid(household, middle)
@@ -172,7 +174,8 @@ def one_budget_checks(household: "OneAssetHousehold", decision: Decision, inputs
     `W`; hours, a warm glow and wealth in utility change nothing. Another budget in `outcomes` makes it vary with `W`.
     An inverse found numerically may have no useful derivative, so it is enough that `F_a` is linear in `W` instead.
     """
-    grid, (states, nodes) = household.grid, household.shape
+    grid = household.grid
+    states, nodes = household.shape
     if nodes < _PROBES + 2:
         return ()
     probes = np.linspace(1, nodes - 2, _PROBES).astype(int)
@@ -193,7 +196,8 @@ def one_budget_checks(household: "OneAssetHousehold", decision: Decision, inputs
         return found[0][:, 1 : 1 + _PROBES], found[1][:, 1 : 1 + _PROBES]
 
     def outcomes(state: Array, assets: Array, savings: Array) -> _Probed:
-        moved, saved = on_grid(household, with_ends(assets.ravel())), with_ends(savings.ravel())
+        moved = on_grid(household, with_ends(assets.ravel()))
+        saved = with_ends(savings.ravel())
         saved = jnp.broadcast_to(saved, (states, saved.size))
         found = jax.jvp(lambda x: moved.outcomes_at(x, inputs)[0], (saved,), (jnp.ones_like(saved),))
         return _Probed(*(x[state, 1 : 1 + assets.size].reshape(assets.shape) for x in found))

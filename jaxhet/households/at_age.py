@@ -120,7 +120,10 @@ class AtAge(Household):
 
     def _unless_last(self, decision: Decision, ending: Decision) -> Decision:
         """`decision`, or `ending` if nothing follows. Then no assets on the grid make saving worthwhile."""
-        ends, knots, cell, flats = self._ends, decision.endogenous_assets, decision.cell, decision.flats
+        ends = self._ends
+        knots = decision.endogenous_assets
+        cell = decision.cell
+        flats = decision.flats
         unplaced = {"endogenous_assets": None, "cell": None, "flats": None}
         variables = {name: ending.variables.get(name, x) for name, x in decision.variables.items()}
         pair = dataclasses.replace(ending, variables=variables, **unplaced), dataclasses.replace(decision, **unplaced)
@@ -140,7 +143,8 @@ class AtAge(Household):
 
     def _aged(self, decision: Decision, assets: Array | None = None) -> Decision:
         """`decision`, on the grid or at other `assets`, with the variables that a life cycle adds."""
-        variables, savings = decision.variables, decision.savings
+        variables = decision.variables
+        savings = decision.savings
         held = variables.get("assets", self.grid if assets is None else assets)
         leaving = self.leaving.reshape(-1, *[1] * (-1 - self.axis_of(STATE))) if self.leaving.ndim else self.leaving
         own = {"age": self.age, "net_estates": leaving * savings - jnp.where(self.age == 0, held, 0)}

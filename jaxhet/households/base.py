@@ -121,7 +121,8 @@ class HouseholdProblem(Parameterized):
 
     def rate_to_stay_below(self) -> Scalar:
         """`highest_rate`; failing that, the rate of time preference, as a hint."""
-        highest, beta = self.highest_rate(), getattr(self, "beta", None)
+        highest = self.highest_rate()
+        beta = getattr(self, "beta", None)
         if highest is not None:
             return highest
         return 1 / jnp.max(beta) - 1 if isinstance(beta, jax.Array) else jnp.asarray(0.01)
@@ -222,7 +223,8 @@ class Household(HouseholdProblem):
         self, later: Array, inputs: Inputs, interpolation: Interpolation, chain: Chain, survive: Survive
     ) -> Decision:
         """`backward_step` for one who may die first, and leave a bequest."""
-        bequest, survival = survive.bequest, jnp.asarray(survive.probability)
+        bequest = survive.bequest
+        survival = jnp.asarray(survive.probability)
         if bequest is None:
             return self.backward_step(later, inputs, interpolation, Future(chain, survival))
         if not users_own(self, "backward_step", "with_bequest"):

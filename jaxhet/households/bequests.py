@@ -25,7 +25,8 @@ class WarmGlow(Parameterized):
     gamma: Float[Array, ""] | None = eqx.field(kw_only=True, default=None)
 
     def __init__(self, *, strength: ArrayLike, shift: ArrayLike = 0.0, gamma: ArrayLike | None = None) -> None:
-        self.strength, self.shift = as_float(strength), as_float(shift)
+        self.strength = as_float(strength)
+        self.shift = as_float(shift)
         self.gamma = None if gamma is None else as_float(gamma)
         if any(x is not None and x.ndim for x in (self.strength, self.shift, self.gamma)):
             raise SolveError("The strength, shift and gamma of a WarmGlow must each be one number.")
@@ -77,7 +78,8 @@ class Dynasty(Parameterized):
     inherited: Float[Array, ""]
 
     def __init__(self, *, transition: Numbers | None = None, inherited: ArrayLike = 1.0) -> None:
-        self.transition, self.inherited = None if transition is None else as_float(transition), as_float(inherited)
+        self.transition = None if transition is None else as_float(transition)
+        self.inherited = as_float(inherited)
         if self.inherited.ndim:
             raise SolveError("inherited must be one number: the share of an estate that the heir gets.")
 

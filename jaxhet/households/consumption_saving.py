@@ -125,7 +125,9 @@ class ConsumptionSaving(OneAssetHousehold):
         self.beta = by_state("beta", beta)
         self.returns = None if returns is None else by_state("returns", returns)
         self.gross_returns = None if gross_returns is None else by_state("gross_returns", gross_returns)
-        self.gamma, self.income, self.grid = as_float(gamma), income, as_float(grid)
+        self.gamma = as_float(gamma)
+        self.income = income
+        self.grid = as_float(grid)
         if self.gamma.ndim:
             raise SolveError("gamma must be one number. For households that differ in it, use Types.")
         self.death, self.newborn_assets = (None if x is None else as_float(x) for x in (death, newborn_assets))
@@ -233,17 +235,21 @@ class ConsumptionSaving(OneAssetHousehold):
         return unearned / self.return_on(unearned, inputs)
 
     def return_on(self, assets: Array, inputs: Inputs) -> Array:
-        gross_return, spread = self.gross_return(inputs), self._built_in("borrowing_spread")
+        gross_return = self.gross_return(inputs)
+        spread = self._built_in("borrowing_spread")
         return gross_return if spread is None else gross_return + jnp.where(assets < 0, spread, 0)
 
     def assets_in_effect(self, inputs: Inputs) -> OverStates:
-        assets, floor = super().assets_in_effect(inputs), self._built_in("floor")
+        assets = super().assets_in_effect(inputs)
+        floor = self._built_in("floor")
         if floor is None:
             return assets
         return jnp.maximum(assets, self._assets_that_give(floor + self.least_savings(inputs), inputs))
 
     def outcomes(self, savings: OverStates, inputs: Inputs) -> dict[str, Array]:
-        gross_return, earnings, others = self.return_on(self.grid, inputs), self.earnings(inputs), {}
+        gross_return = self.return_on(self.grid, inputs)
+        earnings = self.earnings(inputs)
+        others = {}
         cash = gross_return * self.grid + (earnings + inputs.get("transfer", 0.0))
         if (spread := self._built_in("borrowing_spread")) is not None:
             others["intermediation"] = jnp.where(self.grid < 0, -spread * self.grid, 0)
@@ -251,7 +257,8 @@ class ConsumptionSaving(OneAssetHousehold):
             shortfall = floor + self.least_savings(inputs) - cash
             supported = shortfall > 0
             others["support"] = jnp.where(supported, shortfall, 0)
-            cash, gross_return = cash + others["support"], jnp.where(supported, _UNDER_FLOOR, gross_return)
+            cash = cash + others["support"]
+            gross_return = jnp.where(supported, _UNDER_FLOOR, gross_return)
         consumption = cash - savings
         marginal_value = gross_return * raised(without_overflow(consumption, self.inverse_eis), -self.inverse_eis)
         return {"consumption": consumption, "earnings": earnings, "marginal_value": marginal_value, **others}
@@ -268,7 +275,8 @@ class ConsumptionSaving(OneAssetHousehold):
         return consumption
 
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
-        lowest_return, lowest_efficiency = jnp.min(self.gross_return(inputs)), jnp.min(efficiency(self.income))
+        lowest_return = jnp.min(self.gross_return(inputs))
+        lowest_efficiency = jnp.min(efficiency(self.income))
         ruinous = "The gross return must be positive in every state; its lowest is {lowest:g}."
         in_logs = "income has a negative state, {lowest:g}. If the chain is in logs, pass chain.levels()."
         return (
@@ -281,7 +289,9 @@ class ConsumptionSaving(OneAssetHousehold):
         )
 
     def _budget_checks(self) -> list[Check]:
-        checks, spread, floor = [], self._built_in("borrowing_spread"), self._built_in("floor")
+        checks = []
+        spread = self._built_in("borrowing_spread")
+        floor = self._built_in("floor")
         if spread is not None:
             no_zero = (
                 "With a borrowing_spread the grid needs a node at exactly zero. Use np.union1d(grid.round(9), 0.0)."
@@ -313,7 +323,8 @@ class ConsumptionSaving(OneAssetHousehold):
 
     def limiting_mpc(self, inputs: Inputs) -> Float[Array, "states 1"]:
         """Consumption over cash on hand as that grows without bound. It is zero where `mpc_condition` fails."""
-        discount, gross_return = self.discount_factor(), self.survivors_return(inputs)
+        discount = self.discount_factor()
+        gross_return = self.survivors_return(inputs)
         if discount.ndim or gross_return.ndim:
             return limiting_mpc(self._discounting(inputs), self.gamma)[:, None]
         kept = raised(discount * gross_return, 1 / self.gamma) / gross_return

@@ -97,7 +97,8 @@ class DiscreteChoice(StagedHousehold):
 
     @property
     def _path_to_saver(self) -> str:
-        path, household = "", self.household
+        path = ""
+        household = self.household
         while isinstance(household, StagedHousehold):
             path += "household."
             household = household.household

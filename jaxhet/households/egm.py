@@ -84,7 +84,8 @@ class OneAssetHousehold(Household):
         On the long grids of fat tails and permanent income, they have the slope of the rich instead, and start from the
         consumption that mean income allows at the limit.
         """
-        last, grid = self.last_period(inputs), self.grid
+        last = self.last_period(inputs)
+        grid = self.grid
         if not self.has_euler_equation or self.has_separate_limit:
             return last.marginal_value
         nearer = self.outcomes_at(last.savings + _KEPT * (grid - last.savings), inputs)[0]
@@ -229,7 +230,8 @@ class OneAssetHousehold(Household):
         if "marginal_value" not in outcomes:
             raise SolveError(f'{type(self).__name__}.outcomes must return "marginal_value"; it has {list(outcomes)}.')
         outcomes = {name: self.broadcast_to_states(name, value) for name, value in outcomes.items()}
-        marginal_value, most = outcomes.pop("marginal_value"), float(jnp.finfo(self.grid.dtype).max) ** 0.9
+        marginal_value = outcomes.pop("marginal_value")
+        most = float(jnp.finfo(self.grid.dtype).max) ** 0.9
         return jnp.where(marginal_value > most, most, marginal_value) if users_own(self) else marginal_value, outcomes
 
     def outcomes_again(self, decision: Decision, inputs: Inputs) -> dict[str, OverStates]:

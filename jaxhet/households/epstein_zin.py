@@ -86,7 +86,8 @@ class EpsteinZin(ConsumptionSaving):
         return slope / self._per_unit(equivalent), equivalent
 
     def aggregate(self, outcomes: Mapping[str, Array], continuation: OverStates, inputs: Inputs) -> OverStates:
-        beta, consumption = self.discount_factor(), outcomes["consumption"]
+        beta = self.discount_factor()
+        consumption = outcomes["consumption"]
         # With no future, which is where the solver starts, the value is consumption.
         ratio = jnp.log(jnp.where(continuation > 0, continuation, consumption) / consumption)
         logs = jnp.stack([jnp.zeros_like(ratio), _within_range(ratio, self.inverse_eis)])

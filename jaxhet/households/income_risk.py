@@ -33,7 +33,9 @@ def _replaced(household: Any) -> list[str]:
 
 def with_transition(household: Tree, inputs: Inputs) -> Tree:
     """The household with the input as the matrix of its `income`; under `Types`, of each type's."""
-    paths, known, matrix = _replaced(household), named_parameters(household), inputs[TRANSITION]
+    paths = _replaced(household)
+    known = named_parameters(household)
+    matrix = inputs[TRANSITION]
     if not paths:
         raise SolveError(
             f'The input "transition" needs a MarkovChain as the field `income` of {type(household).__name__}.'
@@ -45,7 +47,8 @@ def with_transition(household: Tree, inputs: Inputs) -> Tree:
 
 
 def transition_checks(household: HouseholdProblem, inputs: Inputs, stationary: bool = False) -> tuple[Check, ...]:
-    matrix, known = jax.lax.stop_gradient(inputs[TRANSITION]), named_parameters(with_transition(household, inputs))
+    matrix = jax.lax.stop_gradient(inputs[TRANSITION])
+    known = named_parameters(with_transition(household, inputs))
     valid = jnp.all(matrix >= 0, axis=1) & (jnp.abs(jnp.sum(matrix, axis=1) - 1) <= rounding_slack(matrix))
     row = jnp.argmin(valid)
     message = 'Row {row} of the input "transition" must be probabilities that sum to one; it is {entries}.'

@@ -77,7 +77,8 @@ class LaborSupply(OneAssetHousehold):
         }
 
     def aggregate(self, outcomes: Mapping[str, Array], continuation: OverStates, inputs: Inputs) -> OverStates:
-        power, hours = 1 + 1 / jnp.asarray(self.frisch), outcomes["hours"]
+        power = 1 + 1 / jnp.asarray(self.frisch)
+        hours = outcomes["hours"]
         effort = jnp.where(hours > 0, jnp.where(hours > 0, hours, 1) ** power, 0) / power
         utility = crra_utility(without_overflow(outcomes["consumption"], self.gamma), self.gamma)
         return outcomes.get("utility", utility - self.disutility * effort) + self.beta * continuation
@@ -114,7 +115,8 @@ def _log_consumption(unearned: Array, potential: Array, elasticity: Array) -> Ar
     """
 
     def improve(log_c: Array, unearned: Array, potential: Array, elasticity: Array) -> Array:
-        consumption, earnings = jnp.exp(log_c), potential * jnp.exp(-elasticity * log_c)
+        consumption = jnp.exp(log_c)
+        earnings = potential * jnp.exp(-elasticity * log_c)
         uses = consumption + jnp.where(unearned < 0, -unearned, 0)
         sources = earnings + jnp.where(unearned < 0, 0, unearned)
         return log_c - jnp.log(uses / sources) / (consumption / uses + elasticity * earnings / sources)

@@ -135,7 +135,9 @@ class LifeCycle(HouseholdProblem):
         self._refuse_unsuited()
 
     def _refuse_unsuited(self) -> None:
-        household, bequest, dynasty = self.household, self.bequest, self.dynasty
+        household = self.household
+        bequest = self.bequest
+        dynasty = self.dynasty
         if not isinstance(bequest, WarmGlow | None) or not isinstance(dynasty, Dynasty | None):
             raise TypeError("bequest must be a WarmGlow(strength=...), and dynasty a Dynasty(...).")
         if self.annuities and (gap := household.innermost.resource_gap()):
@@ -269,7 +271,8 @@ class LifeCycle(HouseholdProblem):
             alive = shares * jnp.where(age == self.ages - 1, 1, self.survival[age])
             shares = alive / jnp.sum(alive)
         household = self.household_at(age)
-        older, growth = household.chain.push(shares), household.income_growth()
+        older = household.chain.push(shares)
+        growth = household.income_growth()
         return older if growth is None else older * growth[:, 0]
 
     def stationary_row_mass(self) -> RowMass:
@@ -299,11 +302,13 @@ class LifeCycle(HouseholdProblem):
 
     def birth_cohort(self) -> tuple[Float[Array, " states"], Float[Array, " states"]]:
         """The share of newborns in each state, and their assets there unless they are heirs."""
-        shares, lowest = self._first_states(), jnp.where(self.grid[0] >= 0, self.grid[0], 0)
+        shares = self._first_states()
+        lowest = jnp.where(self.grid[0] >= 0, self.grid[0], 0)
         if self.dynasty is not None and self.dynasty.transition is not None:
 
             def younger(at_death: Array, age: Int[Array, ""]) -> tuple[Array, None]:
-                survival, chain = self.survival_by_age[age], self.household_at(age).chain
+                survival = self.survival_by_age[age]
+                chain = self.household_at(age).chain
                 return (1 - survival) * jnp.eye(shares.size) + survival * chain.expect(at_death), None
 
             at_death = jax.lax.scan(younger, 0 * self.dynasty.transition, jnp.arange(self.ages), reverse=True)[0]
@@ -371,10 +376,13 @@ class LifeCycle(HouseholdProblem):
 
     def checks(self) -> tuple[Check, ...]:
         """Conditions on survival and on newborns."""
-        rows, (shares, assets) = self.survival.reshape(self.ages, -1), self.birth_cohort()
+        rows = self.survival.reshape(self.ages, -1)
+        shares, assets = self.birth_cohort()
         valid = ((rows > 0) & (rows <= 1)).at[-1].set(True)
         possible = jnp.all(valid, axis=1)
-        age, low, high = jnp.argmin(possible), self.grid[0], self.grid[-1]
+        age = jnp.argmin(possible)
+        low = self.grid[0]
+        high = self.grid[-1]
         shrinks = "population_growth is a rate, such as 0.01, and must be above -1."
         impossible = "survival[{age}] is {value:g}. Before the last age it must be a probability above 0."
         unending = "survival must end in 0, since nobody outlives the last age; it ends in {value:g}."

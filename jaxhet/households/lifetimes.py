@@ -20,7 +20,9 @@ def living(chain: Chain, death: ByRow) -> tuple[ByRow, ByRow]:
     Newborns draw their state from the chain's stationary shares `p`, within their predecessor's closed set of states.
     A life spends `x = p + P' ((1 - death) x)` periods in each state, and the mass is proportional to that.
     """
-    shares, transition, dies = chain.stationary, chain.transition, mortal(chain, death)
+    shares = chain.stationary
+    transition = chain.transition
+    dies = mortal(chain, death)
     surviving = jnp.where(dies, 1 - death, 0)[:, None] * transition
     periods = jnp.linalg.solve(jnp.eye(chain.size, dtype=shares.dtype) - surviving.T, shares)
     peers = reachable(transition).astype(shares.dtype)

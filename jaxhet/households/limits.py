@@ -26,7 +26,8 @@ _SLIVER = 1e-3
 
 def as_limit(household: "OneAssetHousehold", limit: ArrayLike) -> Float[Array, "#states 1"]:
     """One number, or one for each state, as a column."""
-    limit, states = as_float(limit), household.chain.size
+    limit = as_float(limit)
+    states = household.chain.size
     if limit.shape not in ((), (1, 1), (states,), (states, 1)):
         raise SolveError(
             f"The borrowing limit has shape {limit.shape}. Give one number, or one for each of the {states} states."
@@ -64,7 +65,8 @@ def unaffordable(household: "OneAssetHousehold", inputs: Inputs) -> tuple[Bool[A
 
 
 def on_grid_check(household: "OneAssetHousehold", inputs: Inputs) -> Check:
-    limit, grid = household.least_savings(inputs).ravel(), household.grid
+    limit = household.least_savings(inputs).ravel()
+    grid = household.grid
     inside = (limit >= grid[0] - 1e-12 * jnp.abs(grid[0])) & (limit < grid[-1])
     message = "The borrowing limit, {limit:g}, must lie on the grid, from {low:g} to below {high:g}. Extend the grid."
     return Check(inside, Status.INVALID_INPUT, message, limit=limit[jnp.argmin(inside)], low=grid[0], high=grid[-1])

@@ -51,7 +51,9 @@ class PermanentIncome(ConsumptionSaving):
             raise SolveError("With permanent income, death must be one number. Use Types.")
         if not isinstance(permanent, MarkovChain) or not isinstance(transitory, MarkovChain):
             raise TypeError("transitory and permanent must be iid chains, such as gauss_hermite(5, sd=0.1).levels().")
-        self.transitory, self.permanent, self.growth = transitory, permanent, as_float(growth)
+        self.transitory = transitory
+        self.permanent = permanent
+        self.growth = as_float(growth)
         self.trend = None if trend is None else as_float(trend)
         if self.growth.ndim or self.income_trend().ndim:
             raise SolveError("growth and trend must each be one gross factor, such as 1.02.")
@@ -92,7 +94,8 @@ class PermanentIncome(ConsumptionSaving):
 
     def outcomes(self, savings: OverStates, inputs: Inputs) -> dict[str, Array]:
         """The marginal value is in units of last period's `P^-gamma`, as the Euler equation of then needs it."""
-        outcomes, growth = super().outcomes(savings, inputs), self.previous_period._own_growth()
+        outcomes = super().outcomes(savings, inputs)
+        growth = self.previous_period._own_growth()
         marginal_value = outcomes["marginal_value"] * raised(growth, 1 - self.gamma)
         return {**outcomes, "assets": self.grid / growth, "marginal_value": marginal_value}
 
@@ -115,7 +118,8 @@ class PermanentIncome(ConsumptionSaving):
 
     def checks(self, inputs: Inputs) -> tuple[Check, ...]:
         shock = self.permanent
-        mean, slack = shock.stationary @ shock.states, rounding_slack(self.grid, 1e-12)
+        mean = shock.stationary @ shock.states
+        slack = rounding_slack(self.grid, 1e-12)
         biased = (
             "The permanent shock must be positive with mean one; its mean is {mean:.12g}. For a chain in logs use "
             ".levels(); otherwise divide its states by their mean, and put the rest in growth=."
@@ -134,7 +138,8 @@ class PermanentIncome(ConsumptionSaving):
 
     def stationarity_checks(self, inputs: Inputs) -> tuple[Check, ...]:
         """That a policy exists. Whether a distribution does depends on the measure, and is checked with its tail."""
-        shock, patience = self.permanent, self.discount_factor() * self.survivors_return(inputs)
+        shock = self.permanent
+        patience = self.discount_factor() * self.survivors_return(inputs)
         dilution = shock.stationary @ raised(self.growth * shock.states, -self.gamma)
         return (self.best_plan_check(self.highest_geometric_mean(patience) * dilution, inputs),)
 

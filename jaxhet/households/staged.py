@@ -38,7 +38,8 @@ class StagedHousehold(Household):
     household: eqx.AbstractVar[Any]
 
     def __check_init__(self) -> None:
-        name, inner = type(self).__name__, self.household
+        name = type(self).__name__
+        inner = self.household
         if isinstance(inner, OneAssetHousehold | StagedHousehold) and inner.has_own_step:
             raise SolveError(
                 f"{name} needs a household that is given by endogenous_assets and outcomes, but "
@@ -126,7 +127,8 @@ class StagedHousehold(Household):
         """Where the limit cannot be met, the consumption that stands in is as large as the shortfall."""
         if not self.has_separate_limit:
             return ()
-        points, shortfall = points_of(self.period().measured_space), decision.variables["consumption"]
+        points = points_of(self.period().measured_space)
+        shortfall = decision.variables["consumption"]
         short = (decision.marginal_value >= vast(mass)) & (shortfall > jnp.finfo(mass.dtype).eps ** 0.5)
         limit = self.least_savings(inputs)
         caught = jnp.where(short, mass, 0)
@@ -155,7 +157,8 @@ class StagedHousehold(Household):
         return self.household.stationarity_checks(inputs) if self._survive() is None else ()
 
     def budget_checks(self, decision: Decision, inputs: Inputs) -> tuple[Check, ...]:
-        period, saver = self.period(), self.household.innermost
+        period = self.period()
+        saver = self.household.innermost
         if not self.written_by_user or VALUE not in period.names or saver.recursive_preferences is not None:
             return ()
         assert decision.carried is not None

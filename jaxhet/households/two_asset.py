@@ -66,7 +66,8 @@ class TwoAsset(StagedHousehold):
         self.period()
 
     def period(self) -> Period:
-        inner, adjustment = self.household.as_period(), self.adjustment
+        inner = self.household.as_period()
+        adjustment = self.adjustment
         deflated = () if self.income_trend() is None else (Remap(ILLIQUID, self._per_unit_of_income),)
         split = adjustment.split(self.risk_over_branches()) if adjustment.branches else ()
         saving = inner.saving.with_innermost(lambda consume: Trade(consume, adjustment, self._gross_return))

@@ -83,7 +83,8 @@ class Types(OneAssetHousehold):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        own, place = self.first_type.shape, self.state_axis
+        own = self.first_type.shape
+        place = self.state_axis
         return (*own[:place], sum(self.type_sizes), *own[place + 1 :])
 
     @property
@@ -152,9 +153,11 @@ class Types(OneAssetHousehold):
         self, marginal_value: OverStates, value: OverStates, expect: Callable[[Array], Array]
     ) -> tuple[OverStates, OverStates]:
         """Each type takes its own. Its rows are set among zeros, since `expect` is over all the states."""
-        parts, start = [], 0
+        parts = []
+        start = 0
         for (household, own_marginal), (_, own) in zip(self._pairs(marginal_value), self._pairs(value), strict=True):
-            first, start = start, start + len(own)
+            first = start
+            start = start + len(own)
 
             def own_expect(x: Array, first: int = first, last: int = start) -> Array:
                 return expect(jnp.pad(x, ((first, len(value) - last), (0, 0))))[first:last]

@@ -18,7 +18,9 @@ def spurious_mass(
     household: Household, inputs: Inputs, decision: Decision, consumption: OverStates
 ) -> Bool[Array, " states"]:
     """The states whose lowest node consumes far less than the next, and holds no true atom of the distribution."""
-    limit, lowest, following = household.grid[0], consumption[:, 0], consumption[:, 1]
+    limit = household.grid[0]
+    lowest = consumption[:, 0]
+    following = consumption[:, 1]
     atom = (decision.savings[:, 1] <= limit) & (lowest > 0.01 * following)
     if "age" in decision.variables:
         atom |= decision.variables["age"][:, 0] == 0

@@ -34,7 +34,8 @@ def cohort_gains(path: Any, baseline: Any) -> CohortGains:
     Utility is counted from date 0, or from birth if that is later. It includes hours and bequests, which stay as they
     are in `baseline`. The household is a `ConsumptionSaving` or a `LaborSupply`, with one `beta` at each age.
     """
-    before, dates = getattr(baseline, "population", baseline), getattr(path, "timeline", None)
+    before = getattr(baseline, "population", baseline)
+    dates = getattr(path, "timeline", None)
     if not (isinstance(dates, Generations) and isinstance(before, Generations) and before.is_stationary):
         raise SolveError(
             "cohort_gains takes the transition of a LifeCycle, and then the steady state to compare it with."
@@ -59,7 +60,9 @@ def _flows(everyone: Generations) -> Float[Array, "4 ages"]:
 
     def of_age(people: Population) -> Array:
         age: Any = people.household
-        household, variables, mass = age.household, people.typical_policy, people.mass
+        household = age.household
+        variables = people.typical_policy
+        mass = people.mass
         utility = household.aggregate(variables, jnp.zeros_like(mass), people.inputs)
         if age.bequest is not None:
             glow = age.bequest.value_of_leaving(variables["savings"], household)[1]
@@ -72,13 +75,16 @@ def _flows(everyone: Generations) -> Float[Array, "4 ages"]:
 
 @filter_jit
 def _gains(dates: Generations, before: Generations) -> tuple[CohortGains, tuple[Check, ...]]:
-    horizon, ages = len(dates.coefficients), jnp.arange(before.ages)
+    horizon = len(dates.coefficients)
+    ages = jnp.arange(before.ages)
     along = jax.lax.map(lambda date: _flows(member(dates, date).with_outcomes()), jnp.arange(horizon))
     steady = _flows(before)
-    born, power = jnp.arange(1 - before.ages, horizon - before.ages + 1), 1 - steady[3, 0]
+    born = jnp.arange(1 - before.ages, horizon - before.ages + 1)
+    power = 1 - steady[3, 0]
 
     def gain(birth: Int[Array, ""]) -> Float[Array, ""]:
-        ahead, own = birth + ages >= 0, along[jnp.maximum(birth + ages, 0), :, ages].T
+        ahead = birth + ages >= 0
+        own = along[jnp.maximum(birth + ages, 0), :, ages].T
 
         def total(flow: Array, discount: Array) -> Array:
             weights = jnp.cumprod(jnp.where(ahead, discount, 1))
@@ -88,7 +94,9 @@ def _gains(dates: Generations, before: Generations) -> tuple[CohortGains, tuple[
         utility = (total(own[0], own[2]) - total(steady[0], steady[2])) / total(steady[1], steady[2])
         return jnp.expm1(utility * log1p_ratio(power * utility))
 
-    gains, old, new = jax.vmap(gain)(born), named_parameters(before.household), named_parameters(dates.household)
+    gains = jax.vmap(gain)(born)
+    old = named_parameters(before.household)
+    new = named_parameters(dates.household)
     tastes = [name for name in {**old, **new} if name.split(".")[-1] in _PREFERENCES and "_previous" not in name]
     same = [jnp.all(new[name] == old[name]) if name in old and name in new else False for name in tastes]
     differ = "Gains need the same preferences on the path as in the baseline, and the same gamma at every age."

@@ -48,10 +48,13 @@ def welfare(population: Population) -> Float[Array, ""]:
     if _carried_value(population) is not None:
         return _carried_welfare(population)
     values, horizon, unit, unresolved = _checked_value(population, rescaled=True)
-    household, power = population.household, 1 - _crra_household(population).gamma
-    shares, growth = _shares(population), household.income_growth()
+    household = population.household
+    power = 1 - _crra_household(population).gamma
+    shares = _shares(population)
+    growth = household.income_growth()
     if growth is None:
-        measure, from_income = population, 0.0
+        measure = population
+        from_income = 0.0
     else:
         # u(P c) = P^power u(c) + u(P), and the mean of u(P) follows from that of u(growth).
         survival = population.survival()[0, 0]
@@ -88,16 +91,21 @@ def _carried_welfare(population: Population) -> Float[Array, ""]:
         )
     if population.household.mortality(population.inputs) is not None and saver.death is None:
         raise SolveError('welfare does not know the survival of this household. Take the mean of its variable "value".')
-    gamma, mass, values = saver.gamma, population.mass, population.policy["value"]
+    gamma = saver.gamma
+    mass = population.mass
+    values = population.policy["value"]
     bottomless = population.policy["marginal_value"][..., :1] > 1e3 * population.policy["marginal_value"][..., 1:2]
     if saver.carries_value:
-        unit, horizon = jax.lax.stop_gradient(mean_of(population.plain(), "value")), jnp.ones_like(gamma)
+        unit = jax.lax.stop_gradient(mean_of(population.plain(), "value"))
+        horizon = jnp.ones_like(gamma)
         utilities = crra_utility(values / unit, gamma)
     else:
-        unit, utilities = 1.0, values
+        unit = 1.0
+        utilities = values
         horizon = _shares(population) @ geometric_sum(saver.discount_factor() * saver.chain.transition)
     # Nobody is at a first node that leaves nothing to consume, but the grid gives it a trace of mass.
-    node, stray_mass = jnp.arange(values.shape[-1]), bottomless & (jnp.abs(mass[..., :1]) < 1e-4)
+    node = jnp.arange(values.shape[-1])
+    stray_mass = bottomless & (jnp.abs(mass[..., :1]) < 1e-4)
     utilities = jnp.where(stray_mass & (node == 0), utilities[..., 1:2], utilities)
     unresolved = jnp.where(bottomless & (node < 2), utilities[..., 2:3] - utilities, 0)
     utility = mean_of(population.plain(), utilities) / horizon
@@ -163,13 +171,18 @@ def _value(household: ConsumptionSaving, people: Population, rescaled: bool) -> 
     By the envelope theorem the value is the integral of `R c^-gamma`, which is exact where consumption is linear.
     That leaves one constant for each state, and the Bellman equation at the middle node gives them.
     """
-    grid, gamma, inputs, middle = household.grid, household.gamma, people.inputs, (household.grid.size - 1) // 2
+    grid = household.grid
+    gamma = household.gamma
+    inputs = people.inputs
+    middle = (household.grid.size - 1) // 2
     consumption = household.valued_consumption(people.decision.variables["consumption"], inputs)
     unit = jax.lax.stop_gradient(jnp.sum(people.mass * consumption)) if rescaled else jnp.ones_like(gamma)
-    bottomless, grid = spurious_mass(household, inputs, people.decision, consumption), grid / unit
+    bottomless = spurious_mass(household, inputs, people.decision, consumption)
+    grid = grid / unit
     consumption = within_first_cell(household, inputs, people.decision, consumption) / unit
     consumption = without_overflow(jnp.where(consumption < 1e-18, 1e-18, consumption), gamma)
-    slope, gross_return = jnp.diff(consumption) / jnp.diff(grid), by_row(household, household.gross_return(inputs))
+    slope = jnp.diff(consumption) / jnp.diff(grid)
+    gross_return = by_row(household, household.gross_return(inputs))
 
     def integral(start: Array, slope: Array, length: Array) -> Array:
         change = slope * length / start
@@ -185,9 +198,11 @@ def _value(household: ConsumptionSaving, people: Population, rescaled: bool) -> 
     cell = locate(grid, savings)
     rise_at_savings = (rise[:, cell] + integral(consumption[:, cell], slope[:, cell], savings - grid[cell])).T
     discounting = household.discount_factor() * household.chain.transition
-    income_growth, trend = household.income_growth(), household.income_trend()
+    income_growth = household.income_growth()
+    trend = household.income_trend()
     growth = by_row(household, 1.0 if income_growth is None or trend is None else income_growth * trend)
-    horizon, scaled = geometric_sum(discounting), discounting * growth ** (1 - gamma)
+    horizon = geometric_sum(discounting)
+    scaled = discounting * growth ** (1 - gamma)
     known = crra_utility(consumption[:, middle], gamma) + discounting @ (crra_utility(growth, gamma) * horizon)
     known += jnp.sum(scaled * rise_at_savings, axis=1)
     values = jnp.linalg.solve(jnp.eye(growth.size, dtype=grid.dtype) - scaled, known)[:, None] + rise

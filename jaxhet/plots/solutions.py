@@ -70,7 +70,8 @@ def policies(population: Population, variable: str = "consumption", *, ax: Axes 
 
 def _by_state_and_node(population: Population, variable: str) -> tuple[np.ndarray, str]:
     """`variable` with a row for each exogenous state, and words for what is held fixed."""
-    values, household = np.asarray(population.policy[variable]), population.household
+    values = np.asarray(population.policy[variable])
+    household = population.household
     values = np.asarray(mean_over_branches(household.branching(population.decision), jnp.asarray(values)))
     if values.ndim == 2:
         return values, ""

@@ -74,10 +74,8 @@ class Consume(Saving):
         later = {name: jnp.broadcast_to(x, shape_of(space)).reshape(saver.shape) for name, x in later.items()}
         expected = saver.expected(later)
         if numerics.concave:
-            decision, affordable = (
-                concave_decision(saver, expected[MARGINAL_VALUE], expected.get(VALUE), numerics),
-                None,
-            )
+            decision = concave_decision(saver, expected[MARGINAL_VALUE], expected.get(VALUE), numerics)
+            affordable = None
         else:
             solving = saver.on_solving_grid()
             decision, affordable = dc_egm.best_decision(solving, expected[MARGINAL_VALUE], expected[VALUE])

@@ -84,7 +84,8 @@ class Logit(_Split):
         return wanted | {VALUE}
 
     def backward(self, later: Values, space: Space, inputs: Inputs) -> Step:
-        after, place = self.space_after(space), self._place(space)
+        after = self.space_after(space)
+        place = self._place(space)
         later = materialize(later)
         payoff = evaluated("The payoff of a Logit", self.payoff, after, inputs)
         allowed = jnp.broadcast_to(payoff > -jnp.inf, shape_of(after))
@@ -106,7 +107,9 @@ class Logit(_Split):
 
     def _payoff_slopes(self, payoff: Field, space: Space, inputs: Inputs) -> Values:
         """The payoff's derivative in each asset that it depends on."""
-        slopes, points, formula = {}, points_of(space), self.payoff
+        slopes = {}
+        points = points_of(space)
+        formula = self.payoff
         for name in (axis.name for axis in asset_axes(space) if payoff.shape[place_of(space, axis.name)] > 1):
             if not callable(formula):
                 raise SolveError(f"A payoff that depends on {name!r} must be a function, so that it has a slope.")
@@ -166,10 +169,12 @@ class Branch(_Split):
         return probability
 
     def backward(self, later: Values, space: Space, inputs: Inputs) -> Step:
-        after, place = self.space_after(space), self._place(space)
+        after = self.space_after(space)
+        place = self._place(space)
         shape = shape_of(after)
         if self.choose is None:
-            probability, cost = self._given(after, inputs), None
+            probability = self._given(after, inputs)
+            cost = None
         else:
             found = self.choose(jnp.broadcast_to(later[VALUE], shape), points_of(after), inputs)
             probability, cost = (over_space("What choose returns", x, after) for x in found)

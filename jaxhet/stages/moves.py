@@ -56,7 +56,8 @@ class Choose(Move):
         return jnp.sum(self.probability * values, axis=self.axis)
 
     def draw(self, key: PRNGKeyArray, place: Place, shape: tuple[int, ...]) -> Place:
-        count, inner = self.probability.shape[self.axis], math.prod(shape[self.axis :])
+        count = self.probability.shape[self.axis]
+        inner = math.prod(shape[self.axis :])
         whole = jnp.broadcast_to(self.probability, (*shape[: self.axis], count, *shape[self.axis :]))
         rows = jnp.moveaxis(whole, self.axis, -1).reshape(-1, count)
         branch = draw_column(rows, place, jax.random.uniform(key, place.shape, rows.dtype))
@@ -77,10 +78,14 @@ class Save(Move):
     @classmethod
     def of(cls, choices: Sequence[Masses], grids: Sequence[Float[Array, " nodes"]]) -> "Save":
         """`choices` have the shape of the masses, whose last axes run over `grids`."""
-        shape, nodes = choices[0].shape, math.prod(grid.size for grid in grids)
-        cell, stride, shares = jnp.arange(math.prod(shape), dtype=jnp.int32) // nodes * nodes, nodes, []
+        shape = choices[0].shape
+        nodes = math.prod(grid.size for grid in grids)
+        cell = jnp.arange(math.prod(shape), dtype=jnp.int32) // nodes * nodes
+        stride = nodes
+        shares = []
         for chosen, grid in zip(choices, grids, strict=True):
-            own, stride = locate(grid, chosen.ravel()), stride // grid.size
+            own = locate(grid, chosen.ravel())
+            stride = stride // grid.size
             shares.append(clamp(share_of_cell(grid, chosen.ravel(), own), 0.0, 1.0).reshape(shape))
             cell += stride * own
         return cls(cell.reshape(shape), tuple(shares))
@@ -268,7 +273,8 @@ def drawn(moves: Sequence[Move], key: PRNGKeyArray, place: Place, like: Masses) 
     """Where single households go through all the `moves`, from their places in an array `like` this."""
     shaped = jax.ShapeDtypeStruct(like.shape, like.dtype)
     for move, own in zip(moves, jax.random.split(key, len(moves)), strict=True):
-        place, shaped = move.draw(own, place, shaped.shape), jax.eval_shape(lambda x, move=move: move.push(x), shaped)
+        place = move.draw(own, place, shaped.shape)
+        shaped = jax.eval_shape(lambda x, move=move: move.push(x), shaped)
     return place
 
 

@@ -196,7 +196,8 @@ class Period(eqx.Module):
         decision: Decision = steps.pop(len(self.opening) + len(self.pooling)).choice
         if self.continuation_shape is None:
             return decision
-        measured, saving = self.measured_space, self.saving_space
+        measured = self.measured_space
+        saving = self.saving_space
         decision = decision.map(lambda x: extended(x, saving, measured))
         jumps = decision.jumps
         for stage, step, space in reversed(list(zip(self.opening, steps, self.spaces[1:], strict=False))):
@@ -226,7 +227,8 @@ class Period(eqx.Module):
 
     def own_decision(self, decision: Decision) -> Decision:
         """`decision` on the space of the saving stage."""
-        measured, saving = self.measured_space, self.saving_space
+        measured = self.measured_space
+        saving = self.saving_space
         return decision.map(lambda x: restricted(x, saving, measured)) if self.pooling else decision
 
     def branching(self, decision: Decision) -> Move | None:

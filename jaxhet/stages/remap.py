@@ -35,7 +35,8 @@ class Remap(Stage):
         return True
 
     def backward(self, later: Values, space: Space, inputs: Inputs) -> Step:
-        points, shape = points_of(space), shape_of(space)
+        points = points_of(space)
+        shape = shape_of(space)
         assets = [axis.name for axis in asset_axes(space)]
         if self.axis not in assets:
             raise SolveError(f"Remap moves an asset, one of {assets}; got {self.axis!r}. For another axis use Switch.")

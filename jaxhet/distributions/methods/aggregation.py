@@ -34,12 +34,14 @@ class Aggregation(NamedTuple):
         """`mass` is positive, and `branches` splits it. Mass that a row lacks is added to its first node."""
         states, _, nodes = mass.shape
         size = math.ceil(nodes / max(_MOST_GROUPS // states, 2))
-        count, group = math.ceil(nodes / size), jnp.arange(nodes, dtype=jnp.int32) // size
+        count = math.ceil(nodes / size)
+        group = jnp.arange(nodes, dtype=jnp.int32) // size
         members = (group[:, None] == jnp.arange(count)).astype(mass.dtype)
         weights = mass / (jnp.sum(mass, axis=1) @ members)[:, None, group]
         split = branches * weights
         origin = (jnp.arange(states, dtype=jnp.int32)[:, None, None] * count + group) * count
-        lower, up = saving.cell % nodes, saving.shares[1] * split
+        lower = saving.cell % nodes
+        up = saving.shares[1] * split
         moved = jnp.zeros(states * count * count, mass.dtype).at[origin + lower // size].add(split - up)
         moved = moved.at[origin + (lower + 1) // size].add(up).reshape(states, count, count)
         moved = moved.at[..., 0].add(-1)

@@ -77,7 +77,8 @@ def quadrature(grid: Grid, mass: OverStates, corners: Corners | None = None) -> 
 def bendable(grid: Grid, corners: Corners) -> Float[Array, " inner"]:
     """One where weights may follow a curve through a node; zero at a corner, and small beside a sliver of a cell, such
     as adding a node at zero can leave."""
-    before, after = jnp.diff(grid)[:-1], jnp.diff(grid)[1:]
+    before = jnp.diff(grid)[:-1]
+    after = jnp.diff(grid)[1:]
     return jnp.where(corners[1:-1], 0, jnp.minimum(8 * jnp.minimum(before / after, after / before), 1))
 
 
@@ -113,14 +114,18 @@ class Saving(eqx.Module):
     @classmethod
     def of(cls, grid: Grid, decision: Decision, cell: Index | None = None, corners: Corners | None = None) -> "Saving":
         """`cell` replaces the decision's own, and `corners` are those of its endogenous assets."""
-        savings, origin, nodes = decision.savings, decision.endogenous_assets, grid.size
+        savings = decision.savings
+        origin = decision.endogenous_assets
+        nodes = grid.size
         if origin is None:
-            cell, given = decision.savings_cell(grid), savings
+            cell = decision.savings_cell(grid)
+            given = savings
             whole = jnp.where(savings <= grid[0], -1, jnp.where(savings >= grid[-1], nodes - 1, cell))
             origin = _inverted(grid, savings, _last_below(whole, np.arange(nodes)))
         else:
             cell = decision.cell if cell is None else cell
-            cell, given = locate(origin, grid) if cell is None else cell, savings[:, :: nodes - 1]
+            cell = locate(origin, grid) if cell is None else cell
+            given = savings[:, :: nodes - 1]
             whole = jnp.where(grid < origin[:, :1], -1, jnp.where(grid >= origin[:, -1:], nodes - 1, cell))
         upper = share_of_cell(origin, grid, cell) >= pick(_middles(grid, origin, corners), cell)
         half_cell = jnp.where(whole == cell, 2 * cell + upper, jnp.where(whole < 0, -1, 2 * whole))
@@ -148,28 +153,39 @@ class Saving(eqx.Module):
         return None
 
     def _parts(self, cell_means: OverStates) -> Parts:
-        grid, origin, cell, nodes = self.grid, self.origin, self.cell, self.grid.size
-        mass, middle, span = tent_masses(cell_means), _middles(grid, origin, self.origin_corners), jnp.diff(origin)
+        grid = self.grid
+        origin = self.origin
+        cell = self.cell
+        nodes = self.grid.size
+        mass = tent_masses(cell_means)
+        middle = _middles(grid, origin, self.origin_corners)
+        span = jnp.diff(origin)
         on_grid = (self.half_cell >= 0) & (self.half_cell < 2 * nodes - 2)
         if self.given.shape == origin.shape:
             share = share_of_cell(grid, self.given, cell)
         else:
-            whole, turn = share_of_cell(origin, grid, cell), pick(middle, cell)
+            whole = share_of_cell(origin, grid, cell)
+            turn = pick(middle, cell)
             halved = jnp.where(self.half_cell & 1, 1 - (1 - whole) / (2 - 2 * turn), whole / (2 * turn))
             ends = share_of_cell(grid, self.given, cell[:, :: nodes - 1])
             share = jnp.hstack([ends[:, :1], (4 * halved - whole)[:, 1:-1] / 3, ends[:, 1:]])
         points = jnp.hstack([origin, origin[:, :-1] + middle * span])
         below = integral_below_chord(grid, mass, points, self.source, self.corners)
-        first, second = below[:, nodes:] - below[:, : nodes - 1], below[:, 1:nodes] - below[:, nodes:]
+        first = below[:, nodes:] - below[:, : nodes - 1]
+        second = below[:, 1:nodes] - below[:, nodes:]
         correction = first * ((2 / middle - 1) / (3 * span)) + second * ((2 / (1 - middle) - 1) / (3 * span))
         return Parts(mass, jnp.where(on_grid, share, 0), correction)
 
     def _at_limit(self, coefficients: Coefficients) -> Float[Array, "states 1"]:
         """The CDF where the limit stops binding, by the parabola with its cell's mean and end values."""
-        grid, cell, kink = self.grid, jnp.clip(self.source[:, :1], 0, self.grid.size - 2), self.origin[:, :1]
+        grid = self.grid
+        cell = jnp.clip(self.source[:, :1], 0, self.grid.size - 2)
+        kink = self.origin[:, :1]
         at_nodes = slopes_from_secants(grid, coefficients[:, 1:-1])
-        low, high = pick(at_nodes, cell), pick(at_nodes, cell, 1)
-        low, share = jnp.where(cell == 0, coefficients[:, :1], low), share_of_cell(grid, kink, cell)
+        low = pick(at_nodes, cell)
+        high = pick(at_nodes, cell, 1)
+        low = jnp.where(cell == 0, coefficients[:, :1], low)
+        share = share_of_cell(grid, kink, cell)
         inside = low + share * (high - low + (1 - share) * (6 * pick(coefficients, cell + 1) - 3 * (low + high)))
         return jnp.where(share < -1e-9, 0, jnp.where(kink >= grid[-1], coefficients[:, -1:], inside))
 
@@ -187,7 +203,8 @@ class Saving(eqx.Module):
         return jnp.hstack([self._at_limit(coefficients), self._means(cell_means, parts), cell_means[:, -1:]])
 
     def _means(self, cell_means: OverStates, parts: Parts) -> OverCells:
-        (states, nodes), (mass, share_up, correction) = cell_means.shape, parts
+        states, nodes = cell_means.shape
+        mass, share_up, correction = parts
         target = flat_places(self.cell, states, nodes - 1).ravel()
         moved_up = jnp.zeros(correction.size, mass.dtype).at[target]
         moved_up = moved_up.add((share_up * mass).ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
@@ -218,7 +235,9 @@ class Saving(eqx.Module):
     def _weights(
         self, coefficients: Coefficients, cell_means: OverStates, savings: OverStates, parts: Parts
     ) -> OverStates:
-        grid, width, (mass, share_up, _) = self.grid, jnp.diff(self.grid), parts
+        grid = self.grid
+        width = jnp.diff(self.grid)
+        mass, share_up, _ = parts
         weights = self._quadrature(coefficients, mass)
         if grid.size < 3:
             return weights
@@ -238,14 +257,16 @@ class Saving(eqx.Module):
 
 def _middles(grid: Grid, origin: OverStates, corners: Corners | None) -> OverCells:
     """How far from one origin to the next lies that of the cell's middle, by a cubic through four of them."""
-    width, span = jnp.diff(grid), jnp.diff(origin)
+    width = jnp.diff(grid)
+    span = jnp.diff(origin)
     if grid.size < 3:
         return jnp.full_like(span, 0.5)
     second = jnp.diff(span * (1 / width)) * (1 / (grid[2:] - grid[:-2]))
     if corners is None:
         both = jnp.hstack([second[:, :1], second]) + jnp.hstack([second, second[:, -1:]])
     else:
-        smooth, second = smooth_knots(corners), pad_ends(jnp.where(corners[1:-1], 0, second), 1, 1)
+        smooth = smooth_knots(corners)
+        second = pad_ends(jnp.where(corners[1:-1], 0, second), 1, 1)
         both = (second[:, :-1] + second[:, 1:]) * jnp.where(smooth[:-1] & smooth[1:], 1, 2)
     return clamp(0.5 - both * (width**2 / 8) / span, 0.25, 0.75)
 

@@ -60,7 +60,8 @@ class CdfMotion(Motion):
     def stencil(self, reused: OverStates, jacobian: Operator) -> Stencil:
         cell, share, band = self._origin(reused)
         free = np.arange(reused.shape[1]) < reused.shape[1] - 1
-        weight, band = ((share >= 0) & free).astype(share.dtype), Band(band.columns, band.weights * free)
+        weight = ((share >= 0) & free).astype(share.dtype)
+        band = Band(band.columns, band.weights * free)
         mixing = self.chain.transition.T
         return self.lumped_stencil(Stencil(cell, clamp(share, 0.0, 1.0), weight, mixing, band=band, mix_last=True))
 
@@ -84,14 +85,16 @@ class _ConservativeMotion(CdfMotion):
 
     def _origin(self, cdf: OverStates) -> tuple[Index, OverStates, Band]:
         """The atoms' columns come first, so each cell's is that much further on."""
-        nodes, first = self.grid.size, cdf.shape[1] - self.grid.size
+        nodes = self.grid.size
+        first = cdf.shape[1] - self.grid.size
         source, origin = (
             jnp.hstack([x[:, :1]] * first + [x[:, :nodes]]) for x in (self.saving.source, self.saving.origin)
         )
         centre = (source + jnp.hstack([source[:, 1:], source[:, -1:]])) >> 1
         cell = jnp.clip(source, 0, nodes - 2)
         band = Band.of(self.saving, cdf, jnp.clip(centre + first, 2, max(nodes + first - 4, 2)))
-        share, reached = share_of_cell(self.grid, origin, cell), self.saving.reached
+        share = share_of_cell(self.grid, origin, cell)
+        reached = self.saving.reached
         if first > 1:  # those of zero read cells far from their own, and next to nothing depends on them
             band = Band(band.columns, band.weights.at[..., 1:first].set(0))
             share = share.at[:, 1:first].set(-1)
@@ -115,7 +118,8 @@ class _PolicyMotion(CdfMotion):
         return self._at_nodes(pick(cdf, self.node))
 
     def _origin(self, cdf: OverStates) -> tuple[Index, OverStates, Band]:
-        node, last = pick(self.node, self.cell), self.grid.size - 2
+        node = pick(self.node, self.cell)
+        last = self.grid.size - 2
         share = jnp.where(node > last, 1, share_of_cell(self.knots, self.grid, self.cell))
         band = Band.of(self._at_nodes, pick(cdf, self.node), self.cell)
         return jnp.minimum(node, last), share, Band(pick(self.node, band.columns), band.weights)
@@ -164,7 +168,9 @@ class DEGM(Method):
         return jnp.concatenate([atom] * (1 + 2 * self._atom_at_zero) + [cell_means], axis=-1)
 
     def motion(self, household: Household, decision: Decision, inputs: Inputs, power: Array | None = None) -> CdfMotion:
-        grid, savings, flows = household.grid, decision.savings, Flows.of(household, inputs, power)
+        grid = household.grid
+        savings = decision.savings
+        flows = Flows.of(household, inputs, power)
         common: dict[str, Any] = {"grid": grid, "chain": flows.chain, "row_mass": flows.row_mass, "flows": flows}
         common["births"] = self.births(flows, grid)
         if self.moves_cell_means:
@@ -227,7 +233,8 @@ class DEGM(Method):
     ) -> Array:
         if source is not None and source.keeps_cdf:
             return self._adopt_cdf(source, coefficients, old, grid, corners)
-        mass, width = onto_nodes(mass, old, grid), jnp.diff(grid)
+        mass = onto_nodes(mass, old, grid)
+        width = jnp.diff(grid)
         if self.moves_cell_means:
             return self._with_zero(self.from_masses(mass), mass @ (grid < 0), mass @ (grid <= 0))
         # Each inner node's mass is spread over the cells on both sides of it, so as to keep its mean.
@@ -240,7 +247,8 @@ class DEGM(Method):
             cdf = source.to_distribution(coefficients, old_grid, corners)
             moved = interpolate(old_grid, cdf, clamp(grid, old_grid[0], old_grid[-1]), "cubic", cdf=True)
             return self.from_distribution(_with_total(jnp.where(grid < old_grid[0], 0, moved), cdf[:, -1]), grid)
-        mass, cell = tent_masses(means_of(coefficients, old_grid)), locate(old_grid, grid)
+        mass = tent_masses(means_of(coefficients, old_grid))
+        cell = locate(old_grid, grid)
         cell = jnp.where((grid < old_grid[0]) | (grid > old_grid[-1]), -1, cell)
         below = integral_below_chord(old_grid, mass, grid, cell, corners)
         means = jnp.cumsum(onto_nodes(mass, old_grid, grid), axis=1) - pad_ends(jnp.diff(below) / jnp.diff(grid), 0, 1)
@@ -274,7 +282,8 @@ class DEGM(Method):
         cell, share = _in_every_cell(grid, shares)
         cdf = jnp.hstack([self.cdf_within(coefficients, grid, cell, share, corners), coefficients[:, -1:]])
         # Beside a kink, such as where the limit stops binding, a cubic overshoots; the nodes' values bound it.
-        before, after = values[:, cell], values[:, cell + 1]
+        before = values[:, cell]
+        after = values[:, cell + 1]
         ends = _between(grid, values, cell, share, "cubic", cdf=False)
         ends = ends if corners is None else jnp.where(share == 1, after, ends)
         ends = jnp.hstack([clamp(ends, jnp.minimum(before, after), jnp.maximum(before, after)), values[:, -1:]])

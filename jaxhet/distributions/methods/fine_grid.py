@@ -79,7 +79,8 @@ def between_nodes(values: Float[Array, "*rows nodes"], grid: Grid) -> Float[Arra
     """`values` on the fine grid, by a cubic held between the values at the ends of each cell."""
     fine, cell = fine_grid(grid)
     rows = values.reshape(-1, grid.size)
-    before, after = rows[:, cell], rows[:, cell + 1]
+    before = rows[:, cell]
+    after = rows[:, cell + 1]
     cubic = interpolate(grid, rows, fine, "cubic", index=jnp.asarray(cell), monotone=False)
     rising = before <= after
     bounded = clamp(cubic, jnp.where(rising, before, after), jnp.where(rising, after, before))
@@ -91,7 +92,8 @@ def on_fine_grid(
 ) -> tuple[Household, Method, Decision, OverStates]:
     """The household, its decision and its distribution, as masses under lotteries on the fine grid."""
     grid = household.grid
-    fine, corners = fine_grid(grid)[0], decision.corners(grid)
+    fine = fine_grid(grid)[0]
+    corners = decision.corners(grid)
     if decision.endogenous_assets is None:
         savings = between_nodes(decision.savings, grid)
     else:

@@ -31,7 +31,8 @@ from jaxhet.stages.flats import Column, Flats, at_zero
 
 def saving_of(grid: Grid, decision: Decision) -> Saving:
     """The map from assets to savings that `decision` implies."""
-    flats, origin = decision.flats, decision.endogenous_assets
+    flats = decision.flats
+    origin = decision.endogenous_assets
     if flats is None or origin is None:
         return Saving.of(grid, decision)
     plain = Saving.of(grid, decision, locate(origin, grid), _broken(flats, grid))
@@ -61,9 +62,11 @@ class _SavingWithFlats(Saving):
 
     def _integral(self, cell_means: OverStates, mass: OverStates, low: Column, high: Column) -> Column:
         """That of the CDF, from `low` to `high`."""
-        grid, ends = self.grid, jnp.hstack([low, high])
+        grid = self.grid
+        ends = jnp.hstack([low, high])
         cell = jnp.where(ends < grid[0], -1, jnp.where(ends >= grid[-1], grid.size - 1, locate(grid, ends)))
-        own, place = jnp.maximum(cell, 0), np.arange(grid.size - 1)
+        own = jnp.maximum(cell, 0)
+        place = np.arange(grid.size - 1)
         part = jnp.where(cell < 0, 0, pick(cell_means, own) * (ends - pick(grid, own)))
         part -= integral_below_chord(grid, mass, ends, cell, self.corners)
         whole = jnp.where((place >= cell[:, :1]) & (place < cell[:, 1:]), cell_means[:, :-1], 0) @ jnp.diff(grid)
@@ -71,11 +74,15 @@ class _SavingWithFlats(Saving):
 
     def _amended(self, means: OverCells, cell_means: OverStates, mass: OverStates) -> OverCells:
         """`means`, without the households whom the plain step lets pass through a flat."""
-        grid, (limit, zero_from), place = self.grid, (self.flats.limit, self.flats.zero_from), np.arange(means.shape[1])
-        starts, ends = self.origin[:, :-1], self.origin[:, 1:]
+        grid = self.grid
+        limit, zero_from = (self.flats.limit, self.flats.zero_from)
+        place = np.arange(means.shape[1])
+        starts = self.origin[:, :-1]
+        ends = self.origin[:, 1:]
 
         def over_cell(cell: Array, passed: Column | float) -> Column:
-            low, high = pick(starts, cell), pick(ends, cell)
+            low = pick(starts, cell)
+            high = pick(ends, cell)
             return self._integral(cell_means, mass, low + passed * (high - low), high) / (high - low)
 
         if zero_from is not None:
@@ -94,13 +101,17 @@ class _SavingWithFlats(Saving):
 
     def _at_limit(self, coefficients: Coefficients) -> Float[Array, "states atoms"]:
         """The CDF where each flat starts or ends, by the parabola with its cell's mean and end values."""
-        grid, flats, means = self.grid, self.flats, means_of(coefficients, self.grid)
+        grid = self.grid
+        flats = self.flats
+        means = means_of(coefficients, self.grid)
         low, high = cdf_at_ends(coefficients, means[:, :-1], grid, self.corners)
         kinks = self.origin[:, :1]
         if flats.zero_from is not None:
             kinks = jnp.hstack([kinks, flats.zero_from, at_zero(self.origin, grid)])
         cell = locate(grid, kinks)
-        low, high, share = pick(low, cell), pick(high, cell), share_of_cell(grid, kinks, cell)
+        low = pick(low, cell)
+        high = pick(high, cell)
+        share = share_of_cell(grid, kinks, cell)
         inside = low + share * (high - low + (1 - share) * (6 * pick(means, cell) - 3 * (low + high)))
         found = jnp.where(share < -1e-9, 0, jnp.where(kinks >= grid[-1], means[:, -1:], inside))
         if flats.limit is None:
@@ -123,11 +134,14 @@ class _SavingWithFlats(Saving):
 
         The values just beside it are extrapolated from the two nodes on each side.
         """
-        grid, weights = self.grid, super()._quadrature(coefficients, mass)
+        grid = self.grid
+        weights = super()._quadrature(coefficients, mass)
         if self.flats.zero_from is None or grid.size < 3:
             return weights
         cdf = MonotoneCdf.of(coefficients, grid, self.corners)
-        up_to, width, free = jnp.cumsum(weights, axis=1), jnp.diff(grid), ~self.corners[1:-1]
+        up_to = jnp.cumsum(weights, axis=1)
+        width = jnp.diff(grid)
+        free = ~self.corners[1:-1]
         below = jnp.where((grid[2:] == 0) & free, cdf.before_nodes[:, 1:] - up_to[:, 1:-1], 0) * width[1:]
         above = jnp.where((grid[:-2] == 0) & free, up_to[:, :-2] - cdf.at_nodes[:, :-2], 0) * width[:-1]
         return less_curvature(weights, below + above, width)

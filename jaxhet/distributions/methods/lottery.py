@@ -169,7 +169,9 @@ class _FromTail(Move):
 
 def _with_pareto_tail(motion: LotteryMotion, household: Household, decision: Decision, inputs: Inputs) -> LotteryMotion:
     """`motion`, with its top node standing for the tail that theory gives."""
-    flows, grid, portfolio = motion.flows, household.grid, household.limiting_portfolio()
+    flows = motion.flows
+    grid = household.grid
+    portfolio = household.limiting_portfolio()
     if flows is None or decision.savings.ndim > 2 or (motion.saving is None and portfolio is None):
         raise SolveError(f"{type(household).__name__} has no Pareto tail. Use Lottery(), on a long enough grid.")
     tail = theory_of(household, inputs, flows)

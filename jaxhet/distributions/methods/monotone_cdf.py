@@ -49,7 +49,8 @@ class MonotoneCdf(NamedTuple):
         noise = max(1e-10, 10 * float(jnp.finfo(rise.dtype).eps))
         lean = ((self.means - low + noise) / (rise + 2 * noise))[:, cell]
         share = share.astype(rise.dtype)
-        ahead, behind = lean * share, (1 - lean) * (1 - share)
+        ahead = lean * share
+        behind = (1 - lean) * (1 - share)
         shape = lean + lean * (1 - lean) * (ahead * share - behind * (1 - share)) / (ahead + behind) ** 2
         return low[:, cell] + rise[:, cell] * shape
 
@@ -71,7 +72,8 @@ def _never_falling(
     """`means` where they rise. The ripples beside a large atom give way to the blend of their running maximum and
     minimum that keeps the row's mean assets."""
     inside = clamp(means, 0.0, total)
-    upper, lower = _running_maximum(inside), -_running_maximum(-inside[:, ::-1])[:, ::-1]
+    upper = _running_maximum(inside)
+    lower = -_running_maximum(-inside[:, ::-1])[:, ::-1]
     noise = 100 * jnp.finfo(width.dtype).eps * jnp.sum(width)
     blend = clamp(((means - lower) @ width + noise) / ((upper - lower) @ width + 2 * noise), 0.0, 1.0)
     return lower + blend[:, None] * (upper - lower)

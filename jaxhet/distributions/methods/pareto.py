@@ -111,7 +111,8 @@ def _tail_with_returns(flows: Flows, growth: ByRow, portfolio: Portfolio) -> Tai
 
 
 def _stays(exponent: Scalar, log_growth: Array) -> Array:
-    thin, falls = jnp.isinf(exponent), log_growth < 0
+    thin = jnp.isinf(exponent)
+    falls = log_growth < 0
     return jnp.exp(jnp.where(thin, 0, exponent) * jnp.where(falls, log_growth, 0)) * ~(thin & falls)
 
 
@@ -133,8 +134,11 @@ def top_row(tail: Tail, grid: Float[Array, " nodes"], savings: ByRow) -> OverSta
     first `K` points can fall back on the grid, and do so by lottery; the rest stay. `K` depends on the data, so a fixed
     number of points is laid out and masked. If those would not reach, `h` is widened until they do.
     """
-    states, nodes = savings.size, grid.size
-    count, top, inverse = max(nodes, 64), grid[-1], tail.inverse_exponent
+    states = savings.size
+    nodes = grid.size
+    count = max(nodes, 64)
+    top = grid[-1]
+    inverse = tail.inverse_exponent
     reach = jnp.max((top - savings) / tail.growth)
     step = jnp.maximum(top - grid[-2], reach / (count - 1))
     last = jnp.maximum(jnp.ceil(jax.lax.stop_gradient(reach / step)), 0)

@@ -54,7 +54,8 @@ class SmoothLottery(Method):
     interpolation: ClassVar[Interpolation] = "quintic"  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def motion(self, household: Household, decision: Decision, inputs: Inputs, power: Array | None = None) -> Motion:
-        grid, plain = household.grid, Lottery().motion(household, decision, inputs, power)
+        grid = household.grid
+        plain = Lottery().motion(household, decision, inputs, power)
         savings = clamp(decision.savings, grid[0], grid[-1])
         flows = {"chain": plain.chain, "row_mass": plain.row_mass, "flows": plain.flows, "births": plain.births}
         return _SmoothMotion(grid=grid, savings=savings, cell=decision.savings_cell(grid), plain=plain, **flows)

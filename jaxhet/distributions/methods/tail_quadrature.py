@@ -23,7 +23,8 @@ _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 FOR_MEANS = np.append(_DEEPEST * (_ABSCISSAE + 1) / 2, [_DEEPEST, _DEEPEST + 1])
 """Gauss-Legendre depths, and two more that show how a variable grows beyond them."""
 
-_BINS, _BIN = 128, 0.125
+_BINS = 128
+_BIN = 0.125
 FOR_RANKS = np.append(np.arange(2 * _BINS + 1) * _BIN / 2, _BINS * _BIN + 1)
 """The ends and middles of short bins, and one depth more."""
 
@@ -59,7 +60,8 @@ def continued(values: OverStates, grid: Grid, assets: Grid) -> AtDepths:
     aim = jnp.log(jnp.where(curved, rise, 1) / jnp.where(curved, before, 1))
 
     def improve(_: int, power: Array) -> Array:
-        low, high = crra_utility(far, 1 - power), crra_utility(near, 1 - power)
+        low = crra_utility(far, 1 - power)
+        high = crra_utility(near, 1 - power)
         return power + 2 * (jnp.log(high / (low - high)) - aim) / jnp.log(far)
 
     power = jnp.where(curved, jax.lax.fori_loop(0, 12, improve, jnp.ones_like(rise)), 1)
@@ -87,10 +89,13 @@ def tail_mean(values: AtDepths) -> tuple[Float[Array, " states"], Bool[Array, " 
 @jit
 def with_tail_bins(cells: Cells, values: AtDepths) -> Cells:
     """`cells`, with the top node's mass moved to bins that follow it. `values` are at the depths `FOR_RANKS`."""
-    start, middle, end = values[:, :-2:2], values[:, 1:-2:2], values[:, 2:-1:2]
+    start = values[:, :-2:2]
+    middle = values[:, 1:-2:2]
+    end = values[:, 2:-1:2]
     simpson = np.array([1, 4, 1]) * np.exp(-_BIN * np.array([0, 0.5, 1]))
     first, _, third = map(float, simpson / simpson.sum())
-    mean, half = middle + first * (start - middle) + third * (end - middle), jnp.abs(end - start) / 2
+    mean = middle + first * (start - middle) + third * (end - middle)
+    half = jnp.abs(end - start) / 2
     rest = _remainder(values[:, -2], values[:, -1])[0][:, None]
     shares = -np.diff(np.append(np.exp(-_BIN * np.arange(_BINS + 1)), 0)).astype(values.dtype)
     return Cells(
@@ -102,7 +107,8 @@ def with_tail_bins(cells: Cells, values: AtDepths) -> Cells:
 
 def apc_errors(household: Household, inputs: Inputs, decision: Decision, growth: Float[Array, " states"]) -> Grid:
     """At each node, the largest `|consumption / (limiting slope * assets) - 1|` over the states (equation 4.9)."""
-    grid, consumption = household.grid, decision.variables["consumption"]
+    grid = household.grid
+    consumption = decision.variables["consumption"]
     far = grid[-1] * jnp.array([1e3, 2e3], grid.dtype)
     slope = jnp.diff(decision_at(household, inputs, decision, growth, far).variables["consumption"]) / jnp.diff(far)
     return jnp.max(jnp.abs(consumption / (slope * grid) - 1), axis=0)

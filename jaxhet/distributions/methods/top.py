@@ -33,13 +33,12 @@ Truncations = Mapping[str, Truncation]
 
 def truncation(choice: AssetChoice, mass: Masses, lasts: Array) -> Truncation:
     """Each period the top takes `E[(chosen - top)+]` away, of which a unit would have lasted `lasts` periods."""
-    grid, mass = choice.grid, mass * choice.weight
+    grid = choice.grid
+    mass = mass * choice.weight
     excess = choice.chosen - grid[-1]
     above = jnp.where(excess > 0, mass, 0)
-    lost, size = (
-        total(jnp.where(excess > 0, mass * excess * lasts, 0)),
-        total(jnp.moveaxis(mass, choice.axis, -1) * jnp.abs(grid)),
-    )
+    lost = total(jnp.where(excess > 0, mass * excess * lasts, 0))
+    size = total(jnp.moveaxis(mass, choice.axis, -1) * jnp.abs(grid))
     is_held = size > jnp.finfo(grid.dtype).eps ** 0.5 * (grid[1] - grid[0])  # or both are rounding noise
     return Truncation(grid[-1], jnp.abs(total(above)), jnp.abs(lost) / jnp.where(is_held, size, 1))
 

@@ -99,7 +99,8 @@ class DecisionRule(eqx.Module):
 
     def ergodic_mean(self) -> Values:
         """Long-run mean levels, in closed form."""
-        states, mean = self._expansion.first.shape[1], self._means.second + self._means.third
+        states = self._expansion.first.shape[1]
+        mean = self._means.second + self._means.third
         return self._named(flat(self.steady_state) + mean[states : states + self._system.sizes[4]])
 
     def ergodic_sd(self, *, periods: int = 20_000, key: PRNGKeyArray | int = 0, innovations: Draws = "nig") -> Values:
@@ -137,7 +138,8 @@ class DecisionRule(eqx.Module):
     def _innovations(
         self, periods: int | None, key: PRNGKeyArray | int | None, innovations: Draws | Mapping[str, ArrayLike]
     ) -> Float[Array, "t shocks"]:
-        variance, third_moment = self._expansion.variance, self._expansion.third_moment
+        variance = self._expansion.variance
+        third_moment = self._expansion.third_moment
         if isinstance(innovations, Mapping):
             given = {self._column(name): series for name, series in named("shock", innovations).items()}
             shapes = {series.shape for series in given.values()} | (set() if periods is None else {(periods,)})

@@ -132,11 +132,14 @@ class _Linearised:
     def __init__(self, residual: Residual, states: int, controls: int) -> None:
         from scipy.linalg import lu_factor, lu_solve
 
-        self.residual, self.states, self.size = residual, states, states + controls
+        self.residual = residual
+        self.states = states
+        self.size = states + controls
         jacobian = _finite(np.array(_columns(residual, 2 * self.size)), 1).T
         self.row_scale = 1 / np.maximum(np.abs(jacobian).max(axis=1), np.finfo(float).tiny)
         jacobian *= self.row_scale[:, None]
-        lead, current = jacobian[:, : self.size], jacobian[:, self.size :]
+        lead = jacobian[:, : self.size]
+        current = jacobian[:, self.size :]
         self.g = saddle_path(lead, current, states)
         self.impact = lu_factor(np.hstack([lead[:, :states] + lead[:, states:] @ self.g, current[:, states:]]))
         self.h = -lu_solve(self.impact, current[:, :states] + current[:, states:] @ self.g)[:states]
@@ -172,7 +175,8 @@ class _Linearised:
 
     def unit_paths(self, shocks: np.ndarray, whole: int) -> np.ndarray:
         """Impulses scaled to move the compressed states equally, whatever units the shocks are in."""
-        moved, size = shocks, np.zeros(shocks.shape[1])
+        moved = shocks
+        size = np.zeros(shocks.shape[1])
         for _ in range(20):
             moved = self.h @ moved
             size = np.maximum(size, np.linalg.norm(moved[whole:], axis=0))
@@ -194,8 +198,11 @@ class _Linearised:
 
 
 def _second_order(model: _Linearised, basis: np.ndarray, variance: np.ndarray) -> SecondOrder:
-    pairs, shocks = monomials(basis.shape[1], 2), np.arange(len(variance))
-    moves, surprise, reduced = model.first_order(basis), model.surprise(len(variance)), basis.T @ model.h @ basis
+    pairs = monomials(basis.shape[1], 2)
+    shocks = np.arange(len(variance))
+    moves = model.first_order(basis)
+    surprise = model.surprise(len(variance))
+    reduced = basis.T @ model.h @ basis
     known = model.derivative(*((moves, picks) for picks in pairs.factors), None)
     xx = model.solve(known, None, [reduced] * 2, substitute_packed)[:, pairs.position]
     known = model.derivative((surprise, shocks), (surprise, shocks), None) @ variance
@@ -208,7 +215,8 @@ def _second_order_subspace(
 ) -> np.ndarray:
     """The directions that the second-order state reaches, driven by squares of the first-order state and by risk."""
     basis, xx, ss = map(np.asarray, second)
-    reduced, impulses = basis.T @ model.h @ basis, basis.T @ model.unit_paths(np.eye(model.states, shocks), whole)
+    reduced = basis.T @ model.h @ basis
+    impulses = basis.T @ model.unit_paths(np.eye(model.states, shocks), whole)
     spread, axes = np.linalg.eigh(geometric_sum(impulses @ impulses.T, reduced, [reduced.T]))
     squares = substitute(xx[: model.states], [axes * np.sqrt(np.abs(spread))] * 2).reshape(model.states, -1)
     drivers = [part / (np.linalg.norm(part) or 1.0) for part in (squares, ss[: model.states, None])]
@@ -219,8 +227,12 @@ def _third_order(
     model: _Linearised, second: SecondOrder, later_basis: np.ndarray, variance: np.ndarray, third_moment: np.ndarray
 ) -> ThirdOrder:
     basis, xx, ss = map(np.asarray, second)
-    states, size, rank, later_rank = model.states, model.size, basis.shape[1], later_basis.shape[1]
-    moves, reduced = model.first_order(basis), basis.T @ model.h @ basis
+    states = model.states
+    size = model.size
+    rank = basis.shape[1]
+    later_rank = later_basis.shape[1]
+    moves = model.first_order(basis)
+    reduced = basis.T @ model.h @ basis
 
     i, j = np.indices((rank, later_rank)).reshape(2, -1)
     known = model.derivative((moves, i), (model.first_order(later_basis), j), None).reshape(size, rank, later_rank)
@@ -228,19 +240,25 @@ def _third_order(
     # g_xx(h a, b), for a in the first subspace and b in the second.
     later_xv = substitute(xv[states:], [reduced, np.eye(later_rank)])
 
-    pairs, triples = monomials(rank, 2), monomials(rank, 3)
+    pairs = monomials(rank, 2)
+    triples = monomials(rank, 3)
     packed = xx[:, *pairs.factors]
     bends = model.higher_order(packed, substitute_packed(packed[states:], [reduced] * 2))
     through_state = later_xv @ (later_basis.T @ packed[:states])
     a, b, c = triples.factors
-    ab, ac, bc = pairs.position[a, b], pairs.position[a, c], pairs.position[b, c]
+    ab = pairs.position[a, b]
+    ac = pairs.position[a, c]
+    bc = pairs.position[b, c]
     known = model.derivative((moves, a), (moves, b), (bends, ab), (moves, c), (bends, ac), (bends, bc), None)
     later = through_state[:, a, bc] + through_state[:, b, ac] + through_state[:, c, ab]
     xxx = model.solve(known, later, [reduced] * 3, substitute_packed)
 
     # Risk. Shocks are the first columns of the basis, and independent, so only their own moments enter.
-    shocks, every = np.arange(len(variance)), np.arange(rank)
-    surprise, g_xx, g_xxx = model.surprise(len(variance)), xx[states:], xxx[states:]
+    shocks = np.arange(len(variance))
+    every = np.arange(rank)
+    surprise = model.surprise(len(variance))
+    g_xx = xx[states:]
+    g_xxx = xxx[states:]
     g_shock_shock = g_xx[:, shocks, shocks]
 
     def in_later_controls(change: np.ndarray) -> np.ndarray:
@@ -250,12 +268,14 @@ def _third_order(
     known = model.derivative((mean_bend, 0 * every), (moves, every), None)
     later = later_xv @ (later_basis.T @ ss[:states])
     for shock, weight in enumerate(variance):
-        hit, cross = (surprise, np.full(rank, shock)), (in_later_controls(g_xx[:, shock] @ reduced), every)
+        hit = (surprise, np.full(rank, shock))
+        cross = (in_later_controls(g_xx[:, shock] @ reduced), every)
         known += weight * model.derivative(hit, hit, (0 * cross[0], every), (moves, every), cross, cross, None)
         later += weight * g_xxx[:, triples.position[shock, shock]] @ reduced
     ssx = model.solve(known, later, [reduced])
 
-    hit, square = (surprise, shocks), (in_later_controls(g_shock_shock), shocks)
+    hit = (surprise, shocks)
+    square = (in_later_controls(g_shock_shock), shocks)
     known = model.derivative(hit, hit, square, hit, square, square, None) @ third_moment
     sss = model.solve(known, g_xxx[:, triples.position[shocks, shocks, shocks]] @ third_moment, [])
     return ThirdOrder(later_basis, xv, xxx, ssx, sss)  # pyright: ignore[reportArgumentType]

@@ -39,7 +39,8 @@ def ergodic_means(expansion: Expansion) -> Means:
     second_mean = mean((np.tensordot(second.xx, _state_moment(expansion, second, 2)) + second.ss) / 2)
     if third is None:
         return Means(second_mean, nothing)
-    cubes, triples = _state_moment(expansion, second, 3), monomials(second.basis.shape[1], 3)
+    cubes = _state_moment(expansion, second, 3)
+    triples = monomials(second.basis.shape[1], 3)
     cross = _first_with_second(expansion, second)[:, :states] @ third.basis
     cubic = third.xxx @ (triples.repeats * cubes[*triples.factors])
     return Means(second_mean, mean(np.tensordot(third.xv, cross) + (cubic + third.sss) / 6))
@@ -49,7 +50,8 @@ def leading_variance(expansion: Expansion) -> Float[np.ndarray, "2 y"]:
     """What three moments of the innovations say of each control's variance: Var(first) and 2 Cov(first, second)."""
     variance, _, first, second, _ = expansion
     states = first.shape[1]
-    h, g = np.asarray(first[:states]), np.asarray(first[states:])
+    h = np.asarray(first[:states])
+    g = np.asarray(first[states:])
     covariance = geometric_sum(np.diag(np.pad(variance, (0, states - len(variance)))), h, [h.T])
     linear = np.maximum(np.sum((g @ covariance) * g, axis=1), 0)
     if second is None:
@@ -59,7 +61,8 @@ def leading_variance(expansion: Expansion) -> Float[np.ndarray, "2 y"]:
 
 def _state_moment(expansion: Expansion, second: SecondOrder, degree: int) -> np.ndarray:
     """E[z x z] or E[z x z x z], for the first-order state z in its subspace."""
-    reduced, shocks = _on_subspace(expansion, second.basis), np.arange(len(expansion.variance))
+    reduced = _on_subspace(expansion, second.basis)
+    shocks = np.arange(len(expansion.variance))
     impact = np.zeros((len(reduced),) * degree)
     impact[(shocks,) * degree] = expansion.variance if degree == 2 else expansion.third_moment
     return geometric_sum(impact, reduced, [reduced.T] * (degree - 1))
@@ -67,7 +70,8 @@ def _state_moment(expansion: Expansion, second: SecondOrder, degree: int) -> np.
 
 def _first_with_second(expansion: Expansion, second: SecondOrder) -> Float[np.ndarray, "r n"]:
     """Cov(z, the second-order part of (x, y)). A skewed z is correlated with its own squares, which drive that part."""
-    states, reduced = expansion.first.shape[1], _on_subspace(expansion, second.basis)
+    states = expansion.first.shape[1]
+    reduced = _on_subspace(expansion, second.basis)
     direct = np.tensordot(_state_moment(expansion, second, 3), second.xx, axes=((1, 2), (1, 2))) / 2
     with_state = geometric_sum(reduced @ direct[:, :states], reduced, [np.asarray(expansion.first[:states]).T])
     return np.hstack([with_state, with_state @ expansion.first[states:].T + direct[:, states:]])
@@ -99,7 +103,8 @@ def simulate(
     perfect-foresight path from the steady state, on which every innovation is a surprise.
     """
     _, _, first, second, third = expansion
-    states, risk = first.shape[1], float(start is not None)
+    states = first.shape[1]
+    risk = float(start is not None)
     start = start or Means(jnp.zeros(states), jnp.zeros(states))
     x, linear = _first_order_path(first, innovations)
     if second is None:
@@ -131,8 +136,10 @@ def generalised_response(
     if second is None or third is None:
         return riskless
     states = first.shape[1]
-    reduced, later_reduced = _on_subspace(expansion, second.basis), _on_subspace(expansion, third.basis)
-    xx, ss = jnp.tensordot(third.basis.T, second.xx[:states], axes=1), third.basis.T @ second.ss[:states]
+    reduced = _on_subspace(expansion, second.basis)
+    later_reduced = _on_subspace(expansion, third.basis)
+    xx = jnp.tensordot(third.basis.T, second.xx[:states], axes=1)
+    ss = third.basis.T @ second.ss[:states]
     impact = jnp.diag(jnp.pad(variance, (0, len(reduced) - len(variance))))
 
     def advance(

@@ -68,13 +68,15 @@ class StateSpace(eqx.Module):
         return len(self.shocks), unknowns, len(self.lagged), distribution, values, self.audited.size, policy
 
     def point(self, deviations: Float[Array, " n"]) -> Point:
-        steady, people = self.steady, self.steady.people
+        steady = self.steady
+        people = self.steady.people
         parts = jnp.split(deviations, np.cumsum(self.sizes)[:-1])
         shocks, past, past_shocks, distribution, values, audited, marginal_value = parts
         if people is not None:
             distribution = steady.distribution + distribution.reshape(people.coefficients.shape)
             marginal_value = people.decision.continuation * (1 + marginal_value.reshape(people.household.shape))
-        past, values = unflat(flat(steady.unknowns) + past, steady.unknowns), flat(self.at_rest) + values
+        past = unflat(flat(steady.unknowns) + past, steady.unknowns)
+        values = flat(self.at_rest) + values
         values = unflat(values, self.at_rest, "value")
         return Point(shocks, past, past_shocks, distribution, values, audited, marginal_value)
 
@@ -92,13 +94,17 @@ class StateSpace(eqx.Module):
         return Named("unknown", {name: point.values[name] for name in self.steady.unknowns})
 
     def population(self, point: Point) -> Population:
-        economy, now = self.economy(point), self.unknowns(point)
+        economy = self.economy(point)
+        now = self.unknowns(point)
         decision = self.steady.decide(economy, point.later_marginal_value, point.past, now)
         return self.steady.population(economy, decision, point.distribution, point.past, now)
 
     def __call__(self, deviations: Float[Array, " 2*n"]) -> Float[Array, " n"]:
         later, today = (self.point(half) for half in deviations.reshape(2, -1))
-        rest, people, households, leak = self.steady.people, None, [], 0.0
+        rest = self.steady.people
+        people = None
+        households = []
+        leak = 0.0
         if rest is not None and self.conserved is not None:
             # One backward step serves both dates, which halves what must be compiled.
             both = eqx.filter_vmap(lambda half: self.population(self.point(half)))(deviations.reshape(2, -1))

@@ -63,7 +63,8 @@ def geometric_sum(
         # What is still missing is about the square of this share.
         if np.abs(rest).max(initial=0) <= 1e-10 * np.abs(total).max(initial=0) < np.inf:
             return total
-        left, right = _square(left), [_square(matrix) for matrix in right]
+        left = _square(left)
+        right = [_square(matrix) for matrix in right]
     raise SolveError(
         "The higher-order terms do not converge: the economy is too close to having no stable solution, or a "
         "condition or output has no finite derivative at the steady state. Try a lower order.",
@@ -86,13 +87,15 @@ def reached_subspace(
         directions, lengths, _ = np.linalg.svd(paths, full_matrices=False)
         paths = (directions * lengths)[:, lengths > 1e-4 * tolerance * lengths[0]]
         later = transition @ paths
-        paths, transition = np.hstack([paths, later]), _square(transition)
+        paths = np.hstack([paths, later])
+        transition = _square(transition)
         if np.linalg.norm(later) <= 1e-2 * tolerance * lengths[0]:
             break
     directions, lengths, _ = np.linalg.svd(paths[whole:], full_matrices=False)
     directions = directions[:, lengths > tolerance * lengths.max(initial=0)]
     basis = np.zeros((size, whole + directions.shape[1]))
-    basis[:whole, :whole], basis[whole:, whole:] = np.eye(whole), directions
+    basis[:whole, :whole] = np.eye(whole)
+    basis[whole:, whole:] = directions
     return basis
 
 

@@ -43,7 +43,8 @@ class Sample(NamedTuple):
 
     def root(self) -> Root:
         """The Cholesky factor of the covariance `V` of all observations, date by date."""
-        (dates, series), seen = self.values.shape, self.seen.ravel()
+        dates, series = self.values.shape
+        seen = self.seen.ravel()
         # Each row of V is a window on one of these strips, and copying windows is much faster than gathering blocks.
         strips = jnp.concatenate([self.lagged[::-1], self.lagged[1:].mT]).swapaxes(0, 1).reshape(series, -1)
         starts = series * jnp.arange(dates)[::-1]
@@ -104,7 +105,8 @@ def _density_from(sample: Sample, root: Root) -> tuple[Array, Array]:
 @full_precision
 def _log_density_jvp(primals: tuple[Sample], tangents: tuple[Sample]) -> tuple[tuple[Array, Array], tuple[Array, Any]]:
     """With `w = V^-1 y` the change is `tr((w w' - V^-1) dV) / 2 - w' dy`. That avoids Cholesky's slow rule."""
-    (sample,), (change,) = primals, tangents
+    (sample,) = primals
+    (change,) = tangents
     root = sample.root()
     value, regular = _density_from(sample, root)
     weights = sample.weights(root)[:, :, None]

@@ -246,7 +246,8 @@ def _drivers(
     steady: SteadyState, parameters: int, lagged: Sequence[int]
 ) -> tuple[Int[np.ndarray, " drivers"], Int[np.ndarray, " drivers"]]:
     """What can move households: its date (0 for past, 1 for now), and its place among the unknowns and parameters."""
-    past, now = Watched(steady.unknowns), Watched(steady.unknowns)
+    past = Watched(steady.unknowns)
+    now = Watched(steady.unknowns)
     steady.economy.inputs(past, now)
     owners = [name for name, value in steady.unknowns.items() for _ in range(value.size)]
     drivers = [
@@ -287,7 +288,8 @@ class Markets(NamedTuple):
         """
         if transpose:
             return jax.linear_transpose(self.solve_path, changes)(changes)[0]
-        dates, window = len(changes), self.horizon
+        dates = len(changes)
+        window = self.horizon
         starts = np.append(np.arange(0, dates - window, max(window // 2, 1)), dates - window)
         windows = jnp.stack([changes[start : start + window] * self.scale for start in starts], axis=-1)
         solved = lu_solve(self.factors, windows.reshape(-1, len(starts))).reshape(windows.shape)
@@ -307,10 +309,12 @@ class Markets(NamedTuple):
 
         def growth(transpose: int) -> tuple[Array, Array]:
             response = jnp.abs(lu_solve(fixed.factors, jnp.eye(horizon * count, 2 * count), trans=transpose))
-            late, early = jnp.max(response[(3 * horizon // 4) * count :]), jnp.max(response[: horizon // 2 * count + 1])
+            late = jnp.max(response[(3 * horizon // 4) * count :])
+            early = jnp.max(response[: horizon // 2 * count + 1])
             return (late > 2 * early) & (horizon >= 20), late
 
-        (explodes, forward), (unanchored, backward) = growth(0), growth(1)
+        explodes, forward = growth(0)
+        unanchored, backward = growth(1)
         singular = (
             "The conditions do not determine the path of the unknowns: their Jacobian is singular. Check that no "
             "condition follows from the others, and that each unknown appears at date t in one of them."

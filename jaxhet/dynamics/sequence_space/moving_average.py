@@ -125,8 +125,10 @@ def _step_starts(horizon: int) -> np.ndarray:
 @filter_jit
 def _segments(shocks: list[Shock], horizon: int) -> Float[Array, "shocks s 2*steps"]:
     """Each shock's path, cut into the steps of the staircase; and then the same segments a period earlier."""
-    sd, persistence = jnp.stack([shock.sd for shock in shocks]), jnp.stack([shock.persistence for shock in shocks])
-    starts, dates = _step_starts(horizon), np.arange(horizon + 1)[:, None]
+    sd = jnp.stack([shock.sd for shock in shocks])
+    persistence = jnp.stack([shock.persistence for shock in shocks])
+    starts = _step_starts(horizon)
+    dates = np.arange(horizon + 1)[:, None]
     within = (starts <= dates) & (dates < np.append(starts[1:], horizon))
     segments = (sd * powers(persistence, horizon + 1)).T[:, :, None] * within
     return jnp.concatenate([segments[:, :-1], segments[:, 1:]], axis=2)
@@ -143,7 +145,8 @@ def _moving_average(
 ) -> tuple[MovingAverage, tuple[Check, ...]]:
     """From the responses to `_segments`."""
     now, earlier = jnp.split(jnp.moveaxis(jnp.array(responses), 2, 0), 2, axis=-1)
-    horizon, persistence = len(now), jnp.stack([shock.persistence for shock in shocks])
+    horizon = len(now)
+    persistence = jnp.stack([shock.persistence for shock in shocks])
     news = now - jnp.concatenate([jnp.zeros_like(earlier[:1]), earlier[:-1]])
 
     # Two shorter horizons serve as checks, since anticipation may oscillate and agree at either by chance.
@@ -170,7 +173,9 @@ def _moving_average(
 
 def powers(base: Float[Array, " shocks"], count: int) -> Float[Array, "count shocks"]:
     """`base^0` to `base^(count - 1)`. It multiplies repeated squares, so that all derivatives are finite at zero."""
-    exponents, result = jnp.arange(count)[:, None], jnp.ones((count, base.size))
+    exponents = jnp.arange(count)[:, None]
+    result = jnp.ones((count, base.size))
     for bit in range((count - 1).bit_length()):
-        result, base = result * jnp.where(exponents >> bit & 1, base, 1), base * base
+        result = result * jnp.where(exponents >> bit & 1, base, 1)
+        base = base * base
     return result

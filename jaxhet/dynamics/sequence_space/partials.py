@@ -29,7 +29,8 @@ class Partials(NamedTuple):
     """If what moves ends with means over the exogenous states, their Jacobians in the parameters before them."""
 
     def block(self, equations: slice, moving: slice) -> "Partials":
-        direct, slopes = self.direct[:, equations, moving], self.slopes[:, :, moving]
+        direct = self.direct[:, equations, moving]
+        slopes = self.slopes[:, :, moving]
         return self._replace(direct=direct, through_totals=self.through_totals[equations], slopes=slopes)
 
     def dense(self) -> Float[Array, "equations moving t s"]:
@@ -69,10 +70,12 @@ class Partials(NamedTuple):
         horizon = self.households.shape[2]
         size = 1 << (8 * horizon).bit_length()
         w = np.exp(2j * np.pi * np.arange(size // 2 + 1) / size)[:, None, None]
-        direct, slopes = self.direct[0] / w + self.direct[1] + self.direct[2] * w, self.slopes[0] / w + self.slopes[1]
+        direct = self.direct[0] / w + self.direct[1] + self.direct[2] * w
+        slopes = self.slopes[0] / w + self.slopes[1]
 
         def by_lag(last: int) -> Float[Array, "totals drivers size"]:
-            lags, leads = self.households[:, :, last, last::-1], self.households[:, :, :last, last]
+            lags = self.households[:, :, last, last::-1]
+            leads = self.households[:, :, :last, last]
             return jnp.concatenate([lags, jnp.zeros((*lags.shape[:2], size - 2 * last - 1)), leads], axis=2)
 
         households = jnp.fft.rfft(jnp.stack([by_lag(horizon - 1), by_lag(horizon // 2)]))

@@ -212,10 +212,12 @@ def identity_checks(
 
 
 def horizon_checks(experiment: Experiment, unknowns: Array, tolerance: Array, has_final: bool) -> tuple[Check, ...]:
-    rest, checks = experiment.steady.unknowns, []
+    rest = experiment.steady.unknowns
+    checks = []
     hint = "" if has_final else " If the change is permanent, solve the new steady state and pass it as final=."
     for name, distance in Named("unknown", unflat(jnp.abs(unknowns - experiment.at_rest), rest)).items():
-        last, peak = jnp.max(distance[-1]), jnp.max(distance)
+        last = jnp.max(distance[-1])
+        peak = jnp.max(distance)
         message = (
             f"The horizon of {experiment.horizon} periods is too short: {escape(repr(name))} ends {{last:.2g}} from "
             "the final steady state, which is {share:.1%} of its largest distance. Give a longer horizon=." + hint

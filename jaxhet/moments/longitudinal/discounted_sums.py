@@ -112,8 +112,10 @@ def _moments(
         bounded = (discount >= 0) & (jnp.maximum(discount, discount**2) * survival < 1)
         first = _geometric_series(lambda later: discount * expect(kernel, later), x * jnp.where(bounded, 1, jnp.nan))
         # The variance is summed by itself: with a discount near one it is a sliver of the second moment.
-        alive, centre = expect(kernel, jnp.ones_like(x)), jax.lax.stop_gradient(jnp.mean(first))
-        shift, square = kernel.pull(first - centre), kernel.pull((first - centre) ** 2)
+        alive = expect(kernel, jnp.ones_like(x))
+        centre = jax.lax.stop_gradient(jnp.mean(first))
+        shift = kernel.pull(first - centre)
+        square = kernel.pull((first - centre) ** 2)
         news = discount**2 * alive * (square - shift**2 + (1 - alive) * (centre + shift) ** 2)
         second = first**2 + _geometric_series(lambda later: discount**2 * expect(kernel, later), news)
         message = (
@@ -125,20 +127,24 @@ def _moments(
         return (first, second, undefined), (Check(converged, Status.INFINITE_MOMENT, message, discount=discount),)
 
     def earlier(later: _Sums, date: Array) -> tuple[_Sums, None]:
-        kernel, x = kernel_at(date), values[jnp.minimum(date, len(values) - 1)]
+        kernel = kernel_at(date)
+        x = values[jnp.minimum(date, len(values) - 1)]
         first, second, undefined = (expect(kernel, field) for field in later)
-        x, missing = jnp.where(jnp.isfinite(x), x, 0), ~jnp.isfinite(x)
+        missing = ~jnp.isfinite(x)
+        x = jnp.where(missing, 0, x)
         now = (x + discount * first, x * (x + 2 * discount * first) + discount**2 * second, undefined + missing)
         if afterwards is not None:  # from a traced date, `count` may run past the end of the path
             on_path = date < afterwards.date
             now = jax.tree.map(lambda now, later: jnp.where(on_path, now, later), now, later)
         return now, None
 
-    kernel_at, size = kernels(process), jnp.sum(mass)
+    kernel_at = kernels(process)
+    size = jnp.sum(mass)
     if count is None:
         (first, second, undefined), checks = for_ever(process.kernel(0), values[0])
     else:
-        last, checks = (jnp.zeros_like(mass), jnp.zeros_like(mass), jnp.zeros_like(mass)), ()
+        last = (jnp.zeros_like(mass), jnp.zeros_like(mass), jnp.zeros_like(mass))
+        checks = ()
         if afterwards is not None:
             last, checks = for_ever(afterwards.process.kernel(0), afterwards.values)
         first, second, undefined = jax.lax.scan(earlier, last, jnp.arange(count), reverse=True)[0]
@@ -162,7 +168,8 @@ def _geometric_series(step: Callable[[Field], Field], first: Field) -> Field:
 
         def add(state: tuple[Field, Field, Array, Array]) -> tuple[Field, Field, Array, Array]:
             total, term, _, count = state
-            fall, size = operator(term), jnp.sum(jnp.abs(term))
+            fall = operator(term)
+            size = jnp.sum(jnp.abs(term))
             rate = jnp.sum(fall * jnp.sign(term)) / size
             geometric = (jnp.sum(jnp.abs(fall - rate * term)) <= rounding * size) & (rate > 100 * rounding)
             total += term * jnp.where(geometric, 1 / rate, _STRIDE)

@@ -104,11 +104,13 @@ def transitions(
 
     Or give any groups as `origins`, and as `destinations` if those differ. `where` keeps part of each origin.
     """
-    process, horizon = process_of(population), whole_number("horizon", horizon)
+    process = process_of(population)
+    horizon = whole_number("horizon", horizon)
     if (variable is None) == (origins is None) or (variable is None and bins is not None):
         raise SolveError("Give either a variable to rank by, with bins=, or a list of groups as origins=.")
     exist = process.spans(0, horizon)
-    now, later = process.at(0), process.at(horizon)
+    now = process.at(0)
+    later = process.at(horizon)
 
     def listed(section: CrossSection, groups: Sequence[Variable]) -> Array:
         if not isinstance(groups, list | tuple) or not groups:
@@ -118,7 +120,8 @@ def transitions(
     if variable is None:
         starts, ends = listed(now, origins), listed(later, origins if destinations is None else destinations)  # pyright: ignore
     else:
-        variable, edges = process.own(variable), _edges(bins)
+        variable = process.own(variable)
+        edges = _edges(bins)
         starts = bands(now, variable, edges)
         if destinations is None:
             ends = bands(later.with_mass(_everyone_later(process, now.mass, horizon)), variable, edges)
@@ -156,7 +159,8 @@ def _transitions(process: Process, mass: Field, starts: Array, ends: Array, hori
 
 def follow(population: Source, *, horizon: int, where: Where = None) -> Process:
     """A group's survivors after `horizon` periods, as a cross-section that any moment of one date can be taken of."""
-    process, horizon = process_of(population), whole_number("horizon", horizon)
+    process = process_of(population)
+    horizon = whole_number("horizon", horizon)
     exist = process.spans(0, horizon)
     mass, survivors = _survivors(process, _start(process, where), horizon)
     return SingleDate(process.at(horizon).with_mass(require(mass, *exist, survivors)), coarse_grid=process.coarse_grid)
@@ -192,11 +196,13 @@ def profile(
     quantiles: ArrayLike | Sequence[float] = (),
 ) -> Profile:
     """The mean, s.d. and `quantiles` of `variable` over time. Without a `horizon`, up to the last age or date."""
-    process, q = process_of(population), as_float(quantiles)
+    process = process_of(population)
+    q = as_float(quantiles)
     horizon = process.remaining() if horizon is None else whole_number("horizon", horizon)
     if horizon is None:
         raise SolveError("This population has no last date, so a profile needs a horizon.")
-    exist, variable = process.spans(0, horizon), process.own(variable)
+    exist = process.spans(0, horizon)
+    variable = process.own(variable)
     masses, surviving, survivors = _masses(process, _start(process, where), horizon)
 
     def describe(section: CrossSection, mass: Field) -> tuple[Scalar, Scalar, Array]:

@@ -45,7 +45,8 @@ def mpcs(population: Source, *, horizon: int = 0, size: ArrayLike | None = None,
 def _propensities(
     people: Source, horizon: int, size: ArrayLike | None, asset: str | None
 ) -> tuple[Process, tuple[Field, Field]]:
-    people, horizon = source_of(people), whole_number("horizon", horizon)
+    people = source_of(people)
+    horizon = whole_number("horizon", horizon)
     process = people.as_process()
     checks = process.spans(0, horizon)
     source = people.population_behind(process)
@@ -63,7 +64,8 @@ def _by_state(
     process: Process, source: AbstractPopulation, horizon: int, size: Scalar | None, asset: str | None
 ) -> tuple[Field, Field]:
     """The MPC at each state, and the chance of living to the horizon."""
-    later, alive = None, jnp.ones_like(process.at(0).mass)
+    later = None
+    alive = jnp.ones_like(process.at(0).mass)
     if horizon:
         later, alive = across(process, expect_alive, (process.at(horizon).policy["consumption"], alive), horizon, 0)
         later /= jnp.where(alive > 0, alive, 1)
@@ -75,7 +77,9 @@ def _response(people: Population, later: Field | None, size: Scalar | None, asse
 
     It is each branch's own response, plus the mean effect of those whom the windfall moves to another branch.
     """
-    household, decision, inputs = people.household, people.decision, people.inputs
+    household = people.household
+    decision = people.decision
+    inputs = people.inputs
     if "consumption" not in decision.variables:
         raise SolveError('An MPC needs a variable called "consumption".')
     outcome = decision.variables["consumption"] if later is None else later

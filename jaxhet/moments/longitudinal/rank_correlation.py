@@ -18,15 +18,18 @@ def rank_correlation(population: Source, variable: Variable, *, horizon: int = 1
 
     Ranks are among those who are followed and survive, and ties get their mean rank.
     """
-    process, horizon = process_of(population), whole_number("horizon", horizon)
-    exist, (now, mass, read) = process.spans(0, horizon), followed(process, where, horizon, 1)
+    process = process_of(population)
+    horizon = whole_number("horizon", horizon)
+    exist = process.spans(0, horizon)
+    now, mass, read = followed(process, where, horizon, 1)
     found, checks = _spearman(process, mass, read(now, variable), read(process.at(horizon), variable), horizon)
     return require(found, *exist, *checks)
 
 
 def _centred_ranks(values: Field, mass: Field) -> Field:
     order = jnp.argsort(values.ravel())
-    rising, below = values.ravel()[order], jnp.pad(jnp.cumsum(mass.ravel()[order]), (1, 0))
+    rising = values.ravel()[order]
+    below = jnp.pad(jnp.cumsum(mass.ravel()[order]), (1, 0))
     return (below[jnp.searchsorted(rising, values, "left")] + below[jnp.searchsorted(rising, values, "right")] - 1) / 2
 
 

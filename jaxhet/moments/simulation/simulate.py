@@ -90,7 +90,8 @@ def simulated_moment(
     There are at least 16 panels, none larger than `batch_size`, and one is held at a time. A statistic that is not a
     mean keeps the small-sample bias of one panel. `options` are those of `simulate`.
     """
-    agents, process = whole_number("agents", agents, least=32), process_of(population)
+    agents = whole_number("agents", agents, least=32)
+    process = process_of(population)
     count = max(-(-agents // whole_number("batch_size", batch_size, least=2)), 16)
 
     def of_one_panel(key: PRNGKeyArray) -> Any:

@@ -34,7 +34,8 @@ def family(population: Generations, *, age: ArrayLike) -> StationaryProcess:
 
 @filter_jit
 def _generation(everyone: Generations, age: Int[Array, ""]) -> "GenerationKernel":
-    life, ones = everyone.household, jnp.ones_like(everyone.coefficients[0])
+    life = everyone.household
+    ones = jnp.ones_like(everyone.coefficients[0])
     kernel = GenerationKernel(everyone.law_of_motion, life.survival.reshape(life.ages, -1, 1), age)
     return dataclasses.replace(kernel, survival=jax.linear_transpose(kernel._heirs, ones)(ones)[0])
 
@@ -49,7 +50,8 @@ class GenerationKernel(Kernel):
 
     def _heirs(self, mass: Field) -> Field:
         """The heirs of `mass` who live to `age`."""
-        heirs, steps = self.ageing.newborns, (jnp.arange(len(self.by_age)), self.ageing.motions, self.by_age)
+        heirs = self.ageing.newborns
+        steps = (jnp.arange(len(self.by_age)), self.ageing.motions, self.by_age)
         assert isinstance(heirs, Heirs)
 
         def parent(alive: Field, step: tuple) -> tuple[Field, Field]:
@@ -84,9 +86,11 @@ class GenerationKernel(Kernel):
         return jax.lax.while_loop(lambda state: ~jnp.all(state[2]) & (state[0] < 10_000), again, start)[1]
 
     def _draw_once(self, key: PRNGKeyArray, place: Place) -> tuple[Place, Bool[Array, " agents"]]:
-        heirs, (first, second, birth) = self.ageing.newborns, jax.random.split(key, 3)
+        heirs = self.ageing.newborns
+        first, second, birth = jax.random.split(key, 3)
         assert isinstance(heirs, Heirs)
-        nodes, everyone = jnp.shape(self.survival)[-1], jnp.ones(place.shape, bool)
+        nodes = jnp.shape(self.survival)[-1]
+        everyone = jnp.ones(place.shape, bool)
 
         def live(key: PRNGKeyArray, age: Array, place: Place, alive: Array) -> tuple[Place, Array]:
             """The dead stay where their estate puts them."""

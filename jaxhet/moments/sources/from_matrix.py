@@ -127,10 +127,13 @@ def from_generator(
 def _read(matrix: Any, variables: Mapping[str, ArrayLike], mass: ArrayLike | None) -> tuple[SparseKernel, Any, Any]:
     if hasattr(matrix, "tocoo"):
         matrix = matrix.tocsr().tocoo()
-        rows, columns, weights = matrix.row, matrix.col, matrix.data
+        rows = matrix.row
+        columns = matrix.col
+        weights = matrix.data
     elif hasattr(matrix, "nse"):
         matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
-        (rows, columns), weights = matrix.indices.T, matrix.data
+        rows, columns = matrix.indices.T
+        weights = matrix.data
     else:
         matrix = as_float(matrix)
         kept = np.asarray(matrix) != 0 if is_concrete(matrix) else np.ones(matrix.shape, bool)
@@ -138,7 +141,8 @@ def _read(matrix: Any, variables: Mapping[str, ArrayLike], mass: ArrayLike | Non
         weights = matrix[kept]
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
         raise SolveError(f"The matrix must be square; got shape {matrix.shape}.")
-    size, policy = matrix.shape[0], Named("variable", {name: as_float(x) for name, x in variables.items()})
+    size = matrix.shape[0]
+    policy = Named("variable", {name: as_float(x) for name, x in variables.items()})
     mass = None if mass is None else as_float(mass)
     shapes = {x.shape for x in (*policy.values(), *(() if mass is None else (mass,)))}
     if not policy or len(shapes) > 1 or math.prod(next(iter(shapes))) != size:
@@ -153,7 +157,8 @@ def _read(matrix: Any, variables: Mapping[str, ArrayLike], mass: ArrayLike | Non
 def _with_diagonal(matrix: SparseKernel, diagonal: Float[Array, " states"]) -> SparseKernel:
     """`matrix` plus a diagonal, in order of rows."""
     states = jnp.arange(matrix.size, dtype=jnp.int32)
-    rows, columns = jnp.append(matrix.rows, states), jnp.append(matrix.columns, states)
+    rows = jnp.append(matrix.rows, states)
+    columns = jnp.append(matrix.columns, states)
     order = jnp.argsort(rows)
     return SparseKernel(rows[order], columns[order], jnp.append(matrix.weights, diagonal)[order], matrix.size)
 
@@ -205,7 +210,8 @@ def _process(
     if stationary:
         mass, found = _stationary(rates)
     else:
-        mass, found = jnp.where(mass < 0, 0, mass) / jnp.sum(mass), (mass_check(mass),)
+        found = (mass_check(mass),)
+        mass = jnp.where(mass < 0, 0, mass) / jnp.sum(mass)
     mass, policy = require((mass.reshape(next(iter(policy.values())).shape), policy), *checks, *found)
     return StationaryProcess(Histogram(mass, policy), kernel, stationary)
 
@@ -217,7 +223,8 @@ def _stationary(rates: SparseKernel) -> tuple[Array, tuple[Check, ...]]:
     JAX has no sparse factorisation that batches, so SciPy's runs on the host. The sum's row is scaled down, so that it
     is the last to be chosen as a pivot and does not fill the factors.
     """
-    exits, fixed = _row_sums(rates), jax.lax.stop_gradient((rates.rows, rates.columns, rates.weights))
+    exits = _row_sums(rates)
+    fixed = jax.lax.stop_gradient((rates.rows, rates.columns, rates.weights))
 
     def balance(mass: Array) -> Array:
         return (rates.push(mass) - exits * mass).at[0].set(_SMALL_ROW * jnp.sum(mass))
@@ -254,7 +261,8 @@ def _solve_on_host(rows: Any, columns: Any, weights: Any, rhs: Any, *, transpose
     import scipy.sparse
     from scipy.sparse.linalg import splu
 
-    rates, rhs = _on_host(rows, columns, weights, rhs.size), np.array(rhs)
+    rates = _on_host(rows, columns, weights, rhs.size)
+    rhs = np.array(rhs)
     flows = (rates.T - scipy.sparse.diags_array(rates.sum(axis=1))).tocsr()
     total = scipy.sparse.csr_array(np.full((1, rhs.size), _SMALL_ROW, rhs.dtype))
     try:

@@ -56,7 +56,9 @@ def from_policy(
     For a policy that changes over time, give `savings` a first axis of dates (`variables` may have one too), and give
     `mass` at date 0. The result is then at date 0, and `moments.follow` gives later cross-sections.
     """
-    savings, grid, method = as_float(savings), as_float(grid), checked_method(Lottery() if method is None else method)
+    savings = as_float(savings)
+    grid = as_float(grid)
+    method = checked_method(Lottery() if method is None else method)
     if not isinstance(chain, Chain):
         chain = as_float(chain)
         chain = MarkovChain(jnp.arange(len(chain) if chain.ndim else 0), chain)
@@ -125,7 +127,9 @@ def _populate(household: SolvedElsewhere, decision: Decision, mass: OverStates |
 
 def _stationary(blank: Population, ready: Array) -> tuple[Population, tuple[Check, ...]]:
     """Solved from the bottom of the grid and from all of it, since a given policy may have many answers."""
-    motion, method, nodes = blank.law_of_motion, blank.method, blank.grid.size
+    motion = blank.law_of_motion
+    method = blank.method
+    nodes = blank.grid.size
     shares = jnp.stack([jnp.full(nodes, 1 / nodes), jnp.arange(nodes) == 0]).astype(blank.grid.dtype)
 
     def solve(share: Array) -> FixedPoint:

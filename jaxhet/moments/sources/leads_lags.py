@@ -39,7 +39,8 @@ class OverTime:
     def __neg__(self) -> "OverTime":
         return self * -1.0
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
 
 Quantity = Variable | OverTime

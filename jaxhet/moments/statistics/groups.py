@@ -56,8 +56,10 @@ def rank_band(
     """
     if ties not in ("split", "whole"):
         raise SolveError(unknown_name("rule for ties", ties, ["split", "whole"]))
-    process, edges = process_of(population), jnp.stack([as_float(low), as_float(high)])
-    section, weights = process.at(0), 1
+    process = process_of(population)
+    edges = jnp.stack([as_float(low), as_float(high)])
+    section = process.at(0)
+    weights = 1
     if where is not None:
         weights = weights_of(process, section, where)
         section = members(section, weights)
@@ -66,7 +68,8 @@ def rank_band(
 
 def bands(section: CrossSection, variable: Variable, edges: Float[Array, " edges"], split: bool = True) -> Array:
     """The weights of each band of ranks between `edges`, along a first axis."""
-    cells, nodes = finite_cells(section, variable), section.mass.shape[-1]
+    cells = finite_cells(section, variable)
+    nodes = section.mass.shape[-1]
     below = lowest_fraction(cells, pooled(section, variable, cells), edges, split)
     weights, checks = _between(below, cells.mass, edges, nodes)
     return require(weights, *checks)
@@ -79,7 +82,8 @@ def _between(below: Array, mass: Array, edges: Array, nodes: int) -> tuple[Array
     checks = (Check(rising, Status.INVALID_INPUT, message, edges=edges),)
     if below.shape[-1] > nodes:
         # The bins of a Pareto tail all belong to the top node, so they must all be on one side of each edge.
-        tail, inside = mass[..., nodes:], below[..., nodes:]
+        tail = mass[..., nodes:]
+        inside = below[..., nodes:]
         total = jnp.sum(tail, axis=-1)
         share = jnp.where(total > 0, jnp.sum(tail * inside, axis=-1) / jnp.where(total > 0, total, 1), inside[..., 0])
         uneven = jnp.sum(tail * jnp.abs(inside - share[..., None]), axis=(1, 2))
@@ -101,7 +105,8 @@ def weights_of(process: Process, section: CrossSection, where: Variable) -> Fiel
 def _are_shares(weights: Field) -> Check:
     slack = 1000 * jnp.finfo(weights.dtype).eps
     message = "A group is a condition, or weights between 0 and 1; these run from {low:g} to {high:g}."
-    low, high = jnp.min(weights), jnp.max(weights)
+    low = jnp.min(weights)
+    high = jnp.max(weights)
     return Check(~((low < -slack) | (high > 1 + slack)), Status.INVALID_INPUT, message, low=low, high=high)
 
 
@@ -139,7 +144,8 @@ def cross_section(people: Source, where: Where, *variables: Quantity) -> tuple[C
     if whole is not None and not any(map(whole.is_on_fine_grid, own)):
         return whole.plain(), own
     process = people.as_process()
-    section, own = process.at(0), [process.own(variable) for variable in own]
+    section = process.at(0)
+    own = [process.own(variable) for variable in own]
     if where is None:
         return section, own
     section = members(section, weights_of(process, section, where))

@@ -64,8 +64,11 @@ def mean_of(section: Any, variable: Variable) -> Scalar:
 @jit
 def _weighted_sum(mass: Field, values: Field) -> Scalar:
     """It is kept within the range of `values`, which negative weights beside a large atom could take it out of."""
-    found, total = jnp.sum(mass * values), jnp.sum(mass)
-    low, high, slack = total * jnp.min(values), total * jnp.max(values), 1000 * jnp.finfo(mass.dtype).eps
+    found = jnp.sum(mass * values)
+    total = jnp.sum(mass)
+    low = total * jnp.min(values)
+    high = total * jnp.max(values)
+    slack = 1000 * jnp.finfo(mass.dtype).eps
     return jnp.where(found < low - slack * abs(low), low, jnp.where(found > high + slack * abs(high), high, found))
 
 
@@ -91,7 +94,8 @@ def _means_exist(means: list[Scalar], mass: Field) -> Check:
 
 def _central_moment_of_levels(people: Population, variables: tuple[Variable, ...]) -> Scalar:
     """Each term of the expanded product has its own power of permanent income, and so its own measure."""
-    parts, measures = [split_level(variable, people.policy) for variable in variables], {}
+    parts = [split_level(variable, people.policy) for variable in variables]
+    measures = {}
 
     def raw(chosen: list[int]) -> Scalar:
         power = sum(parts[k][0] for k in chosen)
@@ -99,7 +103,8 @@ def _central_moment_of_levels(people: Population, variables: tuple[Variable, ...
         measure = measures[key] = measures[key] if key in measures else people.weighted(power)
         return jnp.sum(measure.mass * values_of(measure, *(parts[k][1] for k in chosen), combine=_product))
 
-    means, total = [raw([k]) for k in range(len(parts))], 0
+    means = [raw([k]) for k in range(len(parts))]
+    total = 0
     for taken in itertools.product((True, False), repeat=len(parts)):
         chosen = [k for k, take in enumerate(taken) if take]
         rest = math.prod(-mean for mean, take in zip(means, taken, strict=True) if not take)
@@ -124,7 +129,8 @@ def cells_of(section: Any, variable: Variable) -> Cells:
 def require_light_tail(people: Population, variable: Variable) -> Scalar:
     """Zero, if the variance of `variable` is finite and the nodes hold it to within 1%; otherwise a failure."""
     people = without_gradient(people)
-    values, whole = values_of(people, variable), central_moment(people, variable, variable)
+    values = values_of(people, variable)
+    whole = central_moment(people, variable, variable)
     missed = whole - jnp.sum(people.mass * (values - jnp.sum(people.mass * values)) ** 2)
     message = (
         "A share {share:.2g} of the variance lies inside the Pareto tail, where households cannot be followed over "
@@ -143,7 +149,8 @@ def _on_nodes(section: CrossSection, variable: Variable) -> Field:
 def _above_grid(
     people: Population, variables: tuple[Variable, ...], tail: Tail, depths: np.ndarray
 ) -> list[tail_quadrature.AtDepths]:
-    (assets, policy), shape = people.policy_in_tail(tail, depths), (people.coefficients.shape[0], depths.size)
+    assets, policy = people.policy_in_tail(tail, depths)
+    shape = (people.coefficients.shape[0], depths.size)
 
     def one(variable: Variable) -> Array:
         if isinstance(variable, str):

@@ -51,7 +51,8 @@ def varies(constant: Array, what: str) -> Check:
 
 def joint_moments(people: Source, quantities: Sequence[Quantity], where: Where, order: int) -> Joint:
     """Central moments up to `order`."""
-    process, sums = process_of(people), [over_time(quantity).terms for quantity in quantities]
+    process = process_of(people)
+    sums = [over_time(quantity).terms for quantity in quantities]
     dates = sorted({0, *(date for terms in sums for date, _, _ in terms)})
     exist = process.spans(dates[0], dates[-1])
     sections = {date: process.at(date) for date in dates}
@@ -158,13 +159,16 @@ def _after_adding(moments: dict[Powers, Any], addends: Sequence[Any], wanted: li
 def _backward(
     process: Process, mass: Field, weights: Field | None, parts: dict[int, list[Field | None]], order: int
 ) -> tuple[Joint, tuple[Check, ...]]:
-    count, dates = len(parts[0]), sorted(parts, reverse=True)
-    wanted, unit = _all_powers(count, order), np.eye(count, dtype=int)
+    count = len(parts[0])
+    dates = sorted(parts, reverse=True)
+    wanted = _all_powers(count, order)
+    unit = np.eye(count, dtype=int)
     alive = wanted[0]
     # Each term is measured from roughly its mean, so that raw moments lose few digits when they are centred.
     rough = jax.lax.stop_gradient(mass if weights is None else mass * weights)
     rough = rough / jnp.maximum(jnp.sum(rough), jnp.finfo(mass.dtype).tiny)
-    moments, undefined = {alive: jnp.ones_like(mass)}, jnp.zeros_like(mass)
+    moments = {alive: jnp.ones_like(mass)}
+    undefined = jnp.zeros_like(mass)
     shifts, levels, spreads = (jnp.zeros(count, mass.dtype) for _ in range(3))
 
     for later, date in zip([dates[0], *dates], dates, strict=False):
@@ -176,14 +180,16 @@ def _backward(
                 values = jnp.where(jnp.isfinite(values), values, 0)
                 shift = jnp.sum(rough * jax.lax.stop_gradient(values))
                 values -= shift
-                shifts, levels = shifts + unit[k] * shift, levels + unit[k] * jnp.abs(shift)
+                shifts = shifts + unit[k] * shift
+                levels = levels + unit[k] * jnp.abs(shift)
                 spreads += unit[k] * jnp.sum(rough * values**2)
             addends.append(values)
         moments = _after_adding(moments, addends, wanted)
         if date == 0 and weights is not None:
             moments, undefined = jax.tree.map(lambda x: weights * x, (moments, undefined))
 
-    size, share_undefined = jnp.sum(mass * moments[alive]), jnp.sum(mass * undefined)
+    size = jnp.sum(mass * moments[alive])
+    share_undefined = jnp.sum(mass * undefined)
     raw = {powers: jnp.sum(mass * values) / size for powers, values in moments.items()}
     offsets = jnp.stack([raw[tuple(row)] for row in unit])
     central = _after_adding(raw, list(-offsets), wanted)

@@ -70,9 +70,11 @@ def _smallest_reaching(cells: Cells, aim: Scalar) -> Scalar:
 
 def _one_quantile(cells: Cells, q: Scalar) -> Scalar:
     """An atom at the place is the answer; otherwise the CDF is locally a line, whose inverse gives the derivative."""
-    fixed, eps = jax.lax.stop_gradient(cells), jnp.finfo(cells.mass.dtype).eps
+    fixed = jax.lax.stop_gradient(cells)
+    eps = jnp.finfo(cells.mass.dtype).eps
     aim = jnp.maximum(jax.lax.stop_gradient(q) * jnp.sum(fixed.mass) * (1 - 50 * eps), 50 * eps)
-    x, atom = _smallest_reaching(fixed, aim), _is_atom(fixed)
+    x = _smallest_reaching(fixed, aim)
+    atom = _is_atom(fixed)
     here = jnp.where(atom & (fixed.low == x), fixed.mass, 0).ravel()
     around = ~atom & (fixed.low < x) & (x <= fixed.high)
     width = jnp.where(around, cells.high - cells.low, 1)
@@ -102,7 +104,8 @@ def _bends(cells: Cells, x: Scalar) -> tuple[Scalar, Scalar, Scalar]:
 def quantile_of(cells: Cells, q: Array) -> Array:
     def curved(q: Scalar) -> Scalar:
         x = _one_quantile(cells, q)
-        (density, slope, curvature), move = _bends(cells, x), x - jax.lax.stop_gradient(x)
+        density, slope, curvature = _bends(cells, x)
+        move = x - jax.lax.stop_gradient(x)
         return x - move**2 / density * (slope / 2 + move * (curvature / 6 - slope**2 / density / 2))
 
     return _each(curved, q)
@@ -134,7 +137,8 @@ def lowest_fraction(cells: Cells, pooled: Cells, q: Float[Array, " edges"], spli
 def _total(cells: Cells) -> tuple[Scalar, Check]:
     """The mean, and the check that shares of it make sense. A population that has already failed stays NaN."""
     middle = (cells.low + cells.high) / 2
-    mean, size = jnp.sum(cells.mass * middle), jnp.sum(cells.mass * jnp.abs(middle))
+    mean = jnp.sum(cells.mass * middle)
+    size = jnp.sum(cells.mass * jnp.abs(middle))
     message = "Shares and the Gini need a clearly positive mean, and this one is {mean:.3g}. Use quantiles or the s.d."
     return mean, Check(~(mean <= 1e-3 * size), Status.UNDEFINED_MOMENT, message, mean=mean)
 
@@ -156,9 +160,11 @@ def lorenz_of(cells: Cells, q: Array) -> tuple[Array, Check]:
 @filter_jit
 def gini_of(cells: Cells, ordered: bool) -> tuple[Scalar, Check]:
     mean, positive = _total(cells)
-    middle, mass = ((cells.low + cells.high) / 2).ravel(), cells.mass.ravel()
+    middle = ((cells.low + cells.high) / 2).ravel()
+    mass = cells.mass.ravel()
     within = mass**2 @ (cells.high - cells.low).ravel() / 6
     if not ordered:
         order = jnp.argsort(middle)
-        middle, mass = middle[order], mass[order]
+        middle = middle[order]
+        mass = mass[order]
     return ((mass * middle) @ (2 * jnp.cumsum(mass) - mass - 1) + within) / mean, positive

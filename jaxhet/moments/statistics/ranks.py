@@ -93,12 +93,14 @@ def _slope(cells: Cells, above: Scalar, by_mass: bool) -> tuple[Scalar, tuple[Ch
     order = jnp.argsort((cells.low + cells.high).ravel())
     low, high, mass = (x.ravel()[order] for x in cells)
     share = jnp.where(high > low, jnp.clip((high - above) / jnp.where(high > low, high - low, 1), 0, 1), high >= above)
-    mass, value = mass * share, (low + high) / 2
+    mass = mass * share
+    value = (low + high) / 2
     at_least = jnp.append(jnp.cumsum(mass[::-1])[::-1], 0)
     first, after = (jnp.searchsorted(value, value, side=side) for side in ("left", "right"))
     beyond = at_least[after] + jnp.where(high > low, mass / 2, 0)
     used = (value >= above) & (beyond > 50 * jnp.finfo(mass.dtype).eps) & (mass > 0)
-    x, y = jnp.log(jnp.where(used, value / above, 1)), jnp.log(jnp.where(used, beyond / at_least[0], 1))
+    x = jnp.log(jnp.where(used, value / above, 1))
+    y = jnp.log(jnp.where(used, beyond / at_least[0], 1))
     weight = jnp.where(by_mass, mass, 1 / (after - first))
     message = "A Pareto slope needs several values at or above {above:g}, which must be positive. Change above=."
     enough = (above > 0) & (jnp.sum(used / (after - first)) > 1.5) | jnp.isnan(at_least[0])

@@ -40,7 +40,8 @@ def _least_squares(means: Array, covariance: Array, constant: Array) -> tuple[Re
     spread = jnp.sqrt(jnp.diagonal(covariance))
     correlations = covariance / spread / spread[:, None]
     standardized = jnp.linalg.solve(correlations[1:, 1:], correlations[1:, 0])
-    slopes, explained = standardized * spread[0] / spread[1:], standardized @ correlations[1:, 0]
+    slopes = standardized * spread[0] / spread[1:]
+    explained = standardized @ correlations[1:, 0]
     smallest = jnp.linalg.eigvalsh(jax.lax.stop_gradient(correlations[1:, 1:]))[0]
     message = "The regressors are collinear: one is a linear function of the others. Drop it."
     independent = Check(~(smallest < jnp.finfo(means.dtype).eps ** (2 / 3)), Status.UNDEFINED_MOMENT, message)

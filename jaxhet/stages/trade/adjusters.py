@@ -104,7 +104,8 @@ def _above_chord(share: Array, bend: Array, rise: Array) -> Array:
 
 def _between(tried: _Tried) -> _Tried:
     """In each liquid cell, the portfolio at which the gain falls to zero; or else that of its lower node."""
-    left, right = tried.gain[:-1], tried.gain[1:]
+    left = tried.gain[:-1]
+    right = tried.gain[1:]
     turns = (left > 0) & (right <= 0)
     share = jnp.where(turns, left / jnp.where(turns, left - right, 1), 0)
     return jax.tree.map(lambda x: x[:-1] + share * (x[1:] - x[:-1]), tried)
@@ -151,11 +152,13 @@ def _at_states(budget: Budget, ladder: Rungs, best: _Tried, able: Array) -> Adju
     resources = jnp.moveaxis(budget.cash(budget.grid) + budget.held, 0, 1).reshape(1, budget.shape[1], -1)
     cell, share = place_among(ladder, resources)
     saved, chosen, later, slope, _ = best
-    spare, step = saved - budget.grid[0], jnp.diff(ladder)
+    spare = saved - budget.grid[0]
+    step = jnp.diff(ladder)
     bend = jnp.where(chosen[..., :-1] > 0, -jnp.diff(slope) * jnp.diff(saved + chosen), 0)
     bonus = _above_chord(share, pick_along(bend, cell, -1), pick_along(jnp.diff(later), cell, -1))
     jumps = pick_along((jnp.abs(jnp.diff(chosen)) > 3 * step) & (jnp.abs(jnp.diff(saved)) > 2 * step), cell, -1)
-    total, nearer = read_at(spare + chosen, cell, share, -1), cell + (share > 0.5)
+    total = read_at(spare + chosen, cell, share, -1)
+    nearer = cell + (share > 0.5)
     part = pick_along(chosen / jnp.where(spare + chosen > 0, spare + chosen, 1), nearer, -1)
     chosen = jnp.where(jumps, part * total, read_at(chosen, cell, share, -1))
     saved = within_limit(

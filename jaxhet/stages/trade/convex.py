@@ -66,7 +66,8 @@ class Adjustment(Friction):
         place = place_among(knots, budget.grid)
         chosen = read_at(chosen, *place, -1)
         saved = within_limit(read_at(savings[None, None], *place, -1), budget.grid)
-        chosen, held = jnp.where(chosen < nodes[0], nodes[0], chosen), budget.held
+        chosen = jnp.where(chosen < nodes[0], nodes[0], chosen)
+        held = budget.held
         # A cost that bends most at small trades magnifies any change in an interpolated `a'`, and the policy would have
         # many fixed points. Its slope is then interpolated too. For a quadratic cost that would change nothing.
         trades = held + (1 + held) * jnp.array([0, 0.01, 0.02], held.dtype)
@@ -102,9 +103,11 @@ class Adjustment(Friction):
 
         The limit comes once for each multiplier, and under a kinked rate zero comes several times too.
         """
-        savings, raised = budget.grid, 1 + self._multipliers(budget.grid)[:0:-1]
+        savings = budget.grid
+        raised = 1 + self._multipliers(budget.grid)[:0:-1]
         if budget.saver.kinked:
-            below, place = jnp.sum(savings < 0, dtype=jnp.int32) - 1, jnp.arange(savings.size + _AT_KINK, dtype="int32")
+            below = jnp.sum(savings < 0, dtype=jnp.int32) - 1
+            place = jnp.arange(savings.size + _AT_KINK, dtype="int32")
             cell = jnp.where(place <= below, place, jnp.maximum(place - _AT_KINK, below))
             share = jnp.where(cell == below, (place - below) / (_AT_KINK + 1), 0).astype(savings.dtype)
             upper = jnp.minimum(cell + 1, savings.size - 1)
@@ -129,7 +132,8 @@ class Adjustment(Friction):
             return pick_along(levels, node, 0) - pick_along(table[:, :, None], node, 1)
 
         cell = last_passing(lambda node: gap(node) >= 0, shape, nodes.size - 1)
-        left, right = gap(cell), gap(cell + 1)
+        left = gap(cell)
+        right = gap(cell + 1)
         interior = (left >= 0) & (right < 0)
         guess = jnp.where(interior, left / (left - right), jnp.where(left < 0, 0, 1))
         line = table[:, :1] + (table[:, -1:] - table[:, :1]) * (nodes - nodes[0]) / (nodes[-1] - nodes[0])
@@ -147,7 +151,8 @@ class Adjustment(Friction):
         return Portfolios(saved, chosen, cost, budget.gross_return * (1 + relief + amends), nothing, ambiguous=nothing)
 
     def lasting_return(self, budget: Budget) -> Float[Array, " illiquid"]:
-        chosen, held = budget.illiquid, budget.held.ravel()
+        chosen = budget.illiquid
+        held = budget.held.ravel()
         price = 1 + self._slope(chosen, held)
         return jnp.where(price > 0, budget.gross_return * (1 + self._cost_and_relief(chosen, held)[1]) / price, jnp.inf)
 
@@ -159,9 +164,12 @@ class Adjustment(Friction):
 
     def _shape_checks(self, budget: Budget) -> tuple[Check, ...]:
         """On the nodes, that the cost is convex; and where nothing is traded, that it has no jump or kink."""
-        name, nodes, eps = type(self).__name__, budget.illiquid, float(jnp.finfo(budget.grid.dtype).eps)
+        name = type(self).__name__
+        nodes = budget.illiquid
+        eps = float(jnp.finfo(budget.grid.dtype).eps)
         chosen, held = jnp.broadcast_arrays(nodes, budget.held[..., 0])
-        cost, slope = self.cost(chosen, held), self._slope(chosen, held)
+        cost = self.cost(chosen, held)
+        slope = self._slope(chosen, held)
         if jnp.shape(cost) != chosen.shape:
             raise SolveError(f"{name}.cost must work entry by entry, and return the shape of its arguments.")
         rises = jnp.diff(slope) > -(eps**0.5) * jnp.abs(slope[:, 1:])
@@ -172,12 +180,15 @@ class Adjustment(Friction):
             convex &= jnp.all(2 * inner <= low + high + eps**0.5 * (1 + jnp.abs(low + high)))
 
         def jump(centre: Array, held: Array, width: float) -> Array:
-            up, down = centre + width * (1 + jnp.abs(centre)), centre - width * (1 + jnp.abs(centre))
+            up = centre + width * (1 + jnp.abs(centre))
+            down = centre - width * (1 + jnp.abs(centre))
             level = self.cost(up, held) + self.cost(down, held) - 2 * self.cost(centre, held)
             return jnp.abs(self._slope(up, held) - self._slope(down, held)) + jnp.abs(level)
 
-        centres, holdings = jnp.concatenate([held[1:, 0], nodes[1:]]), jnp.tile(held[1:, 0], 2)
-        narrow, wide = jump(centres, holdings, 100 * eps), jump(centres, holdings, eps**0.5)
+        centres = jnp.concatenate([held[1:, 0], nodes[1:]])
+        holdings = jnp.tile(held[1:, 0], 2)
+        narrow = jump(centres, holdings, 100 * eps)
+        wide = jump(centres, holdings, eps**0.5)
         undefined = (
             f"{name}.cost or its slope is not finite somewhere on the illiquid grid. Look for a division by held."
         )

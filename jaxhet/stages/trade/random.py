@@ -88,14 +88,17 @@ def _portfolios(budget: Budget, liquid: Cube, ratio: Cube) -> tuple[Curve, Curve
     First come those with no illiquid wealth, padded to the number of liquid nodes. Then each illiquid node has the
     liquid savings that make the two assets equally valuable; or the limit, if even there the illiquid one is better.
     """
-    grid, cells = budget.grid, budget.grid.size - 1
+    grid = budget.grid
+    cells = budget.grid.size - 1
     enough = ratio[..., 1:] > 1
     cell = jnp.where(jnp.any(enough, axis=-1), jnp.argmax(enough, axis=-1), cells - 1).astype(jnp.int32)[..., None]
-    left, right = pick_along(ratio, cell, -1), pick_along(ratio, cell + 1, -1)
+    left = pick_along(ratio, cell, -1)
+    right = pick_along(ratio, cell + 1, -1)
     # Those who never want the illiquid asset pass the liquid top by a cell, so that it is seen to bind.
     crosses = (left < 1) & (2 * right - left > 1)
     share = jnp.where(crosses, (1 - left) / jnp.where(crosses, right - left, 1), jnp.where(left < 1, 2, 0))
-    low, high = pick_along(liquid, cell, -1), pick_along(liquid, cell + 1, -1)
+    low = pick_along(liquid, cell, -1)
+    high = pick_along(liquid, cell + 1, -1)
     expected = low * (high / low) ** share * jnp.where(left < 1, 1, left)
     saved, expected = (x[..., 0].T[None] for x in (read_at(grid[None, None], cell, share, -1), expected))
     before = jnp.arange(cells + 1) < (cell + jax.lax.stop_gradient(share))[:1]

@@ -88,7 +88,8 @@ class Trade(Saving):
         return self.saving.saver(self.liquid_space(space), inputs)
 
     def backward(self, later: Values, space: Space, inputs: Inputs, numerics: Numerics = Numerics()) -> Step:  # noqa: B008
-        saver, budget = self._saver(space, inputs), self.budget(space, inputs)
+        saver = self._saver(space, inputs)
+        budget = self.budget(space, inputs)
         shape = (*shape_of(self.liquid_space(space)), budget.illiquid.size)
 
         def as_cube(x: Array) -> Cube:

@@ -37,7 +37,8 @@ class _WhileItHelps(NamedTuple):
 
     def direction(self, operator: Operator, rhs: Array, step: Array, instead: Any = None) -> tuple[Array, Array]:
         helps = self.fine & (step < _PATIENCE)
-        first, steps = jax.lax.cond(helps, self.inverse, lambda x: x, rhs), jnp.where(helps, 0, jnp.int32(_PLAIN_STEPS))
+        first = jax.lax.cond(helps, self.inverse, lambda x: x, rhs)
+        steps = jnp.where(helps, 0, jnp.int32(_PLAIN_STEPS))
         return Preconditioner(lambda _: first, lambda _: steps).direction(operator, rhs, step, instead)
 
 
@@ -60,7 +61,8 @@ class TradeSweeps(NamedTuple):
             return aa * first + ab * second, ba * first + bb * second
 
         def backward(levels: Pair) -> Pair:
-            first, second = aa * levels[0] + ba * levels[1], ab * levels[0] + bb * levels[1]
+            first = aa * levels[0] + ba * levels[1]
+            second = ab * levels[0] + bb * levels[1]
             return self.chain.push(self.saving.push(first)), self.chain.push(self.saving.push(second))
 
         def to_levels(x: Carried) -> Pair:
@@ -70,7 +72,8 @@ class TradeSweeps(NamedTuple):
             return (jnp.stack([levels[0], levels[1] - self.ratio * levels[0]]) / self.liquid).mT
 
         def inverse(rhs: Carried) -> Carried:
-            like, step = (self.liquid, self.liquid), backward if transpose else forward
+            like = (self.liquid, self.liquid)
+            step = backward if transpose else forward
             start = jax.linear_transpose(from_levels, like)(rhs)[0] if transpose else to_levels(rhs)
             end = jax.lax.fori_loop(0, _SWEEPS, lambda _, x: jax.tree.map(jnp.add, start, step(x)), start)
             return jax.linear_transpose(to_levels, rhs)(end)[0] if transpose else from_levels(end)
