@@ -53,7 +53,7 @@ def _adopted(final: Population, initial: Population | Array) -> tuple[OverStates
             raise SolveError(f"Initial masses need the shape of the distribution, {shape}; got {initial.shape}.")
         coefficients = final.method.adopt(None, initial, initial, grid, grid) if initial.ndim == 2 else initial
         return coefficients, (shares_check("Initial masses", initial),)
-    if len(shape) > 2:
+    if len(shape) != 2:
         return initial.coefficients, _same_grid_checks(initial, final)
     refuse_stationary_only(initial)
     mass = initial.mass
