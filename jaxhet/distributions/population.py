@@ -1,7 +1,7 @@
 """A population at one date: who holds what, and what they choose."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
 import equinox as eqx
@@ -33,7 +33,7 @@ from jaxhet.distributions.timeline import Dated
 from jaxhet.distributions.verification import verified
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.numerics.linear.dense import total
-from jaxhet.runtime.conditions import with_conditions
+from jaxhet.runtime.conditions import Condition, with_conditions
 from jaxhet.runtime.devices import is_untraced
 from jaxhet.runtime.jit import filter_jit
 from jaxhet.stages.flats import Flats
@@ -125,7 +125,7 @@ class Population(AbstractPopulation):
         """`decision`, with derivatives that allow for the conditions among a user's outcomes."""
         if is_untraced(decision) or self.is_batch() or not self.household.outcomes_again(decision, self.inputs):
             return decision
-        flows = _flows_of_outcomes(self.unchecked(keep_tail=False))
+        flows = _flows_of_outcomes(dataclasses.replace(self, checks=(), solved_tail=None, atoms=None))
         return dataclasses.replace(
             decision, variables={name: x + flows[name] for name, x in decision.variables.items()}
         )
@@ -454,10 +454,16 @@ def _flows_across_own_edges(people: Population) -> dict[str, OverStates]:
     conditions = {name: found for name, (_, found) in traced.items()}
     mass = people.mass
     policy = people._named(people.grid, decision)
-    return {
-        name: flow_across_edges(values, conditions.get(name, ()), mass, policy, None)
-        for name, values in decision.variables.items()
-    }
+
+    def flow(values: OverStates, own: Sequence[Condition]) -> OverStates:
+        """In a steady state, a variable that marks a group is judged at its fixed edges too."""
+        if not (own and people.is_stationary):
+            return flow_across_edges(values, own, mass, policy, None)
+        marks_group = jnp.all((values == 0) | (values == 1))
+        as_share = flow_across_edges(jnp.where(marks_group, values, 0), own, mass, policy, people)
+        return as_share + flow_across_edges(jnp.where(marks_group, 0, values), own, mass, policy, None)
+
+    return {name: flow(values, conditions.get(name, ())) for name, values in decision.variables.items()}
 
 
 @filter_jit

@@ -164,8 +164,12 @@ class _Equations(eqx.Module):
         names: tuple[str, ...],
         starts: tuple[Start, Start] = (None, None),
         totals_of: Totals | None = None,
+        final: bool = False,
     ) -> _Trial:
-        """If given, `totals_of(household, inputs)` stands in for solving the households."""
+        """If given, `totals_of(household, inputs)` stands in for solving the households.
+
+        The conditions always have the grid's own slopes. If `final`, a reported share has a checked one, or NaN.
+        """
         economy = with_previous(with_parameters(self.economy, {name: sought[name] for name in self.free}), None)
         now = Named("unknown", {name: sought[name] if name in sought else self.targets[name] for name in names})
         people = None
@@ -175,10 +179,11 @@ class _Equations(eqx.Module):
             inputs = named("input", economy.inputs(now, now))
             if totals_of is None:
                 people, solution = solve_stationary(household_of(economy), inputs, self.method, starts)
-                totals = people.totals()
+                totals = people.unchecked().totals()
             else:
                 totals = totals_of(household_of(economy), inputs)
-        values = named("value", {**now, **named("value", economy.report(now, now, now, totals)), **now})
+        reported = people.totals() if final and people is not None else totals
+        values = named("value", {**now, **named("value", economy.report(now, now, now, reported)), **now})
         missed = {f"{name}_target": values[name] - aim for name, aim in self.targets.items() if name not in names}
         residuals = named("condition", {**named("condition", economy.conditions(now, now, now, totals)), **missed})
         _count_conditions(residuals, sought)
@@ -207,7 +212,7 @@ def _equilibrium(system: _Equations, guess: Values) -> Equilibrium:
         root, obstacle = _search(without_gradient(system), start, names, nan_unless(status_of(checks) == 0, first))
 
         def residuals_at(point: Vector, args: tuple[_Equations, Any]) -> tuple[Vector, tuple[Values, _Trial]]:
-            trial = args[0].at(unravel(point), names, args[1])
+            trial = args[0].at(unravel(point), names, args[1], final=True)
             return ravel_pytree(trial.residuals)[0], (unravel(point), trial._replace(solution=None))
 
         answers = (root.found.solution or (None, None))[:2]
@@ -221,7 +226,7 @@ def _equilibrium(system: _Equations, guess: Values) -> Equilibrium:
         if not known.independent:
             checks += autarky_checks(root, functools.partial(without_gradient(system).gaps, unravel, names))
     else:
-        trial = system.at(start, names)
+        trial = system.at(start, names, final=True)
         checks += () if trial.population is None else trial.population.verified().checks
     if trial.population is not None:  # the built-in economies offer r and w to every household
         refuse_unread(trial.population.household, trial.population.inputs, excused=("r", "w"))

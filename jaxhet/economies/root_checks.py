@@ -43,7 +43,7 @@ def _one_period_on(people: Any, household: Any, inputs: Values) -> Any:
     """The population after one period with other parameters and inputs, with its old beliefs about the next."""
     household = with_transition(household, inputs) if takes_transition(household, inputs) else household
     decision = household.backward_step(people.decision.continuation, inputs, people.method.policy_interpolation)
-    moved = people.at_date(household, inputs, decision, people.coefficients)
+    moved = people.unchecked().at_date(household, inputs, decision, people.coefficients)
     return moved.with_coefficients(moved.law_of_motion.push(people.coefficients))
 
 

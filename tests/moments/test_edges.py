@@ -388,6 +388,52 @@ def test_an_own_outcome_has_its_slope_in_reverse_mode_and_in_a_batch():
     assert_allclose(summed(wages), [slope(rate, wage) for wage in wages], rtol=1e-6)
 
 
+class Marked(Taxed):
+    def outcomes(self, savings, inputs):
+        return {**super().outcomes(savings, inputs), "few": jnp.broadcast_to(self.grid <= 1.5, savings.shape)}
+
+
+class Reporting(jh.Economy):
+    household: Marked
+    wage: float
+
+    def guess(self):
+        return {"w": 1.0}
+
+    def inputs(self, past, now):
+        return {"r": 0.02, "w": now["w"], "tax": 0.0}
+
+    def conditions(self, past, now, future, totals):
+        return {"wage": now["w"] + 1e-3 * totals["few"] - self.wage}
+
+    def report(self, past, now, future, totals):
+        return {"few": totals["few"], "A": totals["savings"]}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "nodes"), METHODS)
+@pytest.mark.parametrize("states", [2, 15])
+def test_a_fixed_edge_in_an_own_outcome_is_judged_as_one_in_a_function(states, method, nodes):
+    household = Marked(0.95, 2.0, income(states), jh.grids.geometric(0, 100, nodes))
+
+    def shares(wage):
+        people = jh.stationary(household, {"r": 0.02, "w": wage, "tax": 0.0}, method=method)
+        by_function = m.mean(people, lambda p: p["assets"] <= 1.5)
+        return jnp.stack(
+            [by_function, people.totals()["few"], m.mean(people, "few"), m.mean(people, lambda p: p["few"])]
+        )
+
+    def values(wage):
+        return dict(jh.equilibrium(Reporting(household, wage), method=method).values)
+
+    found = slope(shares, 1.0)
+    assert np.isnan(found[0]) == (states == 2)
+    assert_allclose(found, found[0], rtol=1e-6, equal_nan=True)
+    assert_allclose(slope(values, 1.0)["few"], found[0], rtol=0.02, equal_nan=True)
+    plain = jh.jit(jax.grad(lambda wage: values(wage)["A"]))(1.0)
+    assert_allclose(plain, central_difference(lambda wage: values(wage)["A"], 1.0, 1e-6), rtol=1e-4)
+
+
 class Owner(Entrepreneur):
     def outcomes(self, savings, inputs):
         owns = jnp.minimum(0.25 * self.grid, 1.5) > inputs["w"] * self.income.states[:, None]
