@@ -163,11 +163,11 @@ class Generations(AbstractPopulation):
 
     @property
     def policy(self) -> Policy:
-        return _policy(self.timeline, typical=False)
+        return _policy(self.timeline, typical=False, is_stationary=self.is_stationary)
 
     @property
     def typical_policy(self) -> Policy:
-        return _policy(self.timeline, typical=True)
+        return _policy(self.timeline, typical=True, is_stationary=self.is_stationary)
 
     @property
     @filter_jit
@@ -389,7 +389,9 @@ People = Population | Generations
 
 
 @filter_jit
-def _policy(timeline: Population, typical: bool) -> Policy:
+def _policy(timeline: Population, typical: bool, is_stationary: bool) -> Policy:
+    if is_stationary:  # own outcomes are judged age by age, as if each node held one lump
+        timeline = dataclasses.replace(timeline, atoms=eqx.Partial(jnp.abs))
     return eqx.filter_vmap(lambda people: people.typical_policy if typical else people.policy)(timeline)
 
 

@@ -125,7 +125,7 @@ class Population(AbstractPopulation):
         """`decision`, with derivatives that allow for the conditions among a user's outcomes."""
         if is_untraced(decision) or self.is_batch() or not self.household.outcomes_again(decision, self.inputs):
             return decision
-        flows = _flows_of_outcomes(dataclasses.replace(self, checks=(), solved_tail=None, atoms=None))
+        flows = _flows_of_outcomes(dataclasses.replace(self, checks=(), solved_tail=None))
         return dataclasses.replace(
             decision, variables={name: x + flows[name] for name, x in decision.variables.items()}
         )
@@ -456,8 +456,8 @@ def _flows_across_own_edges(people: Population) -> dict[str, OverStates]:
     policy = people._named(people.grid, decision)
 
     def flow(values: OverStates, own: Sequence[Condition]) -> OverStates:
-        """In a steady state, a variable that marks a group is judged at its fixed edges too."""
-        if not (own and people.is_stationary):
+        """Where the lumps are known, a variable that marks a group is judged at its fixed edges too."""
+        if not own or not (people.is_stationary or people.atoms):
             return flow_across_edges(values, own, mass, policy, None)
         marks_group = jnp.all((values == 0) | (values == 1))
         as_share = flow_across_edges(jnp.where(marks_group, values, 0), own, mass, policy, people)

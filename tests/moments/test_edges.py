@@ -434,6 +434,25 @@ def test_a_fixed_edge_in_an_own_outcome_is_judged_as_one_in_a_function(states, m
     assert_allclose(plain, central_difference(lambda wage: values(wage)["A"], 1.0, 1e-6), rtol=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "nodes"), METHODS)
+def test_a_fixed_edge_in_an_own_outcome_has_no_slope_among_the_lumps_of_a_life_or_a_path(method, nodes):
+    household = Marked(0.95, 2.0, income(2), jh.grids.geometric(0, 100, nodes))
+    life = jh.LifeCycle(household, survival=[1] * 19 + [0], earnings_profile=np.linspace(1.5, 0.5, 20))
+    prices = {"r": 0.02, "w": 1.0, "tax": 0.0}
+    people = jh.stationary(household, prices, method=method)
+
+    def shares(wage):
+        everyone = jh.stationary(life, prices | {"w": wage}, method=method)
+        path = jh.transition(people, {"w": jnp.ones(12).at[:3].set(wage)}, horizon=12)
+        by_age = [everyone.totals()["few"], m.mean(everyone, "few"), m.mean(everyone.cohort(10), "few")]
+        return jnp.stack([*by_age, m.mean(path.population(4), "few"), everyone.totals()["savings"]])
+
+    found = slope(shares, 1.0)
+    assert np.all(np.isnan(found[:-1])), found
+    assert_allclose(found[-1], central_difference(shares, 1.0, 1e-6)[-1], rtol=1e-4)
+
+
 class Owner(Entrepreneur):
     def outcomes(self, savings, inputs):
         owns = jnp.minimum(0.25 * self.grid, 1.5) > inputs["w"] * self.income.states[:, None]
