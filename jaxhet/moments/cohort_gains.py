@@ -65,7 +65,7 @@ def _flows(everyone: Generations) -> Float[Array, "4 ages"]:
         mass = people.mass
         utility = household.aggregate(variables, jnp.zeros_like(mass), people.inputs)
         if age.bequest is not None:
-            glow = age.bequest.value_of_leaving(variables["savings"], household)[1]
+            glow = age.bequest.value_of_leaving(variables["savings"])[1]
             utility += household.beta * (1 - age.survival) * glow
         means = (utility, variables["consumption"] ** (1 - household.gamma), household.beta * age.survival)
         return jnp.stack([*(jnp.sum(jnp.where(mass == 0, 0, mass * x)) for x in means), household.gamma])

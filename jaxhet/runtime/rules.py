@@ -454,8 +454,7 @@ def _routine(library: str, name: str, dtype: np.dtype) -> Any:
 def _after_swaps(pivots: Any, size: int) -> Any:
     order = list(range(size))
     for row, pivot in enumerate(pivots.tolist()):
-        order[row] = order[pivot]
-        order[pivot] = order[row]
+        order[row], order[pivot] = order[pivot], order[row]
     return np.array(order, pivots.dtype)
 
 
