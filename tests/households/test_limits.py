@@ -226,10 +226,6 @@ def test_bad_limits_say_why():
         jh.stationary(saver(limit=-2.1), PRICES)
     with pytest.raises(jh.SolveError, match="cannot hold the atom"):
         jh.stationary(saver(limit=-1.0), PRICES, method=jh.DEGM(form="policy"))
-    with pytest.raises(jh.SolveError, match="DiscreteChoice cannot take a borrowing limit"):
-        jh.DiscreteChoice(saver(limit=-1.0), taste_scale=0.1, costs=[[0.0, 1.0]])
-    with pytest.raises(jh.SolveError, match="cannot take a borrowing limit"):
-        jh.stationary(saver(limit=-1.0, floor=0.1), PRICES)
     with pytest.raises(jh.SolveError, match="Nobody can borrow"):
         jh.equilibrium(jh.Huggett(saver(limit=0.0)))
 

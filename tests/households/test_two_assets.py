@@ -385,6 +385,6 @@ def test_a_sharply_bent_cost_gives_one_policy_from_any_start():
         prices = jax.tree.map(jnp.asarray, PRICES | {"r_illiquid": r_illiquid})
         return jax.lax.fori_loop(0, 250, lambda _, x: household.backward_step(x, prices, "linear").carried, start)
 
-    cold = jnp.ones(household.carried_shape) / (1 + household.grid)
+    cold = jnp.ones(household.carried_shape) / (1 + household.grid[:, None])
     first, second = (iterated(0.03, iterated(rate, cold)) for rate in (0.0, 0.05))
     np.testing.assert_allclose(first, second, atol=1e-7)
