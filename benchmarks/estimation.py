@@ -206,12 +206,12 @@ def metropolis(density, start, root, steps):
 
 def nuts(likelihood, priors, warmup, draws):
     """The posterior, and the CPU seconds of its kept draws: the clock is read as each draw is reported."""
-    clock, run_chain = [], jh.estimation.bayes.run_chain
+    clock, run_chains = [], jh.estimation.bayes.run_chains
 
     def timed(*arguments):
-        return run_chain(*arguments[:-1], lambda done: clock.append(time.process_time()))
+        return run_chains(*arguments[:-1], lambda done, note: clock.append(time.process_time()))
 
-    with mock.patch.object(jh.estimation.bayes, "run_chain", timed):
+    with mock.patch.object(jh.estimation.bayes, "run_chains", timed):
         posterior = jh.estimate(likelihood, priors, draws=draws, chains=1, warmup=warmup, start={})
     return posterior, clock[-1] - clock[-1 - draws]
 
