@@ -41,6 +41,8 @@ plugins:
             separate_signature: true
             show_signature_annotations: true
             filters: ["!^_"]
+            # Equinox makes a constructor from the fields, which a reader of the source does not see.
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 
 nav:
   - Overview: index.md
