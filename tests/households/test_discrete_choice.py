@@ -232,7 +232,7 @@ def test_what_cannot_take_a_choice_says_why(people):
         jh.perturb(
             jh.equilibrium(jh.FixedPrices(participation(), WAGES)), {"prices.w": jh.Shock(persistence=0.5, sd=0.01)}
         )
-    with pytest.raises(TypeError, match="LifeCycle goes around DiscreteChoice"):
+    with pytest.raises(TypeError, match=r"got LifeCycle.*go around DiscreteChoice"):
         jh.DiscreteChoice(jh.LifeCycle(participation(), survival=[1, 0]), taste_scale=0.3, costs=[[0, 1]])
     with pytest.raises(jh.SolveError, match="each of the 2 options"):
         jh.DiscreteChoice(people.household.household, taste_scale=0.3, costs=[[0, 1]], input_profiles={"w": [1, 1, 1]})
