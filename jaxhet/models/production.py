@@ -59,7 +59,7 @@ class Production(Economy, proven=True):
         return (Check(sensible, Status.INVALID_INPUT, message),)
 
 
-class Participation(Production):
+class Participation(Production, proven=True):
     """A firm makes `Y_t = productivity K_{t-1}^alpha L_t^(1 - alpha)`, and a `tax` on wages pays the benefits."""
 
     household: DiscreteChoice
@@ -126,7 +126,7 @@ def participation(
     return Participation(worker, benefit=benefit, alpha=alpha, delta=delta, productivity=productivity)
 
 
-class Pensions(Production):
+class Pensions(Production, proven=True):
     """Households own the capital of a firm, the retired get `replacement` times the wage, and a tax on wages pays.
 
     With `n` the growth of the population, `k_t = K_{t-1} / (1 + n)` produces `Y_t = productivity k_t^alpha
@@ -221,7 +221,7 @@ def pensions(
     return Pensions(life, replacement=replacement, alpha=alpha, delta=delta, retirement_age=retirement_age)
 
 
-class CyclicalUnemployment(Production):
+class CyclicalUnemployment(Production, proven=True):
     """`Y_t = productivity K_{t-1}^alpha (hours (1 - u_t))^(1 - alpha)`, and unemployment moves with productivity.
 
     `u` is linear in productivity: `bad_unemployment` at `1 - swing`, and `good_unemployment` at `1 + swing`. The chance

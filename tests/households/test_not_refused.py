@@ -104,6 +104,6 @@ def test_a_cost_that_bends_sharply_has_the_policy_that_plain_iteration_finds(chi
         return jax.lax.fori_loop(0, 600, lambda _, x: household.backward_step(x, inputs, "linear").carried, start)
 
     people = jh.stationary(household, prices)
-    cold = jnp.ones(household.carried_shape) / (1 + household.grid)
+    cold = jnp.ones(household.carried_shape) / (1 + household.grid[:, None])
     for rate in (0.0, 0.06):
         assert_allclose(iterated(0.03, iterated(rate, cold)), people.decision.carried, atol=1e-6)
