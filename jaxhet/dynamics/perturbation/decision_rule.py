@@ -220,7 +220,7 @@ def perturb(
         check_size("states x nodes in a perturbation", math.prod(solved.population.household.shape))
     steady = steady_state_of(solved)
     steady.shifted(shocks, jnp.zeros(len(shocks)))  # a bad name should fail before any long work
-    if (people := steady.people) is not None and people.decision.carried is not None:
+    if (people := solved.population) is not None and people.decision.carried is not None:
         raise SolveError(
             f"perturb cannot take this {type(people.household).__name__}, which carries more than a marginal value "
             "between periods. Use jacobians, transition and the likelihood, which work in sequence space."
