@@ -1,5 +1,6 @@
 """The backward step, and the standard households."""
 
+from jaxhet.households.age_profiles import by_age
 from jaxhet.households.base import Decision, Household, Mortality
 from jaxhet.households.bequests import Dynasty, WarmGlow
 from jaxhet.households.consumption_saving import ConsumptionSaving, crra_utility
@@ -38,5 +39,6 @@ __all__ = [
     "TwoAsset",
     "Types",
     "WarmGlow",
+    "by_age",
     "crra_utility",
 ]

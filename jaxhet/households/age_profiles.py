@@ -1,79 +1,75 @@
 """What a life cycle is given by age and by state, put in the shapes that it needs."""
 
-import contextlib
 import functools
-import itertools
 import numbers
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains.markov import dated_parameters
-from jaxhet.core.parameters import Named, Watched, as_float, get_parameter
+from jaxhet.core.parameters import Numbers, Watched, as_float, get_parameter
 from jaxhet.core.status import SolveError
+from jaxhet.households.adapter import fewest_replaced
 from jaxhet.households.base import Household, Inputs
 from jaxhet.households.types import Types
+from jaxhet.stages.decision import LazyInputs
 
 
-class InputsAtAge(Mapping[str, Array]):
-    """`inputs` at one age. They are read only when asked for, so that one which the household ignores is noticed."""
+def by_age(values: Numbers) -> Float[Array, "ages #states 1"]:
+    """Marks an input of a `LifeCycle` as running over ages, whatever the numbers of states and nodes.
 
-    def __init__(self, inputs: Inputs, age: ArrayLike, ages: int, household: Household) -> None:
-        self.inputs = inputs
-        self.age = age
-        self.ages = ages
-        self.household = household
+    Args:
+        values: One entry for each age, or a row for each age with a column for each exogenous state.
 
-    def __getitem__(self, name: str) -> Array:
-        value = self.inputs[name]
-        household = self.household
+    Returns:
+        The same numbers in the shape `(ages, 1, 1)` or `(ages, states, 1)`.
+
+    Raises:
+        SolveError: If `values` is neither a vector nor a matrix.
+    """
+    values = as_float(values)
+    if values.ndim not in (1, 2):
+        raise SolveError(f"by_age takes the shape (ages,) or (ages, states); got {values.shape}.")
+    return values.reshape(len(values), -1, 1)
+
+
+def inputs_at_age(inputs: Inputs, age: ArrayLike, ages: int, household: Household) -> Inputs:
+    """`inputs` at one age. An array that the household can take whole keeps the meaning that it gives it."""
+    given = inputs.entries if isinstance(inputs, Watched) else inputs
+    nodes = household.grid.shape
+
+    @functools.cache
+    def first_ages() -> dict[str, Array]:
+        return {name: _entry(x, 0) for name, x in given.items() if jnp.ndim(x) in (1, 3) and len(x) == ages}
+
+    @functools.cache
+    def aged() -> Collection[str]:
+        if household.written_by_user:
+            return fewest_replaced(household, given, first_ages())
+        return [name for name in first_ages() if given[name].shape != nodes]
+
+    def read(name: str) -> Array:
+        value = inputs[name]
         shape = jnp.shape(value)
-        if self._may_run_over_ages(value):
-            if name in self._by_age:
-                return _entry(value, self.age)
-            if shape == household.grid.shape and self.ages > 1:
-                warnings.warn(
-                    f"There are as many ages as nodes, and the input {name!r} is taken to run over the nodes. For "
-                    f"ages, give it the shape {(self.ages, 1, 1)}; for nodes without this warning, {(1, self.ages)}.",
-                    stacklevel=2,
-                )
-        if len(shape) == 1 and not household.written_by_user and shape[0] not in (1, household.grid.size):
+        if len(shape) in (1, 3) and name in aged():
+            return _entry(value, age)
+        if shape == nodes == (ages,) and ages > 1:
+            warnings.warn(
+                f"There are as many ages as nodes, and the input {name!r} is taken to run over the nodes. For ages, "
+                f"pass it through by_age; for nodes without this warning, give it the shape {(1, ages)}.",
+                stacklevel=2,
+            )
+        if len(shape) == 1 and not household.written_by_user and shape not in ((1,), nodes):
             raise SolveError(
-                f"The input {name!r} has {shape[0]} entries, but survival has {self.ages} ages. Give one number, or "
-                "one for each age."
+                f"The input {name!r} has {shape[0]} entries, but survival has {ages} ages. Give one number, or one for "
+                "each age."
             )
         return value
 
-    def _may_run_over_ages(self, value: Array) -> bool:
-        return jnp.ndim(value) in (1, 3) and len(value) == self.ages
-
-    @functools.cached_property
-    def _by_age(self) -> tuple[str, ...]:
-        """The fewest inputs that must be read by age for the household's step to have its shapes.
-
-        An array that the household can take whole keeps the meaning that the household gives it.
-        """
-        inputs = self.inputs.entries if isinstance(self.inputs, Watched) else self.inputs
-        names = tuple(name for name in inputs if self._may_run_over_ages(inputs[name]))
-        household = self.household
-        if not household.written_by_user:
-            return tuple(name for name in names if inputs[name].shape != household.grid.shape)
-        for count in range(len(names)):
-            for chosen in itertools.combinations(names, count):
-                tried = Named("input", {name: _entry(x, 0) if name in chosen else x for name, x in inputs.items()})
-                with contextlib.suppress(TypeError, ValueError, IndexError):
-                    household.read_inputs(tried)
-                    return chosen
-        return names
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.inputs)
-
-    def __len__(self) -> int:
-        return len(self.inputs)
+    return LazyInputs(inputs, read)
 
 
 def _entry(value: Array, age: ArrayLike) -> Array:
@@ -89,7 +85,7 @@ def efficiency_by_state(household: Household) -> Float[Array, " states"]:
     return by_state
 
 
-def by_age(name: str, values: Any, ages: int, shape: tuple[int, ...]) -> Float[Array, "ages ..."]:
+def over_ages(name: str, values: Any, ages: int, shape: tuple[int, ...]) -> Float[Array, "ages ..."]:
     values = as_float(values)
     if values.shape not in ((ages,), (ages, *shape)):
         each = f" Each entry is a number or has the shape {shape}." if shape else ""
@@ -106,7 +102,7 @@ def parameter_profiles(household: Household, profiles: Mapping[str, Any], ages: 
         if path.split(".")[-1] in ("grid", "illiquid_grid"):
             raise SolveError("The grid is the same at every age, so it cannot have a profile.")
     return {
-        path: by_age(f"The profile of {path!r}", values, ages, get_parameter(household, path).shape)
+        path: over_ages(f"The profile of {path!r}", values, ages, get_parameter(household, path).shape)
         for path, values in arrays.items()
     }
 

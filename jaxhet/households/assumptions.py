@@ -1,7 +1,7 @@
 """What the methods assume of a household, checked on its solution: concavity, an optimum, and a single budget."""
 
 import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,27 +10,15 @@ from jaxtyping import Array, Float
 
 from jaxhet.chains import Chain
 from jaxhet.chains.long_run import reachable
-from jaxhet.core.parameters import Named
 from jaxhet.core.status import Check, Status
 from jaxhet.numerics.interpolation import Interpolation
-from jaxhet.runtime.jit import filter_jit
 from jaxhet.stages.decision import Decision, Inputs
 from jaxhet.stages.flats import savings_at
-from jaxhet.stages.regrid import on_grid
-from jaxhet.stages.saver import Rows
-
-if TYPE_CHECKING:
-    from jaxhet.households.base import Household
-    from jaxhet.households.egm import OneAssetHousehold
+from jaxhet.stages.saver import OneAsset, Rows
 
 _PROBES = 6
 _BUDGET_TOLERANCE = 1e-3
 _SPREAD = 4.0
-# A step whose slopes give under half of its response to a small change is taken to search among points. States that
-# hardly respond are not judged, since a single node that leaves the borrowing limit may be all of their response.
-_PROBE = 0.02
-_LEAST_EXPLAINED = 0.5
-_SMALL_RESPONSE = 0.1
 
 
 def concavity_checks(decision: Decision, grid: Float[Array, " nodes"], inverts_savings: bool) -> tuple[Check, ...]:
@@ -87,32 +75,6 @@ def uniqueness_check(chain: Chain, grid: Float[Array, " nodes"], decision: Decis
     return Check(~second, Status.NO_STATIONARY_DISTRIBUTION, message, **ends)
 
 
-@filter_jit
-def step_check(household: "Household", decision: Decision, inputs: Inputs, interpolation: Interpolation) -> Check:
-    """What the step carries and its inputs are scaled in turn, and its slopes are compared with differences."""
-    grid = household.grid
-
-    def savings(factors: Float[Array, "2"]) -> Array:
-        scaled = Named("input", {name: factors[1] * x for name, x in inputs.items()})
-        return household.backward_step(factors[0] * decision.continuation, scaled, interpolation).savings
-
-    def responses(change: Float[Array, "2"]) -> tuple[Array, Array]:
-        ends = 1 + jnp.stack([change, -change])
-        (up, down), slopes = jax.vmap(lambda x: jax.jvp(savings, (x,), (change,)))(ends)
-        return jnp.sum(jnp.abs(up - down), axis=-1), jnp.sum(jnp.abs(slopes), axis=(0, -1))
-
-    actual, predicted = jax.vmap(responses)(_PROBE * jnp.eye(2, dtype=grid.dtype))
-    largest = jnp.max(actual, axis=tuple(range(1, actual.ndim)), keepdims=True)
-    rounding = jnp.finfo(grid.dtype).eps ** 0.6 * jnp.sum(jnp.abs(grid))
-    missed = (actual > _SMALL_RESPONSE * largest + rounding) & (predicted < _LEAST_EXPLAINED * actual)
-    message = (
-        "The household's step changes its savings in a way that its derivatives miss, as a choice by argmax on a grid "
-        "or by bisection does. Interpolate between the points, end the search with a Newton step or put it in "
-        "jax.lax.custom_root, or use differences over a few percent of the parameter."
-    )
-    return Check(~missed, Status.NOT_DIFFERENTIABLE, message)
-
-
 def value_check(name: str, grid: Float[Array, " nodes"], marginal_value: Array, value: Array) -> Check:
     """That the value rises with assets as the marginal value says, which it does only if both come from one problem."""
     left = marginal_value[..., :-1]
@@ -130,7 +92,7 @@ def value_check(name: str, grid: Float[Array, " nodes"], marginal_value: Array, 
     return Check(agrees, Status.INVALID_INPUT, message, gap=jnp.sum(jnp.abs(gap)) / jnp.sum(smooth))
 
 
-def euler_errors(household: "OneAssetHousehold", decision: Decision, inputs: Inputs, kind: Interpolation) -> Rows:
+def euler_errors(household: OneAsset, decision: Decision, inputs: Inputs, kind: Interpolation) -> Rows:
     """The relative error in consumption where savings fall midway between two nodes, at about each state.
 
     The Euler equation is inverted at the midpoints, with next period's choices read from the interpolated policy.
@@ -140,9 +102,9 @@ def euler_errors(household: "OneAssetHousehold", decision: Decision, inputs: Inp
     knots = decision.endogenous_assets
     assert knots is not None
     middle = jnp.append((grid[1:] + grid[:-1]) / 2, grid[-1])
-    shifted = on_grid(household, middle)
+    shifted = household.on_grid(middle)
     marginal_value, _ = shifted.affordable_outcomes(savings_at(middle, knots, decision.flats, grid, kind), inputs)
-    assets = shifted.endogenous_assets(household.chain.expect(marginal_value), inputs)
+    assets = shifted.endogenous_knots(household.chain.expect(marginal_value), inputs)
     cell = decision.savings_cell(grid)
     missed = jnp.take_along_axis(savings_at(assets, knots, decision.flats, grid, kind) - middle, cell, axis=1)
     least = household.least_savings(inputs)
@@ -166,7 +128,7 @@ class _Probed(NamedTuple):
     """The derivative of the marginal value in savings."""
 
 
-def one_budget_checks(household: "OneAssetHousehold", decision: Decision, inputs: Inputs) -> tuple[Check, ...]:
+def one_budget_checks(household: OneAsset, decision: Decision, inputs: Inputs) -> tuple[Check, ...]:
     """That `outcomes`, at the endogenous assets, leaves the consumption that the Euler equation chose, to 0.1%.
 
     Neither that consumption nor the discount factor is known here. But for any payoff `F(a, s)` of assets and savings,
@@ -190,13 +152,13 @@ def one_budget_checks(household: "OneAssetHousehold", decision: Decision, inputs
         return jnp.concatenate([ends[..., :1], x, ends[..., 1 : 2 + (x.shape[-1] + 2 == nodes)]], axis=-1)
 
     def endogenous(level: Array) -> tuple[Array, Array]:
-        moved = on_grid(household, with_ends(grid[probes]))
+        moved = household.on_grid(with_ends(grid[probes]))
         level = jnp.pad(level, ((0, 0), (1, moved.grid.size - 1 - _PROBES)), mode="edge")
-        found = jax.jvp(lambda x: moved.broadcast_to_states("", moved.endogenous_assets(x, inputs)), (level,), (level,))
+        found = jax.jvp(lambda x: moved.endogenous_knots(x, inputs), (level,), (level,))
         return found[0][:, 1 : 1 + _PROBES], found[1][:, 1 : 1 + _PROBES]
 
     def outcomes(state: Array, assets: Array, savings: Array) -> _Probed:
-        moved = on_grid(household, with_ends(assets.ravel()))
+        moved = household.on_grid(with_ends(assets.ravel()))
         saved = with_ends(savings.ravel())
         saved = jnp.broadcast_to(saved, (states, saved.size))
         found = jax.jvp(lambda x: moved.outcomes_at(x, inputs)[0], (saved,), (jnp.ones_like(saved),))

@@ -4,7 +4,7 @@ import abc
 import math
 from collections.abc import Callable, Mapping
 from types import SimpleNamespace
-from typing import NamedTuple, cast
+from typing import NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxhet.chains import Chain, MarkovChain, ProductChain
-from jaxhet.core.parameters import Parameterized, Scalar
+from jaxhet.core.parameters import Parameterized, Scalar, as_float, with_fields
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households import assumptions, limits
-from jaxhet.households.adapter import OwnStep, users_own
+from jaxhet.households.adapter import OwnStep, step_check, users_own, with_grid
 from jaxhet.numerics.interpolation import Interpolation
 from jaxhet.stages.decision import AssetChoice, Decision, Inputs, OverStates
 from jaxhet.stages.markov import Bequest, Markov, Survive
@@ -48,6 +48,22 @@ class Mortality(NamedTuple):
 
     death: Float[Array, "..."]
     newborn_assets: Float[Array, "..."]
+
+
+def one_number(name: str, value: ArrayLike, remedy: str = "For households that differ in it, use Types.") -> Scalar:
+    number = as_float(value)
+    if number.ndim:
+        raise SolveError(f"{name} must be one number. {remedy}")
+    return number
+
+
+def one_for_each_state(name: str, value: ArrayLike, states: int, remedy: str = "") -> Float[Array, "..."]:
+    """One number, or a vector over the states."""
+    numbers = as_float(value)
+    if numbers.shape not in ((), (states,)):
+        fault = f"{name} has shape {numbers.shape}. Give one number, or one for each of the {states} states."
+        raise SolveError(f"{fault} {remedy}".strip())
+    return numbers
 
 
 def death_check(death: Float[Array, "..."]) -> Check:
@@ -90,6 +106,15 @@ class HouseholdProblem(Parameterized):
     def read_inputs(self, inputs: Inputs) -> None:
         """Reads each input that a period needs, and computes nothing."""
 
+    def on_grid(self, grid: Float[Array, " nodes"]) -> Self:
+        """This household on other nodes, so that its own equations can be read between and above those of its grid."""
+
+        def is_household(node: object) -> bool:
+            return isinstance(node, HouseholdProblem)
+
+        fields = jax.tree.map(lambda x: x.on_grid(grid) if is_household(x) else x, vars(self), is_leaf=is_household)
+        return with_grid(with_fields(self, **fields), grid)
+
     def derivative_checks(self) -> tuple[Check, ...]:
         """Conditions without which sequence-space Jacobians would be wrong."""
         return self.as_period().derivative_checks()
@@ -131,8 +156,20 @@ class HouseholdProblem(Parameterized):
         """The growth factor by which an economy deflates the households' totals."""
         return 1.0 if (trend := self.income_trend()) is None else trend
 
+    def mean_efficiency(self) -> Scalar:
+        """Mean efficiency units of labour. By default the mean of the field `income`; on a path, at that date."""
+        dated = self.dated_mean("efficiency")
+        return self.long_run_efficiency() if dated is None else dated
+
+    @abc.abstractmethod
+    def long_run_efficiency(self) -> Scalar: ...
+
     def mean_permanent_income(self) -> Scalar | float:
-        """Over its trend. It is one if there is no permanent income."""
+        """Mean permanent income over its trend; on a path, at that date. It is one if there is no such income."""
+        dated = self.dated_mean("permanent_income")
+        return self.long_run_permanent_income() if dated is None else dated
+
+    def long_run_permanent_income(self) -> Scalar | float:
         return 1.0
 
     def stored(self, decision: Decision, by_lottery: bool) -> Decision:
@@ -411,17 +448,14 @@ class Household(HouseholdProblem):
 
     def step_checks(self, decision: Decision, interpolation: Interpolation, inputs: Inputs) -> tuple[Check, ...]:
         """That the derivatives of a step that a user wrote follow its choices."""
-        return (assumptions.step_check(self, decision, inputs, interpolation),) if self.has_own_step else ()
+        return (step_check(self, decision, inputs, interpolation),) if self.has_own_step else ()
 
     @property
     def has_own_step(self) -> bool:
         """Whether a user wrote `backward` or `last_period`, which whatever wraps this household must then call."""
         return users_own(self, "backward", "last_period")
 
-    def mean_efficiency(self) -> Float[Array, ""]:
-        """Mean efficiency units of labour. By default the mean of the field `income`; on a path, at that date."""
-        if (dated := self.dated_mean("efficiency")) is not None:
-            return dated
+    def long_run_efficiency(self) -> Scalar:
         income = getattr(self, "income", None)
         if not isinstance(income, MarkovChain | ProductChain):
             raise SolveError(f"{type(self).__name__} has no chain `income` to give its labour supply. Pass labor=.")

@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.core.parameters import Numbers, Parameterized, as_float, rounding_slack, with_fields, without_gradient
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households.base import Household
+from jaxhet.households.base import Household, one_number
 from jaxhet.households.consumption_saving import crra_utility
 from jaxhet.households.types import Types
 from jaxhet.numerics.powers import raised
@@ -25,11 +25,10 @@ class WarmGlow(Parameterized):
     gamma: Float[Array, ""] | None = eqx.field(kw_only=True, default=None)
 
     def __init__(self, *, strength: ArrayLike, shift: ArrayLike = 0.0, gamma: ArrayLike | None = None) -> None:
-        self.strength = as_float(strength)
-        self.shift = as_float(shift)
-        self.gamma = None if gamma is None else as_float(gamma)
-        if any(x is not None and x.ndim for x in (self.strength, self.shift, self.gamma)):
-            raise SolveError("The strength, shift and gamma of a WarmGlow must each be one number.")
+        same = "A WarmGlow is the same for everyone."
+        self.strength = one_number("strength", strength, same)
+        self.shift = one_number("shift", shift, same)
+        self.gamma = None if gamma is None else one_number("gamma", gamma, same)
 
     def for_household(self, household: Household) -> "WarmGlow":
         """This motive with a `gamma` of its own: one number, or a column over the states if types differ."""
@@ -79,9 +78,7 @@ class Dynasty(Parameterized):
 
     def __init__(self, *, transition: Numbers | None = None, inherited: ArrayLike = 1.0) -> None:
         self.transition = None if transition is None else as_float(transition)
-        self.inherited = as_float(inherited)
-        if self.inherited.ndim:
-            raise SolveError("inherited must be one number: the share of an estate that the heir gets.")
+        self.inherited = one_number("inherited", inherited, "It is the share of an estate that the heir gets.")
 
     def checks(self, grid: Float[Array, " nodes"]) -> tuple[Check, ...]:
         share = (self.inherited >= 0) & (self.inherited <= 1)

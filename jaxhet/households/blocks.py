@@ -1,6 +1,7 @@
 """Households side by side, each on its own block of the exogenous states, with its own step and its own moves."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -15,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxhet.chains import Chain
 from jaxhet.core.status import Check, SolveError
 from jaxhet.households.base import AssetChoice, Decision, Future, Household, Inputs
+from jaxhet.stages.decision import LazyInputs
 from jaxhet.stages.markov import Survive
 from jaxhet.stages.moves import Choose, InTurn, Masses, Move, Place, choices_in, drawn, in_turn, listed, pushed
 from jaxhet.stages.space import STATE
@@ -82,25 +84,6 @@ def joined_decision(decisions: Sequence[Decision], axis: int = -2) -> Decision:
     return Decision(variables=variables, **fields, choices=choices, ambiguous=sum(counts) if counts else None)  # pyright: ignore[reportArgumentType]
 
 
-class _OwnRows(Mapping[str, Array]):
-    """`inputs` for one type. One that is a column over the `states` of all types is cut to its `rows`."""
-
-    def __init__(self, inputs: Inputs, states: int, rows: slice) -> None:
-        self.inputs = inputs
-        self.states = states
-        self.rows = rows
-
-    def __getitem__(self, name: str) -> Array:
-        value = self.inputs[name]
-        return value[self.rows] if jnp.ndim(value) == 2 and len(value) == self.states else value
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.inputs)
-
-    def __len__(self) -> int:
-        return len(self.inputs)
-
-
 class Blocks(eqx.Module):
     """The periods of several households, which answer together as one `Period` does."""
 
@@ -117,11 +100,18 @@ class Blocks(eqx.Module):
     def axis(self) -> int:
         return self.households[0].axis_of(STATE)
 
-    def _rows(self) -> list[slice]:
+    @property
+    def rows(self) -> list[slice]:
         return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(self.sizes, initial=0))]
 
     def own_inputs(self, inputs: Inputs) -> list[Inputs]:
-        return [_OwnRows(inputs, sum(self.sizes), rows) for rows in self._rows()]
+        """`inputs` for each type. One that is a column over the states of all types is cut to its rows."""
+
+        def read(rows: slice, name: str) -> Array:
+            value = inputs[name]
+            return value[rows] if jnp.ndim(value) == 2 and len(value) == sum(self.sizes) else value
+
+        return [LazyInputs(inputs, functools.partial(read, rows)) for rows in self.rows]
 
     def each(self, method: str, *by_type: Iterable[Any], inputs: Inputs) -> list[Any]:
         """`method(*arguments, inputs)` of each type, with its own entry of each argument and its own rows of inputs."""
@@ -139,7 +129,7 @@ class Blocks(eqx.Module):
             choices = decision.choices and decision.choices[number]
             return dataclasses.replace(decision.map(cut), carried=carried, choices=choices, flats=None)
 
-        return list(itertools.starmap(own, enumerate(self._rows())))
+        return list(itertools.starmap(own, enumerate(self.rows)))
 
     def joined(self, decision: Decision, parts: Iterable[ArrayLike]) -> Array:
         """One array over the states of `decision`, from one for each type."""
@@ -175,7 +165,7 @@ class Blocks(eqx.Module):
             return household.mortal_step(later, inputs, numerics.interpolation, chain, self.survive.of_rows(rows))
 
         later_by_type = blocks(self.sizes, later, self.axis)
-        each = (self.households, later_by_type, self.own_inputs(inputs), self.chain.chains, self._rows())
+        each = (self.households, later_by_type, self.own_inputs(inputs), self.chain.chains, self.rows)
         return self._decision(list(map(step, *each)))
 
     def terminal(self, inputs: Inputs) -> Decision:

@@ -12,7 +12,15 @@ from jaxhet.chains import Chain, MarkovChain, ProductChain, product
 from jaxhet.chains.long_run import reachable
 from jaxhet.core.parameters import as_float, built_in
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households.base import Inputs, Mortality, OverStates, death_check, efficiency
+from jaxhet.households.base import (
+    Inputs,
+    Mortality,
+    OverStates,
+    death_check,
+    efficiency,
+    one_for_each_state,
+    one_number,
+)
 from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.households.lifetimes import living, mortal
 from jaxhet.households.limiting_mpc import limiting_mpc
@@ -114,46 +122,33 @@ class ConsumptionSaving(OneAssetHousehold):
             raise SolveError("Give returns, for a gross return of 1 + r * returns, or gross_returns; not both.")
 
         def by_state(name: str, value: ArrayLike | MarkovChain) -> Array | MarkovChain:
-            value = value if isinstance(value, MarkovChain) else as_float(value)
-            if not isinstance(value, MarkovChain) and value.shape not in ((), (income.size,)):
-                raise SolveError(
-                    f"{name} has shape {value.shape}. Give one number, one for each of the {income.size} income "
-                    "states, or a MarkovChain of its own."
-                )
-            return value
+            own_chain = "It may also be a MarkovChain of its own."
+            return value if isinstance(value, MarkovChain) else one_for_each_state(name, value, income.size, own_chain)
 
         self.beta = by_state("beta", beta)
         self.returns = None if returns is None else by_state("returns", returns)
         self.gross_returns = None if gross_returns is None else by_state("gross_returns", gross_returns)
-        self.gamma = as_float(gamma)
+        self.gamma = one_number("gamma", gamma)
         self.income = income
         self.grid = as_float(grid)
-        if self.gamma.ndim:
-            raise SolveError("gamma must be one number. For households that differ in it, use Types.")
-        self.death, self.newborn_assets = (None if x is None else as_float(x) for x in (death, newborn_assets))
+        by_age = "For ages, use LifeCycle."
+        self.death = None if death is None else one_for_each_state("death", death, income.size, by_age)
+        self.newborn_assets = None if newborn_assets is None else one_number("newborn_assets", newborn_assets)
         self.annuities = annuities
-        if self.death is None and self.newborn_assets is not None:
+        if death is None and newborn_assets is not None:
             raise SolveError("newborn_assets needs death=, the probability of dying each period.")
-        if self.newborn_assets is not None and self.newborn_assets.ndim:
-            raise SolveError("newborn_assets must be one number. Use Types, or LifeCycle for ages.")
-        for name, value in (("death", self.death), ("limit", None if limit is None else as_float(limit))):
-            if value is not None and value.shape not in ((), (income.size,)):
-                raise SolveError(
-                    f"{name} has shape {value.shape}. Give one number, or one for each of the {income.size} income "
-                    "states. For ages, use LifeCycle."
-                )
         if self.dies_by_state and annuities:
             raise SolveError(
                 "With death by state, an annuity's return would depend on last period's state, which households do not "
                 "keep. Pass annuities=False."
             )
+        # These are left unset if they are not given, since a subclass may have a field of the same name.
         if limit is not None:
-            self.limit = as_float(limit)
-        for name, value in (("borrowing_spread", borrowing_spread), ("floor", floor)):
-            if value is not None:
-                setattr(self, name, as_float(value))
-                if getattr(self, name).ndim:
-                    raise SolveError(f"{name} must be one number. For households that differ in it, use Types.")
+            self.limit = one_for_each_state("limit", limit, income.size, by_age)
+        if borrowing_spread is not None:
+            self.borrowing_spread = one_number("borrowing_spread", borrowing_spread)
+        if floor is not None:
+            self.floor = one_number("floor", floor)
 
     def _built_in(self, name: str) -> Array | None:
         """One of this class's optional fields. If a subclass declares a field of that name, it has its own meaning."""
@@ -308,10 +303,9 @@ class ConsumptionSaving(OneAssetHousehold):
         death = self.on_joint_states(self.death, 0)
         return Mortality(death, 0 * death if self.newborn_assets is None else self.newborn_assets)
 
-    def mean_efficiency(self) -> Float[Array, ""]:
-        if not self.dies_by_state or self.dated_mean("efficiency") is not None:
-            return super().mean_efficiency()
-        assert self.death is not None
+    def long_run_efficiency(self) -> Float[Array, ""]:
+        if self.death is None or not self.dies_by_state:
+            return super().long_run_efficiency()
         return living(self.income, self.death)[0] @ efficiency(self.income)
 
     def _discounting(self, inputs: Inputs) -> Float[Array, "states states"]:

@@ -18,7 +18,6 @@ from jaxhet.stages.consume import Consume, Unaffordable, concave_decision
 from jaxhet.stages.dc_egm import resolution_check
 from jaxhet.stages.markov import Markov
 from jaxhet.stages.period import Period
-from jaxhet.stages.regrid import on_grid
 from jaxhet.stages.saver import Saver
 from jaxhet.stages.space import STATE
 from jaxhet.stages.stage import Numerics, Risk
@@ -63,9 +62,8 @@ class OneAssetHousehold(Household):
         period = self._egm_period()
         if not self.has_own_step or period.continuation_shape is not None:
             return period
-        return Period(
-            period.space, (OwnStep(self, self.affordable_outcomes if self.has_euler_equation else None), period.draw)
-        )
+        outcomes = self.affordable_outcomes if self.has_euler_equation else None
+        return Period(period.space, (OwnStep(self, outcomes), period.draw))
 
     def _egm_period(self) -> Period:
         return Period(self.named_axes(), (Consume(self), Markov(STATE, self.chain, self.recursive_preferences)))
@@ -105,7 +103,7 @@ class OneAssetHousehold(Household):
     ) -> Decision:
         if not self.has_euler_equation:
             return super().decision_on(assets, savings, decision, read, inputs)
-        marginal_value, variables = on_grid(self, assets).affordable_outcomes(savings, inputs)
+        marginal_value, variables = self.on_grid(assets).affordable_outcomes(savings, inputs)
         if decision.carried is not None and "value" in decision.variables:
             variables["value"] = read(decision.variables["value"])
         return Decision(savings, marginal_value, variables)
@@ -193,7 +191,7 @@ class OneAssetHousehold(Household):
         """
 
         def consumption(grid: Array, savings: Array) -> Array:
-            return on_grid(self, grid).outcomes_at(savings, inputs)[1]["consumption"]
+            return self.on_grid(grid).outcomes_at(savings, inputs)[1]["consumption"]
 
         by_assets = jax.jvp(lambda grid: consumption(grid, savings), (self.grid,), (jnp.ones_like(self.grid),))[1]
         cost = -jax.jvp(lambda savings: consumption(self.grid, savings), (savings,), (jnp.ones_like(savings),))[1]
@@ -238,9 +236,8 @@ class OneAssetHousehold(Household):
         return self.outcomes_at(decision.savings, inputs)[1] if self.has_euler_equation and self.written_by_user else {}
 
     def _min_consumption(self) -> Float[Array, ""]:
-        return _MIN_CONSUMPTION + 4 * jnp.finfo(self.grid.dtype).eps * jnp.maximum(
-            -jax.lax.stop_gradient(self.grid[0]), 0
-        )
+        debt = jnp.maximum(-jax.lax.stop_gradient(self.grid[0]), 0)
+        return _MIN_CONSUMPTION + 4 * jnp.finfo(self.grid.dtype).eps * debt
 
     def budget_checks(self, decision: Decision, inputs: Inputs) -> tuple[Check, ...]:
         """That `endogenous_assets` and `outcomes` hold the same budget, to about 0.1% of consumption."""

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains import MarkovChain, ProductChain
-from jaxhet.core.parameters import as_float
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households.base import Inputs, OverStates
+from jaxhet.households.base import Inputs, OverStates, one_number
 from jaxhet.households.consumption_saving import ConsumptionSaving, crra_utility
 from jaxhet.numerics.implicit import implicit
 
@@ -40,9 +39,7 @@ class EpsteinZin(ConsumptionSaving):
     ) -> None:
         budget = {"returns": returns, "gross_returns": gross_returns, "borrowing_spread": borrowing_spread}
         super().__init__(beta=beta, gamma=gamma, income=income, grid=grid, floor=floor, limit=limit, **budget)
-        self.eis = as_float(eis)
-        if self.eis.ndim:
-            raise SolveError("eis must be one number. For households that differ in it, use Types.")
+        self.eis = one_number("eis", eis)
 
     @property
     def carries_value(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -128,13 +125,8 @@ class EpsteinZin(ConsumptionSaving):
         """The rich have `V = b x` in cash `x`, and `c / x = (1 - beta)^eis b^(1 - eis)` (Gouin-Bonenfant and Toda
         2023). It is NaN if no such `b` is found."""
         column = jnp.ones((self.chain.size, 1), self.grid.dtype)
-        problem = (
-            self.discount_factor() * column,
-            self.gross_return(inputs) * column,
-            self.chain,
-            self.gamma,
-            self.eis,
-        )
+        beta = self.discount_factor() * column
+        problem = (beta, self.gross_return(inputs) * column, self.chain, self.gamma, self.eis)
         fixed = jax.lax.stop_gradient(problem)
 
         def improve(_: int, log_slope: Array) -> Array:
@@ -144,7 +136,7 @@ class EpsteinZin(ConsumptionSaving):
         log_slope = jax.lax.fori_loop(0, 30, improve, jnp.log(1 - fixed[0]))
         found = jnp.max(jnp.abs(_rich_residual(log_slope, fixed))) < jnp.finfo(column.dtype).eps ** 0.6
         log_slope = implicit(_rich_residual, jnp.where(found, log_slope, jnp.nan), problem)
-        return (1 - problem[0]) ** self.eis * jnp.exp((1 - self.eis) * log_slope)
+        return (1 - beta) ** self.eis * jnp.exp((1 - self.eis) * log_slope)
 
 
 def _given_survival(expect: Callable[[Array], Array], like: OverStates) -> Callable[[Array], Array]:

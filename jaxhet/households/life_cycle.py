@@ -10,27 +10,12 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxhet.chains import Chain
 from jaxhet.chains.long_run import closed_class_leaders, long_run_distribution
-from jaxhet.core.parameters import (
-    Named,
-    Numbers,
-    as_float,
-    forwards,
-    shares_check,
-    with_parameters,
-    with_previous,
-)
+from jaxhet.core.parameters import Named, Numbers, as_float, forwards, shares_check, with_parameters, with_previous
 from jaxhet.core.status import Check, SolveError, Status
+from jaxhet.households import age_profiles
 from jaxhet.households.adapter import users_own
-from jaxhet.households.age_profiles import (
-    InputsAtAge,
-    by_age,
-    efficiency_by_state,
-    newborn_shares,
-    over_types,
-    parameter_profiles,
-)
 from jaxhet.households.at_age import AtAge
-from jaxhet.households.base import Decision, Household, HouseholdProblem, Inputs
+from jaxhet.households.base import Decision, Household, HouseholdProblem, Inputs, one_for_each_state, one_number
 from jaxhet.households.bequests import Dynasty, WarmGlow
 from jaxhet.households.epstein_zin import EpsteinZin
 from jaxhet.numerics.interpolation import Interpolation
@@ -115,20 +100,20 @@ class LifeCycle(HouseholdProblem):
         input_profiles = dict(input_profiles or {})
         if earnings_profile is not None and "w" in input_profiles:
             raise SolveError('earnings_profile is the profile of the input "w". Give one or the other.')
-        self.input_profiles = {
-            name: by_age(f"The profile of {name!r}", values, ages, ()) for name, values in input_profiles.items()
-        }
+        self.input_profiles = {}
+        for name, values in input_profiles.items():
+            self.input_profiles[name] = age_profiles.over_ages(f"The profile of {name!r}", values, ages, ())
         if earnings_profile is not None:
-            self.input_profiles["w"] = by_age("earnings_profile", earnings_profile, ages, ())
-        self.profiles = parameter_profiles(household, profiles or {}, ages)
+            self.input_profiles["w"] = age_profiles.over_ages("earnings_profile", earnings_profile, ages, ())
+        self.profiles = age_profiles.parameter_profiles(household, profiles or {}, ages)
 
-        self.newborn_assets = None if newborn_assets is None else as_float(newborn_assets)
-        if self.newborn_assets is not None and self.newborn_assets.shape not in ((), (states,)):
-            raise SolveError(f"newborn_assets must be one number, or one for each of the {states} states.")
-        self.newborn_shares = newborn_shares(newborn_state, household)
-        self.population_growth = None if population_growth is None else as_float(population_growth)
-        if self.population_growth is not None and self.population_growth.ndim:
-            raise SolveError("population_growth must be one number, such as 0.01.")
+        if newborn_assets is not None:
+            newborn_assets = one_for_each_state("newborn_assets", newborn_assets, states)
+        if population_growth is not None:
+            population_growth = one_number("population_growth", population_growth, "It is a rate, such as 0.01.")
+        self.newborn_assets = newborn_assets
+        self.newborn_shares = age_profiles.newborn_shares(newborn_state, household)
+        self.population_growth = population_growth
         self.bequest = bequest
         self.dynasty = dynasty
         self.dies_by_state = len(shape) > 1
@@ -244,11 +229,8 @@ class LifeCycle(HouseholdProblem):
     def trend_factor(self) -> Float[Array, ""] | float:
         return self._birth_factor * self.household.trend_factor()
 
-    def mean_permanent_income(self) -> Float[Array, ""] | float:
-        if self.household.income_trend() is None:
-            return 1.0
-        dated = self.dated_mean("permanent_income")
-        return self.shares @ jnp.sum(self.stationary_row_mass(), axis=1) if dated is None else dated
+    def long_run_permanent_income(self) -> Float[Array, ""] | float:
+        return 1.0 if self.income_trend() is None else self.shares @ jnp.sum(self.stationary_row_mass(), axis=1)
 
     @property
     def survival_by_age(self) -> Float[Array, "ages ..."]:
@@ -292,7 +274,11 @@ class LifeCycle(HouseholdProblem):
 
     def _first_states(self) -> Float[Array, " states"]:
         first = self._household_at(0)
-        return first.chain.stationary if self.newborn_shares is None else over_types(first, self.newborn_shares)
+        return (
+            first.chain.stationary
+            if self.newborn_shares is None
+            else age_profiles.over_types(first, self.newborn_shares)
+        )
 
     def heirs_states(self) -> Float[Array, "states states"]:
         """The probabilities of an heir's state, given its parent's last."""
@@ -332,7 +318,7 @@ class LifeCycle(HouseholdProblem):
         return with_previous(household, self.previous_period._household_at(age)) if dated else household
 
     def inputs_at(self, age: ArrayLike, inputs: Inputs) -> Inputs:
-        return Named("input", InputsAtAge(inputs, age, self.ages, self.household))
+        return Named("input", age_profiles.inputs_at_age(inputs, age, self.ages, self.household))
 
     def household_at(self, age: Int[Array, ""]) -> "AtAge":
         """The household of one age."""
@@ -352,11 +338,11 @@ class LifeCycle(HouseholdProblem):
         )
 
     def read_inputs(self, inputs: Inputs) -> None:
-        self.household.read_inputs(InputsAtAge(inputs, 0, self.ages, self.household))
+        self.household.read_inputs(age_profiles.inputs_at_age(inputs, 0, self.ages, self.household))
 
     def last_period(self, inputs: Inputs) -> Decision:
         """The last period of the household without its profiles, from which economies learn what it reports."""
-        return self.household.last_period(InputsAtAge(inputs, 0, self.ages, self.household))
+        return self.household.last_period(age_profiles.inputs_at_age(inputs, 0, self.ages, self.household))
 
     def backward_step(self, later: Array, inputs: Inputs, interpolation: Interpolation) -> Decision:
         """The decisions of all ages at one date, given the `Decision.continuation` of all ages at the next."""
@@ -400,25 +386,21 @@ class LifeCycle(HouseholdProblem):
     def longest_memory(self) -> int | None:
         return self.ages if self.dynasty is None else None
 
-    def mean_efficiency(self) -> Float[Array, ""]:
-        """Efficiency times the earnings profile, averaged over the living; on a path, at that date."""
-        if (dated := self.dated_mean("efficiency")) is not None:
-            return dated
+    def long_run_efficiency(self) -> Float[Array, ""]:
+        """Efficiency times the earnings profile, averaged over the living."""
         return self._efficiency_of(self.stationary_row_mass())
 
     def _efficiency_of(self, row_mass: RowMass) -> Float[Array, ""]:
-        by_state = jax.vmap(lambda age: efficiency_by_state(self._household_at(age)))(jnp.arange(self.ages))
+        by_state = jax.vmap(lambda age: age_profiles.efficiency_by_state(self._household_at(age)))(
+            jnp.arange(self.ages)
+        )
         return (self.shares * self.input_profiles.get("w", 1)) @ jnp.sum(row_mass * by_state, axis=1)
 
     def means_over_states(self, row_mass: RowMass) -> dict[str, Array]:
         """What `mean_efficiency` is, given the share of each age that is in each state."""
-        means = (
-            {}
-            if self.household.income_trend() is None
-            else {"permanent_income": self.shares @ jnp.sum(row_mass, axis=1)}
-        )
-        return (
-            means
-            if self.household.efficiency_by_state() is None
-            else means | {"efficiency": self._efficiency_of(row_mass)}
-        )
+        means = {}
+        if self.income_trend() is not None:
+            means["permanent_income"] = self.shares @ jnp.sum(row_mass, axis=1)
+        if self.household.efficiency_by_state() is not None:
+            means["efficiency"] = self._efficiency_of(row_mass)
+        return means

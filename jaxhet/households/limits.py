@@ -4,8 +4,6 @@ The grid then has nodes below the limit. Whoever starts there repays at once. Fr
 which is a failure only if anyone is there. Their marginal value is vast, so that those who can keep away from them do.
 """
 
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -15,16 +13,14 @@ from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.stages.decision import Decision, Inputs, OverStates
 from jaxhet.stages.flats import vast
 from jaxhet.stages.moves import Masses
-
-if TYPE_CHECKING:
-    from jaxhet.households.egm import OneAssetHousehold
+from jaxhet.stages.saver import OneAsset
 
 _NOBODY = 1e-10
 # Savings just above the debt that can surely be repaid go partly to the node below it. A finer grid shrinks that mass.
 _SLIVER = 1e-3
 
 
-def as_limit(household: "OneAssetHousehold", limit: ArrayLike) -> Float[Array, "#states 1"]:
+def as_limit(household: OneAsset, limit: ArrayLike) -> Float[Array, "#states 1"]:
     """One number, or one for each state, as a column."""
     limit = as_float(limit)
     states = household.chain.size
@@ -35,7 +31,7 @@ def as_limit(household: "OneAssetHousehold", limit: ArrayLike) -> Float[Array, "
     return limit.reshape(-1, 1).astype(household.grid.dtype)
 
 
-def _consumption(household: "OneAssetHousehold", savings: OverStates, inputs: Inputs) -> tuple[OverStates, OverStates]:
+def _consumption(household: OneAsset, savings: OverStates, inputs: Inputs) -> tuple[OverStates, OverStates]:
     """What `savings` leave to consume, which may be negative; and the size of its rounding error, generously."""
     household, savings = without_gradient((household, savings))
     variables = household.outcomes_at(savings, inputs)[1]
@@ -46,7 +42,7 @@ def _consumption(household: "OneAssetHousehold", savings: OverStates, inputs: In
 
 
 def outcomes_within(
-    household: "OneAssetHousehold", savings: OverStates, inputs: Inputs
+    household: OneAsset, savings: OverStates, inputs: Inputs
 ) -> tuple[OverStates, dict[str, OverStates]]:
     """The marginal value and the outcomes of `savings`. Where those cannot be afforded, finite ones stand in."""
     consumption, slack = _consumption(household, savings, inputs)
@@ -56,15 +52,14 @@ def outcomes_within(
     return jnp.where(infeasible, jnp.maximum(vast(savings), 2 * highest), marginal_value), variables
 
 
-def unaffordable(household: "OneAssetHousehold", inputs: Inputs) -> tuple[Bool[Array, "states nodes"], OverStates]:
+def unaffordable(household: OneAsset, inputs: Inputs) -> tuple[Bool[Array, "states nodes"], OverStates]:
     """Where even saving the limit leaves less than nothing; and what it leaves."""
-    consumption, slack = _consumption(
-        household, jnp.broadcast_to(household.least_savings(inputs), household.shape), inputs
-    )
+    least = jnp.broadcast_to(household.least_savings(inputs), household.shape)
+    consumption, slack = _consumption(household, least, inputs)
     return consumption < -slack, consumption
 
 
-def on_grid_check(household: "OneAssetHousehold", inputs: Inputs) -> Check:
+def on_grid_check(household: OneAsset, inputs: Inputs) -> Check:
     limit = household.least_savings(inputs).ravel()
     grid = household.grid
     inside = (limit >= grid[0] - 1e-12 * jnp.abs(grid[0])) & (limit < grid[-1])
@@ -72,7 +67,7 @@ def on_grid_check(household: "OneAssetHousehold", inputs: Inputs) -> Check:
     return Check(inside, Status.INVALID_INPUT, message, limit=limit[jnp.argmin(inside)], low=grid[0], high=grid[-1])
 
 
-def natural_limit_check(household: "OneAssetHousehold", inputs: Inputs) -> Check:
+def natural_limit_check(household: OneAsset, inputs: Inputs) -> Check:
     """That a household at its limit can stay there."""
     limit = jnp.broadcast_to(household.least_savings(inputs), (household.chain.size, 1))[:, 0]
     staying = jax.vmap(lambda x, row: jnp.interp(x, household.grid, row))(limit, unaffordable(household, inputs)[1])

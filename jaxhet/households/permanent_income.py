@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains import Chain, MarkovChain, ProductChain, product
-from jaxhet.core.parameters import as_float, rounding_slack
+from jaxhet.core.parameters import rounding_slack
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households.base import Inputs, Mortality, OverStates
+from jaxhet.households.base import Inputs, Mortality, OverStates, one_number
 from jaxhet.households.consumption_saving import ByState, ConsumptionSaving
 from jaxhet.numerics.powers import raised
 
@@ -53,10 +53,9 @@ class PermanentIncome(ConsumptionSaving):
             raise TypeError("transitory and permanent must be iid chains, such as gauss_hermite(5, sd=0.1).levels().")
         self.transitory = transitory
         self.permanent = permanent
-        self.growth = as_float(growth)
-        self.trend = None if trend is None else as_float(trend)
-        if self.growth.ndim or self.income_trend().ndim:
-            raise SolveError("growth and trend must each be one gross factor, such as 1.02.")
+        factor = "It is a gross factor, such as 1.02."
+        self.growth = one_number("growth", growth, factor)
+        self.trend = None if trend is None else one_number("trend", trend, factor)
 
     @property
     def chain(self) -> Chain:
@@ -147,16 +146,12 @@ class PermanentIncome(ConsumptionSaving):
         highest = super().highest_rate()
         return None if highest is None else (1 + highest) * self.income_trend() ** self.gamma - 1
 
-    def mean_efficiency(self) -> Float[Array, ""]:
-        if (dated := self.dated_mean("efficiency")) is not None:
-            return dated
+    def long_run_efficiency(self) -> Float[Array, ""]:
         shock = self.transitory
-        return super().mean_efficiency() * (shock.stationary @ shock.states) * self.mean_permanent_income()
+        return super().long_run_efficiency() * (shock.stationary @ shock.states) * self.mean_permanent_income()
 
-    def mean_permanent_income(self) -> Float[Array, ""]:
-        """`death / (1 - (1 - death) growth / trend)`, which is one unless `trend` was given; or a date's own."""
-        if (dated := self.dated_mean("permanent_income")) is not None:
-            return dated
+    def long_run_permanent_income(self) -> Float[Array, ""]:
+        """`death / (1 - (1 - death) growth / trend)`, which is one unless `trend` was given."""
         if self.death is None or self.trend is None:
             return jnp.ones_like(self.growth)
         # An infinite mean is reported by the distribution; any positive number lets the solver get that far.

@@ -26,7 +26,7 @@ from jaxhet.stages.stage import Risk
 
 
 @forwards("household", "chain", "iid_states", "innermost", "has_separate_limit", "has_kinked_rate", "rates_of_return")
-@forwards("household", "efficiency_by_state", "mean_permanent_income")
+@forwards("household", "efficiency_by_state")
 class StagedHousehold(Household):
     """A household whose period you build from `jaxhet.stages`.
 
@@ -183,9 +183,11 @@ class StagedHousehold(Household):
         survive = self._survive()
         return self.household.dies_by_state if survive is None else jnp.ndim(survive.probability) > self.grid.ndim - 1
 
-    def mean_efficiency(self) -> Float[Array, ""]:
-        dated = self.dated_mean("efficiency")
-        return self.household.mean_efficiency() if dated is None else dated
+    def long_run_efficiency(self) -> Float[Array, ""]:
+        return self.household.mean_efficiency()
+
+    def long_run_permanent_income(self) -> Float[Array, ""] | float:
+        return self.household.mean_permanent_income()
 
     def highest_rate(self) -> Float[Array, ""] | None:
         return self.household.highest_rate() if self._survive() is None else None

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -102,9 +102,6 @@ class Types(OneAssetHousehold):
     def each_type(self, method: str, *by_type: Iterable[Any], inputs: Inputs) -> list[Any]:
         return self._blocks.each(method, *by_type, inputs=inputs)
 
-    def _pairs(self, x: OverStates) -> Iterator[tuple[OneAssetHousehold, OverStates]]:
-        return zip(self.households, self._rows(x), strict=True)
-
     def _rows(self, x: OverStates) -> list[OverStates]:
         return blocks(self.type_sizes, x)
 
@@ -153,21 +150,19 @@ class Types(OneAssetHousehold):
         self, marginal_value: OverStates, value: OverStates, expect: Callable[[Array], Array]
     ) -> tuple[OverStates, OverStates]:
         """Each type takes its own. Its rows are set among zeros, since `expect` is over all the states."""
-        parts = []
-        start = 0
-        for (household, own_marginal), (_, own) in zip(self._pairs(marginal_value), self._pairs(value), strict=True):
-            first = start
-            start = start + len(own)
 
-            def own_expect(x: Array, first: int = first, last: int = start) -> Array:
-                return expect(jnp.pad(x, ((first, len(value) - last), (0, 0))))[first:last]
+        def own(household: OneAssetHousehold, rows: slice) -> tuple[OverStates, OverStates]:
+            def own_expect(x: Array) -> Array:
+                return expect(jnp.pad(x, ((rows.start, len(value) - rows.stop), (0, 0))))[rows]
 
-            parts.append(household.expectations(own_marginal, own, own_expect))
-        return jnp.concatenate([part[0] for part in parts]), jnp.concatenate([part[1] for part in parts])
+            return household.expectations(marginal_value[rows], value[rows], own_expect)
+
+        slopes, values = zip(*map(own, self.households, self._blocks.rows), strict=True)
+        return jnp.concatenate(slopes), jnp.concatenate(values)
 
     def slope_of_value(self, marginal_value: OverStates, value: OverStates) -> OverStates:
-        each = zip(self._pairs(marginal_value), self._rows(value), strict=True)
-        return jnp.concatenate([household.slope_of_value(own, level) for (household, own), level in each])
+        each = zip(self.households, self._blocks.rows, strict=True)
+        return jnp.concatenate([one.slope_of_value(marginal_value[rows], value[rows]) for one, rows in each])
 
     def assets_in_effect(self, inputs: Inputs) -> OverStates:
         return jnp.concatenate(self.each_type("assets_in_effect", inputs=inputs))
@@ -187,8 +182,8 @@ class Types(OneAssetHousehold):
     def backward(self, expected_marginal_value: OverStates, inputs: Inputs, interpolation: Interpolation) -> Decision:
         if not any(household.has_own_step for household in self.households):
             return super().backward(expected_marginal_value, inputs, interpolation)
-        each = zip(self._pairs(expected_marginal_value), self._blocks.own_inputs(inputs), strict=True)
-        return joined_decision([household.backward(rows, own, interpolation) for (household, rows), own in each])
+        each = zip(self.households, self._rows(expected_marginal_value), self._blocks.own_inputs(inputs), strict=True)
+        return joined_decision([household.backward(rows, own, interpolation) for household, rows, own in each])
 
     def last_period(self, inputs: Inputs) -> Decision:
         if self._have_stages or any(household.has_own_step for household in self.households):
@@ -208,11 +203,8 @@ class Types(OneAssetHousehold):
     ) -> tuple[Check, ...]:
         if not self._have_stages:
             return super().repayment_checks(decision, mass, foreseen, inputs)
-        own = (
-            self._blocks.split(decision),
-            blocks(self.type_sizes, mass, self._blocks.axis),
-            [foreseen] * len(self.households),
-        )
+        masses = blocks(self.type_sizes, mass, self._blocks.axis)
+        own = self._blocks.split(decision), masses, [foreseen] * len(masses)
         return tuple(itertools.chain(*self.each_type("repayment_checks", *own, inputs=inputs)))
 
     def lasting_limit_checks(self, inputs: Inputs) -> tuple[Check, ...]:
@@ -248,9 +240,7 @@ class Types(OneAssetHousehold):
         known = [rate for household in self.households if (rate := household.highest_rate()) is not None]
         return jnp.min(jnp.stack(known)) if known else None
 
-    def mean_efficiency(self) -> Float[Array, ""]:
-        if (dated := self.dated_mean("efficiency")) is not None:
-            return dated
+    def long_run_efficiency(self) -> Float[Array, ""]:
         return self.shares @ jnp.stack([household.mean_efficiency() for household in self.households])
 
     def efficiency_by_state(self) -> Float[Array, " states"] | None:
@@ -259,9 +249,7 @@ class Types(OneAssetHousehold):
         column = self.stacked_column(household.efficiency_by_state() for household in self.households)
         return None if column is None else column[:, 0]
 
-    def mean_permanent_income(self) -> Float[Array, ""]:
-        if (dated := self.dated_mean("permanent_income")) is not None:
-            return dated
+    def long_run_permanent_income(self) -> Float[Array, ""]:
         return self.shares @ jnp.asarray([household.mean_permanent_income() for household in self.households])
 
     def resource_gap(self) -> str | None:

@@ -1,7 +1,7 @@
 """The record of one period's choices."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,6 +13,23 @@ from jaxhet.stages.flats import Flats
 
 Inputs = Mapping[str, Array]
 OverStates = Float[Array, "states nodes"]
+
+
+@dataclasses.dataclass(eq=False)
+class LazyInputs(Mapping[str, Array]):
+    """Inputs that are made from others only when asked for, so that one which a household ignores is still noticed."""
+
+    names: Collection[str]
+    read: Callable[[str], Array]
+
+    def __getitem__(self, name: str) -> Array:
+        return self.read(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
 
 
 class Decision(eqx.Module):

@@ -141,22 +141,12 @@ class Save(Move):
         return moved
 
 
-class Shift(Move):
-    """The `lottery` that takes one asset to a `target`, which nobody chose and which may lie off its `grid`."""
+class Shift(Save):
+    """The lottery that takes one asset to a `target`, which nobody chose and which may lie off its `grid`."""
 
-    lottery: Save
     target: Masses
     grid: Float[Array, " nodes"]
     name: str = eqx.field(static=True)
-
-    def push(self, mass: Masses) -> Masses:
-        return self.lottery.push(mass)
-
-    def pull(self, values: Masses) -> Masses:
-        return self.lottery.pull(values)
-
-    def draw(self, key: PRNGKeyArray, place: Place, shape: tuple[int, ...]) -> Place:
-        return self.lottery.draw(key, place, shape)
 
     def checks(self, mass: Masses) -> tuple[Check, ...]:
         allowed = _MOST_LOST * jnp.sum(mass * jnp.abs(self.target)) + jnp.finfo(mass.dtype).eps ** 0.75

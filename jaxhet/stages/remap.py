@@ -68,4 +68,5 @@ class Remap(Stage):
 
     def moves(self, choice: Field, space: Space) -> tuple[Move, ...]:
         grid = points_of(space)[self.axis]
-        return (Shift(self._lottery(choice, space), choice, grid.ravel(), self.axis),)
+        lottery = self._lottery(choice, space)
+        return (Shift(lottery.cell, lottery.shares, choice, grid.ravel(), self.axis),)

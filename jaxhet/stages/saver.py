@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol, Self, TypeVar
 
 import equinox as eqx
@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxhet.chains import Chain
 from jaxhet.core.parameters import with_parameters
 from jaxhet.core.status import Check, SolveError
-from jaxhet.stages.decision import Inputs
+from jaxhet.stages.decision import Inputs, LazyInputs
 from jaxhet.stages.flats import Grid, with_zero_once, with_zero_twice
-from jaxhet.stages.regrid import on_grid
 from jaxhet.stages.space import LEFT_MARGINAL_VALUE, MARGINAL_VALUE, VALUE, Values, is_slope
 from jaxhet.stages.stage import Risk
 
@@ -30,6 +30,8 @@ class OneAsset(Protocol):
     @property
     def grid(self) -> Grid: ...
     @property
+    def chain(self) -> Chain: ...
+    @property
     def shape(self) -> tuple[int, ...]: ...
     @property
     def concave(self) -> bool: ...
@@ -39,6 +41,7 @@ class OneAsset(Protocol):
     def has_kinked_rate(self) -> bool: ...
     @property
     def recursive_preferences(self) -> Risk | None: ...
+    def on_grid(self, grid: Grid) -> Self: ...
     def endogenous_knots(self, expected_marginal_value: Rows, inputs: Inputs) -> Rows: ...
     def assets_in_effect(self, inputs: Inputs) -> Rows: ...
     def least_savings(self, inputs: Inputs) -> Array: ...
@@ -52,27 +55,15 @@ class OneAsset(Protocol):
     def checks(self, inputs: Inputs) -> tuple[Check, ...]: ...
 
 
-class Adjusted(Mapping[str, Array]):
-    """`inputs`, with some multiplied by `scales` and then raised by `additions`.
+def adjusted(inputs: Inputs, scales: Inputs, additions: Inputs) -> Inputs:
+    """`inputs`, with some multiplied by `scales` and then raised by `additions`."""
 
-    An input is read only when it is asked for, so that one which the household ignores is still noticed.
-    """
+    def read(name: str) -> Array:
+        value: Any = inputs.get(name, 0.0) if name in additions else inputs[name]
+        value = value * scales[name] if name in scales else value
+        return value + additions[name] if name in additions else value
 
-    def __init__(self, inputs: Inputs, scales: Inputs, additions: Inputs) -> None:
-        self.inputs = inputs
-        self.scales = scales
-        self.additions = additions
-
-    def __getitem__(self, name: str) -> Array:
-        value: Any = self.inputs.get(name, 0.0) if name in self.additions else self.inputs[name]
-        value = value * self.scales[name] if name in self.scales else value
-        return value + self.additions[name] if name in self.additions else value
-
-    def __iter__(self) -> Iterator[str]:
-        return iter({**self.inputs, **self.additions})
-
-    def __len__(self) -> int:
-        return len({*self.inputs, *self.additions})
+    return LazyInputs(dict.fromkeys([*inputs, *additions]), read)
 
 
 class Saver(eqx.Module):
@@ -117,7 +108,7 @@ class Saver(eqx.Module):
         return self.household.has_kinked_rate
 
     def on(self, grid: Grid) -> Self:
-        return dataclasses.replace(self, household=on_grid(self.household, grid))
+        return dataclasses.replace(self, household=self.household.on_grid(grid))
 
     def with_transfers(self, transfers: Float[Array, "more rows #nodes"]) -> Self:
         """A set of all the copies for each of the `transfers`, which is added to that input."""
@@ -134,7 +125,7 @@ class Saver(eqx.Module):
         """`function(household, *arrays, inputs)` for each copy, on a first axis."""
 
         def one(scales: Inputs, additions: Inputs, parameters: Inputs, *arrays: Array) -> Result:
-            inputs = Adjusted(self.inputs, scales, additions)
+            inputs = adjusted(self.inputs, scales, additions)
             return function(with_parameters(self.household, parameters), *arrays, inputs)
 
         return jax.vmap(one, axis_size=self.copies or 1)(self.scales, self.additions, self.parameters, *arrays)

@@ -10,6 +10,7 @@ from richer import WAGES
 from scipy import optimize
 
 import jaxhet as jh
+from jaxhet.core.parameters import with_dated_means
 
 m, slow = jh.moments, pytest.mark.slow
 TWO = jh.MarkovChain([0.3, 1.0], [[0.6, 0.4], [0.1, 0.9]])
@@ -250,3 +251,11 @@ def test_annuities_raise_the_return_on_every_asset(kind):
     # What survivors gain is what the dead would have left.
     if kind is convex:
         assert_allclose(m.mean(found, "annuity"), m.mean(expected, "net_estates"), rtol=1e-6)
+
+
+def test_a_household_with_stages_reads_the_permanent_income_of_its_date():
+    shock = jh.gauss_hermite(3, sd=0.1).levels()
+    saver = jh.PermanentIncome(beta=0.9, gamma=2.0, transitory=shock, permanent=shock, grid=[0.0, 1.0, 5.0], death=0.1)
+    investor = jh.RiskyShare(saver, relative_returns=shock)
+    assert investor.mean_permanent_income() == 1
+    assert with_dated_means(investor, {"permanent_income": 1.25}).mean_permanent_income() == 1.25

@@ -45,3 +45,13 @@ def test_an_input_of_coefficients_beside_one_by_age():
 def test_an_input_over_as_many_nodes_as_ages():
     with pytest.warns(UserWarning, match="as many ages as nodes"):
         assert_allclose(savings(life(jh.ConsumptionSaving, nodes=3), transfer=VECTOR), 0.0500126923088, rtol=1e-9)
+
+
+def test_by_age_settles_it():
+    few_nodes = life(jh.ConsumptionSaving, nodes=3)
+    profiled = jh.LifeCycle(few_nodes.household, survival=[1, 1, 0], input_profiles={"transfer": VECTOR})
+    expected = savings(profiled, transfer=1.0)
+    assert_allclose(savings(few_nodes, transfer=jh.by_age(VECTOR)), expected, rtol=1e-12)
+    assert_allclose(savings(few_nodes, transfer=jh.by_age(np.tile(VECTOR[:, None], 3))), expected, rtol=1e-12)
+    with pytest.raises(jh.SolveError, match="by_age takes"):
+        jh.by_age(0.3)
