@@ -14,7 +14,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -41,20 +41,12 @@ class CheckpointError(ValueError):
     """The checkpoint belongs to another sweep, is in use, or cannot be read."""
 
 
-class Stored(NamedTuple):
-    """A chunk as it was saved. Of two that hold a row, the one with the higher `serial` counts."""
-
-    chunk: Chunk
-    release: str
-    serial: int
-
-
 class Checkpoint:
     """The folder of one sweep. Nothing in it is written until a chunk is."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = pathlib.Path(folder)
-        self.manifest = self._read_manifest()
+        self.manifest = self._read_manifest()  # empty if there is none yet
         self.damaged: list[str] = []
         self._serial = 0
         self._unwritten: tuple[dict[str, Any], Table] | None = None
@@ -75,12 +67,6 @@ class Checkpoint:
                 )
             yield cls(folder)
 
-    def _refusal(self, reason: str) -> CheckpointError:
-        return CheckpointError(
-            f"Cannot resume from the checkpoint {self.folder}: {reason}. Use another folder, or delete this one. "
-            "read_sweep gives the rows that it holds."
-        )
-
     def claim(self, columns: Table, table: Table, outputs: Table, origin: Origin) -> None:
         """Refuse a folder that another sweep wrote. Of `outputs`, only the names, shapes and types are read."""
         new = {
@@ -89,10 +75,10 @@ class Checkpoint:
             "origin": dataclasses.asdict(origin),
             "table": {name: _digest(column) for name, column in table.items()},
             "outputs": {name: _layout(array) for name, array in outputs.items()},
+            "unnamed_outputs": self.manifest.get("unnamed_outputs", {}),
         }
-        if (old := self.manifest) is not None:
-            self._compare(old, new, origin)
-            new["unnamed_outputs"] = self._unnamed_outputs()
+        if self.manifest:
+            self._compare(self.manifest, new, origin)
         elif origin.unread_in_program:
             warnings.warn(
                 f"A callback in the function reads a {origin.unread_in_program[0]} object, in which a change cannot "
@@ -100,6 +86,16 @@ class Checkpoint:
                 stacklevel=3,
             )
         self._unwritten = new, columns
+
+    def _compare(self, old: dict[str, Any], new: dict[str, Any], origin: Origin) -> None:
+        earlier: Origin | None = old["origin"]
+        may_grow = earlier is None or earlier.release != origin.release
+        for part, what in (("table", "a different table of parameters"), ("outputs", "different outputs")):
+            names = old[part] if may_grow and part == "outputs" else old[part] | new[part]
+            if changed := [name for name in names if old[part].get(name) != new[part].get(name)]:
+                raise self._refusal(f"it was written for {what} (see {', '.join(map(repr, changed))})")
+        if earlier is not None and (difference := origin.difference(earlier)) is not None:
+            raise self._refusal(f"it may have been written by a different function or model ({difference})")
 
     def save(self, chunk: Chunk, release: str) -> None:
         if self._unwritten is not None:
@@ -122,18 +118,17 @@ class Checkpoint:
 
         That row is the middle one of those that solved, since the first is often a special case, such as no tax.
         """
-        found = self.load(whole.rows.size)
-        source = np.full(whole.rows.size, -1)
-        for index, stored in enumerate(found):
-            whole.fill(stored.chunk)
-            source[stored.chunk.rows] = index
-        for maker in dict.fromkeys(stored.release for stored in found):
-            made = np.isin(source, [index for index, stored in enumerate(found) if stored.release == maker])
-            rows = np.flatnonzero(made & (whole.status == Status.OK))
-            if not rows.size:
-                continue
+        stored = self.load(whole.rows.size)
+        source = np.zeros(whole.rows.size, int)
+        for index, chunk in enumerate(stored):
+            whole.fill(chunk)
+            source[chunk.rows] = index
+        solved = np.flatnonzero(whole.status == Status.OK)
+        makers = np.array([chunk.release for chunk in stored], object)[source[solved]]
+        for maker in dict.fromkeys(makers):
+            rows = solved[makers == maker]
             row = int(rows[rows.size // 2])
-            old = {name: whole.outputs[name][row] for name in found[source[row]].chunk.outputs}
+            old = {name: whole.outputs[name][row] for name in stored[source[row]].outputs}
             self._verify(old, solve(row), job, same_release=maker == job.origin.release)
             if maker != job.origin.release:
                 added = ", ".join(name for name in whole.outputs if name not in old)
@@ -165,54 +160,56 @@ class Checkpoint:
                         f"and is now {now}){again.messages[0] and ': ' + again.messages[0].rstrip('.')}"
                     )
 
-    def load(self, count: int) -> list[Stored]:
-        """The chunks of a table of `count` rows, oldest first. Files that cannot be read are listed in `damaged`."""
+    def load(self, count: int) -> list[Chunk]:
+        """The chunks of a table of `count` rows. Files that cannot be read are listed in `damaged`.
+
+        They come oldest first, since of two that hold a row the newer counts.
+        """
         found = []
         for path in sorted(self.folder.glob("rows-*.npz")):
             try:
                 found.append(self._read_chunk(path, count))
             except Exception:  # zipfile, zlib and NumPy raise a dozen kinds, depending on the bit that flipped
                 self.damaged.append(path.name)
-        self._serial = max((stored.serial for stored in found), default=0)
-        return sorted(found, key=lambda stored: stored.serial)
+        self._serial = max((serial for serial, _ in found), default=0)
+        return [chunk for _, chunk in sorted(found, key=lambda pair: pair[0])]
 
-    def _read_chunk(self, path: pathlib.Path, count: int) -> Stored:
-        layouts = self._unnamed_outputs() | (self.manifest or {})["outputs"]
+    def _read_chunk(self, path: pathlib.Path, count: int) -> tuple[int, Chunk]:
+        layouts = self.manifest["unnamed_outputs"] | self.manifest["outputs"]
         stored = _read(path)
         if "names" not in stored:  # format 1
-            stored |= {"names": list(self._unnamed_outputs()), "release": _FIRST_RELEASE, "serial": 0}
-        chunk = Chunk(stored["rows"], _named(stored, "output"), stored["status"], list(map(str, stored["messages"])))
+            stored |= {"names": list(self.manifest["unnamed_outputs"]), "release": _FIRST_RELEASE, "serial": 0}
+        messages = list(map(str, stored["messages"]))
+        chunk = Chunk(stored["rows"], _named(stored, "output"), stored["status"], messages, str(stored["release"]))
         if not (
             chunk.outputs
             and chunk.rows.dtype.kind == chunk.status.dtype.kind == "i"
-            and chunk.rows.shape == chunk.status.shape == (len(chunk.messages),)
+            and chunk.rows.shape == chunk.status.shape == (len(messages),)
             and ((chunk.rows >= 0) & (chunk.rows < count)).all()
             and np.isin(chunk.status, list(Status)).all()
             and all(len(x) == chunk.rows.size and _layout(x) == layouts[name] for name, x in chunk.outputs.items())
         ):
             raise ValueError("The chunk is not of this sweep.")
-        return Stored(chunk, str(stored["release"]), int(stored["serial"]))
+        return int(stored["serial"]), chunk
 
-    def _unnamed_outputs(self) -> dict[str, str]:
-        manifest = self.manifest or {}
-        return manifest.get("outputs" if manifest.get("version") == 1 else "unnamed_outputs", {})
-
-    def _read_manifest(self) -> dict[str, Any] | None:
+    def _read_manifest(self) -> dict[str, Any]:
+        """A manifest of either format, with `unnamed_outputs`, and an `origin` that is None or an `Origin`."""
         path = self.folder / "manifest.json"
         if not path.exists():
             if any(self.folder.glob("rows-*.npz")):
                 raise self._unreadable("it has chunks but no manifest.json")
-            return None
+            return {}
         try:
             stored = json.loads(path.read_bytes())
             if stored["format"] != FORMAT:
                 raise ValueError
             if (version := stored["version"]) in (1, VERSION):
-                parts = [stored["table"], stored["outputs"], stored.get("unnamed_outputs", {})]
-                parts += [] if version == 1 else [Origin(**stored["origin"]).settings]
+                origin = None if version == 1 else Origin(**stored["origin"])
+                unnamed = stored["outputs"] if version == 1 else stored.get("unnamed_outputs", {})
+                parts = [stored["table"], stored["outputs"], unnamed, origin.settings if origin else {}]
                 if not all(isinstance(entry, str) for part in parts for entry in part.values()):
                     raise ValueError
-                return stored
+                return stored | {"origin": origin, "unnamed_outputs": unnamed}
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
             raise self._unreadable("its manifest.json is damaged, or is not that of a sweep") from None
         raise self._unreadable(f"its format has version {version!r}, and this jaxhet reads 1 to {VERSION}")
@@ -220,16 +217,11 @@ class Checkpoint:
     def _unreadable(self, reason: str) -> CheckpointError:
         return CheckpointError(f"Cannot open the checkpoint {self.folder}: {reason}. Use another folder.")
 
-    def _compare(self, old: dict[str, Any], new: dict[str, Any], origin: Origin) -> None:
-        earlier = None if old["version"] == 1 else Origin(**old["origin"])
-        may_grow = earlier is None or earlier.release != origin.release
-        for part, what in (("table", "a different table of parameters"), ("outputs", "different outputs")):
-            names = old[part] if may_grow and part == "outputs" else old[part] | new[part]
-            changed = [name for name in names if old[part].get(name) != new[part].get(name)]
-            if changed:
-                raise self._refusal(f"it was written for {what} (see {', '.join(map(repr, changed))})")
-        if earlier is not None and (difference := origin.difference(earlier)) is not None:
-            raise self._refusal(f"it may have been written by a different function or model ({difference})")
+    def _refusal(self, reason: str) -> CheckpointError:
+        return CheckpointError(
+            f"Cannot resume from the checkpoint {self.folder}: {reason}. Use another folder, or delete this one. "
+            "read_sweep gives the rows that it holds."
+        )
 
 
 def read_sweep(folder: str | os.PathLike[str]) -> Sweep:
@@ -247,7 +239,7 @@ def read_sweep(folder: str | os.PathLike[str]) -> Sweep:
     """
     folder = pathlib.Path(folder)
     store = Checkpoint(folder / "checkpoint" if (folder / "checkpoint" / "manifest.json").is_file() else folder)
-    if store.manifest is None:
+    if not store.manifest:
         raise CheckpointError(f"{folder} holds no sweep: it has no manifest.json. Give the folder of a checkpoint.")
     table = {}
     if store.manifest["version"] > 1:
@@ -261,10 +253,10 @@ def read_sweep(folder: str | os.PathLike[str]) -> Sweep:
     if store.damaged:
         warnings.warn(f"Damaged files in {store.folder} were left out: {', '.join(store.damaged)}.", stacklevel=2)
 
-    rows = np.unique(np.concatenate([stored.chunk.rows for stored in found]))
-    whole = Chunk.unsolved(rows, {name: x[0] for stored in found for name, x in stored.chunk.outputs.items()})
-    for stored in found:
-        whole.fill(stored.chunk)
+    rows = np.unique(np.concatenate([chunk.rows for chunk in found]))
+    whole = Chunk.unsolved(rows, {name: x[0] for chunk in found for name, x in chunk.outputs.items()})
+    for chunk in found:
+        whole.fill(chunk)
 
     values = {}
     derivatives = {}

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxhet.core.status import Status
-from jaxhet.core.tracing import Function, Program, trace, why_it_fails, with_derivatives
+from jaxhet.core.tracing import Function, Program, trace, why_it_fails
 from jaxhet.runtime.devices import local_devices, on_cpu, preferring_cpu
 from jaxhet.sweeps.memory import is_out_of_memory, memory_per_device
 from jaxhet.sweeps.origins import Origin
@@ -40,11 +40,14 @@ _NO_ROOM = (
 
 
 class Task(NamedTuple):
-    """Rows to solve, and their part of the table. A short task is padded to `chunk_size`, so nothing recompiles."""
+    """Rows to solve, and their part of the table. A short chunk is padded to `chunk_size`, so nothing recompiles."""
 
     rows: Int[np.ndarray, " rows"]
     table: Table
     chunk_size: int
+
+    def part(self, places: slice | np.ndarray) -> "Task":
+        return Task(self.rows[places], {name: column[places] for name, column in self.table.items()}, self.chunk_size)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +58,7 @@ class Chunk:
     outputs: dict[str, np.ndarray]
     status: Int[np.ndarray, " rows"]
     messages: list[str]
+    release: str = ""  # of jaxhet, if the rows were read from a checkpoint
 
     @classmethod
     def unsolved(
@@ -97,28 +101,15 @@ def map_rows(
     return jax.lax.map(solve, (rows, wanted))
 
 
-def _one_row(function: Function, derivatives: tuple[str, ...], row: dict[str, Array]) -> list[Array]:
-    outputs = with_derivatives(function, row, derivatives) if derivatives else function(row)
-    return [jnp.asarray(leaf) for leaf in jax.tree.leaves(outputs)]
-
-
-class CompiledChunk(NamedTuple):
-    """`run(table, wanted)` gives the outputs. `memory` is the bytes on each device that fewer rows would reduce."""
-
-    run: Callable[..., list[Array]]
-    memory: int
-
-
 @functools.lru_cache(maxsize=16)
 def compile_chunk(
-    program: Program,
-    derivatives: tuple[str, ...],
-    vectorize: bool,
-    devices: tuple[Any, ...],
-    columns: tuple[tuple[str, jax.ShapeDtypeStruct], ...],
-) -> CompiledChunk:
-    """Compile for a table of `columns`. Each device runs its own loops on its own rows, and never waits for another."""
-    solve = functools.partial(map_rows, functools.partial(_one_row, program.function, derivatives), vectorize=vectorize)
+    program: Program, vectorize: bool, devices: tuple[Any, ...], columns: tuple[tuple[str, jax.ShapeDtypeStruct], ...]
+) -> tuple[Callable[..., PyTree[Array]], int]:
+    """`run(table, wanted)` for a table of `columns`, and the bytes on each device that fewer rows would reduce.
+
+    Each device runs its own loops on its own rows, and never waits for another.
+    """
+    solve = functools.partial(map_rows, program.replay, vectorize=vectorize)
     if len(devices) > 1:
         mesh = Mesh(np.array(devices), ("rows",))
         by_row = PartitionSpec("rows")
@@ -128,7 +119,7 @@ def compile_chunk(
     analysis = compiled.memory_analysis()  # None on a backend that has none
     outputs = getattr(analysis, "output_size_in_bytes", 0)
     scratch = getattr(analysis, "temp_size_in_bytes", 0) if vectorize else 0
-    return CompiledChunk(compiled, outputs + scratch)
+    return compiled, outputs + scratch
 
 
 class Parallelism(NamedTuple):
@@ -175,13 +166,7 @@ class Job:
     @functools.cached_property
     def outline(self) -> PyTree[jax.ShapeDtypeStruct]:
         """One row's (values, derivatives)."""
-
-        def derivatives_of(value: jax.ShapeDtypeStruct) -> dict[str, jax.ShapeDtypeStruct]:
-            shapes = {name: value.shape + self.example[name].shape for name in self.derivatives}
-            return {name: jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for name, shape in shapes.items()}
-
-        values = self.program.outputs
-        return values, jax.tree.map(derivatives_of, values) if self.derivatives else {}
+        return jax.eval_shape(self.program.replay, self.example)
 
     @functools.cached_property
     def outputs(self) -> Table:
@@ -198,52 +183,43 @@ class Job:
         """Rows in a task, for a table of `rows`."""
         return Parallelism.here(self.vectorize).chunk_size(rows)
 
-    def solve(self, tasks: Iterable[Task]) -> Iterator[Chunk]:
-        """Solve each task as one chunk, or as several if it does not fit in memory."""
-        for rows, table, chunk_size in tasks:
-            start = 0
-            while start < rows.size:
-                size = min(chunk_size, self._most_rows or chunk_size)
-                part = slice(start, start + size)
-                chunk = self._attempt(Task(rows[part], {name: column[part] for name, column in table.items()}, size))
-                if chunk is not None:
-                    start += size
-                    yield chunk
+    def solve(self, task: Task) -> Iterator[Chunk]:
+        """Solve the rows in order, in chunks of the task's size, or smaller if those do not fit in memory."""
+        while task.rows.size:
+            size = min(task.chunk_size, self._most_rows or task.chunk_size)
+            if (chunk := self._attempt(task.part(slice(size)), size)) is not None:
+                task = task.part(slice(size, None))
+                yield chunk
 
-    def _attempt(self, task: Task) -> Chunk | None:
-        """The solved task. None if it is too large, and then later attempts are smaller."""
-        devices = local_devices()[: task.chunk_size]
-        depth = math.ceil(task.chunk_size / len(devices))
+    def _attempt(self, task: Task, size: int) -> Chunk | None:
+        """The task, solved as one chunk of `size`. None if that is too large, and then later attempts are smaller."""
+        devices = local_devices()[:size]
+        depth = math.ceil(size / len(devices))
         # Rows are dealt out in turn, so that a short chunk, or a slow stretch of the table, is shared by all devices.
         dealt = np.arange(depth * len(devices)).reshape(depth, -1).T.ravel()
         count = task.rows.size
         try:
-            padded = {name: column[np.minimum(dealt, count - 1)] for name, column in task.table.items()}
+            padded = task.part(np.minimum(dealt, count - 1)).table
             columns = tuple((name, jax.ShapeDtypeStruct(x.shape, jnp.result_type(x))) for name, x in padded.items())
-            vectorize = Parallelism.here(self.vectorize).vectorize
-            compiled = compile_chunk(self.program, self.derivatives, vectorize, devices, columns)
-            if compiled.memory > self._budget and depth > 1:
-                fitting = max(1, int(depth * self._budget / compiled.memory))
+            run, memory = compile_chunk(self.program, Parallelism.here(self.vectorize).vectorize, devices, columns)
+            if memory > self._budget and depth > 1:
+                fitting = max(1, int(depth * self._budget / memory))
                 self._most_rows = len(devices) * _equal_parts(depth, fitting)
                 return None
-            outputs = [np.asarray(leaf)[np.argsort(dealt)[:count]] for leaf in compiled.run(padded, dealt < count)]
+            outputs = [np.asarray(x)[np.argsort(dealt)[:count]] for x in jax.tree.leaves(run(padded, dealt < count))]
         except Exception as error:
             if not is_out_of_memory(error):
                 raise
-            if task.chunk_size == 1:
+            if size == 1:
                 return Chunk.unsolved(task.rows, self.outputs, Status.OUT_OF_MEMORY, _NO_ROOM)
-            self._most_rows = math.ceil(task.chunk_size / 2)
+            self._most_rows = math.ceil(size / 2)
             return None
-        return self._with_statuses(task, dict(zip(self.outputs, outputs, strict=True)))
 
-    def _with_statuses(self, task: Task, outputs: dict[str, np.ndarray]) -> Chunk:
-        count = task.rows.size
-        chunk = Chunk(task.rows, outputs, np.zeros(count, np.int32), [""] * count)
-        finite = np.all([np.isfinite(x).reshape(count, -1).all(axis=1) for x in outputs.values()], axis=0)
+        chunk = Chunk(task.rows, dict(zip(self.outputs, outputs, strict=True)), np.zeros(count, np.int32), [""] * count)
+        finite = np.all([np.isfinite(x).reshape(count, -1).all(axis=1) for x in outputs], axis=0)
         for index in np.flatnonzero(~finite):
-            reason = self._reason({name: column[index] for name, column in task.table.items()})
-            culprits = {name: x[index] for name, x in outputs.items() if not np.isfinite(x[index]).all()}
-            chunk.status[index], chunk.messages[index] = reason or _not_finite(culprits)
+            reason = self._reason(task.part(index).table) or _not_finite(chunk, index)
+            chunk.status[index], chunk.messages[index] = reason
         return chunk
 
     def _reason(self, row: Table) -> tuple[Status, str] | None:
@@ -261,7 +237,8 @@ class Job:
             return None
 
 
-def _not_finite(culprits: Table) -> tuple[Status, str]:
+def _not_finite(chunk: Chunk, index: int) -> tuple[Status, str]:
+    culprits = {name: x[index] for name, x in chunk.outputs.items() if not np.isfinite(x[index]).all()}
     kinds = {"NaN": np.isnan, "infinity": np.isinf}
     given = " or ".join(kind for kind, test in kinds.items() if any(test(x).any() for x in culprits.values()))
     return Status.NOT_FINITE, f"The function gives {given} for {', '.join(culprits)}."

@@ -11,7 +11,7 @@ import queue
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -38,39 +38,32 @@ _KILLED = (
 )
 
 
-@contextlib.contextmanager
-def solver_for(job: Job, client: Any) -> Iterator["Job | Cluster"]:
-    """Yield what sizes and solves the job's chunks: the job itself, or the cluster of a `client`."""
-    if client is None:
-        yield job
-        return
-    distributed = load("distributed")
-    with contextlib.ExitStack() as stack:
-        if isinstance(client, str):
-            client = stack.enter_context(distributed.Client(client, set_as_default=False))
-        elif not isinstance(client, distributed.Client):
-            raise TypeError(f"client must be a distributed.Client or a scheduler's address; got {client!r}.")
-        yield stack.enter_context(contextlib.closing(Cluster(job, client)))
-
-
 class Cluster:
     """A job on Dask's workers. Each solves on its own devices and within its own memory, whatever the client has."""
 
-    def __init__(self, job: Job, client: Any) -> None:
+    def __init__(self, job: Job, client: Any, cleanup: contextlib.ExitStack) -> None:
+        """On leaving `cleanup`, whatever is unfinished is cancelled, and a client that was made here is closed."""
+        distributed = load("distributed")
+        if isinstance(client, str):
+            client = cleanup.enter_context(distributed.Client(client, set_as_default=False))
+        elif not isinstance(client, distributed.Client):
+            raise TypeError(f"client must be a distributed.Client or a scheduler's address; got {client!r}.")
         self._job = job
         self._client = client
         self._futures: set[Future] = set()
+        cleanup.callback(self._cancel)
 
     def chunk_size(self, rows: int) -> int:
-        """Rows in a task, to suit the first worker that answers. Waits for one."""
+        """Rows in a chunk, to suit the first worker that answers. Waits for one."""
         answer = self._download(self._submit(Parallelism.here, self._job.vectorize))
         self._wait(answer.done)
         parallelism = answer.result() or Parallelism.here(self._job.vectorize)
         return parallelism.chunk_size(rows, max(len(self._workers()), 1))
 
-    def solve(self, tasks: Iterable[Task]) -> Iterator[Chunk]:
+    def solve(self, task: Task) -> Iterator[Chunk]:
         """Solved chunks, in the order in which they finish."""
-        pending = {self._start(task): task for task in tasks}
+        parts = (task.part(slice(k, k + task.chunk_size)) for k in range(0, task.rows.size, task.chunk_size))
+        pending = {self._start(part): part for part in parts}
         finished: queue.SimpleQueue[Download] = queue.SimpleQueue()
         for download in pending:
             download.add_done_callback(finished.put)
@@ -78,38 +71,32 @@ class Cluster:
         while pending:
             self._wait(lambda: not finished.empty())
             download = finished.get()
-            task = pending.pop(download)
+            part = pending.pop(download)
             if (chunks := download.result()) is None:
-                suspects.append(task)
+                suspects.append(part)
             else:
                 yield from chunks
         yield from self._solve_apart(suspects)
 
-    def close(self) -> None:
-        """Cancel whatever is unfinished."""
-        if self._client.status == "running":
-            self._client.cancel(list(self._futures))
-
     def _solve_apart(self, tasks: list[Task]) -> Iterator[Chunk]:
-        """Give each task a worker to itself, and fail its rows if that worker dies.
+        """Give each task a worker to itself, in rounds, and fail its rows if that worker dies.
 
         Dask blames a death on every task that the worker held, even on those that were only waiting there.
         """
-        running: dict[str, tuple[Download, Task]] = {}
-        while tasks or running:
-            if not running:
-                self._wait(lambda: bool(self._workers()), _POLL_SCHEDULER)
-            workers = self._workers()
-            for worker, (download, task) in list(running.items()):
-                if download.done() or worker not in workers:
-                    del running[worker]
-                    chunks = download.result() if download.done() else None
-                    yield from chunks or [Chunk.unsolved(task.rows, self._job.outputs, Status.WORKER_KILLED, _KILLED)]
-            for worker in self._workers():  # asked again, since one may have died meanwhile
-                if tasks and worker not in running:
-                    task = tasks.pop(0)
-                    running[worker] = self._start(task, workers=[worker]), task
-            time.sleep(_POLL_SCHEDULER)
+        while tasks:
+            self._wait(lambda: bool(self._workers()), _POLL_SCHEDULER)
+            assigned = {worker: tasks.pop(0) for worker in self._workers()[: len(tasks)]}
+            downloads = {worker: self._start(task, workers=[worker]) for worker, task in assigned.items()}
+            for worker, download in downloads.items():
+                while not download.done() and worker in self._workers():
+                    time.sleep(_POLL_SCHEDULER)
+                chunks = download.result() if download.done() else None
+                rows = assigned[worker].rows
+                yield from chunks or [Chunk.unsolved(rows, self._job.outputs, Status.WORKER_KILLED, _KILLED)]
+
+    def _cancel(self) -> None:
+        if self._client.status == "running":
+            self._client.cancel(list(self._futures))
 
     @functools.cached_property
     def _recipe(self) -> "Future":
@@ -180,7 +167,7 @@ def _portable_origin(job: Job) -> Origin:
 def _solve_on_worker(recipe: bytes, x64: bool, *task: Any) -> list[Chunk]:
     # Unpickling happens at the client's precision too: at JAX's default, arrays in the function would become float32.
     with jax.enable_x64(x64):
-        return list(_job(recipe, x64).solve([Task(*task)]))
+        return list(_job(recipe, x64).solve(Task(*task)))
 
 
 @functools.lru_cache(maxsize=4)

@@ -44,12 +44,12 @@ class Origin:
 
     @classmethod
     def of(cls, program: Program) -> "Origin":
-        described = isinstance(program.function, Described)
-        if isinstance(program.function, Described):
-            settings = {name: str(value) for name, value in program.function.settings.items()}
+        function = program.function
+        if described := isinstance(function, Described):
+            settings = {name: str(value) for name, value in function.settings.items()}
             unread = []
         else:
-            code = Fingerprint.of(program.function)
+            code = Fingerprint.of(function)
             settings = {"Python": "{}.{}".format(*sys.version_info)} | code.describe()
             unread = code.opaque
         settings["float64"] = str(bool(jax.enable_x64.value))

@@ -45,11 +45,7 @@ class Sweep:
     derivatives: Any
     status: Int[np.ndarray, " rows"]
     messages: tuple[str, ...]
-    rows: Int[np.ndarray, " rows"] = None  # pyright: ignore[reportAssignmentType]
-
-    def __post_init__(self) -> None:
-        if self.rows is None:
-            object.__setattr__(self, "rows", np.arange(len(self)))
+    rows: Int[np.ndarray, " rows"]
 
     @property
     def ok(self) -> Bool[np.ndarray, " rows"]:

@@ -1,6 +1,7 @@
 """`sweep`: one function over a table of parameter values."""
 
 import contextlib
+import itertools
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,13 +12,13 @@ import numpy as np
 
 from jaxhet.core.display import progress_bar
 from jaxhet.core.limits import check_size
-from jaxhet.core.parameters import as_names
+from jaxhet.core.parameters import as_names, whole_number
 from jaxhet.core.status import Status, unknown_name
 from jaxhet.core.tracing import Function, require_concrete
 from jaxhet.files.text import LABELS, fold, looks_numeric
 from jaxhet.sweeps.checkpoints import Checkpoint
-from jaxhet.sweeps.chunks import UNSOLVED, Chunk, Job, Table, Task
-from jaxhet.sweeps.cluster import solver_for
+from jaxhet.sweeps.chunks import UNSOLVED, Chunk, Job, Task
+from jaxhet.sweeps.cluster import Cluster
 from jaxhet.sweeps.result import Sweep
 
 
@@ -64,32 +65,33 @@ def sweep(
         if name not in table:
             raise ValueError(unknown_name("parameter", name, table))
         table[name] = table[name].astype(float)
-    if chunk_size is not None and not (isinstance(chunk_size, int | np.integer) and chunk_size > 0):
-        raise ValueError(f"chunk_size must be a positive whole number; got {chunk_size!r}.")
-    check_size("chunk_size", chunk_size or 1)
+    if chunk_size is not None:
+        chunk_size = whole_number("chunk_size", chunk_size, least=1)
     if memory is not None and not memory > 0:
         raise ValueError(f"memory must be a positive number of bytes; got {memory!r}.")
 
     example = {name: np.asarray(column[0]) for name, column in table.items()}
     job = Job(function, example, derivatives, vectorize, memory)
-    held = contextlib.nullcontext() if checkpoint is None else Checkpoint.held(checkpoint)
-    with held as store, progress_bar("Sweeping", count, progress) as report, solver_for(job, client) as solver:
+    with contextlib.ExitStack() as cleanup:
+        store = None if checkpoint is None else cleanup.enter_context(Checkpoint.held(checkpoint))
+        report = cleanup.enter_context(progress_bar("Sweeping", count, progress))
+        solver = job if client is None else Cluster(job, client, cleanup)
         if not job.outputs:
             raise ValueError("The function returns nothing. Return a dict of numbers, such as {'gini': ...}.")
         check_size("rows x outputs in a sweep", count * sum(output.size for output in job.outputs.values()))
         whole = Chunk.unsolved(np.arange(count), job.outputs)
         if store is not None:
             store.claim(columns, table, whole.outputs, job.origin)
-        size = chunk_size or solver.chunk_size(count)
+        task = Task(whole.rows, table, chunk_size or solver.chunk_size(count))
         if store is not None:
-            store.resume(whole, job, lambda row: next(solver.solve(_tasks(table, [row], size))))
+            store.resume(whole, job, lambda row: next(solver.solve(task.part(slice(row, row + 1)))))
 
         # New rows come first, so that a run with a time limit is not spent on old failures.
-        parts = [np.flatnonzero(whole.status == UNSOLVED), np.flatnonzero(whole.status > Status.OK)]
+        parts = [task.part(whole.status == UNSOLVED), task.part(whole.status > Status.OK)]
         done = int((whole.status == Status.OK).sum())
         failed = 0
         report(done, "compiling" if done < count else "")
-        for chunk in solver.solve(task for rows in parts for task in _tasks(table, rows, size)):
+        for chunk in itertools.chain(*map(solver.solve, parts)):
             if store is not None and (chunk.status != whole.status[chunk.rows]).any():
                 store.save(chunk, job.origin.release)
             whole.fill(chunk)
@@ -107,10 +109,9 @@ def _columns(parameters: Any) -> dict[str, np.ndarray]:
     columns = {}
     for name, given in [*_index(parameters), *parameters.items()]:
         require_concrete(given)
-        column = _column(name, given)
         if not isinstance(name, str) or name in columns:
             raise ValueError(f"Each column needs a name of its own, as a string; got {name!r}.")
-        columns[name] = column
+        columns[name] = _column(name, given)
     lengths = {name: len(column) for name, column in columns.items() if column.ndim}
     if len(set(lengths.values())) > 1:
         raise ValueError(
@@ -139,7 +140,7 @@ def _index(frame: Any) -> Iterator[tuple[str, np.ndarray]]:
                 yield str(name or "label"), cells.astype(str)
 
 
-def _column(name: Any, given: Any) -> np.ndarray:
+def _column(name: str, given: Any) -> np.ndarray:
     """Numbers, or text in which a missing entry is blank."""
     try:
         column = np.array(given)
@@ -153,11 +154,10 @@ def _column(name: Any, given: Any) -> np.ndarray:
         column = None
     if column is None or column.dtype.kind not in "biufU":
         raise ValueError(f"The column {name!r} must hold real numbers, or arrays of one shape, or only text.")
-    if column.dtype.kind == "U" and fold(str(name)) not in LABELS:
-        for cell in filter(looks_numeric, column.ravel()[:1000].tolist()):
-            message = f"The column {name!r} holds text, such as {cell!r}, so the function does not get it."
-            warnings.warn(f"{message} Convert it to numbers, or name it 'label'.", stacklevel=4)
-            break
+    is_text = column.dtype.kind == "U" and fold(name) not in LABELS
+    if is_text and (number := next(filter(looks_numeric, column.ravel()[:1000].tolist()), None)):
+        message = f"The column {name!r} holds text, such as {number!r}, so the function does not get it."
+        warnings.warn(f"{message} Convert it to numbers, or name it 'label'.", stacklevel=4)
     return column
 
 
@@ -165,9 +165,3 @@ def _blank(cell: Any) -> str:
     if str(cell) not in ("None", "nan", "<NA>"):
         raise ValueError("A number stands among text.")
     return ""
-
-
-def _tasks(table: Table, rows: Sequence[int] | np.ndarray, size: int) -> Iterator[Task]:
-    for start in range(0, len(rows), size):
-        part = np.asarray(rows[start : start + size])
-        yield Task(part, {name: column[part] for name, column in table.items()}, size)

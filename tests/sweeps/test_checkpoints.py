@@ -145,9 +145,9 @@ def test_no_flipped_bit_gives_an_error_or_a_wrong_number(tmp_path):
     whole, rng = path.read_bytes(), np.random.default_rng(0)
     for place in range(len(whole)):
         path.write_bytes(whole[:place] + bytes([whole[place] ^ 1 << int(rng.integers(8))]) + whole[place + 1 :])
-        for stored in Checkpoint(tmp_path).load(5):
-            assert stored.chunk.outputs["y"].tolist() == stored.chunk.rows.tolist() == TABLE["x"]
-            assert list(stored.chunk.outputs) == ["y"] and not stored.chunk.status.any()
+        for chunk in Checkpoint(tmp_path).load(5):
+            assert chunk.outputs["y"].tolist() == chunk.rows.tolist() == TABLE["x"]
+            assert list(chunk.outputs) == ["y"] and not chunk.status.any()
 
 
 def test_another_release_resumes_the_same_code_with_a_warning_and_refuses_other_code(tmp_path, monkeypatch):

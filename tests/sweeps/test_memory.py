@@ -37,7 +37,7 @@ def device(monkeypatch):
     compile_chunk = chunks.compile_chunk
 
     def watched(*arguments):
-        compiled = compile_chunk(*arguments)
+        compiled, needed = compile_chunk(*arguments)
         size = arguments[-1][0][1].shape[0]
         if size not in device.compiled:
             device.compiled.append(size)
@@ -46,9 +46,9 @@ def device(monkeypatch):
             device.ran.append(size)
             if size > device.room:
                 raise device.error
-            return compiled.run(table, wanted)
+            return compiled(table, wanted)
 
-        return compiled._replace(run=run)
+        return run, needed
 
     monkeypatch.setattr(chunks, "compile_chunk", watched)
     return device

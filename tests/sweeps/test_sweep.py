@@ -147,7 +147,7 @@ def test_a_csv_has_a_byte_order_mark_only_where_excel_needs_one(tmp_path, text):
         ([0.5], {}, "dict of columns"),
         ({"Beta": [0.5]}, {}, "Did you mean 'Beta'"),
         ({"beta": [0.5]}, {"derivatives": ["bet"]}, "Did you mean 'beta'"),
-        ({"beta": [0.5]}, {"chunk_size": 0}, "positive whole"),
+        ({"beta": [0.5]}, {"chunk_size": 0}, "chunk_size must be a whole number, at least 1"),
         ({"beta": [0.5]}, {"client": 8786}, "scheduler's address"),
     ],
 )
@@ -175,15 +175,15 @@ def test_four_devices_share_the_rows_and_give_the_same_numbers():
             np.testing.assert_allclose(four.values["y"], one.values["y"], rtol=1e-15)
             np.testing.assert_allclose(four.derivatives["y"]["x"], one.derivatives["y"]["x"], rtol=1e-15)
         columns = (("x", jax.ShapeDtypeStruct((8,), float)),)
-        solve = chunks.compile_chunk(chunks.trace(root, {"x": 1.0}), (), False, tuple(jax.devices()), columns).run
-        print([shard.data.size for shard in solve({"x": x[:8]}, np.ones(8, bool))[0].addressable_shards])
+        solve, _ = chunks.compile_chunk(chunks.trace(root, {"x": np.ones(())}), False, tuple(jax.devices()), columns)
+        print([shard.data.size for shard in solve({"x": x[:8]}, np.ones(8, bool))[0]["y"].addressable_shards])
 
         small = sweep(root, {"x": x}, vectorize=True, memory=1)
         np.testing.assert_allclose(small.values["y"], np.sqrt(x), rtol=1e-12)
         for default, used in (("cpu", jax.devices()), (jax.devices()[2], jax.devices()[2:3])):
             with jax.default_device(default), mock.patch.object(chunks, "compile_chunk", wraps=chunks.compile_chunk):
                 np.testing.assert_allclose(sweep(root, {"x": x}).values["y"], np.sqrt(x), rtol=1e-12)
-                assert chunks.compile_chunk.call_args.args[3] == tuple(used)
+                assert chunks.compile_chunk.call_args.args[2] == tuple(used)
         """,
         JAX_NUM_CPU_DEVICES="4",
     )
