@@ -8,7 +8,7 @@ import dataclasses
 import enum
 import math
 from collections.abc import Callable, Generator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,7 @@ class Stop(enum.Enum):
     NO_START = enum.auto()
 
 
-@dataclasses.dataclass(frozen=True)
-class Ending:
+class Ending(NamedTuple):
     """`infeasible` holds, at an edge, nearby parameters at which the model has no solution."""
 
     stop: Stop
@@ -35,7 +34,6 @@ class Ending:
 
 
 Search = Generator[Vector, Point, Ending]
-Update = Callable[[Any, Vector, float, Vector], tuple[Any, Any]]
 
 
 def levenberg_marquardt(problem: Problem, point: Point) -> Search:
@@ -60,7 +58,7 @@ def levenberg_marquardt(problem: Problem, point: Point) -> Search:
         )
         point = (yield from _descend(fenced, ending.point)).point
         if point.loss > (1 - 1e-3) * ending.point.loss:
-            return dataclasses.replace(ending, point=point)
+            return ending._replace(point=point)
 
 
 def _approach(problem: Problem, point: Point) -> Generator[Vector, Point, Point]:
@@ -184,15 +182,17 @@ def _steepness(problem: Problem, point: Point, scale: Vector) -> float:
     return float(np.abs(slope).max() / (2 * math.sqrt(point.loss)))
 
 
-def follow_optimizer(problem: Problem, point: Point, state: Any, update: Update) -> Search:
+def follow_optimizer(init: Callable[..., Any], update: Callable[..., Any], problem: Problem, point: Point) -> Search:
     """Take an optimiser's steps, projected on the bounds, and halved for as long as the model has no solution."""
+    state = init(point.parameters)
     scale = np.zeros_like(point.parameters)
     while problem.missed(point).any() and point.loss > 0:
         scale = np.maximum(scale, np.linalg.norm(point.slopes, axis=0))
         if _steepness(problem, point, scale) < problem.tolerance:
             break
         x = point.parameters
-        step, state = update(state, x, point.loss, np.where(problem.held(point), 0.0, point.gradient))
+        gradient = np.where(problem.held(point), 0.0, point.gradient)
+        step, state = update(gradient, state, x, value=point.loss, grad=gradient)
         if not np.isfinite(step).all():
             return Ending(Stop.STALLED, point)
         trial = yield np.clip(x + np.asarray(step), problem.lower, problem.upper)

@@ -15,7 +15,7 @@ from jaxhet.calibration.levenberg_marquardt import Search, follow_optimizer, lev
 from jaxhet.calibration.problem import Bounds, Layout, Matrix, Point, Problem, Values, Vector, pose
 from jaxhet.calibration.result import CalibrationWarning, Fit, FitError, judge
 from jaxhet.core.display import progress_bar
-from jaxhet.core.parameters import flat
+from jaxhet.core.parameters import flat, whole_number
 from jaxhet.core.status import Status, unknown_name
 from jaxhet.core.tracing import Function, Program, require_concrete, trace
 from jaxhet.runtime.devices import on_cpu
@@ -73,8 +73,7 @@ def calibrate(
         tolerance = 1e-6 if jnp.result_type(float) == jnp.float64 else 1e-3
     if max_steps is None:
         max_steps = 300 if optimizer is None else 5000
-    if not isinstance(max_steps, int | np.integer) or max_steps < 0:
-        raise ValueError(f"max_steps must be a whole number, zero or more; got {max_steps!r}.")
+    max_steps = whole_number("max_steps", max_steps)
     problem = pose(start, targets, bounds, weights, covariance, tolerance)
 
     with progress_bar("Calibrating", None, progress) as report:
@@ -103,7 +102,7 @@ def calibrate(
         raise FitError(fit)
     if throw and not fit.ok:
         warnings.warn(fit.message, CalibrationWarning, stacklevel=2)
-    if fit.ok and endings[next(k for k, one in enumerate(fits) if one is best)].point.by_differences:
+    if fit.ok and endings[fits.index(best)].point.by_differences:
         warnings.warn(_BY_DIFFERENCES, CalibrationWarning, stacklevel=2)
     if fit.unidentified and (throw or fit.ok):
         warnings.warn(fit.identification_warning, CalibrationWarning, stacklevel=2)
@@ -154,11 +153,5 @@ def _optax_search(
         gaps = flat({name: jnp.asarray(moments[name], float) for name in problem.moments.names}) - problem.targets
         return jnp.sum((problem.root @ gaps) ** 2)
 
-    @jit
-    def update(state: Any, vector: Array, value: Array, gradient: Array) -> tuple[Any, Any]:
-        return transformation.update(gradient, state, vector, value=value, grad=gradient, value_fn=loss)
-
-    def search(problem: Problem, point: Point) -> Search:
-        return follow_optimizer(problem, point, transformation.init(jnp.asarray(point.parameters)), update)
-
-    return search
+    update = jit(functools.partial(transformation.update, value_fn=loss))
+    return functools.partial(follow_optimizer, transformation.init, update)

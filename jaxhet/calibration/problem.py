@@ -18,9 +18,8 @@ Mask = Bool[np.ndarray, " _"]
 Values = Mapping[str, ArrayLike | Sequence[float]]
 Bounds = Mapping[str, tuple[Any, Any]]
 
-_DIFFERENCE = (
-    0.005  # relative; wide enough to span the lumps of a distribution, and narrow enough for a discount factor
-)
+# A relative step, wide enough to span the lumps of a distribution and narrow enough for a discount factor.
+_DIFFERENCE = 0.005
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,9 +66,6 @@ class Layout:
     def split_matrix(self, matrix: Matrix, columns: "Layout") -> dict[str, dict[str, Any]]:
         """`blocks[row name][column name]`, each of shape `row shape + column shape`."""
         return {name: columns.split(np.moveaxis(rows, 0, -1)) for name, rows in self.split(matrix.T).items()}
-
-    def describe(self, vector: Vector) -> str:
-        return ", ".join(f"{label} = {value:.8g}" for label, value in zip(self.labels, vector, strict=True))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,9 +121,8 @@ class Problem:
             ends = (solve(np.clip(point.parameters + side * steps[column], self.lower, self.upper)) for side in (1, -1))
             high, low = (end if np.isfinite(end.moments).all() else point for end in ends)
             width = (high.parameters - low.parameters)[column] or np.nan
-            jacobian[:, column] = np.where(
-                missing[:, column], (high.moments - low.moments) / width, jacobian[:, column]
-            )
+            rows = missing[:, column]
+            jacobian[rows, column] = (high.moments - low.moments)[rows] / width
         return dataclasses.replace(self.point(point.parameters, point.moments, jacobian), by_differences=True)
 
     def sizes(self, parameters: Vector) -> Vector:
@@ -166,10 +161,10 @@ def pose(
     tolerance: float,
 ) -> Problem:
     """Check the arguments of `calibrate`."""
-    starts = list(start) if isinstance(start, list | tuple) and start else [start]
-    parameters = Layout.of(starts[0], "parameter")  # type: ignore[arg-type]
+    starts: list[Any] = list(start) if isinstance(start, list | tuple) and start else [start]
+    parameters = Layout.of(starts[0], "parameter")
     moments = Layout.of(targets, "target")
-    points = np.stack([parameters.join(one, "start") for one in starts])  # type: ignore[arg-type]
+    points = np.stack([parameters.join(one, "start") for one in starts])
     goal = moments.join(targets, "targets")
     if not (np.isfinite(points).all() and np.isfinite(goal).all()):
         raise ValueError("Starting values and targets must be finite.")

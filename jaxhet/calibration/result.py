@@ -108,6 +108,10 @@ def entries(values: Mapping[str, Any]) -> dict[str, float]:
     return dict(zip(labels, (float(x) for value in values.values() for x in np.ravel(value)), strict=True))
 
 
+def describe(parameters: Mapping[str, Any]) -> str:
+    return ", ".join(f"{label} = {value:.8g}" for label, value in entries(parameters).items())
+
+
 def judge(problem: Problem, ending: Ending, solves: int, moments_of: Function) -> Fit:
     """Turn the end of a search into a result."""
     point = ending.point
@@ -123,11 +127,9 @@ def judge(problem: Problem, ending: Ending, solves: int, moments_of: Function) -
     bread = np.where(held[:, None], np.nan, sensitivity)  # an estimate on a bound is not normally distributed
     covariance = None if problem.covariance is None else bread @ problem.covariance @ bread.T
     compromise = len(problem.root) > labels.size and not (held | loose).any()
-    if reached or (compromise and ending.stop is Stop.MINIMUM):
-        status = Status.OK
-        message = ""
-    else:
-        status, message = _failure(problem, ending, labels[held].tolist(), compromise, moments_of)
+    ok = reached or (compromise and ending.stop is Stop.MINIMUM)
+    at_bounds = tuple(labels[held].tolist())
+    status, message = (Status.OK, "") if ok else _failure(problem, ending, at_bounds, compromise, moments_of)
     return Fit(
         parameters=problem.parameters.split(point.parameters),
         moments=problem.moments.split(point.moments),
@@ -141,7 +143,7 @@ def judge(problem: Problem, ending: Ending, solves: int, moments_of: Function) -
         covariance=covariance,
         standard_errors=None if covariance is None else problem.parameters.split(np.sqrt(np.diag(covariance))),
         unidentified=tuple(labels[loose].tolist()),
-        at_bounds=tuple(labels[held].tolist()),
+        at_bounds=at_bounds,
         solves=solves,
     )
 
@@ -176,18 +178,19 @@ def _sensitivity(problem: Problem, point: Point, held: Mask, loose: Mask, rank: 
 
 
 def _failure(
-    problem: Problem, ending: Ending, held: list[str], compromise: bool, moments_of: Function
+    problem: Problem, ending: Ending, held: tuple[str, ...], compromise: bool, moments_of: Function
 ) -> tuple[Status, str]:
     point = ending.point
     labels = np.array(problem.moments.labels)
-    where = problem.parameters.describe(point.parameters)
+    parameters = problem.parameters.split(point.parameters)
+    where = describe(parameters)
     if ending.stop is Stop.NO_START:
         what = "derivative" if np.isfinite(point.moments).all() else "value"
         finite = np.isfinite(point.moments) if what == "value" else np.isfinite(point.jacobian).all(axis=1)
         names = ", ".join(labels[~finite]) or "the loss"
-        reason = why_it_fails(moments_of, problem.parameters.split(point.parameters))
         jumps = " If savings jump, see the population's derivative_status." if what == "derivative" else ""
-        status, why = reason or (Status.NOT_FINITE, f"The {what} of {names} is not finite.{jumps}")
+        unexplained = Status.NOT_FINITE, f"The {what} of {names} is not finite.{jumps}"
+        status, why = why_it_fails(moments_of, parameters) or unexplained
         remedy = "Start elsewhere, or from several points."
         return status, f"The model has no solution at the start ({where}). {why} {remedy}"
 

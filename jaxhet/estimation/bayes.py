@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,19 +12,22 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhet.calibration.problem import Matrix, Values, Vector
+from jaxhet.calibration.result import describe, entries
 from jaxhet.core.display import progress_bar
 from jaxhet.core.parameters import as_key, whole_number
 from jaxhet.core.status import SolveError, Status, is_concrete
-from jaxhet.core.tracing import Function, Program
-from jaxhet.estimation.density import LogPosterior, checked_start, entries_at, failure_at, prior_sample, program_of
+from jaxhet.core.tracing import Function, Program, why_it_fails
+from jaxhet.estimation.density import LogPosterior, checked_start, entries_at, prior_sample, program_of
 from jaxhet.estimation.mode import Curvature, Evaluate, Point, climb, curvature
-from jaxhet.estimation.nuts import Settings, run_chains
+from jaxhet.estimation.nuts import nuts_kernel, run_chains
 from jaxhet.estimation.priors import Prior
-from jaxhet.estimation.result import EstimationWarning, Posterior, diagnose, poor_mixing
+from jaxhet.estimation.result import EstimationWarning, Posterior, diagnose
 
 _STARTS = 4
 _MOST_TRIES = 200
 _RIVAL_GAP = 5.0  # another peak matters if its log density is within this of the highest
+_MOST_R_HAT = 1.02
+_FEWEST_EFFECTIVE = 50  # draws for each chain, and a single chain counts as two
 _ON_BOUND = 0.01  # a mode is on a prior's bound if it is nearer than this share of a typical draw's distance
 
 
@@ -87,17 +90,21 @@ def estimate(
     with progress_bar("Finding the mode", None, progress) as report:
         program = program_of(density, median)
         compiled, forward = _compile(program, median.size)
-        evaluate, natural = (_evaluator(compiled, weight, report) for weight in (0.0, 1.0))
+        evaluate = functools.partial(_evaluate, compiled, report, jacobian_weight=1.0)
         feasible = (point for point in map(evaluate, starts) if point.value > -np.inf)
         chosen = itertools.islice(feasible, _STARTS if start is None else None)
         peaks = sorted((climb(evaluate, point, scale) for point in chosen), key=lambda peak: -peak[0].value)
         if not peaks:
-            raise _no_start(density, starts)
+            place, status, why = _failure(density, starts[0])
+            others = f", and at {len(starts) - 1} other points" if len(starts) > 1 else ""
+            message = f"The posterior has no density at the start ({place}){others}. {why} Give a start= where it has."
+            raise SolveError(message, status)
         centre = peaks[0][0]
         bend = curvature(evaluate, *peaks[0], scale)
+        natural = functools.partial(evaluate, jacobian_weight=0.0)  # the density of the parameters themselves
         mode = climb(natural, natural(centre.position), bend.root)[0]
 
-    doubts = _doubt_of_curvature(density, centre, bend)
+    doubts = list(_doubt_of_curvature(density, centre, bend))
     root = np.full_like(bend.root, np.nan) if doubts else bend.root
     slopes = jax.jit(jax.jacfwd(functools.partial(entries_at, density)))
     spread = np.asarray(slopes(centre.position)) @ root
@@ -111,17 +118,12 @@ def estimate(
         standard_errors=density.layout.split(np.linalg.norm(spread, axis=1)),
         covariance=spread @ spread.T,
         log_marginal_likelihood=float(centre.value + volume),
-        draws={},
-        r_hat={},
-        effective_draws={},
-        statistics={},
         warnings=(*doubts, *bounds, *rivals),
     )
     if draws:
-        settings = Settings(warmup, float(acceptance), forward)
-        evaluate = _evaluator(compiled, 0.0, lambda done, note: None)
+        kernel = nuts_kernel(program, warmup, float(acceptance), forward)
         with progress_bar("Sampling", chains * (warmup + draws), progress) as report:
-            sampled = run_chains(program, evaluate, centre, bend.root, settings, chain_keys, draws, report)
+            sampled = run_chains(kernel, evaluate, centre, bend.root, chain_keys, warmup, draws, report)
         posterior = _with_draws(posterior, density, evaluate, *sampled)
     for message in posterior.warnings:
         warnings.warn(message, EstimationWarning, stacklevel=2)
@@ -130,11 +132,11 @@ def estimate(
 
 @functools.lru_cache(maxsize=8)
 def _compile(program: Program, size: int) -> tuple[Callable[..., Any], bool]:
-    """The gradient and value of the density less `weight` times its log Jacobian, and whether it is forward mode."""
+    """The gradient and value of the density, with a weight on its log Jacobian, and whether it is forward mode."""
     density: Any = program.function
 
-    def objective(position: Vector, weight: float) -> Any:
-        value = density(position) - weight * density.log_jacobian(position)
+    def objective(position: Vector, jacobian_weight: float) -> Any:
+        value = density(position) - (1 - jacobian_weight) * density.log_jacobian(position)
         return value, value
 
     example = np.zeros(size), 0.0
@@ -146,57 +148,43 @@ def _compile(program: Program, size: int) -> tuple[Callable[..., Any], bool]:
         return jax.jit(jax.jacfwd(objective, has_aux=True)).lower(*example).compile(), True
 
 
-def _evaluator(compiled: Callable[..., Any], weight: float, report: Callable[[int, str], None]) -> Evaluate:
-    best = -np.inf
-
-    def evaluate(position: Vector) -> Point:
-        nonlocal best
-        gradient, value = jax.device_get(compiled(position, weight))
-        value = float(value) if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf
-        best = max(best, value)
-        report(0, f"log density {best:.2f}")
-        return Point(position, value, gradient)
-
-    return evaluate
+def _evaluate(
+    compiled: Callable[..., Any], report: Callable[..., None], position: Vector, jacobian_weight: float
+) -> Point:
+    gradient, value = jax.device_get(compiled(position, jacobian_weight))
+    if not (np.isfinite(value) and np.isfinite(gradient).all()):
+        return Point(position, -np.inf, gradient)
+    report(0, f"log density {value:.2f}")
+    return Point(position, float(value), gradient)
 
 
-def _no_start(density: LogPosterior, starts: Sequence[Vector]) -> SolveError:
-    place, error = failure_at(density, starts[0])
-    others = f", and at {len(starts) - 1} other points" if len(starts) > 1 else ""
-    why = error or "The log likelihood or its gradient is not finite."
-    message = f"The posterior has no density at the start ({place}){others}. {why} Give a start= where it has."
-    return SolveError(message, Status.NOT_FINITE if error is None else error.status)
+def _failure(density: LogPosterior, position: Vector) -> tuple[str, Status, str]:
+    """A point of zero density in words, with the status and message that the likelihood fails with there."""
+    parameters = density.parameters(position)
+    unexplained = Status.NOT_FINITE, "The log likelihood or its gradient is not finite there."
+    return describe(parameters), *(why_it_fails(density.log_likelihood_of, parameters) or unexplained)
 
 
-def _edge(density: LogPosterior, outside: Vector) -> str:
-    place, error = failure_at(density, outside)
-    why = error or "The log likelihood or its gradient is not finite there."
-    return f"points of zero density, such as {place}. {why}"
-
-
-def _doubt_of_curvature(density: LogPosterior, centre: Point, bend: Curvature) -> list[str]:
+def _doubt_of_curvature(density: LogPosterior, centre: Point, bend: Curvature) -> Iterator[str]:
     """Why Laplace's approximation does not hold, if it does not."""
     lost = "so there are no standard errors and no marginal likelihood"
     if bend.outside is not None:
-        return [f"The mode is on an edge, {lost}. It borders on {_edge(density, bend.outside)}"]
-    if not bend.concave or np.linalg.norm(centre.gradient @ bend.root) > 0.5:
-        return [
-            f"The search ended where the density is flat, rough or still rising, {lost}. Give a start=, a prior that "
-            "says more, or a finer grid."
-        ]
-    return []
+        place, _, why = _failure(density, bend.outside)
+        yield f"The mode is on an edge, {lost}. It borders on points of zero density, such as {place}. {why}"
+    elif not bend.concave or np.linalg.norm(centre.gradient @ bend.root) > 0.5:
+        remedy = "Give a start=, a prior that says more, or a finer grid."
+        yield f"The search ended where the density is flat, rough or still rising, {lost}. {remedy}"
 
 
-def _doubt_of_bounds(density: LogPosterior, mode: Point, spread_at_mode: Matrix, spread: Matrix) -> list[str]:
+def _doubt_of_bounds(density: LogPosterior, mode: Point, spread_at_mode: Matrix, spread: Matrix) -> Iterator[str]:
     """A warning if the mode lies on a bound of a prior, where the map from positions to parameters goes flat."""
     on_bound = np.linalg.norm(spread_at_mode, axis=1) < _ON_BOUND * np.linalg.norm(spread, axis=1)
-    entries = zip(density.layout.labels, np.asarray(entries_at(density, mode.position)), on_bound, strict=True)
-    places = ", ".join(f"{label} = {value:.4g}" for label, value, is_on in entries if is_on)
-    message = (
-        f"The mode is on an edge: the bound of the prior, at {places}. The posterior is one-sided there, so the "
-        "standard errors and the marginal likelihood are rough. Widen the prior, or describe the posterior by draws."
-    )
-    return [message] if places else []
+    bounded = itertools.compress(entries(density.parameters(mode.position)).items(), on_bound)
+    if places := ", ".join(f"{label} = {value:.4g}" for label, value in bounded):
+        yield (
+            f"The mode is on an edge: the bound of the prior, at {places}. The posterior is one-sided there, so the "
+            "standard errors and the marginal likelihood are rough. Widen the prior, or use the posterior's draws."
+        )
 
 
 def _rival(density: LogPosterior, evaluate: Evaluate, centre: Point, others: Sequence[Point]) -> list[str]:
@@ -204,11 +192,10 @@ def _rival(density: LogPosterior, evaluate: Evaluate, centre: Point, others: Seq
     for other in others:
         between = (centre.position + share * (other.position - centre.position) for share in (0.5, 0.25, 0.75))
         if other.value > centre.value - _RIVAL_GAP and any(evaluate(x).value < other.value - 2 for x in between):
-            place = density.layout.describe(np.asarray(entries_at(density, other.position)))
             return [
-                f"The posterior has another peak, at {place}, whose log density is only "
-                f"{centre.value - other.value:.2f} lower. The results may describe the higher peak alone. Choose "
-                "between them with the priors, or estimate each with start=."
+                f"The posterior has another peak, at {describe(density.parameters(other.position))}, whose log density "
+                f"is only {centre.value - other.value:.2f} lower. The results may describe the higher peak alone. "
+                "Choose between them with the priors, or estimate each with start=."
             ]
     return []
 
@@ -221,15 +208,19 @@ def _with_draws(
     statistics: dict[str, np.ndarray],
 ) -> Posterior:
     pooled = positions.reshape(-1, positions.shape[2])
-    entries = np.asarray(jax.jit(jax.vmap(functools.partial(entries_at, density)))(pooled))
-    entries = entries.reshape(*positions.shape[:2], -1)
-    r_hat, effective = diagnose(np.moveaxis(entries, -1, 0))
-    doubts = poor_mixing(density.layout, r_hat, effective, len(positions))
+    draws = np.asarray(jax.jit(jax.vmap(jax.vmap(functools.partial(entries_at, density))))(positions))
+    r_hat, effective = diagnose(np.moveaxis(draws, -1, 0))
+    doubts = []
+    mixed = (r_hat < _MOST_R_HAT) & (effective >= _FEWEST_EFFECTIVE * max(len(positions), 2))
+    labels = density.layout.labels
+    if poor := [f"{labels[k]} (R-hat {r_hat[k]:.3f}, {effective[k]:.0f} effective draws)" for k in np.where(~mixed)[0]]:
+        remedy = "Raise draws= and warmup=. If that does not help, the data may not identify it: tighten its prior."
+        doubts.append(f"The chains mix poorly in {', '.join(poor)}. {remedy}")
     if count := int(np.sum(statistics["diverging"])):
         doubts.append(f"{count} of {len(pooled)} draws diverged. {_cause_of_divergence(density, evaluate, pooled)}")
     return dataclasses.replace(
         posterior,
-        draws=density.layout.split(entries),
+        draws=density.layout.split(draws),
         r_hat=density.layout.split(r_hat),
         effective_draws=density.layout.split(effective),
         statistics=statistics,
@@ -243,8 +234,9 @@ def _cause_of_divergence(density: LogPosterior, evaluate: Evaluate, positions: M
     outermost = positions[np.r_[np.argmin(positions, axis=0), np.argmax(positions, axis=0)]]
     for stretch, position in itertools.product((1.1, 1.5), outermost):
         if evaluate(beyond := middle + stretch * (position - middle)).value == -np.inf:
+            place, _, why = _failure(density, beyond)
             return (
-                f"The posterior is cut off by {_edge(density, beyond)} That does no harm if the model rules such "
-                "points out, but it does if a grid or a horizon is too short for them."
+                f"The posterior is cut off by points of zero density, such as {place}. {why} That does no harm if the "
+                "model rules such points out, but it does if a grid or a horizon is too short for them."
             )
     return "The posterior bends too sharply for the steps, so its tails may be missed. Raise acceptance= to 0.95."

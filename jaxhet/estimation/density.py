@@ -13,7 +13,7 @@ from jaxhet.calibration.problem import Layout, Values
 from jaxhet.core.extras import load
 from jaxhet.core.parameters import at_working_precision, flat
 from jaxhet.core.status import SolveError
-from jaxhet.core.tracing import Function, Program, trace, why_it_fails
+from jaxhet.core.tracing import Function, Program, trace
 from jaxhet.estimation.priors import Prior
 
 Position = Float[Array, " n"] | Float[np.ndarray, " n"]
@@ -105,10 +105,3 @@ def program_of(density: LogPosterior, example: Position) -> Program:
         raise SolveError(f"The function must return the log likelihood as one number; it returns {found}.")
     program = trace(lambda given: density(given["position"]), {"position": example})
     return dataclasses.replace(program, function=density, identity=id(density.log_likelihood_of))
-
-
-def failure_at(density: LogPosterior, position: Position) -> tuple[str, SolveError | None]:
-    """A position in words, and the error that the likelihood raises there, if it raises one."""
-    reason = why_it_fails(density.log_likelihood_of, density.parameters(position))
-    place = density.layout.describe(np.asarray(entries_at(density, position)))
-    return place, None if reason is None else SolveError(reason[1], reason[0])

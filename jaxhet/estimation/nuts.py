@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,20 +17,16 @@ from jaxhet.estimation.mode import Evaluate, Point
 _FIRST_STEP_SIZE = 0.5
 _MAX_DEPTH = 8
 
-
-class Settings(NamedTuple):
-    warmup: int
-    acceptance: float
-    forward: bool  # whether the likelihood has only forward derivatives
+Kernel = tuple[Callable[..., Any], Callable[..., Any]]
 
 
 def run_chains(
-    program: Program,
+    kernel: Kernel,
     evaluate: Evaluate,
     centre: Point,
     root: Matrix,
-    settings: Settings,
     keys: Sequence[PRNGKeyArray],
+    warmup: int,
     draws: int,
     report: Callable[[int, str], None],
 ) -> tuple[Float[np.ndarray, "chains draws n"], dict[str, Float[np.ndarray, "chains draws"]]]:
@@ -38,18 +34,18 @@ def run_chains(
 
     Each chain moves in `z`, where the position is `centre + root z`. The statistics have ArviZ's names.
     """
-    start, advance = _kernel(program, settings)
+    start, advance = kernel
     frame = (jnp.asarray(centre.position), jnp.asarray(root))
     records = []
     for number, (start_key, key) in enumerate(map(jax.random.split, keys), 1):
         z, point = _dispersed(evaluate, centre, root, start_key)
         state = start(z, np.float64(-point.value), -point.gradient @ root, key, frame)
-        for done in range(1, settings.warmup + draws + 1):
+        for done in range(1, warmup + draws + 1):
             state, record = advance(state, frame)
             records.append(jax.device_get(record))
-            report(len(records), f"chain {number} of {len(keys)}{', warming up' if done < settings.warmup else ''}")
+            report(len(records), f"chain {number} of {len(keys)}{', warming up' if done < warmup else ''}")
     stacked = jax.tree.map(lambda *rows: np.stack(rows), *records)
-    return jax.tree.map(lambda x: x.reshape(len(keys), -1, *x.shape[1:])[:, settings.warmup :], stacked)
+    return jax.tree.map(lambda x: x.reshape(len(keys), -1, *x.shape[1:])[:, warmup:], stacked)
 
 
 def _dispersed(evaluate: Evaluate, centre: Point, root: Matrix, key: PRNGKeyArray) -> tuple[np.ndarray, Point]:
@@ -63,8 +59,11 @@ def _dispersed(evaluate: Evaluate, centre: Point, root: Matrix, key: PRNGKeyArra
 
 
 @functools.lru_cache(maxsize=8)
-def _kernel(program: Program, settings: Settings) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """Functions to start a chain and to make one draw. The first is handed its gradient, so it compiles no model."""
+def nuts_kernel(program: Program, warmup: int, acceptance: float, forward: bool) -> Kernel:
+    """Functions to start a chain and to make one draw. The first is handed its gradient, so it compiles no model.
+
+    `forward` says that the likelihood has only forward derivatives.
+    """
 
     def potential(centre: Array, root: Array) -> Callable[[Array], Array]:
         return lambda z: -program.function(centre + root @ z)  # pyright: ignore[reportArgumentType]
@@ -74,14 +73,14 @@ def _kernel(program: Program, settings: Settings) -> tuple[Callable[..., Any], C
     def start(z: Array, energy: Array, slope: Array, key: PRNGKeyArray, frame: tuple[Array, Array]) -> Any:
         return initialise(
             load("numpyro.infer.util").ParamInfo(z, energy, slope),
-            settings.warmup,
+            warmup,
             step_size=_FIRST_STEP_SIZE,
             # With fewer draws than this, their variances are a worse guide than the curvature.
-            adapt_mass_matrix=settings.warmup >= 200,
-            target_accept_prob=settings.acceptance,
+            adapt_mass_matrix=warmup >= 200,
+            target_accept_prob=acceptance,
             trajectory_length=None,
             max_tree_depth=_MAX_DEPTH,
-            forward_mode_differentiation=settings.forward,
+            forward_mode_differentiation=forward,
             model_args=frame,
             rng_key=key,
         )

@@ -59,7 +59,7 @@ def inverse_gamma(mean: float, sd: float, *, kind: int = 1) -> Prior:
 
     from jaxhet.estimation.root_inverse_gamma import RootInverseGamma
 
-    return RootInverseGamma.with_moments(mean, sd)
+    return RootInverseGamma(mean, sd)
 
 
 def _checked(

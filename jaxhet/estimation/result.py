@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxhet.calibration.problem import Layout, Matrix, Vector
-from jaxhet.calibration.result import entries
+from jaxhet.calibration.problem import Matrix, Vector
+from jaxhet.calibration.result import describe, entries
 from jaxhet.core.display import format_table, printable
 from jaxhet.core.extras import load
 from jaxhet.core.parameters import whole_number
@@ -54,11 +54,11 @@ class Posterior:
     standard_errors: dict[str, Any]
     covariance: Matrix
     log_marginal_likelihood: float
-    draws: dict[str, Float[np.ndarray, "chains draws ..."]]
-    r_hat: dict[str, Any]
-    effective_draws: dict[str, Any]
-    statistics: dict[str, Float[np.ndarray, "chains draws"]]
     warnings: tuple[str, ...]
+    draws: dict[str, Float[np.ndarray, "chains draws ..."]] = dataclasses.field(default_factory=dict)
+    r_hat: dict[str, Any] = dataclasses.field(default_factory=dict)
+    effective_draws: dict[str, Any] = dataclasses.field(default_factory=dict)
+    statistics: dict[str, Float[np.ndarray, "chains draws"]] = dataclasses.field(default_factory=dict)
 
     @property
     def ok(self) -> bool:
@@ -84,8 +84,7 @@ class Posterior:
         results = [jax.device_get(compiled(row)) for row in rows]
         failed = (k for k, result in enumerate(results) if any(np.isnan(x).all() for x in jax.tree.leaves(result)))
         if (first := next(failed, None)) is not None and (reason := why_it_fails(function, rows[first])):
-            place = ", ".join(f"{label} = {value:.8g}" for label, value in entries(rows[first]).items())
-            raise SolveError(f"The function fails at the draw {place}. {reason[1]}", reason[0])
+            raise SolveError(f"The function fails at the draw {describe(rows[first])}. {reason[1]}", reason[0])
         return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
     def to_arviz(self) -> Any:
@@ -123,15 +122,12 @@ class Posterior:
             title = "Posterior mode"
         styles = {"R-hat": ".3f", "effective": ".0f"}
         cells = [[format(x, styles.get(key, ".4g")) for x in entries(by).values()] for key, by in columns.items()]
-        families = [_family(prior) for name, prior in self.priors.items() for _ in range(np.size(self.mode[name]))]
+        kinds = {name: type(prior).__name__.removeprefix("Root") for name, prior in self.priors.items()}
+        families = [kind for name, kind in kinds.items() for _ in range(np.size(self.mode[name]))]
         rows = list(zip(entries(self.mode), families, *cells, strict=True))
         table = format_table(["parameter", "prior", *columns], rows)
         title += f"; log marginal likelihood {self.log_marginal_likelihood:.2f} (Laplace)"
         return "\n\n".join([title, table, *map(printable, self.warnings)])
-
-
-def _family(prior: Prior) -> str:
-    return type(prior).__name__.removeprefix("Root")
 
 
 def _prior_moment(prior: Prior, which: int) -> np.ndarray:
@@ -154,14 +150,3 @@ def diagnose(draws: Float[np.ndarray, "entries chains draws"]) -> tuple[Vector, 
     compared = draws if draws.shape[1] > 1 else draws[:, 0, : 2 * half].reshape(len(draws), 2, half)
     with np.errstate(all="ignore"):
         return np.array([float(arviz.rhat(x)) for x in compared]), np.array([float(arviz.ess(x)) for x in draws])
-
-
-def poor_mixing(layout: Layout, r_hat: Vector, effective: Vector, chains: int) -> list[str]:
-    """A warning that names each parameter whose draws cannot be trusted, if there is one."""
-    poor = [
-        f"{label} (R-hat {r:.3f}, {count:.0f} effective draws)"
-        for label, r, count in zip(layout.labels, r_hat, effective, strict=True)
-        if not (r < 1.02 and count >= max(100, 50 * chains))
-    ]
-    remedy = "Raise draws= and warmup=. If that does not help, the data may not identify it: tighten its prior."
-    return [f"The chains mix poorly in {', '.join(poor)}. {remedy}"] if poor else []
