@@ -1,12 +1,10 @@
 """Ready-made economies. Each is a function of keywords with defaults, which the command line can set."""
 
-from jaxhet.models.credit_crunch import credit_crunch
-from jaxhet.models.fat_tails import patience_types, random_growth, stochastic_beta
+from jaxhet.models.fat_tails import buffer_stock, patience_types, perpetual_youth, random_growth, stochastic_beta
 from jaxhet.models.hank import one_asset_hank, sticky_wage_hank, two_asset_hank
 from jaxhet.models.longitudinal import overlapping_generations, return_risk
-from jaxhet.models.permanent_income import buffer_stock, perpetual_youth
 from jaxhet.models.production import cyclical_unemployment, participation, pensions
-from jaxhet.models.textbook import aiyagari, huggett, investment_risk, krusell_smith
+from jaxhet.models.textbook import aiyagari, credit_crunch, huggett, investment_risk, krusell_smith
 
 __all__ = [
     "aiyagari",

@@ -1,6 +1,9 @@
-"""The three economies of Gouin-Bonenfant and Toda (2023), in which wealth has a Pareto tail."""
+"""Economies in which wealth has a Pareto tail.
 
-from collections.abc import Mapping, Sequence
+Three are from Gouin-Bonenfant and Toda (2023). The last two, with permanent income, are from Harmenberg (2021).
+"""
+
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,15 +11,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet import grids
-from jaxhet.chains import Chain, MarkovChain, product
+from jaxhet.chains import Chain, MarkovChain, gauss_hermite, product
+from jaxhet.core.parameters import Scalar
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.distributions import Lottery
 from jaxhet.economies import Aiyagari, FixedPrices
-from jaxhet.households import ConsumptionSaving, Mortality, OneAssetHousehold
-from jaxhet.models.production import representative_capital
+from jaxhet.economies.economy import Values
+from jaxhet.households import ConsumptionSaving, Mortality, OneAssetHousehold, PermanentIncome
 
-Inputs = Mapping[str, Array]
-Scalar = Float[Array, ""]
+
+def _representative_capital(discount: ArrayLike, alpha: float, delta: float, productivity: float) -> Scalar:
+    """Capital per unit of labour where `discount (1 + r) = 1`. Grids are laid out in units of it."""
+    rental = jnp.maximum(1 / jnp.asarray(discount) - 1 + delta, 1e-3)
+    return jnp.power(alpha * productivity / rental, 1 / (1 - jnp.asarray(alpha)))
 
 
 def _ladder(values: Array, leaving: Array) -> MarkovChain:
@@ -41,28 +48,28 @@ class SubsistenceHousehold(ConsumptionSaving):
         super().__init__(beta=beta, gamma=1.0, income=MarkovChain([1.0], [[1.0]]), grid=grid, death=death)
         self.subsistence = jnp.asarray(subsistence)
 
-    def human_wealth(self, inputs: Inputs) -> Scalar:
+    def human_wealth(self, inputs: Values) -> Scalar:
         """The value of earnings net of subsistence, this period's included, before this period's interest."""
         return (1 - self.subsistence) * inputs["w"] / (self.gross_return(inputs) - 1)
 
-    def earnings(self, inputs: Inputs) -> Scalar:
+    def earnings(self, inputs: Values) -> Scalar:
         """Nothing, in the budget for total wealth."""
         return jnp.zeros_like(self.subsistence)
 
-    def outcomes(self, savings: Float[Array, "states nodes"], inputs: Inputs) -> dict[str, Array]:
+    def outcomes(self, savings: Float[Array, "states nodes"], inputs: Values) -> dict[str, Array]:
         outcomes = super().outcomes(savings, inputs)
         human = self.human_wealth(inputs)
         consumption = outcomes["consumption"] + self.subsistence * inputs["w"]
         financial = {"assets": self.grid - human, "savings": savings - human}
         return {**outcomes, **financial, "consumption": consumption, "earnings": inputs["w"]}
 
-    def valued_consumption(self, consumption: Array, inputs: Inputs) -> Array:
+    def valued_consumption(self, consumption: Array, inputs: Values) -> Array:
         return consumption - self.subsistence * inputs["w"]
 
-    def mortality(self, inputs: Inputs) -> Mortality:
+    def mortality(self, inputs: Values) -> Mortality:
         return Mortality(jnp.asarray(self.death), self.human_wealth(inputs))
 
-    def checks(self, inputs: Inputs) -> tuple[Check, ...]:
+    def checks(self, inputs: Values) -> tuple[Check, ...]:
         share = "subsistence is a share of the wage, and must be below 1; got {share:g}."
         immortal = "death must be positive: with no income risk and no newborns, wealth has no stationary distribution."
         unbounded = "Future earnings have no finite value unless r > -death; got r = {r:g}."
@@ -84,7 +91,7 @@ class _PatienceEconomy(Aiyagari, proven=True):
     def guess(self) -> dict[str, ArrayLike]:
         """Where the most patient rich just make up for the wealth of those who die. The mean is finite there."""
         kept = jnp.max(1 - self.household.limiting_mpc({"r": jnp.zeros_like(self.alpha)}))
-        return {"K": representative_capital(jnp.minimum(kept, 1 / 1.0001), self.alpha, self.delta, self.productivity)}
+        return {"K": _representative_capital(jnp.minimum(kept, 1 / 1.0001), self.alpha, self.delta, self.productivity)}
 
 
 def patience_types(
@@ -105,7 +112,7 @@ def patience_types(
     `subsistence` times the wage, and annuities. `top` is in units of a representative agent's capital.
     """
     patience = _ladder(jnp.asarray(beta), jnp.asarray(switching))
-    scale = representative_capital(patience.stationary @ patience.states * (1 - death), alpha, delta, productivity)
+    scale = _representative_capital(patience.stationary @ patience.states * (1 - death), alpha, delta, productivity)
     grid = grids.geometric(0.0, top * scale, nodes, pivot=jnp.maximum(1 - subsistence, 1e-3) * scale)
     household = SubsistenceHousehold(beta=patience, subsistence=subsistence, death=death, grid=grid)
     method = Lottery(tail="pareto")
@@ -121,7 +128,7 @@ class HomeProducer(ConsumptionSaving):
         super().__init__(**household, annuities=False)
         self.home_income = jnp.asarray(home_income)
 
-    def earnings(self, inputs: Inputs) -> Float[Array, "states 1"]:
+    def earnings(self, inputs: Values) -> Float[Array, "states 1"]:
         wages = super().earnings(inputs)
         return jnp.where(wages == 0, self.home_income, wages)
 
@@ -155,7 +162,7 @@ def stochastic_beta(
     job_loss = job_finding * unemployment / (1 - unemployment)
     income = MarkovChain([0.0, hours], [[1 - job_finding, job_finding], [job_loss, 1 - job_loss]])
     discount = patience.stationary @ patience.states * (1 - death)
-    scale = (1 - unemployment) * hours * representative_capital(discount, alpha, delta, productivity)
+    scale = (1 - unemployment) * hours * _representative_capital(discount, alpha, delta, productivity)
     grid = grids.affine_exponential(limit, top * scale, nodes, median=scale)
     household = HomeProducer(beta=patience, gamma=gamma, income=income, grid=grid, home_income=home_income, death=death)
     method = Lottery(tail="pareto")
@@ -179,16 +186,16 @@ class RandomGrowth(OneAssetHousehold):
     def iid_states(self) -> int:
         return self.shock.size
 
-    def limiting_growth(self, inputs: Inputs) -> Float[Array, "states 1"]:
+    def limiting_growth(self, inputs: Values) -> Float[Array, "states 1"]:
         return self.saving_rate * jnp.exp(self.drift.states[:, None] + self.shock.states).reshape(-1, 1)
 
-    def mortality(self, inputs: Inputs) -> Mortality:
+    def mortality(self, inputs: Values) -> Mortality:
         return Mortality(jnp.asarray(self.death), jnp.ones_like(self.death))
 
-    def endogenous_assets(self, expected_marginal_value: Array, inputs: Inputs) -> Float[Array, "states nodes"]:
+    def endogenous_assets(self, expected_marginal_value: Array, inputs: Values) -> Float[Array, "states nodes"]:
         return self.grid / self.limiting_growth(inputs)
 
-    def outcomes(self, savings: Array, inputs: Inputs) -> dict[str, Array]:
+    def outcomes(self, savings: Array, inputs: Values) -> dict[str, Array]:
         return {"marginal_value": jnp.ones_like(savings)}
 
 
@@ -211,3 +218,70 @@ def random_growth(
     drifts = _ladder(jnp.asarray(drift), jnp.asarray(switching))
     household = RandomGrowth(saving_rate=saving_rate, drift=drifts, shock=shock, death=death, grid=grid)
     return FixedPrices(household, {}, method=Lottery(tail="pareto"))
+
+
+def _lognormal(nodes: int, log_variance: float) -> MarkovChain:
+    return gauss_hermite(nodes, sd=jnp.sqrt(log_variance)).levels()
+
+
+def perpetual_youth(
+    *,
+    beta: float = 0.99 / (1 - 0.00625),
+    gamma: float = 1.0,
+    death: float = 0.00625,
+    transitory_variance: float = 0.04,
+    permanent_variance: float = 0.04 / 11,
+    growth: float = 1.0,
+    alpha: float = 0.36,
+    delta: float = 0.025,
+    productivity: float = 1.0,
+    top: float = 1e5,
+    shock_nodes: int = 5,
+    nodes: int = 600,
+) -> Aiyagari:
+    """A quarterly Aiyagari economy with death, annuities and lognormal shocks of the given log variances.
+
+    `beta` is before survival, so the paper's 0.99 is `beta (1 - death)`. Everyone's permanent income, newborns' too,
+    has the trend `growth`, and aggregates are deflated by it. `top` is in units of about a quarter's wage.
+    """
+    discount = beta * (1 - death) * growth**-gamma
+    capital = _representative_capital(discount, alpha, delta, productivity)
+    wage = (1 - alpha) * productivity * capital**alpha
+    household = PermanentIncome(
+        beta=beta,
+        gamma=gamma,
+        transitory=_lognormal(shock_nodes, transitory_variance),
+        permanent=_lognormal(shock_nodes, permanent_variance),
+        growth=growth,
+        death=death,
+        grid=grids.geometric(0.0, top * wage, nodes, pivot=wage),
+    )
+    return Aiyagari(household, alpha=alpha, delta=delta, productivity=productivity, method=Lottery(tail="pareto"))
+
+
+def buffer_stock(
+    *,
+    beta: float = 0.96,
+    gamma: float = 2.0,
+    growth: float = 1.02,
+    transitory_variance: float = 0.01,
+    permanent_variance: float = 0.01,
+    r: float = 0.03,
+    w: float = 1.0,
+    top: float = 1e3,
+    shock_nodes: int = 5,
+    nodes: int = 600,
+) -> FixedPrices:
+    """Impatient households with growing income, at given annual prices. Nobody dies or borrows.
+
+    Aggregates are deflated by `growth^t`. `top` is in units of the wage.
+    """
+    household = PermanentIncome(
+        beta=beta,
+        gamma=gamma,
+        transitory=_lognormal(shock_nodes, transitory_variance),
+        permanent=_lognormal(shock_nodes, permanent_variance),
+        growth=growth,
+        grid=grids.geometric(0.0, top * w, nodes, pivot=0.1 * w),
+    )
+    return FixedPrices(household, {"r": r, "w": w}, method=Lottery(tail="pareto"))

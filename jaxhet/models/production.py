@@ -1,7 +1,6 @@
 """Economies in which households own the capital of a Cobb-Douglas firm, and a tax on wages pays for a benefit."""
 
 import abc
-from collections.abc import Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,10 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhet import grids
 from jaxhet.chains import MarkovChain, rouwenhorst
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.economies import Economy
+from jaxhet.economies.economy import Economy, Values
 from jaxhet.households import ConsumptionSaving, DiscreteChoice, LifeCycle, WarmGlow
-
-Values = Mapping[str, Array]
 
 # The chance of staying unemployed, from a bad or a good period (rows) to a bad or a good one (columns).
 _STAYING = ((0.6, 0.25), (0.75, 1 / 3))
@@ -28,30 +25,29 @@ class Production(Economy, proven=True):
     productivity: float = eqx.field(kw_only=True, default=1.0)
 
     @abc.abstractmethod
-    def _prices(self, past: Values, now: Values) -> dict[str, Array]:
-        """The firm's output and prices, with the taxes and benefits that follow from them."""
+    def _labor(self, now: Values) -> Array: ...
 
     def _installed(self, past: Values) -> Array:
-        return past["K"]
+        return past["K"] / self.household.trend_factor()
 
-    def _firm(self, past: Values, labor: Array) -> dict[str, Array]:
+    def _prices(self, past: Values, now: Values) -> dict[str, Array]:
+        """The firm's output and prices. A subclass adds the taxes and benefits that follow from them."""
         capital = self._installed(past)
+        labor = self._labor(now)
         output = self.productivity * capital**self.alpha * labor ** (1 - self.alpha)
         return {"Y": output, "r": self.alpha * output / capital - self.delta, "wage": (1 - self.alpha) * output / labor}
 
     def _capital_per_worker(self, r: ArrayLike) -> Array:
         return jnp.power(self.alpha * self.productivity / (r + self.delta), 1 / (1 - self.alpha))
 
-    def _accounts(self, past: Values, now: Values, totals: Values) -> dict[str, Array]:
+    def report(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, Array]:
+        prices = self._prices(past, now)
+        consumption = totals["consumption"]
         investment = now["K"] - (1 - self.delta) * self._installed(past)
-        return self._prices(past, now) | {"C": totals["consumption"], "I": investment}
-
-    def report(self, past: Values, now: Values, future: Values, totals: Values) -> Values:
-        return self._accounts(past, now, totals) | self.identities(past, now, future, totals)
+        return prices | {"C": consumption, "I": investment, "goods_market": prices["Y"] - consumption - investment}
 
     def identities(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, Array]:
-        accounts = self._accounts(past, now, totals)
-        return {"goods_market": accounts["Y"] - accounts["C"] - accounts["I"]}
+        return {"goods_market": self.report(past, now, future, totals)["goods_market"]}
 
     def checks(self) -> tuple[Check, ...]:
         sensible = (self.alpha > 0) & (self.alpha < 1) & (self.delta >= 0) & (self.delta <= 1) & (self.productivity > 0)
@@ -72,8 +68,8 @@ class Participation(Production, proven=True):
     def bounds(self) -> dict[str, tuple[ArrayLike, ArrayLike]]:
         return {"K": (0.0, jnp.inf), "L": (0.0, jnp.inf), "tax": (-1.0, 1.0)}
 
-    def _prices(self, past: Values, now: Values) -> dict[str, Array]:
-        return self._firm(past, now["L"])
+    def _labor(self, now: Values) -> Array:
+        return now["L"]
 
     def inputs(self, past: Values, now: Values) -> dict[str, ArrayLike]:
         firm = self._prices(past, now)
@@ -88,8 +84,8 @@ class Participation(Production, proven=True):
             "budget": revenue - self.benefit * (at_home + (at_work - at_home) * totals["option"]),
         }
 
-    def _accounts(self, past: Values, now: Values, totals: Values) -> dict[str, Array]:
-        return super()._accounts(past, now, totals) | {"employment": totals["option"]}
+    def report(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, Array]:
+        return super().report(past, now, future, totals) | {"employment": totals["option"]}
 
 
 def participation(
@@ -145,25 +141,20 @@ class Pensions(Production, proven=True):
     def bounds(self) -> dict[str, tuple[ArrayLike, ArrayLike]]:
         return {"K": (0.0, jnp.inf)}
 
-    def _growth(self) -> Array | float:
-        rate = self.household.population_growth
-        return 1.0 if rate is None else 1 + rate
-
     def _retired(self) -> Float[Array, " ages"]:
         return jnp.asarray(np.arange(self.household.ages) >= self.retirement_age, float)
 
-    def _installed(self, past: Values) -> Array:
-        return past["K"] / self._growth()
+    def _labor(self, now: Values) -> Array:
+        return self.household.mean_efficiency()
 
     def _tax(self) -> Array:
         return self.replacement * self.household.shares @ self._retired() / self.household.mean_efficiency()
 
     def _prices(self, past: Values, now: Values) -> dict[str, Array]:
-        labor = self.household.mean_efficiency()
-        firm = self._firm(past, labor)
-        inheritance = (1 + firm["r"]) * past["estates"] / self._growth()
+        firm = super()._prices(past, now)
+        inheritance = (1 + firm["r"]) * past["estates"] / self.household.trend_factor()
         government = {"tax": self._tax(), "pension": self.replacement * firm["wage"], "transfer": inheritance}
-        return {"Y": firm["Y"], "L": labor} | firm | government
+        return {"Y": firm["Y"], "L": self._labor(now)} | firm | government
 
     def inputs(self, past: Values, now: Values) -> dict[str, ArrayLike]:
         prices = self._prices(past, now)
@@ -252,18 +243,18 @@ class CyclicalUnemployment(Production, proven=True):
         lose = (self._unemployment() - was * stay) / (1 - was)
         return jnp.array([[stay, 1 - stay], [lose, 1 - lose]])
 
-    def _labor(self) -> Float[Array, ""]:
+    def _labor(self, now: Values) -> Array:
         return self.hours * (1 - self._unemployment())
 
     def _prices(self, past: Values, now: Values) -> dict[str, Array]:
         u = self._unemployment()
-        return self._firm(past, self._labor()) | {"tax": self.replacement * u / self._labor(), "unemployment": u}
+        return super()._prices(past, now) | {"tax": self.replacement * u / self._labor(now), "unemployment": u}
 
     def guess(self) -> dict[str, ArrayLike]:
         return {"K": 1.02 * self.bounds()["K"][0]}
 
     def bounds(self) -> dict[str, tuple[ArrayLike, ArrayLike]]:
-        return {"K": (self._labor() * self._capital_per_worker(1 / jnp.asarray(self.household.beta) - 1), jnp.inf)}
+        return {"K": (self._labor({}) * self._capital_per_worker(1 / jnp.asarray(self.household.beta) - 1), jnp.inf)}
 
     def inputs(self, past: Values, now: Values) -> dict[str, ArrayLike]:
         prices = self._prices(past, now)
@@ -299,11 +290,3 @@ def cyclical_unemployment(
     jobs = MarkovChain([0.0, 1.0], [[0.5, 0.5], [0.5, 0.5]])  # the economy gives the matrix
     household = ConsumptionSaving(beta=beta, gamma=gamma, income=jobs, grid=grids.geometric(0.0, top, nodes))
     return CyclicalUnemployment(household, alpha=alpha, delta=delta, replacement=replacement, productivity=productivity)
-
-
-def representative_capital(
-    discount: ArrayLike, alpha: ArrayLike, delta: ArrayLike, productivity: ArrayLike
-) -> Float[Array, ""]:
-    """Capital per unit of labour where `discount (1 + r) = 1`. Grids are laid out in units of it."""
-    rental = jnp.maximum(1 / jnp.asarray(discount) - 1 + delta, 1e-3)
-    return jnp.power(alpha * jnp.asarray(productivity) / rental, 1 / (1 - jnp.asarray(alpha)))

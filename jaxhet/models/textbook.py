@@ -1,9 +1,14 @@
-"""Calibrations of the textbook economies, in which households only consume and save."""
+"""Calibrations of the textbook economies, Aiyagari's and Huggett's, and one small extension."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
 
 from jaxhet import grids
 from jaxhet.chains import MarkovChain, rouwenhorst
 from jaxhet.economies import Aiyagari, Huggett
-from jaxhet.households import ConsumptionSaving
+from jaxhet.economies.economy import Values
+from jaxhet.households import ConsumptionSaving, LaborSupply
 
 
 def aiyagari(
@@ -88,3 +93,62 @@ def investment_risk(
     income = MarkovChain([benefit, 1.0], [[1 - job_finding, job_finding], [job_loss, 1 - job_loss]])
     household = ConsumptionSaving(beta=beta, gamma=gamma, income=income, grid=grids.power(0.0, top, nodes))
     return Aiyagari(household, alpha=alpha, delta=delta, productivity=productivity, labor=1.0)
+
+
+class CreditMarket(Huggett, proven=True):
+    """Households produce `e n` with their hours, and trade bonds among themselves and with a government.
+
+    `r` is set at `t` and paid at `t + 1`. Everyone gets `benefit`, and a lump-sum tax in proportion to efficiency pays
+    for that and for the public debt, `bonds`. Values: `r`, `Y`, `C`, `tax`, and the identity `goods_market = Y - C`.
+    """
+
+    benefit: float = eqx.field(kw_only=True)
+
+    def _tax(self, past: Values, now: Values) -> Array:
+        debt_service = -super().inputs(past, now)["transfer"]
+        return (self.benefit + debt_service) / self.household.mean_efficiency()
+
+    def inputs(self, past: Values, now: Values) -> dict[str, ArrayLike]:
+        return super().inputs(past, now) | {"transfer": self.benefit, "skill_transfer": -self._tax(past, now)}
+
+    def report(self, past: Values, now: Values, future: Values, totals: Values) -> dict[str, ArrayLike]:
+        return super().report(past, now, future, totals) | {"tax": self._tax(past, now)}
+
+
+def credit_crunch(
+    *,
+    limit: float = -3.0,
+    beta: float = 0.977,
+    gamma: float = 4.0,
+    frisch: float = 1.0,
+    disutility: float = 1.0,
+    persistence: float = 0.967,
+    innovation_sd: float = 0.13,
+    separation: float = 0.057,
+    finding: float = 0.882,
+    benefit: float = 0.4,
+    bonds: float = 2.0,
+    bottom: float = -3.25,
+    top: float = 150.0,
+    states: int = 5,
+    nodes: int = 200,
+) -> CreditMarket:
+    """A quarterly economy with unemployment and a choice of hours, for paths of `"household.limit"`.
+
+    State 0 is unemployment, with no efficiency. The other `states` are those of an autoregressive log wage, which is
+    drawn afresh on finding a job. The grid starts at `bottom`, so that every limit above it shares one grid. The
+    mechanism is that of Guerrieri and Lorenzoni (2017); the preferences over hours, taxes and calibration are not.
+    """
+    wages = rouwenhorst(states, persistence=persistence, innovation_sd=innovation_sd).levels()
+    unemployed = jnp.append(1 - finding, finding * wages.stationary)
+    employed = jnp.hstack([jnp.full((states, 1), separation), (1 - separation) * wages.transition])
+    household = LaborSupply(
+        beta=beta,
+        gamma=gamma,
+        frisch=frisch,
+        disutility=disutility,
+        income=MarkovChain(jnp.append(0.0, wages.states), jnp.vstack([unemployed, employed])),
+        grid=grids.geometric(bottom, top, nodes, pivot=1 - bottom),
+        limit=limit,
+    )
+    return CreditMarket(household, bonds=bonds, benefit=benefit)
