@@ -1,5 +1,6 @@
 """Figures of an estimation: posteriors, responses with bands, smoothed shocks and decompositions."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -23,9 +24,8 @@ def posterior(result: Posterior) -> Figure:
     modes = entries(result.mode)
     pooled = [x.reshape(x.shape[0] * x.shape[1], -1).T for x in result.draws.values()]
     draws = dict(zip(modes, np.concatenate(pooled), strict=True)) if pooled else {}
-    columns = min(len(modes), 3)
-    figure, axes = _panels(-(-len(modes) // columns), columns)
-    for (label, mode), ax in zip(modes.items(), axes.flat, strict=False):
+    figure = _panels(list(modes), min(len(modes), 3))
+    for (label, mode), ax in zip(modes.items(), figure.axes, strict=True):
         spread = np.std(draws[label]) if draws else entries(result.standard_errors)[label]
         levels = mode + (spread if spread > 0 else 0.1 * abs(mode) or 0.1) * np.linspace(-6, 6, 301)
         if draws:
@@ -36,12 +36,9 @@ def posterior(result: Posterior) -> Figure:
             levels = levels[np.asarray(prior.support(levels))]
             ax.plot(levels, np.exp(prior.log_prob(levels)), color="gray", label="Prior")
         ax.axvline(mode, color="black", linestyle="--", linewidth=1, label="Mode")
-        ax.set_title(label, fontsize="medium", parse_math=False)
         ax.set_yticks([])
         ax.xaxis.set_major_locator(MaxNLocator(4))
-    for ax in axes.flat[len(modes) :]:
-        ax.remove()
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
@@ -53,16 +50,15 @@ def impulse_responses(responses: ByShock, *, band: float = 0.9) -> Figure:
     if not 0 < band < 1:
         raise SolveError(f"band is a probability, such as 0.9; got {band:g}.")
     rows = _finite(responses)
-    figure, axes = _panels(len(rows), len(next(iter(rows.values()))))
-    for (variable, row), line in zip(rows.items(), axes, strict=True):
-        for (shock, values), ax in zip(row.items(), line, strict=True):
-            low, median, high = np.quantile(np.atleast_2d(values), [(1 - band) / 2, 0.5, (1 + band) / 2], axis=0)
-            ax.axhline(0, color="gray", linewidth=0.8)
-            ax.plot(median)
-            if values.ndim > 1:
-                ax.fill_between(np.arange(median.size), low, high, alpha=0.3, linewidth=0)
-            ax.set_title(f"{variable} to {shock}", fontsize="medium", parse_math=False)
-            ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    panels = [(f"{variable} to {shock}", values) for variable, row in rows.items() for shock, values in row.items()]
+    figure = _panels([title for title, _ in panels], len(panels) // len(rows))
+    for (_, values), ax in zip(panels, figure.axes, strict=True):
+        low, median, high = np.quantile(np.atleast_2d(values), [(1 - band) / 2, 0.5, (1 + band) / 2], axis=0)
+        ax.axhline(0, color="gray", linewidth=0.8)
+        ax.plot(median)
+        if values.ndim > 1:
+            ax.fill_between(np.arange(median.size), low, high, alpha=0.3, linewidth=0)
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     figure.supxlabel("Periods after an innovation of one s.d.", fontsize="medium")
     figure.supylabel("Difference from the steady state", fontsize="medium")
     return figure
@@ -71,13 +67,12 @@ def impulse_responses(responses: ByShock, *, band: float = 0.9) -> Figure:
 def smoothed_shocks(smoothed: Smoothed, *, dates: Any = None) -> Figure:
     """The level of each shock, and its innovations as bars. `dates` labels the axis, as the data's index does."""
     shocks = _finite({"levels": smoothed.shocks, "innovations": smoothed.innovations})
-    figure, axes = _panels(len(smoothed.shocks), 1, width=9)
-    for (name, level), ax in zip(shocks["levels"].items(), axes.flat, strict=True):
+    figure = _panels(list(smoothed.shocks), 1, width=9)
+    for (name, level), ax in zip(shocks["levels"].items(), figure.axes, strict=True):
         places, width = _dates(dates, level)
         ax.bar(places, shocks["innovations"][name], width, color="gray", alpha=0.6, label="Innovation")
         ax.plot(places, level, label="Level")
-        ax.set_title(name, fontsize="medium", parse_math=False)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 
@@ -124,9 +119,12 @@ def variance_decomposition(shares: ByShock, *, ahead: Sequence[int] | None = Non
     return ax
 
 
-def _panels(rows: int, columns: int, width: float = 3.2) -> tuple[Figure, np.ndarray]:
+def _panels(titles: Sequence[str], columns: int, width: float = 3.2) -> Figure:
+    rows = math.ceil(len(titles) / columns)
     figure = pyplot.figure(figsize=(width * columns + 0.4, 2.1 * rows + 0.5), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False)
+    for place, title in enumerate(titles, 1):
+        figure.add_subplot(rows, columns, place).set_title(title, fontsize="medium", parse_math=False)
+    return figure
 
 
 def _finite(nested: ByShock) -> dict[str, dict[str, np.ndarray]]:
