@@ -3,7 +3,7 @@
 Three are from Gouin-Bonenfant and Toda (2023). The last two, with permanent income, are from Harmenberg (2021).
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,12 +12,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet import grids
 from jaxhet.chains import Chain, MarkovChain, gauss_hermite, product
-from jaxhet.core.parameters import Scalar
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.distributions import Lottery
 from jaxhet.economies import Aiyagari, FixedPrices
-from jaxhet.economies.economy import Values
 from jaxhet.households import ConsumptionSaving, Mortality, OneAssetHousehold, PermanentIncome
+
+Inputs = Mapping[str, Array]
+Scalar = Float[Array, ""]
 
 
 def _representative_capital(discount: ArrayLike, alpha: float, delta: float, productivity: float) -> Scalar:
@@ -48,28 +49,28 @@ class SubsistenceHousehold(ConsumptionSaving):
         super().__init__(beta=beta, gamma=1.0, income=MarkovChain([1.0], [[1.0]]), grid=grid, death=death)
         self.subsistence = jnp.asarray(subsistence)
 
-    def human_wealth(self, inputs: Values) -> Scalar:
+    def human_wealth(self, inputs: Inputs) -> Scalar:
         """The value of earnings net of subsistence, this period's included, before this period's interest."""
         return (1 - self.subsistence) * inputs["w"] / (self.gross_return(inputs) - 1)
 
-    def earnings(self, inputs: Values) -> Scalar:
+    def earnings(self, inputs: Inputs) -> Scalar:
         """Nothing, in the budget for total wealth."""
         return jnp.zeros_like(self.subsistence)
 
-    def outcomes(self, savings: Float[Array, "states nodes"], inputs: Values) -> dict[str, Array]:
+    def outcomes(self, savings: Float[Array, "states nodes"], inputs: Inputs) -> dict[str, Array]:
         outcomes = super().outcomes(savings, inputs)
         human = self.human_wealth(inputs)
         consumption = outcomes["consumption"] + self.subsistence * inputs["w"]
         financial = {"assets": self.grid - human, "savings": savings - human}
         return {**outcomes, **financial, "consumption": consumption, "earnings": inputs["w"]}
 
-    def valued_consumption(self, consumption: Array, inputs: Values) -> Array:
+    def valued_consumption(self, consumption: Array, inputs: Inputs) -> Array:
         return consumption - self.subsistence * inputs["w"]
 
-    def mortality(self, inputs: Values) -> Mortality:
+    def mortality(self, inputs: Inputs) -> Mortality:
         return Mortality(jnp.asarray(self.death), self.human_wealth(inputs))
 
-    def checks(self, inputs: Values) -> tuple[Check, ...]:
+    def checks(self, inputs: Inputs) -> tuple[Check, ...]:
         share = "subsistence is a share of the wage, and must be below 1; got {share:g}."
         immortal = "death must be positive: with no income risk and no newborns, wealth has no stationary distribution."
         unbounded = "Future earnings have no finite value unless r > -death; got r = {r:g}."
@@ -128,7 +129,7 @@ class HomeProducer(ConsumptionSaving):
         super().__init__(**household, annuities=False)
         self.home_income = jnp.asarray(home_income)
 
-    def earnings(self, inputs: Values) -> Float[Array, "states 1"]:
+    def earnings(self, inputs: Inputs) -> Float[Array, "states 1"]:
         wages = super().earnings(inputs)
         return jnp.where(wages == 0, self.home_income, wages)
 
@@ -186,16 +187,16 @@ class RandomGrowth(OneAssetHousehold):
     def iid_states(self) -> int:
         return self.shock.size
 
-    def limiting_growth(self, inputs: Values) -> Float[Array, "states 1"]:
+    def limiting_growth(self, inputs: Inputs) -> Float[Array, "states 1"]:
         return self.saving_rate * jnp.exp(self.drift.states[:, None] + self.shock.states).reshape(-1, 1)
 
-    def mortality(self, inputs: Values) -> Mortality:
+    def mortality(self, inputs: Inputs) -> Mortality:
         return Mortality(jnp.asarray(self.death), jnp.ones_like(self.death))
 
-    def endogenous_assets(self, expected_marginal_value: Array, inputs: Values) -> Float[Array, "states nodes"]:
+    def endogenous_assets(self, expected_marginal_value: Array, inputs: Inputs) -> Float[Array, "states nodes"]:
         return self.grid / self.limiting_growth(inputs)
 
-    def outcomes(self, savings: Array, inputs: Values) -> dict[str, Array]:
+    def outcomes(self, savings: Array, inputs: Inputs) -> dict[str, Array]:
         return {"marginal_value": jnp.ones_like(savings)}
 
 

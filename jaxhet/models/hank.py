@@ -1,5 +1,7 @@
 """Heterogeneous-agent New Keynesian economies: sticky prices, sticky wages, and both with capital and two assets."""
 
+from collections.abc import Mapping
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
@@ -7,8 +9,10 @@ from jaxhet import grids
 from jaxhet.chains import rouwenhorst
 from jaxhet.core.status import Check, Status
 from jaxhet.distributions import Lottery, Method
-from jaxhet.economies.economy import Economy, Values
+from jaxhet.economies import Economy
 from jaxhet.households import ConsumptionSaving, ConvexCost, LaborSupply, TwoAsset
+
+Values = Mapping[str, Array]
 
 
 def _real_rate(nominal: Array, now: Values) -> Array:

@@ -1,6 +1,7 @@
 """Economies in which households own the capital of a Cobb-Douglas firm, and a tax on wages pays for a benefit."""
 
 import abc
+from collections.abc import Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,8 +11,10 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhet import grids
 from jaxhet.chains import MarkovChain, rouwenhorst
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.economies.economy import Economy, Values
+from jaxhet.economies import Economy
 from jaxhet.households import ConsumptionSaving, DiscreteChoice, LifeCycle, WarmGlow
+
+Values = Mapping[str, Array]
 
 # The chance of staying unemployed, from a bad or a good period (rows) to a bad or a good one (columns).
 _STAYING = ((0.6, 0.25), (0.75, 1 / 3))

@@ -1,5 +1,7 @@
 """Calibrations of the textbook economies, Aiyagari's and Huggett's, and one small extension."""
 
+from collections.abc import Mapping
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
@@ -7,8 +9,9 @@ from jaxtyping import Array, ArrayLike
 from jaxhet import grids
 from jaxhet.chains import MarkovChain, rouwenhorst
 from jaxhet.economies import Aiyagari, Huggett
-from jaxhet.economies.economy import Values
 from jaxhet.households import ConsumptionSaving, LaborSupply
+
+Values = Mapping[str, Array]
 
 
 def aiyagari(
@@ -105,8 +108,8 @@ class CreditMarket(Huggett, proven=True):
     benefit: float = eqx.field(kw_only=True)
 
     def _tax(self, past: Values, now: Values) -> Array:
-        debt_service = -super().inputs(past, now)["transfer"]
-        return (self.benefit + debt_service) / self.household.mean_efficiency()
+        net_borrowing = super().inputs(past, now)["transfer"]  # which a Huggett economy would hand out
+        return (self.benefit - net_borrowing) / self.household.mean_efficiency()
 
     def inputs(self, past: Values, now: Values) -> dict[str, ArrayLike]:
         return super().inputs(past, now) | {"transfer": self.benefit, "skill_transfer": -self._tax(past, now)}
