@@ -162,7 +162,8 @@ def _failure(density: LogPosterior, position: Vector) -> tuple[str, Status, str]
     """A point of zero density in words, with the status and message that the likelihood fails with there."""
     parameters = density.parameters(position)
     unexplained = Status.NOT_FINITE, "The log likelihood or its gradient is not finite there."
-    return describe(parameters), *(why_it_fails(density.log_likelihood_of, parameters) or unexplained)
+    status, why = why_it_fails(density.log_likelihood_of, parameters) or unexplained
+    return describe(parameters), status, why
 
 
 def _doubt_of_curvature(density: LogPosterior, centre: Point, bend: Curvature) -> Iterator[str]:

@@ -1,5 +1,7 @@
 """The inverse gamma distribution of the first kind, which NumPyro lacks. Importing this file imports NumPyro."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array
@@ -14,7 +16,7 @@ class RootInverseGamma(TransformedDistribution):
     `E x = sqrt(rate) Gamma(shape - 1/2) / Gamma(shape)`, and `E x^2 = rate / (shape - 1)`.
     """
 
-    base_dist: Gamma
+    base_dist: Any  # a Gamma, whose parameters NumPyro sets by name and leaves untyped
 
     def __init__(self, mean: float, sd: float) -> None:
         share = 1 / (1 + (sd / mean) ** 2)  # (E x)^2 / E x^2, which rises from 0 to 1 with the shape

@@ -46,7 +46,7 @@ class Task(NamedTuple):
     table: Table
     chunk_size: int
 
-    def part(self, places: slice | np.ndarray) -> "Task":
+    def part(self, places: int | slice | np.ndarray) -> "Task":
         return Task(self.rows[places], {name: column[places] for name, column in self.table.items()}, self.chunk_size)
 
 
@@ -217,7 +217,7 @@ class Job:
 
         chunk = Chunk(task.rows, dict(zip(self.outputs, outputs, strict=True)), np.zeros(count, np.int32), [""] * count)
         finite = np.all([np.isfinite(x).reshape(count, -1).all(axis=1) for x in outputs], axis=0)
-        for index in np.flatnonzero(~finite):
+        for index in np.flatnonzero(~finite).tolist():
             reason = self._reason(task.part(index).table) or _not_finite(chunk, index)
             chunk.status[index], chunk.messages[index] = reason
         return chunk
