@@ -11,7 +11,7 @@ import time
 import jax
 
 import jaxhet as jh
-from jaxhet.core import tracing
+from jaxhet.runtime.fingerprints import no_stale_traces
 
 TAX = 0.1
 
@@ -51,7 +51,7 @@ def check():
         checks, calls = [], []
         for _ in range(101):
             start = time.thread_time()
-            with tracing._no_stale_traces((household, prices, jh.DEGM())):
+            with no_stale_traces((household, prices, jh.DEGM())):
                 checks.append(time.thread_time() - start)
             start = time.process_time()
             jax.block_until_ready(jh.stationary(household, prices))

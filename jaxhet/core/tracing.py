@@ -1,10 +1,8 @@
 """Users' code, made ready to compile, differentiate and question when it fails, and never taken from a stale trace."""
 
-import contextlib
 import dataclasses
 import functools
-import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -15,7 +13,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxhet.core.status import SolveError, Status, is_concrete, unknown_name
 from jaxhet.runtime.devices import is_untraced, on_device_of
-from jaxhet.runtime.fingerprints import Fingerprint, digest_of
+from jaxhet.runtime.fingerprints import Fingerprint, digest_of, no_stale_traces
 from jaxhet.runtime.jaxprs import digest_of_trace
 from jaxhet.runtime.jit import without_garbage_collection
 from jaxhet.runtime.waiting import announced, watched
@@ -24,47 +22,25 @@ Function = Callable[[dict[str, Array]], Any]
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_traced_with: weakref.WeakKeyDictionary[Any, list[Any]] = weakref.WeakKeyDictionary()
-
 
 def fresh(jitted: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """A jitted function that is traced again once users' code among its arguments reads something that has changed.
 
-    The old trace may lie in any inner `jit`, loop or derivative rule, even the user's own, so all of JAX's are dropped.
     On a terminal, a long call from plain Python says what it is doing.
     """
 
     @functools.wraps(jitted, updated=())
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        with _no_stale_traces((arguments, keywords)), on_device_of((arguments, keywords)):
-            if not (watched() and is_untraced((arguments, keywords))):
+        given = (arguments, keywords)
+        with no_stale_traces(given) as tracers, on_device_of(given):
+            for value in tracers:
+                _closed_over(value)
+            if not (watched() and is_untraced(given)):
                 return jitted(*arguments, **keywords)
             with announced(jitted.__name__):
                 return jax.block_until_ready(jitted(*arguments, **keywords))
 
     return call
-
-
-@contextlib.contextmanager
-def _no_stale_traces(arguments: Any) -> Iterator[None]:
-    def read(code: Any) -> Fingerprint:
-        found = Fingerprint()
-        found.add_arguments(code)
-        return found
-
-    present = read(arguments)
-    for value in present.tracers:
-        _closed_over(value)
-    parts = present.parts
-    unknown = [part for part, tokens in parts.items() if _traced_with.get(part) != tokens]
-    if any(part in _traced_with for part in unknown):
-        jax.clear_caches()
-        _traced_with.update(read(list(_traced_with)).parts)
-    try:
-        yield
-    finally:
-        if unknown:  # read again, so that what tracing itself changes, such as a memo, is not taken for a change
-            _traced_with.update(read(arguments).parts)
 
 
 @jax.custom_jvp
@@ -105,7 +81,7 @@ def trace(function: Function, example: Mapping[str, ArrayLike], derivatives: Seq
         return with_derivatives(function, given, derivatives) if derivatives else (function(given), {})
 
     try:
-        with _no_stale_traces(function), without_garbage_collection():
+        with no_stale_traces(function), without_garbage_collection():
             jaxpr, shapes = jax.make_jaxpr(anew, return_shape=True)(dict(example))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(

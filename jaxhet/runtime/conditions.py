@@ -1,14 +1,17 @@
-"""The comparisons that a user's function makes, read from its trace."""
+"""The comparisons that a user's function makes, read from its trace.
 
-from collections.abc import Callable, Mapping, Sequence
+JAX gives a comparison no derivative, so only the trace tells where a group's edge lies. Primitives are known by name.
+"""
+
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from jaxhet.runtime.jaxprs import bind
+from jaxhet.runtime.jaxprs import bind, walk
 
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 _ROUNDINGS = ("argmax", "argmin", "floor", "ceil", "round", "convert_element_type")
@@ -36,12 +39,16 @@ def with_conditions(function: Callable[[], Mapping[str, Any]]) -> dict[str, tupl
 
     Those inside loops are not seen, nor any in a function that needs its numbers at once, as NumPy does.
     """
+
+    def arrays() -> dict[str, Array]:
+        return {name: jnp.asarray(x) for name, x in function().items()}
+
     try:
-        program, shapes = jax.make_jaxpr(lambda: _as_arrays(function()), return_shape=True)()
+        program, shapes = jax.make_jaxpr(arrays, return_shape=True)()
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-        return {name: (x, []) for name, x in _as_arrays(function()).items()}
-    results = [(jnp.asarray(x.value), list(x.conditions.values())) for x in _replayed(program, [])]
-    return dict(zip(sorted(shapes), results, strict=True))
+        return {name: (x, []) for name, x in arrays().items()}
+    found = zip(sorted(shapes), walk(program, [], _apply, _constant), strict=True)
+    return {name: (jnp.asarray(x.value), list(x.conditions.values())) for name, x in found}
 
 
 class _Found(NamedTuple):
@@ -49,30 +56,18 @@ class _Found(NamedTuple):
     conditions: dict[int, Condition]
 
 
-def _as_arrays(results: Mapping[str, Any]) -> dict[str, Array]:
-    return {name: jnp.asarray(x) for name, x in results.items()}
+def _constant(value: Any, aval: Any) -> _Found:
+    return _Found(value, {})
 
 
-def _replayed(program: ClosedJaxpr, arguments: Sequence[_Found]) -> list[_Found]:
-    jaxpr = program.jaxpr
-    constants = [_Found(x, {}) for x in program.consts]
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments), strict=True))
-
-    def read(variables: Sequence[Any]) -> list[_Found]:
-        return [_Found(x.val, {}) if isinstance(x, Literal) else known[x] for x in variables]
-
-    for equation in jaxpr.eqns:
-        inputs = read(equation.invars)
-        if equation.primitive.name == "jit":
-            outputs = _replayed(equation.params["jaxpr"], inputs)
-        else:
-            operands = [x.value for x in inputs]
-            results = bind(equation.primitive, equation.params, operands)
-            behind = {key: condition for x in inputs for key, condition in x.conditions.items()}
-            behind |= {id(x): x for x in _conditions_of(equation.primitive.name, operands, results)}
-            outputs = [_Found(x, behind) for x in results]
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
+def _apply(equation: JaxprEqn, inputs: list[_Found]) -> list[_Found]:
+    if equation.primitive.name == "jit":
+        return walk(equation.params["jaxpr"], inputs, _apply, _constant)
+    operands = [x.value for x in inputs]
+    results = bind(equation.primitive, equation.params, operands)
+    behind = {key: condition for x in inputs for key, condition in x.conditions.items()}
+    behind |= {id(x): x for x in _conditions_of(equation.primitive.name, operands, results)}
+    return [_Found(x, behind) for x in results]
 
 
 def _conditions_of(name: str, operands: list[Any], results: list[Any]) -> list[Condition]:

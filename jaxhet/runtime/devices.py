@@ -1,6 +1,7 @@
 """The choice of device: that of a call's arrays, or else `jax.default_device`, or else JAX's default backend.
 
 The default device is part of the key of JAX's traces, so code traced for one platform never serves another.
+`materialize` rests on how XLA fuses operations. If that changes it costs time, and never an answer.
 """
 
 import contextlib

@@ -7,6 +7,7 @@ Tracing the hooks at each call would see more, but would add a quarter to a warm
 their side effects each time. A checkpoint stores these names and digests, so their form must stay.
 """
 
+import contextlib
 import dataclasses
 import dis
 import functools
@@ -34,6 +35,11 @@ _SCALARS = frozenset({bool, int, float, complex, str, bytes, type(None), type(..
 _CONSTRUCTORS = ("__init__", "__post_init__", "__check_init__")
 _WRITING = frozenset({"append", "extend", "write", "flush", "put"})
 _LARGE_BYTES = 1 << 16
+_SITE_FOLDERS = tuple(os.path.join(folder, "") for folder in (*site.getsitepackages(), site.getusersitepackages()))
+# Names that Python or a notebook sets, such as `__spec__`, `_`, `_3`, `_i3` and `_oh`.
+_HISTORY = re.compile(r"__.*|_(i*\d*|[dio]h)|In|Out|exit|quit|get_ipython")
+
+_traced_with: weakref.WeakKeyDictionary[Any, list[Any]] = weakref.WeakKeyDictionary()
 
 
 class _Numbers(NamedTuple):
@@ -51,12 +57,13 @@ class Fingerprint:
     the traced values that the code closes over.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, arguments: Any = None) -> None:
         self.parts: dict[Any, list[Any]] = {}
         self.opaque: list[str] = []
         self.tracers: list[Any] = []
         self._open: dict[int, int] = {}
         self._own_packages: set[str] = set()
+        self._add_arguments(arguments)
 
     @classmethod
     def of(cls, code: Any) -> "Fingerprint":
@@ -67,7 +74,7 @@ class Fingerprint:
         found._visit(code, found.parts[None])
         return found
 
-    def add_arguments(self, value: Any) -> None:
+    def _add_arguments(self, value: Any) -> None:
         """Add the code that comes with the arguments of a jitted function, but not the numbers that JAX traces."""
         kind = type(value)
         if _holds_no_code(kind):
@@ -86,11 +93,11 @@ class Fingerprint:
                 self.parts[value] = tokens
         if kind.__module__ != "builtins" and not kind.__module__.startswith("jaxhet."):
             self._own_packages.add(kind.__module__.partition(".")[0])
-            self.add(kind)
+            self._add(kind)
         for entry in inside:
-            self.add_arguments(entry)
+            self._add_arguments(entry)
 
-    def add(self, part: Any) -> bool:
+    def _add(self, part: Any) -> bool:
         """Add a function or a class, unless it is a library's."""
         if part not in self.parts:
             if self._is_library(part):
@@ -140,13 +147,13 @@ class Fingerprint:
 
     def _is_installed(self, module: dict[str, Any]) -> bool:
         package, file = _home(module)
-        return _is_shipped(package, file) or (file.startswith(_site_folders()) and package not in self._own_packages)
+        return _is_shipped(package, file) or (file.startswith(_SITE_FOLDERS) and package not in self._own_packages)
 
     def _read_by(self, part: Any) -> Iterator[tuple[str, Any]]:
         if isinstance(part, type):
             yield "the bases", [base.__name__ for base in part.__bases__]
             for base in part.__bases__:
-                self.add(base)
+                self._add(base)
             for name, member in list(vars(part).items()):
                 special = name.startswith(("__", "_abc_"))
                 if not special or (_is_written(member) and name not in _CONSTRUCTORS):
@@ -183,13 +190,13 @@ class Fingerprint:
         kind = type(value)
         if kind in _SCALARS or kind is types.CodeType:
             tokens += (kind.__name__, value)
-        elif kind is types.FunctionType and self.add(value):
+        elif kind is types.FunctionType and self._add(value):
             tokens.append(weakref.ref(value))
         elif isinstance(value, types.ModuleType) and self._is_installed(vars(value)):
             constants = [] if _is_shipped(*_home(vars(value))) else vars(value).items()
             tokens += (value.__name__, *(x for name, x in constants if type(x) in _SCALARS and name[:2] != "__"))
         elif isinstance(value, type):
-            own = self.add(value)
+            own = self._add(value)
             tokens.append(weakref.ref(value) if own else f"{value.__module__}.{value.__qualname__}")
             for base, name in itertools.product(value.__mro__ if own else (), _CONSTRUCTORS):
                 if base in self.parts and _is_written(made := inspect.unwrap(vars(base).get(name, len))):
@@ -213,7 +220,7 @@ class Fingerprint:
                         self._visit(entry, tokens)
             except Exception:  # whatever an object raises when it will not be copied, or is nested too deeply
                 self.opaque.append(kind.__name__)
-                tokens.append(_Identity(id(value)))
+                tokens.append((id(value),))
             finally:
                 del self._open[id(value)]
 
@@ -249,8 +256,22 @@ class Fingerprint:
         return [*reduced[:3], *(list(entries or ()) for entries in reduced[3:5])]
 
 
-class _Identity(NamedTuple):
-    address: int
+@contextlib.contextmanager
+def no_stale_traces(arguments: Any) -> Iterator[list[jax.core.Tracer]]:
+    """Drop JAX's traces if users' code among `arguments` reads something changed. Yields the tracers it closes over.
+
+    The old trace may lie in any inner `jit`, loop or derivative rule, even the user's own, so all of them go.
+    """
+    present = Fingerprint(arguments)
+    unknown = [part for part, tokens in present.parts.items() if _traced_with.get(part) != tokens]
+    if any(part in _traced_with for part in unknown):
+        jax.clear_caches()
+        _traced_with.update(Fingerprint(list(_traced_with)).parts)
+    try:
+        yield present.tracers
+    finally:
+        if unknown:  # read again, so that what tracing itself changes, such as a memo, is not taken for a change
+            _traced_with.update(Fingerprint(arguments).parts)
 
 
 def numbers_of(array: Any) -> _Numbers:
@@ -286,11 +307,6 @@ def _is_numeric(array: Any) -> bool:
 
 
 @functools.cache
-def _site_folders() -> tuple[str, ...]:
-    return tuple(os.path.join(folder, "") for folder in (*site.getsitepackages(), site.getusersitepackages()))
-
-
-@functools.cache
 def _is_shipped(package: str, file: str) -> bool:
     if package in sys.stdlib_module_names:  # unless a user's file has taken the name
         return file == "None" or file.startswith(str(dis.__file__).removesuffix("dis.py")) or "lib-dynload" in file
@@ -321,23 +337,15 @@ def _is_written(member: Any) -> bool:
     return not generated and not _is_shipped(*_home(member.__globals__))
 
 
-def _is_history(name: str) -> bool:
-    """Whether Python or a notebook sets this name, as they do `__spec__`, `_`, `_3`, `_i3` and `_oh`."""
-    return re.fullmatch(r"__.*|_(i*\d*|[dio]h)", name) is not None
-
-
 def _public(names: dict[str, Any]) -> dict[str, Any]:
-    hidden = ("In", "Out", "exit", "quit", "get_ipython")  # a notebook's own
-    return {name: value for name, value in names.items() if not _is_history(name) and name not in hidden}
+    return {name: value for name, value in names.items() if not _HISTORY.fullmatch(name)}
 
 
 def _cells(function: types.FunctionType) -> dict[str, Any]:
     cells = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        try:
+        with contextlib.suppress(ValueError):  # not assigned yet
             cells[name] = cell.cell_contents
-        except ValueError:  # not assigned yet
-            continue
     return cells
 
 

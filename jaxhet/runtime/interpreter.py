@@ -252,19 +252,13 @@ def _scan(
 
 @rule("cond")
 def _cond(equation: JaxprEqn, branches: Sequence[Any], branches_platforms: Sequence[Any] | None = None) -> Kernel:
-    if branches_platforms is not None:
-        own = branches[_place_of_cpu(branches_platforms)]
-        return lambda _, *operands: program_of(own)(*operands)
     return lambda which, *operands: program_of(branches[which if 0 <= which < len(branches) else -1])(*operands)
 
 
 @rule("platform_index")
 def _platform_index(equation: JaxprEqn, platforms: Sequence[Any]) -> Kernel:
-    return lambda: np.int32(_place_of_cpu(platforms))
-
-
-def _place_of_cpu(platforms: Sequence[Any]) -> int:
-    return next(place for place, names in enumerate(platforms) if names is None or "cpu" in names)
+    place = next(place for place, names in enumerate(platforms) if names is None or "cpu" in names)
+    return lambda: np.int32(place)
 
 
 @rule("custom_linear_solve")

@@ -1,4 +1,7 @@
-"""Reading and replaying JAX's traces. Primitives are known by their names, and an unknown one is taken as it is."""
+"""Reading and replaying JAX's traces, since only a trace tells what users' code computes and what it depends on.
+
+Primitives are known by their names, and an unknown one is taken as it is. `make test-newest` tries the newest JAX.
+"""
 
 import hashlib
 import weakref

@@ -6,10 +6,9 @@ import functools
 import gc
 import inspect
 import math
-import types
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.core
@@ -103,9 +102,7 @@ class _Specialised:
         if not is_untraced(arrays):
             return self._jitted(*arrays)
         shapes = tuple([getattr(x, "shape", ()) for x in arrays])
-        if shapes in self._credits:
-            return self._plain_call(arrays, shapes)
-        with waiting.announced(self._name):
+        with contextlib.nullcontext() if shapes in self._credits else waiting.announced(self._name):
             return self._plain_call(arrays, shapes)
 
     def _plain_call(self, arrays: list[Any], shapes: Any) -> tuple[_Outline, list[Any]]:
@@ -156,20 +153,16 @@ def without_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _specialiser(function: Callable[..., Any], name: str) -> Callable[[_Outline, tuple[type, ...]], _Specialised]:
-    return functools.lru_cache(_STRUCTURES)(functools.partial(_Specialised, function, name))
-
-
 _specialisers: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
 def _tiered(function: Callable[Arguments, Result], traced: tuple[type, ...]) -> Callable[Arguments, Result]:
     name = getattr(function, "__name__", type(function).__name__)
-    # As under `jax.jit`, wrapping a function again finds its programs.
-    if isinstance(cast(object, function), types.FunctionType):
-        specialised = _specialisers.setdefault(function, _specialiser(weakref.proxy(function), name))
-    else:
-        specialised = _specialiser(function, name)
+    is_function = inspect.isfunction(function)
+    held = weakref.proxy(function) if is_function else function
+    specialised = functools.lru_cache(_STRUCTURES)(functools.partial(_Specialised, held, name))
+    if is_function:  # as under `jax.jit`, wrapping it again finds its programs
+        specialised = _specialisers.setdefault(function, specialised)
 
     @functools.wraps(function, updated=())
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:

@@ -1,4 +1,8 @@
-"""The base of the pytrees whose methods are called on every solve."""
+"""The base of the pytrees whose methods are called on every solve.
+
+Equinox makes each bound method a pytree by running a constructor. That adds 15% to a warm steady state and its mean on
+7 x 120 states. Here `__getattribute__` puts the same pytree together from its structure.
+"""
 
 import functools
 import types
@@ -10,11 +14,7 @@ import jax
 
 
 class Module(eqx.Module):
-    """An Equinox module whose methods are quick to look up.
-
-    Equinox makes each bound method a pytree by running a constructor. That adds 15% to a warm steady state and its
-    mean on 7 x 120 states. Here the same pytree is put together from its structure.
-    """
+    """An Equinox module whose methods are quick to look up."""
 
     if not TYPE_CHECKING:
 

@@ -86,6 +86,13 @@ def _register(kernels: Mapping[str, Kernel], kinds: str) -> None:
         RULES[name] = (with_parameters, frozenset(keywords))
 
 
+def _filled(shape: Shape, values: Any) -> Any:
+    """`np.full` or `np.broadcast_to`, which each take several times as long on a small array."""
+    whole = np.empty(shape, values.dtype)
+    whole[...] = values
+    return whole
+
+
 def _window(starts: Sequence[Any], sizes: Shape, shape: Shape) -> tuple[slice, ...]:
     """XLA moves a window that would stick out to the inside of the array."""
     firsts = [min(max(int(start), 0), whole - size) for start, size, whole in zip(starts, sizes, shape, strict=True)]
@@ -96,16 +103,6 @@ def _updated(x: Any, new: Any, *starts: Any) -> Any:
     x = np.array(x)
     x[_window(starts, new.shape, x.shape)] = new
     return x
-
-
-def _power(x: Any, *, y: int) -> Any:
-    """By repeated squaring, which takes a fraction of the time of `np.power`."""
-    if y < 0:
-        return 1 / _power(x, y=-y)
-    if y < 2:
-        return x if y else np.ones_like(x)
-    square = _power(x * x, y=y // 2)
-    return x * square if y % 2 else square
 
 
 def _sorted(*arrays: Any, dimension: int, is_stable: bool, num_keys: int) -> list[Any]:
@@ -121,13 +118,15 @@ _ANY_NUMBERS: dict[str, Kernel] = {
     "stop_gradient": unchanged,
     "copy": unchanged,
     "optimization_barrier": lambda *arrays: arrays,
-    "integer_pow": _power,
+    "integer_pow": lambda x, *, y: x**y,
     "transpose": lambda x, *, permutation: x.transpose(permutation),
     "rev": lambda x, *, dimensions: np.flip(x, dimensions),
     "tile": lambda x, *, reps: np.tile(x, reps),
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
     "stack": lambda *parts, axis: np.stack(parts, axis),
     "unstack": lambda x, *, axis: list(np.moveaxis(x, axis, 0)),
+    "split": lambda x, *, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
+    "iota": lambda *, dtype, shape, dimension: _filled(shape, np.indices(shape, dtype, sparse=True)[dimension]),
     "dynamic_slice": lambda x, *starts, slice_sizes: x[_window(starts, slice_sizes, x.shape)],
     "dynamic_update_slice": _updated,
     **dict.fromkeys(("empty", "empty2"), lambda *, dtype, shape=(), memory_space=None: np.zeros(shape, dtype)),
@@ -143,6 +142,7 @@ _REAL_NUMBERS: dict[str, Kernel] = {
     "max": np.maximum,
     "min": np.minimum,
     "is_finite": np.isfinite,
+    "pow": lambda x, y: np.power(x, y, dtype=x.dtype),
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
@@ -181,12 +181,6 @@ def _div(equation: JaxprEqn) -> Kernel | None:
 @rule("rem")
 def _rem(equation: JaxprEqn) -> Kernel:
     return np.fmod if _result(equation).dtype.kind == "f" else lambda x, y: np.where(y == 0, x, np.fmod(x, y))
-
-
-@rule("pow")
-def _pow(equation: JaxprEqn) -> Kernel | None:
-    dtype = _result(equation).dtype
-    return (lambda x, y: np.power(x, y, dtype=dtype)) if dtype.kind == "f" else None
 
 
 @rule("convert_element_type")
@@ -249,13 +243,6 @@ def _accumulate(equation: JaxprEqn, axis: int, reverse: bool) -> Kernel:
 # Shapes
 
 
-def _filled(shape: Shape, values: Any) -> Any:
-    """`np.full` or `np.broadcast_to`, which each take several times as long on a small array."""
-    whole = np.empty(shape, values.dtype)
-    whole[...] = values
-    return whole
-
-
 @rule("broadcast_in_dim")
 def _broadcast(equation: JaxprEqn, shape: Shape, broadcast_dimensions: Shape) -> Kernel:
     sizes = dict(zip(broadcast_dimensions, _operand(equation).shape, strict=True))
@@ -279,13 +266,6 @@ def _slice(equation: JaxprEqn, start_indices: Shape, limit_indices: Shape, strid
     return lambda x: x[window]
 
 
-@rule("split")
-def _split(equation: JaxprEqn, sizes: Shape, axis: int) -> Kernel:
-    ends = np.cumsum(sizes).tolist()
-    windows = [(*[slice(None)] * axis, slice(end - size, end)) for size, end in zip(sizes, ends, strict=True)]
-    return lambda x: [x[window] for window in windows]
-
-
 @rule("pad")
 def _pad(equation: JaxprEqn, padding_config: Sequence[tuple[int, int, int]]) -> Kernel:
     """Negative padding cuts, after the rest has been added."""
@@ -302,21 +282,12 @@ def _pad(equation: JaxprEqn, padding_config: Sequence[tuple[int, int, int]]) -> 
     return pad
 
 
-@rule("iota")
-def _iota(equation: JaxprEqn, dtype: np.dtype, shape: Shape, dimension: int) -> Kernel:
-    line = np.arange(shape[dimension]).astype(dtype).reshape(shape[dimension], *[1] * (len(shape) - dimension - 1))
-    return lambda: _filled(shape, line)
-
-
 @rule("bitcast_convert_type")
 def _bitcast(equation: JaxprEqn, new_dtype: np.dtype) -> Kernel | None:
-    if _operand(equation).dtype == new_dtype:
-        return unchanged
     return (lambda x: x.view(new_dtype)) if _operand(equation).dtype.itemsize == new_dtype.itemsize else None
 
 
 # Gathers and scatters. XLA moves a window that is read to the inside of the array, and drops one written outside.
-
 
 _SINGLE_ENTRIES = GatherDimensionNumbers((), (0,), (0,))
 
@@ -427,21 +398,12 @@ def _product(equation: JaxprEqn, dimension_numbers: Any, precision: Any, preferr
     return lambda x, y: (first(x) @ second(y)).reshape(made.shape)[()]
 
 
-def _for_each_member(equation: JaxprEqn, solve: Kernel) -> Kernel | None:
-    """`solve`, over any leading axes of a batch of real matrices."""
-    made = [x.aval for x in equation.outvars]
-    batch = _result(equation).shape[:-2]
-    if _result(equation).dtype.kind != "f" or not _result(equation).size:
+def _over_batch(equation: JaxprEqn, solve: Kernel, signature: str) -> Kernel | None:
+    """`solve`, over any leading axes of real matrices. The `signature` is that of `np.vectorize`."""
+    made = _result(equation)
+    if made.dtype.kind != "f" or not made.size:
         return None
-
-    def kernel(*arrays: Any) -> Any:
-        results = [np.empty(x.shape, x.dtype) for x in made]  # pyright: ignore[reportAttributeAccessIssue]
-        for member in np.ndindex(batch):
-            for whole, part in zip(results, solve(*[x[member] for x in arrays]), strict=True):
-                whole[member] = part
-        return results if equation.primitive.multiple_results else results[0]
-
-    return kernel
+    return solve if made.ndim == 2 else np.vectorize(solve, signature=signature)
 
 
 @functools.cache
@@ -451,25 +413,16 @@ def _routine(library: str, name: str, dtype: np.dtype) -> Any:
     return getattr(scipy.linalg, f"get_{library}_funcs")(name, dtype=dtype)
 
 
-def _after_swaps(pivots: Any, size: int) -> Any:
-    order = list(range(size))
-    for row, pivot in enumerate(pivots.tolist()):
-        order[row], order[pivot] = order[pivot], order[row]
-    return np.array(order, pivots.dtype)
-
-
 @rule("lu")
 def _lu(equation: JaxprEqn) -> Kernel | None:
-    def factor(matrix: Any) -> tuple[Any, Any, Any]:
+    def factor(matrix: np.ndarray) -> tuple[np.ndarray, ...]:
         factors, pivots, _ = _routine("lapack", "getrf", matrix.dtype)(matrix)
-        return factors, pivots, _after_swaps(pivots, len(matrix))
+        order = list(range(len(matrix)))
+        for row, pivot in enumerate(pivots.tolist()):
+            order[row], order[pivot] = order[pivot], order[row]
+        return factors, pivots, np.array(order, pivots.dtype)
 
-    return _for_each_member(equation, factor)
-
-
-@rule("lu_pivots_to_permutation")
-def _permutation(equation: JaxprEqn, permutation_size: int) -> Kernel | None:
-    return (lambda x: np.apply_along_axis(_after_swaps, -1, x, permutation_size)) if _operand(equation).size else None
+    return _over_batch(equation, factor, "(m,n)->(m,n),(k),(m)")
 
 
 @rule("triangular_solve")
@@ -479,13 +432,16 @@ def _triangular_solve(
     options = {"side": int(not left_side), "lower": int(lower), "trans_a": int(transpose_a), "diag": int(unit_diagonal)}
     if _operand(equation).ndim != _operand(equation, 1).ndim:
         return None
-    return _for_each_member(equation, lambda a, b: [_routine("blas", "trsm", a.dtype)(1, a, b, **options)])
+    solve = functools.partial(_routine("blas", "trsm", _result(equation).dtype), 1, **options)
+    return _over_batch(equation, solve, "(k,k),(m,n)->(m,n)")
 
 
 @rule("tridiagonal_solve")
 def _tridiagonal_solve(equation: JaxprEqn, perturb_singular: bool = False) -> Kernel | None:
-    def solve(down: Any, middle: Any, up: Any, rhs: Any) -> list[Any]:
+    def solve(down: np.ndarray, middle: np.ndarray, up: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         *_, solution, singular = _routine("lapack", "gtsv", rhs.dtype)(down[1:], middle, up[:-1], rhs)
-        return [np.full_like(solution, np.nan) if singular else solution]
+        return np.full_like(solution, np.nan) if singular else solution
 
-    return None if perturb_singular or _operand(equation).shape[-1] < 2 else _for_each_member(equation, solve)
+    if perturb_singular or _operand(equation).shape[-1] < 2:
+        return None
+    return _over_batch(equation, solve, "(m),(m),(m),(m,n)->(m,n)")
