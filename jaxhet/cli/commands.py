@@ -63,7 +63,7 @@ def say(message: str) -> None:
 
 def solve(options: argparse.Namespace) -> Exit:
     """Solve a model's stationary equilibrium and print it, with moments."""
-    model = _model(options)
+    model = load_model(options.model, options.set, options.method, options.tail)
     varied = model.select(options.derivatives)
     _check_plot(options.plot)
     report: dict[str, Any] = {"model": model.name, "parameters": model.keywords}
@@ -140,7 +140,7 @@ def _solve_once(model: Model, asked: Sequence[str], varied: Sequence[str]) -> tu
 
 def calibrate(options: argparse.Namespace) -> Exit:
     """Fit a model's parameters to a file of targets."""
-    model = _model(options)
+    model = load_model(options.model, options.set, options.method, options.tail)
     _check_plot(options.plot)
     _check_folder(options.out)
     vocabulary = functools.cache(lambda: _vocabulary(model))
@@ -205,7 +205,7 @@ def sweep(options: argparse.Namespace) -> Exit:
             raise ValueError(f"--devices must be from 1 to 1024; got {options.devices}.")
         jax.config.update("jax_num_cpu_devices", options.devices)
     check_size("chunk_size", options.chunk_size or 1)
-    model = _model(options)
+    model = load_model(options.model, options.set, options.method, options.tail)
     known = [*model.keywords, *model.parameters]
     table = calibration.read_parameters(options.parameters, names=known, **_table_options(options))
     for name, column in table.items():
@@ -259,10 +259,6 @@ def replicate(options: argparse.Namespace) -> Exit:
     else:
         importlib.import_module(f"jaxhet.replication.{name.replace('-', '_')}").run(out)
     return Exit.OK
-
-
-def _model(options: argparse.Namespace) -> Model:
-    return load_model(options.model, options.set, options.method, options.tail)
 
 
 def _table_options(options: argparse.Namespace) -> dict[str, Any]:

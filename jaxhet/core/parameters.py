@@ -175,10 +175,7 @@ def named_parameters(tree: Any) -> dict[str, Array]:
 
 def get_parameter(tree: Any, name: str) -> Array:
     """The leaf at a dotted path."""
-    known = named_parameters(tree)
-    if name not in known:
-        raise SolveError(unknown_name("parameter", name, known))
-    return known[name]
+    return Named("parameter", named_parameters(tree))[name]
 
 
 def with_parameters(tree: Tree, values: Mapping[str, ArrayLike]) -> Tree:

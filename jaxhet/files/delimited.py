@@ -2,10 +2,11 @@
 
 import dataclasses
 import difflib
-import itertools
+import functools
 import os
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -15,6 +16,7 @@ from jaxhet.files.layout import DELIMITERS, Row, find_table
 from jaxhet.files.text import (
     LABELS,
     NAME_THE_ENCODING,
+    ZIP,
     FileError,
     decode,
     find_name,
@@ -24,7 +26,9 @@ from jaxhet.files.text import (
     readings,
     shorten,
 )
-from jaxhet.files.workbooks import is_workbook, workbook_text
+from jaxhet.files.workbooks import workbook_text
+
+Entry = TypeVar("Entry")
 
 _TOTALS = ("total", "totals", "grand_total", "sum")
 # What pandas and R call a column that had no heading, when they write it out again.
@@ -60,11 +64,34 @@ class Sheet:
             problem += f" If that looks garbled, {NAME_THE_ENCODING}"
         return FileError(f"{_place(self.path, line, self.columns[name])} ({shorten(name)}): {problem}")
 
-    def heading_error(self, name: str, problem: str) -> FileError:
-        return FileError(f"{_place(self.path, self.header_line, self.columns[name])} ({shorten(name)}): {problem}")
+    def about_heading(self, name: str, problem: str) -> str:
+        return f"{_place(self.path, self.header_line, self.columns[name])} ({shorten(name)}): {problem}"
+
+    def require(self, *names: str) -> str:
+        """The first of these columns that the table has."""
+        for name in names:
+            if name in self.repeated:
+                raise self.repeated[name]
+            if name in self.columns:
+                return name
+        raise FileError(f"{self.path} needs a column headed {' or '.join(map(repr, names))}.")
+
+    def check(self, name: str, passed: np.ndarray, problem: str) -> None:
+        for row in np.flatnonzero(~passed).tolist():
+            raise self.error(row, name, f"{self.text(name)[row]!r}: {problem}")
 
     def text(self, name: str) -> list[str]:
         return [cells[self.columns[name]] for _, cells in self.rows]
+
+    def converted(self, name: str, convert: Callable[[str], Entry]) -> list[Entry]:
+        """`convert` of each cell in a column. A `ValueError` of it is given the cell's place."""
+        entries = []
+        try:
+            for text in self.text(name):
+                entries.append(convert(text))
+        except ValueError as error:
+            raise self.error(len(entries), name, str(error)) from None
+        return entries
 
     def numbers(self, names: Sequence[str], *, counts: Collection[str] = ()) -> dict[str, Float[np.ndarray, " rows"]]:
         """Columns as numbers. An empty cell is an error.
@@ -73,14 +100,13 @@ class Sheet:
         failing those, its delimiter say so. It is taken to group thousands only if another number is plainly grouped
         that way, or the column holds `counts`. Otherwise it is an error.
         """
-        cells = {name: self.text(name) for name in names}
-        found = {text: readings(text) for column in cells.values() for text in set(column)}
+        found = {text: readings(text) for name in names for text in set(self.text(name))}
         certain = {text: next(iter(ways)) for text, ways in found.items() if len(ways) == 1}
         marks = set(certain.values())
         grouped = any({".": ",", ",": "."}[mark] in text for text, mark in certain.items())
         usual = "," if self.delimiter == ";" else "."
 
-        def read(text: str, name: str) -> float:
+        def read(name: str, text: str) -> float:
             ways = found[text]
             if not ways:
                 raise ValueError(f"{shorten(text)!r} is not a number." if text else "the cell is empty.")
@@ -99,13 +125,7 @@ class Sheet:
                 "thousands separator, or state the decimal mark."
             )
 
-        columns = {name: np.empty(len(self.rows)) for name in names}
-        for row, name in itertools.product(range(len(self.rows)), names):
-            try:
-                columns[name][row] = read(cells[name][row], name)
-            except ValueError as error:
-                raise self.error(row, name, str(error)) from None
-        return columns
+        return {name: np.array(self.converted(name, functools.partial(read, name))) for name in names}
 
 
 def read_sheet(
@@ -127,7 +147,7 @@ def read_sheet(
         raise ValueError(f"decimal must be '.' or ','; got {decimal!r}.")
     path = os.fspath(path)
     data = read_bytes(path)
-    if is_workbook(data):
+    if data.startswith(ZIP):
         text = workbook_text(path, data, sheet, decimal or ".")
         delimiters = "\t"
     elif sheet is not None:

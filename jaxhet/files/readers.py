@@ -69,7 +69,8 @@ def read_parameters(
     table = read_sheet(path, known, kind="parameter", decimal=decimal, sheet=sheet, encoding=encoding)
     for name in table.labels if known else ():
         if fold(name) in ("method", "tail"):
-            raise table.heading_error(name, f"the {fold(name)} cannot differ by row. Run one sweep for each.")
+            problem = f"the {fold(name)} cannot differ by row. Run one sweep for each."
+            raise FileError(table.about_heading(name, problem))
     numbers = table.numbers([name for name in table.columns if name not in table.labels])
     if not numbers:
         raise FileError(f"{table.path} has labels but no column of parameters.")
@@ -81,7 +82,7 @@ def _mention_text(table: Sheet) -> None:
     for name in table.labels:
         if fold(name) not in _REMARKS:
             problem = "this column has no numbers, so it is only a label. Head it label or note if that is meant."
-            warnings.warn(str(table.heading_error(name, problem)), stacklevel=3)
+            warnings.warn(table.about_heading(name, problem), stacklevel=3)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,12 +124,12 @@ def read_targets(
         FileError: If the file is faulty or ambiguous. The message names the cell.
     """
     table = read_sheet(path, _TARGETS, decimal=decimal, sheet=sheet, encoding=encoding, row_names="moment")
-    _require(table, "moment")
-    _require(table, "target")
+    table.require("moment")
+    table.require("target")
     if len(table.rows) > _MAX_TARGETS:
         raise FileError(f"{table.path} has {len(table.rows)} targets, and the limit is {_MAX_TARGETS}.")
     table = _with_bracketed_errors(table)
-    names = _names(table, "moment", moment)
+    names = table.converted("moment", lambda text: text and moment(text))
     for row, name in enumerate(names):
         if not name:
             raise table.error(row, "moment", "the cell is empty.")
@@ -137,12 +138,12 @@ def read_targets(
     used = [name for name in ("weight", "standard_error") if name in table.columns and any(table.text(name))]
     numbers = table.numbers(["target", *used])
     if "weight" in used:
-        _check(table, "weight", numbers["weight"] >= 0, "a weight cannot be negative.")
+        table.check("weight", numbers["weight"] >= 0, "a weight cannot be negative.")
     if "standard_error" in used:
-        _check(table, "standard_error", numbers["standard_error"] > 0, "a standard error must be positive.")
+        table.check("standard_error", numbers["standard_error"] > 0, "a standard error must be positive.")
         numbers["variance"] = numbers["standard_error"] ** 2
     by_name = {column: dict(zip(names, values.tolist(), strict=True)) for column, values in numbers.items()}
-    free = _names(table, "parameter", parameter) if "parameter" in table.columns else []
+    free = table.converted("parameter", lambda text: text and parameter(text)) if "parameter" in table.columns else []
     free = tuple(dict.fromkeys(filter(None, free)))
     _mention_text(table)
     return Targets(by_name["target"], by_name.get("weight"), by_name.get("variance"), free)
@@ -209,16 +210,16 @@ def read_life_table(
     table = read_sheet(
         path, _LIFE_TABLE, ignore_others=True, decimal=decimal, sheet=sheet, encoding=encoding, row_names="age"
     )
-    _require(table, "age")
+    table.require("age")
     if "years_lived" in table.columns and not table.columns.keys() & {"survival", "death", "alive"}:
         problem = "a capital L stands for years lived, which do not give survival. If these are survivors, write lx."
-        raise table.heading_error("years_lived", problem)
+        raise FileError(table.about_heading("years_lived", problem))
     table = _of_sex(table, sex)
-    source = _require(table, "survival", "death", "alive")
+    source = table.require("survival", "death", "alive")
     table = _of_year(_without_footnotes(table, source), year)
     ages = _ages(table)
     problem = "ages must be whole and rise by one a row. Keep one table, of one sex, by single years of age."
-    _check(table, "age", ages == np.round(ages[0]) + np.arange(ages.size), problem)
+    table.check("age", ages == np.round(ages[0]) + np.arange(ages.size), problem)
     first = ages[0] if first_age is None else first_age
     last = ages[-1] if last_age is None else last_age
     if not (first in ages and last in ages and first <= last):
@@ -227,14 +228,14 @@ def read_life_table(
     table = dataclasses.replace(table, rows=table.rows[int(first - ages[0]) : int(last - ages[0]) + 1])
     values = table.numbers([source], counts=["alive"])[source]
     if source == "alive":
-        _check(table, source, values > 0, "nobody reaches this age. End the table sooner, or pass last_age.")
-        _check(table, source, np.diff(values, prepend=np.inf) <= 0, "more are alive than at the age before.")
+        table.check(source, values > 0, "nobody reaches this age. End the table sooner, or pass last_age.")
+        table.check(source, np.diff(values, prepend=np.inf) <= 0, "more are alive than at the age before.")
         return np.append(values[1:] / values[:-1], 0.0)
-    _check(table, source, (values >= 0) & (values <= 1), "a probability must lie between 0 and 1.")
+    table.check(source, (values >= 0) & (values <= 1), "a probability must lie between 0 and 1.")
     falls_from_one = values.size > 2 and values[0] == 1 and np.all(np.diff(values) < 0)
     if falls_from_one and fold(table.header[table.columns[source]]) == "survival":
         problem = "this is read as survival to the next age. Head it px if so, or lx if it is the share still alive."
-        warnings.warn(str(table.heading_error(source, problem)), stacklevel=2)
+        warnings.warn(table.about_heading(source, problem), stacklevel=2)
     return np.append((values if source == "survival" else 1 - values)[:-1], 0.0)
 
 
@@ -271,11 +272,11 @@ def _of_year(table: Sheet, year: int | str | None) -> Sheet:
     """The rows of one year. No year is needed if no age comes twice, as when a cohort ages with the years."""
     if year is None and ("year" not in table.columns or np.unique(_ages(table)).size == len(table.rows)):
         return table
-    written = table.text(_require(table, "year"))
+    written = table.text(table.require("year"))
     years = list(dict.fromkeys(written))
     if year is None and len(years) == 1:
         return table
-    _check(table, "year", np.array(written) != "", "give every row its year.")
+    table.check("year", np.array(written) != "", "give every row its year.")
     wanted = readings(str(year)).get(".")
     matches = {text for text in years if text == year or wanted in readings(text).values()}
     if not matches:
@@ -284,27 +285,3 @@ def _of_year(table: Sheet, year: int | str | None) -> Sheet:
         raise FileError(f"{table.path} has tables for the years {listed}{lacking}. Choose one with year=.")
     rows = [row for row, text in zip(table.rows, written, strict=True) if text in matches]
     return dataclasses.replace(table, rows=rows)
-
-
-def _require(sheet: Sheet, *names: str) -> str:
-    for name in names:
-        if name in sheet.repeated:
-            raise sheet.repeated[name]
-        if name in sheet.columns:
-            return name
-    raise FileError(f"{sheet.path} needs a column headed {' or '.join(map(repr, names))}.")
-
-
-def _check(sheet: Sheet, name: str, passed: np.ndarray, problem: str) -> None:
-    for row in np.flatnonzero(~passed).tolist():
-        raise sheet.error(row, name, f"{sheet.text(name)[row]!r}: {problem}")
-
-
-def _names(sheet: Sheet, column: str, spell: Callable[[str], str]) -> list[str]:
-    names = []
-    for row, text in enumerate(sheet.text(column)):
-        try:
-            names.append(spell(text) if text else "")
-        except ValueError as error:
-            raise sheet.error(row, column, str(error)) from None
-    return names

@@ -21,8 +21,9 @@ _ENCODINGS = [*_UTF_8, "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "
 # The library's default of 0.2 suits prose. Tables dense with symbols score up to 2.4, and UTF-16 read as UTF-8 3.7.
 _MAX_CHAOS = 3.0
 NAME_THE_ENCODING = "name the file's encoding with encoding= or --encoding, or save it as UTF-8."
+ZIP = b"PK\x03\x04"
 _NOT_TEXT = {
-    b"PK\x03\x04": "is a workbook or an archive, not text. Save it as text, in UTF-8.",
+    ZIP: "is a workbook or an archive, not text. Save it as text, in UTF-8.",
     b"\xd0\xcf\x11\xe0": "is an old or encrypted workbook. Save the sheet as CSV, or as .xlsx with no password.",
     b"<stata_dta>": "is a Stata data set. Write it as text, with `export delimited`.",
     b"%PDF": "is not a text file, but a PDF. Save the table as CSV.",
@@ -68,7 +69,7 @@ def decode(path: str | os.PathLike[str], data: bytes, encoding: str | None = Non
     text = text.rstrip("\x00\x1a")
     if "\x00" in text:
         raise FileError(f"{path} is not a text file. If it should be, {NAME_THE_ENCODING}")
-    text = re.sub(r"\r*\n|\r", "\n", text.translate(_INVISIBLE)) if "\r" in text else text.translate(_INVISIBLE)
+    text = re.sub(r"\r+\n|\r", "\n", text.translate(_INVISIBLE))
     return _FENCE.sub("", text)
 
 

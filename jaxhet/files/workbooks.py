@@ -22,10 +22,6 @@ _NOT_CALCULATED = re.compile(
 _MERGED = re.compile(rb"mergeCell ref=.([A-Z]{1,3})(\d+):\1(\d+)")  # down one column
 
 
-def is_workbook(data: bytes) -> bool:
-    return data.startswith(b"PK\x03\x04")
-
-
 def workbook_text(path: str, data: bytes, sheet: str | None, decimal: str) -> str:
     """The cells between tabs, with a line for each row. `sheet` may be left out if only one holds numbers."""
     try:

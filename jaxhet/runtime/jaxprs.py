@@ -54,8 +54,8 @@ def traced_once(function: Callable[..., Result], *arguments: Any) -> tuple[Calla
     """`function` for the body of a loop without derivatives, and an outline of its result.
 
     Whatever does not depend on the arguments is computed now, and a jitted call that repeats an earlier one is dropped.
-    Inside a loop XLA often fails to do either. In the outline, each array that does depend on them is a
-    `ShapeDtypeStruct`.
+    Inside a loop XLA often fails to do either, and a Krusell-Smith equilibrium then has a fifth more kernels. In the
+    outline, each array that does depend on the arguments is a `ShapeDtypeStruct`.
     """
     program, shapes, static = eqx.filter_make_jaxpr(function)(*arguments)
     calls: dict[tuple[int, ...], Sequence[Any]] = {}

@@ -184,7 +184,7 @@ def _rem(equation: JaxprEqn) -> Kernel:
 
 
 @rule("convert_element_type")
-def _convert(equation: JaxprEqn, new_dtype: np.dtype, weak_type: bool) -> Kernel | None:
+def _convert(equation: JaxprEqn, new_dtype: np.dtype, weak_type: bool, sharding: Any = None) -> Kernel | None:
     old = _operand(equation).dtype
     if old == new_dtype:
         return unchanged

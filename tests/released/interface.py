@@ -16,7 +16,7 @@ import re
 import sys
 
 import jaxhet
-from jaxhet.cli.parser import build_parser
+from jaxhet.cli import build_parser
 
 # Only the library makes these, so their fields are promised and their constructors are not.
 RESULTS = {"DecisionRule", "Equilibrium", "Fit", "Generations", "Panel", "Population", "Sweep", "Tail", "Transition"}
