@@ -78,6 +78,7 @@ class _Outline:
 @dataclasses.dataclass(frozen=True)
 class _Static:
     arguments: tuple[tuple[str, Any], ...]
+    types: tuple[type, ...]  # which tell `2` from `2.0`
 
 
 _is_among = functools.lru_cache(maxsize=1024)(issubclass)
@@ -227,6 +228,7 @@ def jit(
         given = signature.bind(*arguments, **keywords)
         given.apply_defaults()
         traced = dict(given.arguments)
-        return tiered(_Static(tuple((name, traced.pop(name)) for name in dict.fromkeys(names))), traced)
+        static = {name: traced.pop(name) for name in dict.fromkeys(names)}
+        return tiered(_Static(tuple(static.items()), tuple(map(type, static.values()))), traced)
 
     return call

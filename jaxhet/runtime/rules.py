@@ -22,8 +22,10 @@ Rule = TypeVar("Rule", bound=Callable[..., Kernel | None])
 
 RULES: dict[str, tuple[Callable[..., Kernel | None], frozenset[str]]] = {}
 
+# These parameters change no value, so no rule is given them.
+_HINTS = frozenset({"indices_are_sorted", "unique_indices", "is_stable", "weak_type", "sharding", "out_sharding"})
 # Many primitives have these parameters, and None asks for nothing.
-_OPTIONS = frozenset({"accuracy", "out_dtype", "out_sharding", "sharding"})
+_OPTIONS = frozenset({"accuracy", "out_dtype"})
 
 
 def rule(*names: str) -> Callable[[Rule], Rule]:
@@ -42,7 +44,8 @@ def kernel_of(equation: JaxprEqn) -> Kernel | None:
     if equation.primitive.name not in RULES:
         return None
     function, known = RULES[equation.primitive.name]
-    given = {name: value for name, value in equation.params.items() if value is not None or name not in _OPTIONS}
+    unused = _HINTS | {name for name in _OPTIONS if equation.params.get(name) is None}
+    given = {name: value for name, value in equation.params.items() if name not in unused}
     if not known.issuperset(given) or not all(is_plain(x.aval) for x in (*equation.invars, *equation.outvars)):
         return None
     return function(equation, **given)
@@ -105,7 +108,7 @@ def _updated(x: Any, new: Any, *starts: Any) -> Any:
     return x
 
 
-def _sorted(*arrays: Any, dimension: int, is_stable: bool, num_keys: int) -> list[Any]:
+def _sorted(*arrays: Any, dimension: int, num_keys: int) -> list[Any]:
     order = np.lexsort(arrays[:num_keys][::-1], dimension)
     return [np.take_along_axis(x, order, dimension) for x in arrays]
 
@@ -184,7 +187,7 @@ def _rem(equation: JaxprEqn) -> Kernel:
 
 
 @rule("convert_element_type")
-def _convert(equation: JaxprEqn, new_dtype: np.dtype, weak_type: bool, sharding: Any = None) -> Kernel | None:
+def _convert(equation: JaxprEqn, new_dtype: np.dtype) -> Kernel | None:
     old = _operand(equation).dtype
     if old == new_dtype:
         return unchanged
@@ -326,13 +329,7 @@ def _is_ordinary(equation: JaxprEqn, moved: Any) -> bool:
 
 @rule("gather")
 def _gather(
-    equation: JaxprEqn,
-    dimension_numbers: Any,
-    slice_sizes: Shape,
-    unique_indices: bool,
-    indices_are_sorted: bool,
-    mode: GatherScatterMode,
-    fill_value: Any,
+    equation: JaxprEqn, dimension_numbers: Any, slice_sizes: Shape, mode: GatherScatterMode, fill_value: Any
 ) -> Kernel | None:
     moved = _result(equation)
     if not _is_ordinary(equation, moved):
@@ -350,13 +347,7 @@ def _gather(
 
 @rule("scatter", "scatter-add", "scatter-mul", "scatter-min", "scatter-max")
 def _scatter(
-    equation: JaxprEqn,
-    update_jaxpr: Any,
-    update_consts: tuple,
-    dimension_numbers: Any,
-    indices_are_sorted: bool,
-    unique_indices: bool,
-    mode: GatherScatterMode,
+    equation: JaxprEqn, update_jaxpr: Any, update_consts: tuple, dimension_numbers: Any, mode: GatherScatterMode
 ) -> Kernel | None:
     moved = _operand(equation, 2)
     fold = equation.primitive.name.partition("-")[2]

@@ -85,6 +85,11 @@ def test_numbers_are_traced_and_the_rest_is_compiled_in():
         jh.jit(scaled, static_argnames="sise")
 
 
+def test_a_static_float_does_not_get_the_trace_of_an_equal_integer():
+    cast = jh.jit(lambda x, like: x.astype(type(like)), static_argnames="like")
+    assert [float(cast(1.5, like)) for like in (2, 2.0)] == [1, 1.5]
+
+
 def test_wrapping_a_function_again_finds_its_trace_and_does_not_keep_it_alive():
     traces = []
 
