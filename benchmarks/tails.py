@@ -8,7 +8,7 @@ import numpy as np
 from timing import best_times
 
 import jaxhet as jh
-from jaxhet.replication.harmenberg_scheme import Scheme
+from jaxhet.replication.permanent_income import Scheme
 
 # The perpetual-youth economy's equilibrium on grids refined until nothing moves. The return includes the annuity.
 GROSS_RETURN, WAGE, CAPITAL, SURVIVAL = 1.00917510824, 2.69916968433, 54.4816928045, 1 - 0.00625

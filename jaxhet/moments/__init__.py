@@ -4,20 +4,17 @@ A variable is a name in `population.policy`, an array over `(states, nodes)`, or
 restricts a moment to a group, which is fixed at the population's own date and then followed.
 """
 
-from jaxhet.moments.cohort_gains import cohort_gains
+from jaxhet.moments.levels import path_mean, time_average
 from jaxhet.moments.longitudinal.discounted_sums import discounted_sum
-from jaxhet.moments.longitudinal.mobility import autocorrelation, follow, profile, transitions
+from jaxhet.moments.longitudinal.mobility import autocorrelation, follow, profile, rank_correlation, transitions
 from jaxhet.moments.longitudinal.mpc import mpc, mpcs
-from jaxhet.moments.longitudinal.path_means import path_mean
-from jaxhet.moments.longitudinal.rank_correlation import rank_correlation
 from jaxhet.moments.simulation.panels import Estimate, Panel
 from jaxhet.moments.simulation.simulate import simulate, simulated_moment
-from jaxhet.moments.simulation.time_averages import time_average
 from jaxhet.moments.sources.family import family
 from jaxhet.moments.sources.from_matrix import from_generator, from_matrix
 from jaxhet.moments.sources.from_policy import from_policy
 from jaxhet.moments.sources.leads_lags import change, growth, lag, lead, log
-from jaxhet.moments.statistics.groups import group, rank_band
+from jaxhet.moments.statistics.groups import group
 from jaxhet.moments.statistics.means import (
     correlation,
     covariance,
@@ -25,14 +22,14 @@ from jaxhet.moments.statistics.means import (
     kurtosis,
     mass_at_limit,
     mean,
+    regression,
     sd,
     share,
     skewness,
     variance,
 )
-from jaxhet.moments.statistics.ranks import cdf, gini, lorenz, pareto_slope, quantile, top_share
-from jaxhet.moments.statistics.regressions import regression
-from jaxhet.moments.welfare import value, welfare
+from jaxhet.moments.statistics.ranks import cdf, gini, lorenz, pareto_slope, quantile, rank_band, top_share
+from jaxhet.moments.welfare import cohort_gains, value, welfare
 
 __all__ = [
     "Estimate",

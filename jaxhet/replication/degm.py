@@ -11,14 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhet import models, moments
-from jaxhet.chains import MarkovChain
 from jaxhet.core.status import raise_on_failure
-from jaxhet.distributions import DEGM, Lottery, Method, Population, stationary
+from jaxhet.distributions import DEGM, Lottery, Method, Population
 from jaxhet.dynamics import DecisionRule, Shock, perturb, transition
 from jaxhet.economies import Equilibrium, equilibrium
-from jaxhet.households import Decision, Household
-from jaxhet.households.base import Inputs, OverStates
-from jaxhet.numerics.interpolation import Interpolation, interpolate
+from jaxhet.households import Decision
+from jaxhet.moments.sources.from_policy import SolvedElsewhere, populate
+from jaxhet.numerics.interpolation import interpolate
 from jaxhet.replication.global_solution import ergodic_moments
 from jaxhet.replication.report import figure, in_turn, print_table
 from jaxhet.runtime.jit import filter_jit
@@ -64,20 +63,6 @@ class _Case(NamedTuple):
     seconds: float
 
 
-class _GivenPolicy(Household):
-    """A household that follows `decision` whatever happens, so that only the law of motion can be in error."""
-
-    income: MarkovChain
-    grid: Float[Array, " nodes"]
-    decision: Decision
-
-    def backward(self, expected_marginal_value: OverStates, inputs: Inputs, interpolation: Interpolation) -> Decision:
-        return self.decision
-
-    def last_period(self, inputs: Inputs) -> Decision:
-        return self.decision
-
-
 def run(out: pathlib.Path) -> None:
     """Prints the tables, published beside computed, and saves the figures in `out`. It takes several minutes."""
     truth = _case("DEGM, quintic", _FINEST, None)
@@ -106,21 +91,22 @@ def _case(name: str, nodes: int, truth: Population | None) -> _Case:
     solved = equilibrium(models.investment_risk(nodes=nodes), method=_METHODS[name])
     people = solved.population
     if truth is not None:
-        people = filter_jit(_following)(truth, people.grid, _METHODS[name])
+        people = _following(truth, people.grid, _METHODS[name])
     raise_on_failure((*solved.checks, *people.checks))
     start = time.perf_counter()
     rule = _rule(solved, 2) if name in _PERTURBED else None
     return _Case(people, solved, rule, time.perf_counter() - start)
 
 
+@filter_jit
 def _following(truth: Population, grid: Float[Array, " nodes"], method: Method) -> Population:
-    """The stationary population on `grid` under the policy of `truth`."""
+    """The stationary population on `grid` under the policy of `truth`, so that only the law of motion can err."""
     savings, endogenous = (
         interpolate(truth.grid, x, grid, "quintic")  # pyright: ignore[reportArgumentType]
         for x in (truth.decision.savings, truth.decision.endogenous_assets)
     )
     decision = Decision(jnp.maximum(savings, grid[0]), jnp.ones_like(savings), {}, endogenous)
-    return stationary(_GivenPolicy(truth.household.chain, grid, decision), {}, method=method)  # pyright: ignore[reportArgumentType]
+    return populate(SolvedElsewhere(income=truth.household.chain, grid=grid), decision, None, method)
 
 
 def _percent(rule: DecisionRule, name: str, size: float = _DISASTER) -> np.ndarray:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 from jaxhet import models, moments
 from jaxhet.core.status import SolveError, Status
 from jaxhet.distributions import Lottery, Population
+from jaxhet.distributions.passes import forward_pass
 from jaxhet.economies import equilibrium
 from jaxhet.stages.moves import Save
 
@@ -76,7 +77,7 @@ def krusell_smith_algorithm(
             gini = (held * grid) @ (2 * jnp.cumsum(held) - held - 1) / capital
             return (matrix / jnp.sum(matrix, axis=1, keepdims=True)).T @ saved, (capital, gini)
 
-        return marginal_value, *jax.lax.scan(advance, people.mass, jnp.stack([history[:-1], history[1:]], axis=1))[1]
+        return marginal_value, *forward_pass(advance, people.mass, jnp.stack([history[:-1], history[1:]], axis=1))[1]
 
     law = np.tile(np.pad([0.96, 0.04 * np.log(level)], (degree - 1, 0)), (len(joint), 1))
     marginal_value = jnp.broadcast_to(people.policy["marginal_value"], (len(joint), nodes.size, *people.mass.shape))

@@ -68,6 +68,14 @@ def test_stationary_masses_have_exact_derivatives_and_batch():
     assert np.all(np.isnan(found[:, 1]))
 
 
+def test_an_endless_sum_exists_only_for_those_who_never_meet_an_undefined_value():
+    matrix = [[1.0, 0.0, 0.0], [0.5, 0.5, 0.0], [0.0, 0.0, 1.0]]
+    people = m.from_matrix(matrix, {"x": [0.0, 1.0, np.e]}, mass=[0.2, 0.3, 0.5])
+    assert_allclose(m.discounted_sum(people, m.log("x"), discount=0.9, where=np.array([0, 0, 1])).mean, 10)
+    with pytest.raises(jh.SolveError, match="infinite or undefined"):
+        m.discounted_sum(people, m.log("x"), discount=0.9, where=np.array([0, 1, 0]))
+
+
 def test_a_chain_that_barely_moves_is_solved_exactly():
     people = m.from_matrix([[1 - 1e-12, 1e-12], [3e-12, 1 - 3e-12]], {"x": [0.0, 1.0]})
     assert_allclose(people.mass, [0.75, 0.25])

@@ -167,6 +167,7 @@ def test_a_pareto_tail_refuses_what_is_infinite_and_gives_the_rest():
         (lambda p: m.transitions(p, horizon=3), "either a variable"),
         (lambda p: m.regression(p, "consumption", ["assets", lambda x: 2 * x["assets"] + 1]), "collinear"),
         (lambda p: m.discounted_sum(p, "earnings", discount=1.0), "infinite"),
+        (lambda p: m.discounted_sum(p, m.log("assets"), discount=0.9, where=lambda x: x["assets"] > 1), "undefined"),
         (lambda p: m.profile(p, "assets"), "needs a horizon"),
         (lambda p: m.mpc(p, size=-1.0), "must be positive"),
     ],

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 
 import jaxhet as jh
 from jaxhet import moments as m
 from jaxhet.core.parameters import with_parameters
 from jaxhet.distributions import rate_bounds
 from jaxhet.replication import pareto_tails as paper
-from jaxhet.replication.patience import ClosedForm, read_as, root
+from jaxhet.replication.pareto_tails import ClosedForm, read_as
 
 REFERENCE = json.loads((pathlib.Path(__file__).parents[1] / "reference" / "pareto-tails.json").read_text())
 FRACTIONS = np.array(REFERENCE["axes"]["top_fractions"])
@@ -39,7 +40,15 @@ def rate_on_grid(top, nodes, tail):
         return float(m.mean(form().on_grid(at, top, nodes, tail), "assets")) - gross_rate * at.capital
 
     centre = exact().gross_rate
-    return root(excess, centre - 0.01, (centre + form().highest_rate) / 2)
+    return brentq(excess, centre - 0.01, (centre + form().highest_rate) / 2, xtol=1e-14)
+
+
+def exact_exponent(closed, truth):
+    def excess(power):
+        roots = np.linalg.eigvals(truth.growth[:, None] ** power * closed.transition)
+        return (1 - closed.death) * np.abs(roots).max() - 1
+
+    return brentq(excess, 1, 500, xtol=1e-14)
 
 
 @functools.cache
@@ -246,7 +255,7 @@ def test_default_grid_meets_the_closed_form_for_any_calibration():
         solved, closed = jh.equilibrium(economy), ClosedForm(economy)
         truth = closed.equilibrium()
         assert abs(1 + solved.values["r"] - truth.gross_rate) < 2e-5, trial
-        assert_allclose(solved.population.tail.exponent, closed.exponent(truth), rtol=2e-3)
+        assert_allclose(solved.population.tail.exponent, exact_exponent(closed, truth), rtol=2e-3)
         assert abs(solved.values["goods_market"]) < 1e-3 * solved.values["Y"]
     people = jh.equilibrium(jh.models.patience_types()).population
     converged = REFERENCE["cases"]["closed_form"]["values"]["top_shares_converged"]["value"]

@@ -15,7 +15,7 @@ import jaxhet as jh
 from jaxhet import moments as m
 from jaxhet.distributions.demography import Flows
 from jaxhet.replication import permanent_income as paper
-from jaxhet.replication.harmenberg_scheme import CASH, Scheme
+from jaxhet.replication.permanent_income import CASH, Scheme
 
 REFERENCE = json.loads((pathlib.Path(__file__).parents[1] / "reference" / "permanent-income.json").read_text())
 VALUES = REFERENCE["cases"]["aiyagari"]["values"]

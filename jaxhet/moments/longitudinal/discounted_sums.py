@@ -15,14 +15,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxhet.core.parameters import Scalar, as_float, whole_number
-from jaxhet.core.status import Check, SolveError, Status, require
+from jaxhet.core.parameters import Scalar, as_float, member, whole_number
+from jaxhet.core.status import Check, SolveError, Status, nan_unless, require
 from jaxhet.distributions.kernels import Field, Kernel
 from jaxhet.distributions.permanent_income import Variable
 from jaxhet.distributions.process import Process, Source, at_each_date, source_of
-from jaxhet.moments.statistics.groups import Where, not_empty
+from jaxhet.moments.statistics.groups import Group, Where, kernels, not_empty
 from jaxhet.moments.statistics.integrals import is_finite
-from jaxhet.moments.statistics.joint import followed, kernels
 from jaxhet.moments.statistics.means import root
 from jaxhet.numerics.batching import member_by_member
 from jaxhet.runtime.jit import filter_jit
@@ -71,26 +70,21 @@ def discounted_sum(
     discount = as_float(discount)
     if discount.ndim:
         raise SolveError("discount must be one number, such as 1 / (1 + r).")
-    process = people.as_process()
-    exist = ()
-    count = process.lifetime()
+    horizon = None if horizon is None else whole_number("horizon", horizon)
+    group = Group(people, where, horizon)
+    process = group.process
+    count = process.lifetime() if horizon is None else horizon + 1
     afterwards = None
-    if horizon is not None:
-        horizon = whole_number("horizon", horizon)
-        exist = process.spans(0, horizon)
-        count = horizon + 1
-    elif (following := people.afterwards()) is not None:
+    if horizon is None and (following := people.afterwards()) is not None:
         steady, count, away = following
-        final = steady.as_process()
-        section, _, read = followed(final, None, None, 2)
-        afterwards = _Afterwards(final, read(section, variable), away)
+        final = Group(steady, None)
+        afterwards = _Afterwards(final.process, final.read(final.everyone, variable), away)
     elif count is None and (not process.steady or process.remaining() is not None):
         process.spans(0, 1)
         raise SolveError("Nothing is known past the last date here, so the sum needs a horizon.")
-    _, mass, read = followed(process, where, horizon, 2)
-    values = at_each_date(process, lambda section: read(section, variable), count or 1)
-    found, checks = _moments(process, mass, values, discount, count, deaths, afterwards)
-    return require(found, *exist, *checks)
+    values = at_each_date(process, lambda section: group.read(section, variable), count or 1)
+    found, checks = _moments(process, group.mass, values, discount, count, deaths, afterwards)
+    return require(found, *group.checks, *checks)
 
 
 @filter_jit
@@ -110,25 +104,29 @@ def _moments(
         x = jnp.where(jnp.isfinite(values), values, 0)
         survival = jnp.min(kernel.survival) if deaths else 1
         bounded = (discount >= 0) & (jnp.maximum(discount, discount**2) * survival < 1)
-        first = _geometric_series(lambda later: discount * expect(kernel, later), x * jnp.where(bounded, 1, jnp.nan))
+
+        def summed(factor: Scalar, flow: Field) -> Field:
+            return _geometric_series(lambda later: factor * expect(kernel, later), nan_unless(bounded, flow))
+
+        first = summed(discount, x)
         # The variance is summed by itself: with a discount near one it is a sliver of the second moment.
         alive = expect(kernel, jnp.ones_like(x))
         centre = jax.lax.stop_gradient(jnp.mean(first))
         shift = kernel.pull(first - centre)
         square = kernel.pull((first - centre) ** 2)
         news = discount**2 * alive * (square - shift**2 + (1 - alive) * (centre + shift) ** 2)
-        second = first**2 + _geometric_series(lambda later: discount**2 * expect(kernel, later), news)
+        second = first**2 + summed(discount**2, news)
         message = (
             "The sum or its variance is infinite: with discount = {discount:g}, discount and its square times survival "
             "must be clearly below 1. Lower discount, or give a horizon."
         )
         converged = bounded & (jnp.all(jnp.isfinite(second)) | jnp.isnan(size))
-        undefined = (~jnp.isfinite(values)).astype(x.dtype)
+        undefined = summed(discount, (~jnp.isfinite(values)).astype(x.dtype))
         return (first, second, undefined), (Check(converged, Status.INFINITE_MOMENT, message, discount=discount),)
 
     def earlier(later: _Sums, date: Array) -> tuple[_Sums, None]:
         kernel = kernel_at(date)
-        x = values[jnp.minimum(date, len(values) - 1)]
+        x = member(values, date)
         first, second, undefined = (expect(kernel, field) for field in later)
         missing = ~jnp.isfinite(x)
         x = jnp.where(missing, 0, x)

@@ -4,26 +4,27 @@ Every moment here is conditional on survival to its last date: the dead are neit
 """
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxhet.core.parameters import Scalar, as_float, whole_number
-from jaxhet.core.status import Check, SolveError, is_concrete, require
+from jaxhet.core.parameters import Scalar, as_float, member, whole_number
+from jaxhet.core.status import Check, SolveError, Status, is_concrete, require
 from jaxhet.distributions.kernels import Field, Kernel
 from jaxhet.distributions.passes import forward_pass
 from jaxhet.distributions.permanent_income import Variable
 from jaxhet.distributions.process import CrossSection, Process, SingleDate, Source, at_each_date, over_dates, process_of
-from jaxhet.moments.sources.leads_lags import Quantity, lead, spans_dates
-from jaxhet.moments.statistics.groups import Where, bands, conditional, members, not_empty, weights_of
+from jaxhet.moments.sources.leads_lags import OverTime, Quantity, lead
+from jaxhet.moments.statistics import groups
+from jaxhet.moments.statistics.groups import Group, Where, across, conditional, expect_alive, not_empty, push_alive
 from jaxhet.moments.statistics.integrals import is_finite
-from jaxhet.moments.statistics.joint import across, expect_alive, followed, is_constant, kernels, push_alive, varies
+from jaxhet.moments.statistics.joint import is_constant, varies
 from jaxhet.moments.statistics.means import correlation, mean, sd
-from jaxhet.moments.statistics.ranks import quantile
+from jaxhet.moments.statistics.ranks import bands, quantile
 from jaxhet.runtime.jit import filter_jit
 
 
@@ -36,18 +37,15 @@ def autocorrelation(
     """
     if not is_concrete(horizon) or np.ndim(horizon) == 0:
         return correlation(population, variable, lead(variable, whole_number("horizon", horizon)), where=where)
-    process = process_of(population)
     horizons = [whole_number("horizon", each) for each in horizon]  # pyright: ignore[reportGeneralTypeIssues]
     if not horizons:
         raise SolveError("Give at least one horizon.")
-    if spans_dates(variable):
-        return jnp.stack([autocorrelation(process, variable, horizon=each, where=where) for each in horizons])
-    last = max(horizons)
-    exist = process.spans(0, last)
-    _, mass, read = followed(process, where, last, 2)
-    values = at_each_date(process, lambda section: read(section, variable), last + 1)
-    correlations, checks = _autocorrelations(process, mass, values, tuple(horizons))
-    return require(correlations, *exist, *checks)
+    if isinstance(variable, OverTime):
+        return jnp.stack([autocorrelation(population, variable, horizon=each, where=where) for each in horizons])
+    group = Group(population, where, max(horizons))
+    values = at_each_date(group.process, lambda section: group.read(section, variable), max(horizons) + 1)
+    correlations, checks = _autocorrelations(group.process, group.mass, values, tuple(horizons))
+    return require(correlations, *group.checks, *checks)
 
 
 @filter_jit
@@ -55,35 +53,73 @@ def _autocorrelations(
     process: Process, mass: Field, values: Float[Array, "dates ..."], horizons: tuple[int, ...]
 ) -> tuple[Array, tuple[Check, ...]]:
     """Pushes the group forward weighted by 1, `x` and `x^2`, which serves every horizon at once."""
-    kernel_at = kernels(process)
     exists = jnp.isfinite(values)
     values = jnp.where(exists, values, 0)
     level = jnp.sum(mass * values[0]) / jnp.sum(mass)
 
-    def advance(weighted: list[Field], date: Array) -> tuple[list[Field], tuple[Array, ...]]:
-        row = jnp.minimum(date, len(values) - 1)
+    def describe(weighted: list[Field], date: Array) -> tuple[Array, ...]:
         size = jnp.sum(weighted[0])
-        later_level = jnp.sum(weighted[0] * values[row]) / size
-        later = values[row] - later_level
-        offset = jnp.sum(weighted[1]) / size
-        square = jnp.sum(weighted[2]) / size
-        first = square - offset**2
-        second = jnp.sum(weighted[0] * later**2) / size
-        constant = is_constant(first, level, square) | is_constant(second, later_level)
-        found = (
-            jnp.sum(weighted[1] * later) / size,
-            first * second,
-            size,
-            constant,
-            jnp.sum(weighted[0] * ~exists[row]),
-        )
-        return push_alive(kernel_at(date), weighted), found
+        shares, by_first, by_square = (x / size for x in weighted)
+        later_level = jnp.sum(shares * member(values, date))
+        later = member(values, date) - later_level
+        first_variance = jnp.sum(by_square) - jnp.sum(by_first) ** 2
+        later_variance = jnp.sum(shares * later**2)
+        constant = is_constant(first_variance, level, jnp.sum(by_square)) | is_constant(later_variance, later_level)
+        undefined = jnp.sum(weighted[0] * ~member(exists, date)) + jnp.sum(mass * ~exists[0])
+        return jnp.sum(by_first * later), first_variance * later_variance, size, constant, undefined
 
     weighted = [mass * (values[0] - level) ** power for power in range(3)]
-    found = jax.lax.scan(advance, weighted, jnp.arange(max(horizons) + 1))[1]
+    found = _survivors_by_date(process, describe, weighted, max(horizons))
     covariance, spread, size, constant, undefined = (x[np.array(horizons)] for x in found)
-    finite = is_finite(~(undefined + found[-1][0] > 0))
-    return covariance / jnp.sqrt(spread), (not_empty(size), finite, varies(constant, "The correlation"))
+    checks = (not_empty(size), is_finite(~(undefined > 0)), varies(constant, "The correlation"))
+    return covariance / jnp.sqrt(spread), checks
+
+
+def _survivors_by_date(process: Process, describe: Callable, mass: PyTree[Field], horizon: int) -> tuple:
+    """`describe(survivors of mass, date)` at each date up to `horizon`, stacked."""
+    kernel_at = groups.kernels(process)
+
+    def advance(mass: Field, date: Array) -> tuple[Field, tuple]:
+        return push_alive(kernel_at(date), mass), describe(mass, date)
+
+    return forward_pass(advance, mass, jnp.arange(horizon + 1))[1]
+
+
+def rank_correlation(population: Source, variable: Variable, *, horizon: int = 1, where: Where = None) -> Scalar:
+    """Spearman's correlation between a household's `variable` now and its own `horizon` periods later.
+
+    Ranks are among those who are followed and survive, and ties get their mean rank.
+    """
+    horizon = whole_number("horizon", horizon)
+    group = Group(population, where, horizon)
+    now, later = (group.read(group.process.at(date), variable, order=1) for date in (0, horizon))
+    found, checks = _spearman(group.process, group.mass, now, later, horizon)
+    return require(found, *group.checks, *checks)
+
+
+def _centred_ranks(values: Field, mass: Field) -> Field:
+    order = jnp.argsort(values.ravel())
+    rising = values.ravel()[order]
+    below = jnp.pad(jnp.cumsum(mass.ravel()[order]), (1, 0))
+    return (below[jnp.searchsorted(rising, values, "left")] + below[jnp.searchsorted(rising, values, "right")] - 1) / 2
+
+
+@filter_jit
+def _spearman(process: Process, mass: Field, now: Field, later: Field, horizon: int) -> tuple[Array, tuple[Check, ...]]:
+    alive = across(process, expect_alive, jnp.ones_like(mass), horizon, 0)
+    first, inhabited = conditional(mass * alive)
+    mass = mass / jnp.sum(mass * alive)
+    last = across(process, push_alive, mass, 0, horizon)
+    before = _centred_ranks(now, first)
+    after = _centred_ranks(later, last)
+    spreads = jnp.stack([jnp.sum(first * before**2), jnp.sum(last * after**2)])
+    together = jnp.sum(mass * before * across(process, expect_alive, after, horizon, 0))
+    defined = ~((first > 0) & jnp.isnan(now)) & ~((last > 0) & jnp.isnan(later))
+    return together / jnp.sqrt(jnp.prod(spreads)), (
+        inhabited,
+        Check(defined, Status.UNDEFINED_MOMENT, "The variable is NaN for some households, so they have no rank."),
+        Check(spreads > 1e-12, Status.UNDEFINED_MOMENT, "The rank correlation is undefined: everyone has one value."),
+    )
 
 
 def transitions(
@@ -104,32 +140,29 @@ def transitions(
 
     Or give any groups as `origins`, and as `destinations` if those differ. `where` keeps part of each origin.
     """
-    process = process_of(population)
     horizon = whole_number("horizon", horizon)
     if (variable is None) == (origins is None) or (variable is None and bins is not None):
         raise SolveError("Give either a variable to rank by, with bins=, or a list of groups as origins=.")
-    exist = process.spans(0, horizon)
-    now = process.at(0)
+    group = Group(population, where, horizon)
+    process = group.process
+    now = group.everyone
     later = process.at(horizon)
 
-    def listed(section: CrossSection, groups: Sequence[Variable]) -> Array:
-        if not isinstance(groups, list | tuple) or not groups:
+    def listed(section: CrossSection, given: Sequence[Variable] | None) -> Array:
+        if not isinstance(given, list | tuple) or not given:
             raise SolveError("origins and destinations must each be a list of one or more groups.")
-        return jnp.stack([weights_of(process, section, group) for group in groups])
+        return jnp.stack([groups.weights_of(process, section, each) for each in given])
 
-    if variable is None:
-        starts, ends = listed(now, origins), listed(later, origins if destinations is None else destinations)  # pyright: ignore
+    def ranked(section: CrossSection, variable: Variable) -> Array:
+        return bands(section, process.own(variable), _edges(bins))
+
+    starts = listed(now, origins) if variable is None else ranked(now, variable)
+    if variable is None or destinations is not None:
+        ends = listed(later, origins if destinations is None else destinations)
     else:
-        variable = process.own(variable)
-        edges = _edges(bins)
-        starts = bands(now, variable, edges)
-        if destinations is None:
-            ends = bands(later.with_mass(_everyone_later(process, now.mass, horizon)), variable, edges)
-        else:
-            ends = listed(later, destinations)
-    mass = now.mass if where is None else now.mass * weights_of(process, now, where)
-    matrix, inhabited = _transitions(process, mass, starts, ends, horizon)
-    return require(matrix, *exist, inhabited)
+        ends = ranked(later.with_mass(_moved(process, now.mass, horizon, renewed=True)[0]), variable)
+    matrix, inhabited = _transitions(process, group.mass, starts, ends, horizon)
+    return require(matrix, *group.checks, inhabited)
 
 
 def _edges(bins: int | ArrayLike | Sequence[float] | None) -> Float[Array, " edges"]:
@@ -143,8 +176,10 @@ def _edges(bins: int | ArrayLike | Sequence[float] | None) -> Float[Array, " edg
 
 
 @filter_jit
-def _everyone_later(process: Process, mass: Field, horizon: int) -> Field:
-    return conditional(across(process, lambda kernel, mass: kernel.renew(mass), mass, 0, horizon))[0]
+def _moved(process: Process, mass: Field, horizon: int, renewed: bool) -> tuple[Field, Check]:
+    """The distribution of the survivors of `mass` at `horizon`, or of everyone then if it is `renewed` by births."""
+    step = (lambda kernel, mass: kernel.renew(mass)) if renewed else push_alive
+    return conditional(across(process, step, mass, 0, horizon))
 
 
 @filter_jit
@@ -159,21 +194,11 @@ def _transitions(process: Process, mass: Field, starts: Array, ends: Array, hori
 
 def follow(population: Source, *, horizon: int, where: Where = None) -> Process:
     """A group's survivors after `horizon` periods, as a cross-section that any moment of one date can be taken of."""
-    process = process_of(population)
     horizon = whole_number("horizon", horizon)
-    exist = process.spans(0, horizon)
-    mass, survivors = _survivors(process, _start(process, where), horizon)
-    return SingleDate(process.at(horizon).with_mass(require(mass, *exist, survivors)), coarse_grid=process.coarse_grid)
-
-
-def _start(process: Process, where: Where) -> Field:
-    now = process.at(0)
-    return (now if where is None else members(now, weights_of(process, now, where))).mass
-
-
-@filter_jit
-def _survivors(process: Process, mass: Field, horizon: int) -> tuple[Field, Check]:
-    return conditional(across(process, push_alive, mass, 0, horizon))
+    group = Group(population, where, horizon)
+    mass, inhabited = _moved(group.process, group.members().mass, horizon, renewed=False)
+    later = group.process.at(horizon).with_mass(require(mass, *group.checks, inhabited))
+    return SingleDate(later, coarse_grid=group.process.coarse_grid)
 
 
 class Profile(NamedTuple):
@@ -201,28 +226,25 @@ def profile(
     horizon = process.remaining() if horizon is None else whole_number("horizon", horizon)
     if horizon is None:
         raise SolveError("This population has no last date, so a profile needs a horizon.")
-    exist = process.spans(0, horizon)
+    group = Group(process, where, horizon)
     variable = process.own(variable)
-    masses, surviving, survivors = _masses(process, _start(process, where), horizon)
+    masses, surviving, inhabited = _masses(process, group.members().mass, horizon)
 
     def describe(section: CrossSection, mass: Field) -> tuple[Scalar, Scalar, Array]:
-        group = section.with_mass(mass)
-        ranked = quantile(group, variable, q, where=1.0) if q.size else q
-        return mean(group, variable, where=1.0), sd(group, variable, where=1.0), ranked
+        alive = section.with_mass(mass)
+        ranked = quantile(alive, variable, q, where=1.0) if q.size else q
+        return mean(alive, variable, where=1.0), sd(alive, variable, where=1.0), ranked
 
     # Errors are raised only outside `vmap`, so the first date is tried on its own.
-    first = process.at(0).with_mass(masses[0])
-    mean(first, variable, where=1.0), q.size and quantile(first, variable, q, where=1.0)  # pyright: ignore
+    first = group.everyone.with_mass(masses[0])
+    mean(first, variable, where=1.0)
+    if q.size:
+        quantile(first, variable, q, where=1.0)
     means, spreads, ranked = over_dates(process, describe, horizon + 1, masses)
-    return require(Profile(means, spreads, ranked, surviving), *exist, survivors)
+    return require(Profile(means, spreads, ranked, surviving), *group.checks, inhabited)
 
 
 @filter_jit
 def _masses(process: Process, mass: Field, horizon: int) -> tuple[Array, Array, Check]:
-    kernel_at = kernels(process)
-
-    def advance(mass: Field, date: Array) -> tuple[Field, Scalar]:
-        return push_alive(kernel_at(date), mass), jnp.sum(mass)
-
-    masses, sizes = forward_pass(advance, mass, jnp.arange(horizon + 1))
-    return jax.vmap(jnp.divide)(masses, sizes), sizes, not_empty(sizes)
+    masses, sizes = _survivors_by_date(process, lambda mass, _: (mass / jnp.sum(mass), jnp.sum(mass)), mass, horizon)
+    return masses, sizes, not_empty(sizes)

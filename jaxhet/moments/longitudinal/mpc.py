@@ -10,8 +10,7 @@ from jaxhet.distributions.abstract_population import AbstractPopulation
 from jaxhet.distributions.kernels import Field
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.process import Process, Source, source_of
-from jaxhet.moments.statistics.groups import Where, conditional, weights_of
-from jaxhet.moments.statistics.joint import across, expect_alive
+from jaxhet.moments.statistics.groups import Group, Where, across, conditional, expect_alive
 from jaxhet.numerics.interpolation import interpolate
 from jaxhet.runtime.jit import filter_jit
 from jaxhet.stages.moves import Choose, choices_in, in_turn, mean_over_branches, pushed
@@ -31,31 +30,25 @@ def mpc(
     The windfall is added to cash on hand, after interest. It is infinitesimal unless `size` gives its amount.
     With two assets it is liquid, unless `asset="illiquid"`.
     """
-    process, (propensities, alive) = _propensities(population, horizon, size, asset)
-    now = process.at(0)
-    mass = now.mass * alive * (1 if where is None else weights_of(process, now, where))
-    return jnp.sum(require(*conditional(mass)) * propensities)
+    group = Group(population, where, whole_number("horizon", horizon))
+    propensities, alive = _propensities(population, group, size, asset)
+    return jnp.sum(require(*conditional(group.mass * alive)) * propensities)
 
 
 def mpcs(population: Source, *, horizon: int = 0, size: ArrayLike | None = None, asset: str | None = None) -> Field:
     """`mpc` at each state: a variable, to take quantiles or covariances of. Under DEGM, on the fine grid."""
-    return _propensities(population, horizon, size, asset)[1][0]
+    return _propensities(population, Group(population, None, whole_number("horizon", horizon)), size, asset)[0]
 
 
-def _propensities(
-    people: Source, horizon: int, size: ArrayLike | None, asset: str | None
-) -> tuple[Process, tuple[Field, Field]]:
-    people = source_of(people)
-    horizon = whole_number("horizon", horizon)
-    process = people.as_process()
-    checks = process.spans(0, horizon)
-    source = people.population_behind(process)
+def _propensities(people: Source, group: Group, size: ArrayLike | None, asset: str | None) -> tuple[Field, Field]:
+    source = source_of(people).population_behind(group.process)
     if not isinstance(source, AbstractPopulation):
         raise SolveError("An MPC needs a policy over a grid of assets, which a panel or a bare matrix does not have.")
+    checks = group.checks
     if size is not None:
         size = as_float(size)
         checks += (Check(size > 0, Status.INVALID_INPUT, "size must be positive; got {size:g}.", size=size),)
-    return process, require(_by_state(process, source, horizon, size, asset), *checks)
+    return require(_by_state(group.process, source, group.last or 0, size, asset), *checks)
 
 
 @fresh

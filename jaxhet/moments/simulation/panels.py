@@ -1,4 +1,4 @@
-"""A simulated panel. Every moment takes one in place of a population, and gives the sample's counterpart."""
+"""A simulated panel. It is a process whose states are its households, so its moments need no code of their own."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -6,14 +6,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxhet.core.extras import load
-from jaxhet.core.parameters import as_float, whole_number
-from jaxhet.core.status import SolveError, is_concrete
+from jaxhet.core.parameters import as_float, member, whole_number
+from jaxhet.core.status import Check, SolveError, is_concrete
+from jaxhet.distributions.kernels import Field, Kernel
 from jaxhet.distributions.permanent_income import Variable
-from jaxhet.distributions.process import Source, evaluate, over_dates
-from jaxhet.moments.sources.panel_process import ByAgent, Recorded
+from jaxhet.distributions.process import Histogram, Process, evaluate, over_dates
+from jaxhet.moments.sources.leads_lags import Quantity, over_time
+from jaxhet.runtime.jit import jit
+from jaxhet.stages.moves import Place
+
+ByAgent = Float[Array, " agents"]
 
 
 class Estimate(NamedTuple):
@@ -23,7 +28,7 @@ class Estimate(NamedTuple):
     standard_error: PyTree[Array]
 
 
-class Panel(Source):
+class Panel(Process):
     """Independent households, each followed from date 0. The dead are not replaced."""
 
     records: Mapping[str, Float[Array, "dates agents"]]
@@ -34,13 +39,10 @@ class Panel(Source):
         """The variable `name`, with NaN for the dead."""
         return jnp.where(self.alive, self.records[name], jnp.nan)
 
-    def as_source(self) -> Recorded:
-        return Recorded(self.records, self.alive)
-
     def discounted_sum(self, variable: Variable, *, discount: ArrayLike) -> ByAgent:
         """Each household's `sum of discount^t x[t]` over the dates that it lives: a variable, to take quantiles of."""
         dates = self.alive.shape[-2]
-        values = over_dates(self.as_source(), lambda section: evaluate(variable, section.policy), dates)
+        values = over_dates(self, lambda section: evaluate(variable, section.policy), dates)
         return as_float(discount) ** jnp.arange(dates) @ jnp.where(self.alive, values, 0)
 
     def estimate(self, statistic: Callable[["Panel"], Any], *, batches: int = 32) -> Estimate:
@@ -70,6 +72,57 @@ class Panel(Source):
 
     def __repr__(self) -> str:
         return f"Panel(dates={self.alive.shape[-2]}, agents={self.alive.shape[-1]}, variables={list(self.records)})"
+
+    # As moments read it.
+
+    def at(self, date: ArrayLike) -> Histogram:
+        return _cross_section(self.records, self.alive, date)
+
+    def kernel(self, date: ArrayLike) -> Kernel:
+        return _Staying(survival=member(self.alive, date + 1).astype(self.mass.dtype))
+
+    def remaining(self) -> int:
+        return self.alive.shape[-2] - 1
+
+    def spans(self, first: int, last: int) -> tuple[Check, ...]:
+        if first < 0 or last > self.remaining():
+            raise SolveError(
+                f"This moment needs dates {first} to {last}, but the panel has 0 to {self.remaining()}. Simulate a "
+                "longer horizon, and use leads instead of lags."
+            )
+        return ()
+
+    def histories(self, *quantities: Quantity) -> tuple[list[ByAgent], Bool[Array, " agents"]]:
+        """Each household's value of variables that span dates, and whether it lives through all of those dates."""
+        sums = [over_time(quantity).terms for quantity in quantities]
+        dates = [date for terms in sums for date, _, _ in terms]
+        self.spans(min(dates), max(dates))
+        values = [sum(factor * evaluate(x, self.at(date).policy) for date, factor, x in terms) for terms in sums]
+        return values, self.alive[max(dates)]  # pyright: ignore[reportReturnType]
+
+
+@jit
+def _cross_section(records: Mapping[str, Array], alive: Array, date: Array) -> Histogram:
+    policy = member(records, date)
+    like = next(iter(policy.values()))
+    present = jnp.where(jnp.all(jnp.isnan(like)), jnp.nan, member(alive, date)).astype(like.dtype)
+    return Histogram(present / jnp.maximum(jnp.sum(present), 1), policy)
+
+
+class _Staying(Kernel):
+    """In a panel the states are the households themselves, and only their variables change."""
+
+    def pull(self, values: Field) -> Field:
+        return values
+
+    def push(self, mass: Field) -> Field:
+        return mass
+
+    def draw(self, key: PRNGKeyArray, place: Place) -> Place:
+        return place
+
+    def renew(self, mass: Field) -> Field:
+        return self.survival * mass
 
 
 def over_batches(statistic: Callable[[Array], Any], batches: Array) -> Estimate:

@@ -20,10 +20,8 @@ from jaxhet.distributions.kernels import Field
 from jaxhet.distributions.permanent_income import INCOME, NORMALIZED, Variable
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.process import CrossSection, Process, Source, at_each_date, process_of, read_from
-from jaxhet.moments.simulation.panels import Estimate, Panel, over_batches
-from jaxhet.moments.sources.panel_process import ByAgent
-from jaxhet.moments.statistics.groups import Where, conditional, weights_of
-from jaxhet.moments.statistics.joint import kernels
+from jaxhet.moments.simulation.panels import ByAgent, Estimate, Panel, over_batches
+from jaxhet.moments.statistics.groups import Group, Where, conditional, kernels
 from jaxhet.numerics.interpolation import locate, share_of_cell
 from jaxhet.runtime.jit import filter_jit, full_precision
 from jaxhet.stages.moves import Place, draw_column
@@ -50,11 +48,10 @@ def simulate(
     everyone lives to the last age. `key` is a JAX key or a seed. The panel takes `8 (horizon + 1) agents` bytes for
     each variable.
     """
-    process = process_of(population)
     horizon = whole_number("horizon", horizon)
     agents = whole_number("agents", agents, least=1)
-    now = process.at(0)
-    checks = process.spans(0, horizon)
+    group = Group(population, where, horizon)
+    now = group.everyone
     check_size("agents x dates in a panel", agents * (horizon + 1))
     off_grid = now.extrapolated if off_grid is None else off_grid
     if off_grid and (not isinstance(now, Population) or now.decision.jumps is not None):
@@ -64,13 +61,12 @@ def simulate(
     wanted, levels = _wanted(now, variables, off_grid)
 
     def read(section: CrossSection) -> Mapping[str, Field]:
-        return Named("variable", {name: read_from(section, process.own(x)) for name, x in wanted.items()})
+        return Named("variable", {name: read_from(section, group.process.own(x)) for name, x in wanted.items()})
 
-    values = at_each_date(process, read, horizon + 1)
-    mass, inhabited = conditional(now.mass if where is None else now.mass * weights_of(process, now, where))
-    if levels:
-        checks += _levels_exist(now, where)
-    process, mass, values = _no_derivative((process, mass, values))
+    values = at_each_date(group.process, read, horizon + 1)
+    mass, inhabited = conditional(group.mass)
+    checks = group.checks + (_levels_exist(now, where) if levels else ())
+    process, mass, values = _no_derivative((group.process, mass, values))
     design = _Design(agents, horizon, off_grid, deaths, levels)
     records, alive = _simulate(process, as_key(key), mass, values, design)
     return Panel(require(records, *checks, inhabited), alive)

@@ -15,7 +15,7 @@ from jaxhet.core.parameters import Named, Scalar, as_float, at_working_precision
 from jaxhet.core.status import Check, SolveError, Status, is_concrete, require
 from jaxhet.distributions.kernels import Field, Kernel
 from jaxhet.distributions.process import Histogram, StationaryProcess
-from jaxhet.moments.sources.from_policy import mass_check
+from jaxhet.moments.sources.from_policy import as_shares
 from jaxhet.runtime.jit import filter_jit, jit
 from jaxhet.stages.moves import Place, draw_column
 
@@ -87,8 +87,7 @@ def from_matrix(
     order of `ravel`. The distribution is the stationary one, unless `mass` gives one to start from.
     """
     matrix, policy, mass = at_working_precision(_read(transition, variables, mass), allow_float32)
-    kernel, rates, checks = _stochastic(matrix)
-    return _process(kernel, rates, policy, mass, checks)
+    return _process(*_stochastic(matrix), policy, mass)
 
 
 def from_generator(
@@ -121,14 +120,13 @@ def from_generator(
     counts = np.arange(math.ceil(jumps + 9 * math.sqrt(jumps) + 12))
     chances = np.exp(counts * math.log(jumps) - jumps - np.array([math.lgamma(count + 1) for count in counts]))
     kernel = PoissonKernel(_jump_chain(rates, as_float(step / jumps)), as_float(chances / chances.sum()))
-    return _process(kernel, rates, policy, mass, checks)
+    return _process(kernel, rates, checks, policy, mass)
 
 
 def _read(matrix: Any, variables: Mapping[str, ArrayLike], mass: ArrayLike | None) -> tuple[SparseKernel, Any, Any]:
     if hasattr(matrix, "tocoo"):
         matrix = matrix.tocsr().tocoo()
-        rows = matrix.row
-        columns = matrix.col
+        rows, columns = matrix.coords
         weights = matrix.data
     elif hasattr(matrix, "nse"):
         matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
@@ -203,21 +201,17 @@ def _jump_chain(rates: SparseKernel, time: Scalar) -> SparseKernel:
 
 
 def _process(
-    kernel: Kernel, rates: SparseKernel, policy: Any, mass: Any, checks: tuple[Check, ...]
+    kernel: Kernel, rates: SparseKernel, checks: tuple[Check, ...], policy: Named, mass: Any
 ) -> StationaryProcess:
     stationary = mass is None
     kernel, rates = require((kernel, rates), *checks)
-    if stationary:
-        mass, found = _stationary(rates)
-    else:
-        found = (mass_check(mass),)
-        mass = jnp.where(mass < 0, 0, mass) / jnp.sum(mass)
+    mass, *found = _stationary(rates) if stationary else as_shares(mass)
     mass, policy = require((mass.reshape(next(iter(policy.values())).shape), policy), *checks, *found)
     return StationaryProcess(Histogram(mass, policy), kernel, stationary)
 
 
 @jit
-def _stationary(rates: SparseKernel) -> tuple[Array, tuple[Check, ...]]:
+def _stationary(rates: SparseKernel) -> tuple[Array, Check, Check]:
     """Balances the flows in and out of every state but the first, whose equation is that the masses sum to one.
 
     JAX has no sparse factorisation that batches, so SciPy's runs on the host. The sum's row is scaled down, so that it
@@ -233,9 +227,8 @@ def _stationary(rates: SparseKernel) -> tuple[Array, tuple[Check, ...]]:
         solve = functools.partial(_solve_on_host, transpose=transpose)
         return lambda _, rhs: jax.pure_callback(solve, rhs, *fixed, rhs, vmap_method="sequential")
 
-    mass = jax.lax.custom_linear_solve(
-        balance, jnp.zeros_like(exits).at[0].set(_SMALL_ROW), solver(False), solver(True)
-    )
+    sums_to_one = jnp.zeros_like(exits).at[0].set(_SMALL_ROW)
+    mass = jax.lax.custom_linear_solve(balance, sums_to_one, solver(False), solver(True))
     count = functools.partial(_closed_sets, size=rates.size)
     classes = jax.pure_callback(count, jax.ShapeDtypeStruct((), jnp.int32), *fixed, vmap_method="sequential")
     mass = jnp.where(mass < 0, mass - jax.lax.stop_gradient(mass), mass)
@@ -243,10 +236,8 @@ def _stationary(rates: SparseKernel) -> tuple[Array, tuple[Check, ...]]:
     balanced = (residual < jnp.finfo(mass.dtype).eps ** 0.5) | (jnp.max(mass) > 1 - 1e-12)
     several = "The stationary distribution is not unique: there are {classes} closed sets of states. Give mass=."
     unbalanced = "The stationary distribution was not found: its residual is {residual:.1e}. Give it as mass=."
-    return mass, (
-        Check(classes == 1, Status.NO_STATIONARY_DISTRIBUTION, several, classes=classes),
-        Check(balanced, Status.DISTRIBUTION_NOT_CONVERGED, unbalanced, residual=residual),
-    )
+    unique = Check(classes == 1, Status.NO_STATIONARY_DISTRIBUTION, several, classes=classes)
+    return mass, unique, Check(balanced, Status.DISTRIBUTION_NOT_CONVERGED, unbalanced, residual=residual)
 
 
 def _on_host(rows: Any, columns: Any, weights: Any, size: int) -> Any:

@@ -76,7 +76,7 @@ def from_policy(
         raise SolveError(f"mass must have the shape (states, nodes) = {shape}; got {mass.shape}.")
     own = {name: evaluate(as_float(x), {"savings": savings}) for name, x in (variables or {}).items()}
     given = (SolvedElsewhere(income=chain, grid=grid), Decision(savings, jnp.full_like(savings, jnp.nan), own), mass)
-    people = _populate(*at_working_precision(given, allow_float32), method)
+    people = populate(*at_working_precision(given, allow_float32), method)
     if throw:
         raise_on_failure(people.checks)
     if savings.ndim == 3:
@@ -87,13 +87,14 @@ def from_policy(
     return StationaryProcess(process.at(0), stationary=False, coarse_grid=process.coarse_grid)  # pyright: ignore
 
 
-def mass_check(mass: Array) -> Check:
-    """Masses from another program may have been saved with few digits."""
-    return shares_check("The entries of mass", mass, least_slack=1e-6)
+def as_shares(mass: Array) -> tuple[Array, Check]:
+    """Masses from another program, which may have been saved with few digits."""
+    return jnp.where(mass < 0, 0, mass) / jnp.sum(mass), shares_check("The entries of mass", mass, least_slack=1e-6)
 
 
 @filter_jit
-def _populate(household: SolvedElsewhere, decision: Decision, mass: OverStates | None, method: Method) -> Population:
+def populate(household: SolvedElsewhere, decision: Decision, mass: OverStates | None, method: Method) -> Population:
+    """The population that follows `decision`: from `mass`, or in the long run if that is None."""
     grid = household.grid
     savings = decision.savings
     inputs = Named("input", {})
@@ -111,18 +112,15 @@ def _populate(household: SolvedElsewhere, decision: Decision, mass: OverStates |
     if mass is None:
         people, found = _stationary(blank, status_of(checks) == Status.OK)
         return people.with_checks(checks + found)
-    checks += (mass_check(mass),)
-    first = method.from_masses(jnp.where(mass < 0, 0, mass) / jnp.sum(mass))
+    mass, are_shares = as_shares(mass)
+    first = method.from_masses(mass)
 
     def advance(distribution: OverStates, decision: Decision) -> tuple[OverStates, Any]:
         people = dataclasses.replace(blank, decision=decision, coefficients=distribution)
         return people.law_of_motion.push(distribution), (people, without_gradient(people).grid_tops())
 
-    if savings.ndim == 2:
-        people, top = advance(first, decision)[1]
-    else:
-        people, top = forward_pass(advance, first, decision)[1]
-    return people.with_checks(checks + method.top.checks(lambda: top, TOP_BINDS))
+    people, top = (advance(first, decision) if savings.ndim == 2 else forward_pass(advance, first, decision))[1]
+    return people.with_checks((*checks, are_shares, *method.top.checks(lambda: top, TOP_BINDS)))
 
 
 def _stationary(blank: Population, ready: Array) -> tuple[Population, tuple[Check, ...]]:

@@ -1,29 +1,21 @@
-"""Groups of households, as a weight between 0 and 1 on each state."""
+"""Groups of households, as a weight between 0 and 1 on each state, and the steps that follow their members in time."""
 
-from typing import Literal
+import functools
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool
 
-from jaxhet.core.parameters import as_float
-from jaxhet.core.status import Check, SolveError, Status, require, unknown_name
-from jaxhet.distributions.kernels import Field
-from jaxhet.distributions.methods.base import Cells
-from jaxhet.distributions.permanent_income import Variable
-from jaxhet.distributions.process import (
-    CrossSection,
-    Histogram,
-    Process,
-    Source,
-    evaluate,
-    process_of,
-    read_from,
-    source_of,
-)
+from jaxhet.core.parameters import Tree, without_gradient
+from jaxhet.core.status import Check, SolveError, Status, require
+from jaxhet.distributions.kernels import Field, Kernel
+from jaxhet.distributions.permanent_income import Policy, Variable
+from jaxhet.distributions.population import Population
+from jaxhet.distributions.process import CrossSection, Process, Source, evaluate, process_of, read_from, source_of
+from jaxhet.moments.simulation.panels import Panel
 from jaxhet.moments.sources.leads_lags import Quantity, spans_dates
-from jaxhet.moments.sources.panel_process import Recorded
-from jaxhet.moments.statistics.integrals import cells_of, is_finite
-from jaxhet.moments.statistics.order_statistics import lowest_fraction
+from jaxhet.moments.statistics.integrals import require_light_tail, values_of
 from jaxhet.runtime.jit import filter_jit, jit
 
 Where = Variable | None
@@ -38,59 +30,6 @@ def group(population: Source, condition: Variable) -> Field:
     """
     process = process_of(population)
     return weights_of(process, process.at(0), condition)
-
-
-def rank_band(
-    population: Source,
-    variable: Variable,
-    low: ArrayLike,
-    high: ArrayLike,
-    *,
-    where: Where = None,
-    ties: Literal["split", "whole"] = "split",
-) -> Field:
-    """The weights of those whose rank by `variable` lies in `(low, high]`: `(0, 0.2)` is the bottom fifth.
-
-    Households with the same value share its ranks at random, so the band's mass is exactly `high - low`. With
-    `ties="whole"` a band instead takes in all of the value at which it ends. `where` ranks within another group.
-    """
-    if ties not in ("split", "whole"):
-        raise SolveError(unknown_name("rule for ties", ties, ["split", "whole"]))
-    process = process_of(population)
-    edges = jnp.stack([as_float(low), as_float(high)])
-    section = process.at(0)
-    weights = 1
-    if where is not None:
-        weights = weights_of(process, section, where)
-        section = members(section, weights)
-    return weights * bands(section, process.own(variable), edges, split=ties == "split")[0]
-
-
-def bands(section: CrossSection, variable: Variable, edges: Float[Array, " edges"], split: bool = True) -> Array:
-    """The weights of each band of ranks between `edges`, along a first axis."""
-    cells = finite_cells(section, variable)
-    nodes = section.mass.shape[-1]
-    below = lowest_fraction(cells, pooled(section, variable, cells), edges, split)
-    weights, checks = _between(below, cells.mass, edges, nodes)
-    return require(weights, *checks)
-
-
-@filter_jit
-def _between(below: Array, mass: Array, edges: Array, nodes: int) -> tuple[Array, tuple[Check, ...]]:
-    rising = (edges[0] >= 0) & (edges[-1] <= 1) & (jnp.diff(edges) > 0)
-    message = "Ranks must rise, from at least 0 to at most 1; got {edges}. Write the top 1% as (0.99, 1)."
-    checks = (Check(rising, Status.INVALID_INPUT, message, edges=edges),)
-    if below.shape[-1] > nodes:
-        # The bins of a Pareto tail all belong to the top node, so they must all be on one side of each edge.
-        tail = mass[..., nodes:]
-        inside = below[..., nodes:]
-        total = jnp.sum(tail, axis=-1)
-        share = jnp.where(total > 0, jnp.sum(tail * inside, axis=-1) / jnp.where(total > 0, total, 1), inside[..., 0])
-        uneven = jnp.sum(tail * jnp.abs(inside - share[..., None]), axis=(1, 2))
-        message = "This band ends inside the Pareto tail, which the grid holds as one node. Raise the top of the grid."
-        checks += (Check(~(uneven > 1e-3 * jnp.min(jnp.diff(edges))), Status.UNDEFINED_MOMENT, message),)
-        below = below[..., :nodes].at[..., -1].set(share)
-    return jnp.diff(below, axis=0), checks
 
 
 def weights_of(process: Process, section: CrossSection, where: Variable) -> Field:
@@ -120,15 +59,53 @@ def not_empty(size: ArrayLike) -> Check:
     return Check(~(size <= 50 * jnp.finfo(size.dtype).eps), Status.UNDEFINED_MOMENT, message, size=jnp.min(size))
 
 
-def members(section: CrossSection, weights: Field) -> CrossSection:
-    """The cross-section of a group alone."""
-    return section.with_mass(require(*conditional(section.mass * weights)))
-
-
 @jit
 def conditional(mass: Field) -> tuple[Field, Check]:
     size = jnp.sum(mass)
     return mass / size, not_empty(size)
+
+
+class Group:
+    """The members of `where` at date 0, who are to be followed from the date `first` to `last`, or for ever."""
+
+    def __init__(self, population: Source, where: Where, last: int | None = 0, first: int = 0) -> None:
+        self.process = process_of(population)
+        self.first = first
+        self.last = last
+        self.checks = self.process.spans(first, last or 0)
+        self.everyone = self.process.at(0)
+        self.weights = None if where is None else weights_of(self.process, self.everyone, where)
+
+    @functools.cached_property
+    def mass(self) -> Field:
+        """Its part of everyone's mass at date 0."""
+        return self.everyone.mass if self.weights is None else self.everyone.mass * self.weights
+
+    def members(self) -> CrossSection:
+        """Its own cross-section at date 0, with a mass of one."""
+        return self.everyone if self.weights is None else self.everyone.with_mass(require(*conditional(self.mass)))
+
+    @functools.cached_property
+    def _may_reach_tail(self) -> Bool[Array, ""] | bool:
+        if self.weights is None or self.first or self.last is None:
+            return True
+        return _reaches_top(*without_gradient((self.process, self.mass)), self.last)
+
+    def read(self, section: CrossSection, variable: Variable, order: int = 2) -> Field:
+        """`variable` at some date. It is refused if its moment of `order` lies in a fat tail that members can reach."""
+        variable = self.process.own(variable)
+        if not self.everyone.minds_tail:
+            return read_from(section, variable)
+        assert isinstance(section, Population)
+
+        def in_reach(policy: Policy) -> Array:
+            values = evaluate(variable, policy)  # where it is undefined, the caller judges whether that matters
+            return jnp.where(self._may_reach_tail & jnp.isfinite(values), values, 0)
+
+        values = values_of(section, variable, where=self._may_reach_tail)
+        if order > 2:
+            values += 0 * jax.lax.stop_gradient(values_of(section, in_reach, combine=lambda x: x**order))
+        return values + (require_light_tail(section, in_reach) if order > 1 else 0)
 
 
 def cross_section(people: Source, where: Where, *variables: Quantity) -> tuple[CrossSection, list[Variable]]:
@@ -137,36 +114,26 @@ def cross_section(people: Source, where: Where, *variables: Quantity) -> tuple[C
     A whole population is left in its method's own form, which keeps that method's accuracy.
     """
     people = source_of(people)
-    if spans_dates(*variables):
-        return _along_paths(people, where, variables)
     own: list = list(variables)
+    if spans_dates(*variables):
+        if not isinstance(people, Panel):
+            raise SolveError(
+                "Quantiles and shares of a variable that spans dates need the joint distribution, which the recursion "
+                "does not keep. Draw a panel with moments.simulate, and pass that instead.",
+                Status.UNDEFINED_MOMENT,
+            )
+        own, present = people.histories(*variables)
+        section = people.at(0).with_mass(require(*conditional(Group(people, where).mass * present)))
+        return section, [_where_inhabited(x, section.mass) for x in own]
     whole = people.as_section() if where is None else None
     if whole is not None and not any(map(whole.is_on_fine_grid, own)):
         return whole.plain(), own
-    process = people.as_process()
-    section = process.at(0)
-    own = [process.own(variable) for variable in own]
-    if where is None:
-        return section, own
-    section = members(section, weights_of(process, section, where))
-    if section.extrapolated:
+    chosen = Group(people, where)
+    section = chosen.members()
+    own = [chosen.process.own(variable) for variable in own]
+    if where is None or section.extrapolated:
         return section, own
     return section, [x if isinstance(x, str) else _where_inhabited(read_from(section, x), section.mass) for x in own]
-
-
-def _along_paths(people: Source, where: Where, variables: tuple[Quantity, ...]) -> tuple[Histogram, list[Variable]]:
-    """Only a panel knows each household's whole history."""
-    if not isinstance(people, Recorded):
-        raise SolveError(
-            "Quantiles and shares of a variable that spans dates need the joint distribution, which the recursion "
-            "does not keep. Draw a panel with moments.simulate, and pass that instead.",
-            Status.UNDEFINED_MOMENT,
-        )
-    values, present = people.histories(*variables)
-    section = people.at(0)
-    weights = present if where is None else present * weights_of(people, section, where)
-    section = members(section, weights)
-    return section, [_where_inhabited(x, section.mass) for x in values]  # pyright: ignore[reportReturnType]
 
 
 @jit
@@ -175,29 +142,38 @@ def _where_inhabited(values: Field, mass: Field) -> Field:
     return jnp.where(jnp.isfinite(values) | (mass != 0), values, 0)
 
 
-def finite_cells(section: CrossSection, variable: Variable) -> Cells:
-    """The bins of `variable`."""
-    cells, finite = _finite(cells_of(section, variable))
-    return require(cells, finite)
+def across(process: Process, step: Callable[[Kernel, Tree], Tree], state: Tree, start: int, end: int) -> Tree:
+    """`step(kernel, state)` for each period between two dates: forward in time, or backward if `end < start`."""
+    if start == end:
+        return state
+    kernel_at = kernels(process)
+    dates = jnp.arange(min(start, end), max(start, end), dtype=jnp.int32)
+    return jax.lax.scan(lambda state, date: (step(kernel_at(date), state), None), state, dates, reverse=end < start)[0]
 
 
-@jit
-def _finite(cells: Cells) -> tuple[Cells, Check]:
-    exists = jnp.isfinite(cells.low + cells.high)
-    low, high = (jnp.where(exists | (cells.mass != 0), end, 0) for end in (cells.low, cells.high))
-    return Cells(low, high, cells.mass), is_finite(exists | ~(cells.mass > 0))
+def kernels(process: Process) -> Callable[[Array], Kernel]:
+    """Each date's kernel. One that never changes is built once, outside the loop."""
+    if not process.steady:
+        return process.kernel
+    kernel = process.kernel(0)
+    return lambda _: kernel
 
 
-def is_grid(section: CrossSection, variable: Variable) -> bool:
-    return isinstance(variable, str) and variable == "assets" and section.assets_are_grid
+def push_alive(kernel: Kernel, mass: Tree) -> Tree:
+    """Where the survivors of `mass` are next period, for each array in a tree."""
+    return jax.tree.map(lambda x: kernel.push(kernel.survival * x), mass)
 
 
-def pooled(section: CrossSection, variable: Variable, cells: Cells) -> Cells:
-    """`cells`, in as few bins as is easy."""
-    return _one_row(cells) if is_grid(section, variable) else cells
+def expect_alive(kernel: Kernel, values: Tree) -> Tree:
+    """`E[values next period, counting the dead as zero | state]`, for each array in a tree."""
+    return jax.tree.map(lambda x: kernel.survival * kernel.pull(x), values)
 
 
-@jit
-def _one_row(cells: Cells) -> Cells:
-    low, high, mass = (x.reshape(-1, x.shape[-1]) for x in cells)
-    return Cells(low[0], high[0], jnp.sum(mass, axis=0))
+@filter_jit
+def _reaches_top(process: Process, mass: Field, horizon: int) -> Bool[Array, ""]:
+    def step(kernel: Kernel, state: tuple[Field, Array]) -> tuple[Field, Array]:
+        mass, reached = state
+        moved = kernel.push(mass)
+        return moved, reached | jnp.any(moved[:, -1] > 0)
+
+    return across(process, step, (mass, jnp.any(mass[:, -1] > 0)), 0, horizon)[1]

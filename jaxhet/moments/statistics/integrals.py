@@ -1,5 +1,6 @@
 """A variable over one cross-section: its values, means and bins, with any Pareto tail or permanent income."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -95,21 +96,19 @@ def _means_exist(means: list[Scalar], mass: Field) -> Check:
 def _central_moment_of_levels(people: Population, variables: tuple[Variable, ...]) -> Scalar:
     """Each term of the expanded product has its own power of permanent income, and so its own measure."""
     parts = [split_level(variable, people.policy) for variable in variables]
-    measures = {}
+    under_whole_power = functools.cache(people.weighted)
 
-    def raw(chosen: list[int]) -> Scalar:
+    @functools.cache
+    def raw(*chosen: int) -> Scalar:
         power = sum(parts[k][0] for k in chosen)
-        key = power if isinstance(power, int) else tuple(chosen)
-        measure = measures[key] = measures[key] if key in measures else people.weighted(power)
+        measure = under_whole_power(power) if isinstance(power, int) else people.weighted(power)
         return jnp.sum(measure.mass * values_of(measure, *(parts[k][1] for k in chosen), combine=_product))
 
-    means = [raw([k]) for k in range(len(parts))]
-    total = 0
-    for taken in itertools.product((True, False), repeat=len(parts)):
-        chosen = [k for k, take in enumerate(taken) if take]
-        rest = math.prod(-mean for mean, take in zip(means, taken, strict=True) if not take)
-        total += rest * (raw(chosen) if len(chosen) > 1 else means[chosen[0]] if chosen else 1)
-    return jnp.asarray(total)
+    every = range(len(parts))
+    total = _product(*(-raw(k) for k in every))
+    for chosen in itertools.chain(*(itertools.combinations(every, count + 1) for count in every)):
+        total += _product(raw(*chosen), *(-raw(k) for k in every if k not in chosen))
+    return total
 
 
 def _product(first: Array, *rest: Array) -> Array:

@@ -7,23 +7,20 @@ numbers by pushing a point mass forward from every state, which is quadratic in 
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxhet.core.parameters import Tree, without_gradient
 from jaxhet.core.status import Check, Status, require
-from jaxhet.distributions.kernels import Field, Kernel
-from jaxhet.distributions.permanent_income import Policy, Variable
-from jaxhet.distributions.population import Population
-from jaxhet.distributions.process import CrossSection, Process, Source, evaluate, process_of, read_from
-from jaxhet.moments.sources.leads_lags import Quantity, over_time
-from jaxhet.moments.statistics.groups import Where, not_empty, weights_of
-from jaxhet.moments.statistics.integrals import is_finite, require_light_tail, values_of
+from jaxhet.distributions.kernels import Field
+from jaxhet.distributions.process import Process, Source
+from jaxhet.moments.sources.leads_lags import OverTime, Quantity, over_time
+from jaxhet.moments.statistics.groups import Group, Where, across, expect_alive, not_empty
+from jaxhet.moments.statistics.integrals import is_finite
 from jaxhet.runtime.jit import filter_jit
 
 Powers = tuple[int, ...]
@@ -51,91 +48,18 @@ def varies(constant: Array, what: str) -> Check:
 
 def joint_moments(people: Source, quantities: Sequence[Quantity], where: Where, order: int) -> Joint:
     """Central moments up to `order`."""
-    process = process_of(people)
-    sums = [over_time(quantity).terms for quantity in quantities]
-    dates = sorted({0, *(date for terms in sums for date, _, _ in terms)})
-    exist = process.spans(dates[0], dates[-1])
-    sections = {date: process.at(date) for date in dates}
-    weights = None if where is None else weights_of(process, sections[0], where)
-    read = reader(process, sections[0], weights, dates[0], dates[-1], order)
+    sums = [over_time(quantity) for quantity in quantities]
+    dates = sorted({0, *(date for each in sums for date, _, _ in each.terms)})
+    group = Group(people, where, dates[-1], dates[0])
+    sections = {date: group.process.at(date) if date else group.everyone for date in dates}
 
-    def part(terms: Sequence[tuple[int, ArrayLike, Variable]], date: int) -> Field | None:
-        found = [(factor, read(sections[date], variable)) for when, factor, variable in terms if when == date]
-        return sum(factor * values for factor, values in found) if found else None  # pyright: ignore
+    def part(quantity: OverTime, date: int) -> Field | None:
+        found = [group.read(sections[date], x, order) * factor for when, factor, x in quantity.terms if when == date]
+        return sum(found[1:], found[0]) if found else None
 
-    parts = {date: [part(terms, date) for terms in sums] for date in dates}
-    joint, checks = _backward(process, sections[dates[0]].mass, weights, parts, order)
-    return require(joint, *exist, *checks)
-
-
-def followed(process: Process, where: Where, last: int | None, order: int) -> tuple[CrossSection, Field, Callable]:
-    """The first date, the mass of a group then, and the `reader` of its variables up to the date `last`."""
-    now = process.at(0)
-    weights = None if where is None else weights_of(process, now, where)
-    return now, now.mass if weights is None else now.mass * weights, reader(process, now, weights, 0, last, order)
-
-
-def reader(
-    process: Process, now: CrossSection, weights: Field | None, first: int, last: int | None, order: int
-) -> Callable[[CrossSection, Variable], Field]:
-    """Evaluates variables, and refuses one whose moment of `order` lies in a fat tail that the group can reach."""
-    if not now.minds_tail:
-        return lambda section, variable: read_from(section, process.own(variable))
-    reaches = True
-    if weights is not None and first == 0 and last is not None:
-        reaches = _reaches_top(without_gradient(process), now.mass * weights, last)
-
-    def read(section: CrossSection, variable: Variable) -> Field:
-        assert isinstance(section, Population)
-        variable = process.own(variable)
-
-        def in_reach(policy: Policy) -> Array:
-            values = evaluate(variable, policy)  # where it is undefined, the caller judges whether that matters
-            return jnp.where(reaches & jnp.isfinite(values), values, 0)
-
-        values = values_of(section, variable, where=reaches)
-        if order > 2:
-            values += 0 * jax.lax.stop_gradient(values_of(section, in_reach, combine=lambda x: x**order))
-        return values + (require_light_tail(section, in_reach) if order > 1 else 0)
-
-    return read
-
-
-@filter_jit
-def _reaches_top(process: Process, mass: Field, horizon: int) -> Bool[Array, ""]:
-    def step(kernel: Kernel, state: tuple[Field, Array]) -> tuple[Field, Array]:
-        moved = kernel.push(state[0])
-        return moved, state[1] | jnp.any(moved[:, -1] > 0)
-
-    mass = jax.lax.stop_gradient(mass)
-    return across(process, step, (mass, jnp.any(mass[:, -1] > 0)), 0, horizon)[1]
-
-
-def across(process: Process, step: Callable[[Kernel, Tree], Tree], state: Tree, start: int, end: int) -> Tree:
-    """`step(kernel, state)` for each period between two dates: forward in time, or backward if `end < start`."""
-    if start == end:
-        return state
-    kernel_at = kernels(process)
-    dates = jnp.arange(min(start, end), max(start, end), dtype=jnp.int32)
-    return jax.lax.scan(lambda state, date: (step(kernel_at(date), state), None), state, dates, reverse=end < start)[0]
-
-
-def kernels(process: Process) -> Callable[[Array], Kernel]:
-    """Each date's kernel. One that never changes is built once, outside the loop."""
-    if not process.steady:
-        return process.kernel
-    kernel = process.kernel(0)
-    return lambda _: kernel
-
-
-def push_alive(kernel: Kernel, mass: Tree) -> Tree:
-    """Where the survivors of `mass` are next period, for each array in a tree."""
-    return jax.tree.map(lambda x: kernel.push(kernel.survival * x), mass)
-
-
-def expect_alive(kernel: Kernel, values: Tree) -> Tree:
-    """`E[values next period, counting the dead as zero | state]`, for each array in a tree."""
-    return jax.tree.map(lambda x: kernel.survival * kernel.pull(x), values)
+    parts = {date: [part(each, date) for each in sums] for date in dates}
+    joint, checks = _backward(group.process, sections[dates[0]].mass, group.weights, parts, order)
+    return require(joint, *group.checks, *checks)
 
 
 def _all_powers(variables: int, order: int) -> list[Powers]:
@@ -143,7 +67,7 @@ def _all_powers(variables: int, order: int) -> list[Powers]:
     return [tuple(chosen.count(k) for k in range(variables)) for chosen in itertools.chain(*choices)]
 
 
-def _after_adding(moments: dict[Powers, Any], addends: Sequence[Any], wanted: list[Powers]) -> dict[Powers, Any]:
+def _after_adding(moments: dict[Powers, Array], addends: Sequence, wanted: list[Powers]) -> dict[Powers, Array]:
     """The raw moments of `S + addend` from those of `S`. A missing moment is zero, and so is an addend of None."""
     result = {}
     for powers in wanted:

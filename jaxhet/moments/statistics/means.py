@@ -1,15 +1,17 @@
-"""Moments that are means of something: of one date, or of leads, lags and changes."""
+"""Moments that are means of products, and regressions: of one date, or of leads, lags and changes."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from jaxhet.core.parameters import Scalar
-from jaxhet.core.status import require
-from jaxhet.distributions.process import Source, process_of, source_of
+from jaxhet.core.status import Check, SolveError, Status, require
+from jaxhet.distributions.process import Source, source_of
 from jaxhet.moments.sources.leads_lags import Quantity, spans_dates
-from jaxhet.moments.statistics.groups import Where, cross_section, weights_of
+from jaxhet.moments.statistics.groups import Group, Where, cross_section
 from jaxhet.moments.statistics.integrals import central_moment, mean_of
 from jaxhet.moments.statistics.joint import Joint, is_constant, joint_moments, varies
 from jaxhet.numerics.interpolation import clamp
@@ -45,19 +47,19 @@ def sd(population: Source, variable: Quantity, *, where: Where = None) -> Scalar
 
 
 @jit
-def root(variance: jax.Array) -> jax.Array:
+def root(variance: Array) -> Array:
     """The square root, with a derivative of zero where the variable is constant."""
     return jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
 
 
 def correlation(population: Source, x: Quantity, y: Quantity, *, where: Where = None) -> Scalar:
     """`covariance(x, y) / (sd(x) sd(y))`. With a `lead` or a `lag` it is a cross-correlation."""
-    joint = moments_of(population, [x, y], where, 2)
+    joint = _moments_of(population, [x, y], where, 2)
     return require(*_correlation(joint.covariance, joint.constant))
 
 
 @jit
-def _correlation(covariance: jax.Array, constant: jax.Array) -> tuple:
+def _correlation(covariance: Array, constant: Array) -> tuple[Scalar, Check]:
     ratio = covariance[0, 1] / jnp.sqrt(covariance[0, 0] * covariance[1, 1])
     return clamp(ratio, -1.0, 1.0), varies(constant, "The correlation")
 
@@ -73,11 +75,11 @@ def kurtosis(population: Source, variable: Quantity, *, where: Where = None) -> 
 
 
 def _standardized(people: Source, variable: Quantity, where: Where, order: int, name: str) -> Scalar:
-    joint = moments_of(people, [variable], where, order)
+    joint = _moments_of(people, [variable], where, order)
     return require(joint.higher[-1] / joint.covariance[0, 0] ** (order / 2), varies(joint.constant, name))
 
 
-def moments_of(people: Source, variables: Sequence[Quantity], where: Where, order: int) -> Joint:
+def _moments_of(people: Source, variables: Sequence[Quantity], where: Where, order: int) -> Joint:
     """Their means and covariances, and as the last of `higher` the first one's central moment of `order`."""
     if spans_dates(*variables):
         return joint_moments(people, variables, where, order)
@@ -91,9 +93,7 @@ def moments_of(people: Source, variables: Sequence[Quantity], where: Where, orde
 
 def group_size(population: Source, where: Where) -> Scalar:
     """The share of the population that is in a group."""
-    process = process_of(population)
-    section = process.at(0)
-    return jnp.sum(section.mass * weights_of(process, section, 1.0 if where is None else where))
+    return jnp.sum(Group(population, where).mass)
 
 
 def share(population: Source, variable: Quantity, where: Where) -> Scalar:
@@ -111,3 +111,36 @@ def mass_at_limit(population: Source, *, where: Where = None) -> Scalar:
     if whole is not None and (chosen := whole.chooses_limit()) is not None:
         return mean(population, chosen, where=where)
     return cross_section(population, where)[0].by_head().mass_at_lowest_node()
+
+
+class Regression(NamedTuple):
+    coefficients: Float[Array, " regressors"]
+    """The intercept, and then one for each regressor."""
+    r_squared: Float[Array, ""]
+    residual_sd: Float[Array, ""]
+
+
+def regression(
+    population: Source, outcome: Quantity, regressors: Quantity | Sequence[Quantity], *, where: Where = None
+) -> Regression:
+    """The best linear predictor of `outcome` from a constant and `regressors`, any of which may span dates."""
+    variables = [outcome, *(regressors if isinstance(regressors, list | tuple) else [regressors])]
+    if len(variables) < 2:
+        raise SolveError("A regression needs at least one regressor.")
+    joint = _moments_of(population, variables, where, 2)
+    return require(*_least_squares(joint.means, joint.covariance, joint.constant))
+
+
+@jit
+def _least_squares(means: Array, covariance: Array, constant: Array) -> tuple[Regression, Check, Check]:
+    spread = jnp.sqrt(jnp.diagonal(covariance))
+    correlations = covariance / spread / spread[:, None]
+    standardized = jnp.linalg.solve(correlations[1:, 1:], correlations[1:, 0])
+    slopes = standardized * spread[0] / spread[1:]
+    explained = standardized @ correlations[1:, 0]
+    smallest = jnp.linalg.eigvalsh(jax.lax.stop_gradient(correlations[1:, 1:]))[0]
+    message = "The regressors are collinear: one is a linear function of the others. Drop it."
+    independent = Check(~(smallest < jnp.finfo(means.dtype).eps ** (2 / 3)), Status.UNDEFINED_MOMENT, message)
+    coefficients = jnp.append(means[0] - slopes @ means[1:], slopes)
+    fit = Regression(coefficients, explained, residual_sd=spread[0] * root(jnp.abs(1 - explained)))
+    return fit, varies(constant, "The regression"), independent
