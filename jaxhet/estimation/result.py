@@ -54,11 +54,11 @@ class Posterior:
     standard_errors: dict[str, Any]
     covariance: Matrix
     log_marginal_likelihood: float
-    warnings: tuple[str, ...]
     draws: dict[str, Float[np.ndarray, "chains draws ..."]] = dataclasses.field(default_factory=dict)
     r_hat: dict[str, Any] = dataclasses.field(default_factory=dict)
     effective_draws: dict[str, Any] = dataclasses.field(default_factory=dict)
     statistics: dict[str, Float[np.ndarray, "chains draws"]] = dataclasses.field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:

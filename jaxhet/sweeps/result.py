@@ -45,7 +45,11 @@ class Sweep:
     derivatives: Any
     status: Int[np.ndarray, " rows"]
     messages: tuple[str, ...]
-    rows: Int[np.ndarray, " rows"]
+    rows: Int[np.ndarray, " rows"] = None  # pyright: ignore[reportAssignmentType]
+
+    def __post_init__(self) -> None:
+        if self.rows is None:
+            object.__setattr__(self, "rows", np.arange(len(self)))
 
     @property
     def ok(self) -> Bool[np.ndarray, " rows"]:
