@@ -31,8 +31,7 @@ class AbstractPopulation(CrossSection, Checked):
     inputs: eqx.AbstractVar[Inputs]
     if TYPE_CHECKING:  # fields of some subclasses, and properties of others
         method = decision = coefficients = distribution = diagnostics = state_shape = cast(Any, None)
-        power = has_other_measures = is_stationary = cast(Any, None)
-    _name = "Population"
+        power = whole_life = is_stationary = cast(Any, None)
 
     @abc.abstractmethod
     def each_age(self, function: Callable[..., Any], *by_age: Any) -> Any:
@@ -43,12 +42,8 @@ class AbstractPopulation(CrossSection, Checked):
         """The mean of each variable."""
 
     @abc.abstractmethod
-    def solved_for(self, household: Any) -> "AbstractPopulation":
-        """The steady state of another `household` at the same inputs, with no checks."""
-
-    @abc.abstractmethod
-    def _title(self, size: str) -> str:
-        """The first line of its table."""
+    def mean_over_ages(self, function: Callable[[Any], Scalar]) -> Scalar:
+        """The mean of `function(population)` over the ages, if there are any."""
 
     @property
     def grid(self) -> Float[Array, " nodes"]:
@@ -101,7 +96,7 @@ class AbstractPopulation(CrossSection, Checked):
             raise SolveError(f"{type(self.household).__name__} has no permanent income to weight by.")
         if isinstance(power, int) and power == 1 and self.power is None:
             return self.reweighted(jnp.ones((), self.grid.dtype), again=False)
-        if not self.has_other_measures:
+        if not self.is_stationary and self.whole_life is None:
             raise SolveError(
                 "Away from the steady state only means of levels are kept, since other moments need a measure of "
                 "their own. Use path_mean, which moves that measure along the path.",
@@ -139,6 +134,13 @@ class AbstractPopulation(CrossSection, Checked):
             totals = {name.removeprefix(NORMALIZED): x for name, x in totals.items() if name.startswith(NORMALIZED)}
         return Named("variable", totals)
 
+    def mean_by_state(self, values: Array | float) -> Float[Array, "*ages states"]:
+        """Each exogenous state's part of the mean of `values`, within each age if there are any."""
+        return self.each_age(lambda people: people.household.sum_by_state(people.mass * values))
+
+    def mass_at_lowest_node(self) -> Scalar:
+        return self.mean_over_ages(lambda people: jnp.sum(people.distribution[:, 0]))
+
     def is_batch(self, stacked: int = 0) -> bool:
         return self.coefficients.ndim != stacked + len(self.state_shape)
 
@@ -170,16 +172,18 @@ class AbstractPopulation(CrossSection, Checked):
     def __repr__(self) -> str:
         shape = self.decision.savings.shape
         if not is_concrete(self) or self.is_batch():
-            return f"{self._name}(shape={shape}, method={self.method})"
+            return f"{type(self).__name__}(shape={shape}, method={self.method})"
         if not self.ok:
-            return f"{self._name}: {Status(int(self.status)).name}\n{self.message}"
-        own = shape[len(self.state_shape) - len(self.household.shape) :]
+            return f"{type(self).__name__}: {Status(int(self.status)).name}\n{self.message}"
+        ages = self.state_shape[: -len(self.household.shape)]
+        own = shape[len(ages) :]
         size = "{} states x {} nodes".format(*own) if len(own) == 2 else " x ".join(map(str, own)) + " states"
-        means = [
-            (name, value) for name, value in filter_jit(type(self).totals)(self).items() if name != "marginal_value"
-        ]
+        size = f"{ages[0]} ages x {size}" if ages else size
+        weighted = "" if self.power is None else f", weighted by permanent income^{float(self.power):g}"
+        totals = filter_jit(type(self).totals)(self)
+        means = [(name, value) for name, value in totals.items() if name != "marginal_value"]
         parts = {"Inputs": self.inputs.items(), "Means": means, "Diagnostics": self.diagnostic_rows()}
-        return table(f"{self._name}: " + self._title(f"{size}, {type(self.method).__name__}"), parts)
+        return table(f"{type(self).__name__}: {size}, {type(self.method).__name__}{weighted}", parts)
 
     def diagnostic_rows(self) -> list[tuple[str, str]]:
         """`diagnostics`, as they are printed."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhet.chains import Chain
-from jaxhet.distributions.methods.base import Method, Motion
+from jaxhet.distributions.methods.base import Motion
 from jaxhet.distributions.passes import forward_pass
 from jaxhet.distributions.population import Population
 from jaxhet.households.base import OverStates
@@ -77,13 +77,17 @@ class Ageing(eqx.Module):
     motions: Motion
     """Stacked, one for each age."""
     selection: Float[Array, "ages states ..."] | None
+    """`LifeCycle.survivor_selection`, in a shape that multiplies the coefficients of all ages."""
     newborns: OverStates | Heirs
 
     @classmethod
     def of(cls, life: LifeCycle, timeline: Population) -> "Ageing":
         motions = eqx.filter_vmap(lambda people: people.law_of_motion)(timeline)
-        born = newborns(life, timeline.method) if life.dynasty is None else Heirs.of(life, timeline)
-        return cls(motions, selection(life), born)
+        tilt = life.survivor_selection()
+        selection = None if tilt is None else over_ages_and_states(tilt, life, timeline.coefficients.ndim)
+        if life.dynasty is None:
+            return cls(motions, selection, timeline.method.newborns(life.household, *life.birth_cohort()))
+        return cls(motions, selection, Heirs.of(life, timeline))
 
     def push(self, coefficients: OverAges) -> OverAges:
         """The next date's."""
@@ -122,17 +126,9 @@ class Succession(FixedPointProblem):
         return jnp.where(x < 0, 0, x)
 
 
-def newborns(life: LifeCycle, method: Method) -> OverStates:
-    """The coefficients of newborns who inherit nothing."""
-    shares, assets = life.birth_cohort()
-    return life.household.as_newborns(shares[:, None] * method.atoms(assets, life.grid))
-
-
-def selection(life: LifeCycle) -> Float[Array, "ages states ..."] | None:
-    """`LifeCycle.survivor_selection`, in a shape that multiplies the coefficients of all ages."""
-    tilt = life.survivor_selection()
-    own = 1 + len(life.shape) + life.household.axis_of(STATE)
-    return None if tilt is None else jnp.expand_dims(tilt, [k for k in range(1, 1 + len(life.shape)) if k != own])
+def over_ages_and_states(values: Float[Array, "ages #states"], life: LifeCycle, ndim: int) -> Array:
+    """`values`, in a shape that multiplies masses with `ndim` axes, of which the first is that of the ages."""
+    return jnp.expand_dims(values, [k for k in range(1, ndim) if k != ndim + life.household.axis_of(STATE)])
 
 
 def _each_pushed(motions: Motion, coefficients: OverAges) -> OverAges:

@@ -113,20 +113,16 @@ class Flows(eqx.Module):
         """That death is a probability, newborns are on the grid, and the shocks are of a kind that can be weighted."""
         if self.retention is None:
             return ()
-        checks = []
-        slack = 1e4 * jnp.finfo(grid.dtype).eps
-        if self.death is not None and self.newborn_assets is not None:
-            assets = self.newborn_assets
+        checks = ()
+        if self.death is not None and (assets := self.newborn_assets) is not None:
             off_grid = "Newborns' assets, {low:g} to {high:g}, must lie on the grid. Extend it, or set newborn_assets."
-            on_grid = ((self.births if self.selective else self.death) == 0) | (
-                (assets >= grid[0]) & (assets <= grid[-1])
-            )
-            checks += [
-                death_check(self.death),
-                Check(on_grid, Status.INVALID_INPUT, off_grid, low=jnp.min(assets), high=jnp.max(assets)),
-            ]
+            nobody_born = (self.births if self.selective else self.death) == 0
+            on_grid = nobody_born | ((assets >= grid[0]) & (assets <= grid[-1]))
+            placed = Check(on_grid, Status.INVALID_INPUT, off_grid, low=jnp.min(assets), high=jnp.max(assets))
+            checks = (death_check(self.death), placed)
         if self.selective:
-            return tuple(checks)
+            return checks
+        slack = 1e4 * jnp.finfo(grid.dtype).eps
         shares = self.survivors.stationary
         retention = self.retention
         settled = jnp.abs(self.survivors.push(shares) - shares) < slack
@@ -161,3 +157,8 @@ class Flows(eqx.Module):
 def by_row(household: Household, value: Array | float) -> ByRow:
     """A number, a vector over the states or a column over them, as a vector."""
     return jnp.broadcast_to(jnp.ravel(jnp.asarray(value, household.grid.dtype)), (household.chain.size,))
+
+
+def along_axis(values: Array, household: Household, axis: str) -> Array:
+    """`values`, whose last axis runs over the household's `axis`, in a shape that multiplies its masses."""
+    return jnp.expand_dims(values, range(household.axis_of(axis) + 1, 0))

@@ -1,6 +1,7 @@
 """The stationary distribution of a law of motion: whether there is one, finding it, and whether the grid holds it."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -10,7 +11,8 @@ from jaxtyping import Array, Bool
 
 from jaxhet.core.parameters import Scalar, without_gradient
 from jaxhet.core.status import Check, Status, nan_unless
-from jaxhet.distributions.methods.base import Method, Motion
+from jaxhet.distributions.demography import along_axis
+from jaxhet.distributions.methods.base import Grid, Method, Motion
 from jaxhet.distributions.methods.pareto import finite_mean_check, tail_checks, theory_of
 from jaxhet.distributions.methods.top import TOP_BINDS, Truncations
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
@@ -21,7 +23,7 @@ from jaxhet.numerics.interpolation import pick
 from jaxhet.numerics.linear.krylov import Operator
 from jaxhet.numerics.linear.stencil import Stencil
 from jaxhet.numerics.linear.woodbury import banded
-from jaxhet.stages.space import ASSETS
+from jaxhet.stages.space import ASSETS, STATE
 
 Flag = Bool[Array, ""] | bool
 
@@ -65,15 +67,14 @@ def solve_distribution(
     motion: Motion, method: Method, household: Household, ready: Flag, start: Start = None
 ) -> tuple[OverStates, FixedPoint]:
     """The stationary distribution with its derivatives, and what the solver found."""
-    spread = method.from_masses(motion.spread(household.shape))
-    if motion.scaling is None:
+    in_state = motion.row_mass / (math.prod(household.shape) // motion.row_mass.size)
+    spread = method.from_masses(jnp.broadcast_to(along_axis(in_state, household, STATE), household.shape))
+    if (scaling := motion.scaling) is None:
         if method.is_markov:
-            thinning = jnp.minimum(_VAST_ASSETS / jnp.abs(household.grid), 1) ** 2
-            spread *= jnp.expand_dims(thinning, range(1, -household.axis_of(ASSETS)))
+            spread *= along_axis(jnp.minimum(_VAST_ASSETS / jnp.abs(household.grid), 1) ** 2, household, ASSETS)
         found = solve_from(start, motion, spread, ready, method.looseness)
         return differentiable(motion, motion.clean(found.value)), found
-    problem = _DiagonallyScaled(motion)
-    scaling = motion.scaling
+    problem = _DiagonallyScaled(motion, scaling)
     start = start and eqx.tree_at(lambda x: x.value, start, start.value * scaling)
     found = solve_from(start, problem, spread, ready, method.looseness)
     distribution = differentiable(problem, motion.clean(found.value)) / scaling
@@ -84,22 +85,19 @@ class _DiagonallyScaled(FixedPointProblem):
     """A lottery's fixed point in `mass * scaling`, so that errors far out in the tail are small beside its mass."""
 
     motion: Motion
+    scaling: Grid
     tolerance: ClassVar[float] = 1e-15
     linear: ClassVar[bool] = True
 
     def step(self, x: OverStates) -> tuple[OverStates, None]:
-        scaling = self.motion.scaling
-        assert scaling is not None
-        return self.motion.step(x / scaling)[0] * scaling, None
+        return self.motion.step(x / self.scaling)[0] * self.scaling, None
 
     def stencil(self, reused: None, jacobian: Operator) -> Stencil:
         plain = self.motion.stencil(reused, jacobian)
-        scaling = self.motion.scaling
-        assert scaling is not None
-        down = (1 - plain.share) * pick(scaling, plain.index)
-        up = plain.share * pick(scaling, plain.index + 1)
-        tilted = dataclasses.replace(plain, share=up / (down + up), weight=plain.weight * (down + up) / scaling)
-        return banded(tilted, 1 if self.motion.flows is None else self.motion.flows.iid_states, 1 / scaling)
+        down = (1 - plain.share) * pick(self.scaling, plain.index)
+        up = plain.share * pick(self.scaling, plain.index + 1)
+        tilted = dataclasses.replace(plain, share=up / (down + up), weight=plain.weight * (down + up) / self.scaling)
+        return banded(tilted, self.motion.flows.iid_states, 1 / self.scaling)
 
 
 def existence_checks(
@@ -110,8 +108,8 @@ def existence_checks(
     A measure chosen by `power` may have infinite mean assets and still give other moments.
     """
     flows, tail = without_gradient((motion.flows, motion.tail))
-    checks = () if flows is None else (*flows.checks(household.grid), *flows.stationarity_checks(power))
-    if flows is not None and tail is None and household.income_growth() is not None and household.may_have_fat_tail:
+    checks = (*flows.checks(household.grid), *flows.stationarity_checks(power))
+    if tail is None and household.income_growth() is not None and household.may_have_fat_tail:
         tail = theory_of(*without_gradient((household, inputs)), flows)
     if tail is None:
         return checks

@@ -1,53 +1,40 @@
-"""The stationary population of a `LifeCycle`: one pass backward over ages for policies, and one forward."""
+"""The population of a `LifeCycle`: all its ages at one date, in a steady state or on a path."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxhet.core.limits import check_size
-from jaxhet.core.parameters import Named, Scalar, finite_checks, forwards, member, without_gradient
-from jaxhet.core.status import Check, SolveError, Status, at_failure
+from jaxhet.core.parameters import Named, Scalar, Tree, forwards, member, without_gradient
+from jaxhet.core.status import Check, SolveError, Status, at_failure, nan_unless
 from jaxhet.distributions.abstract_population import AbstractPopulation
-from jaxhet.distributions.ageing import Ageing, OverAges, Succession, newborns
+from jaxhet.distributions.ageing import Ageing, OverAges, Succession, over_ages_and_states
 from jaxhet.distributions.atoms import squares_by_age
-from jaxhet.distributions.cohorts import Overlapping, cohort_of
 from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.invariant import Start, solve_from
-from jaxhet.distributions.jumps import derivative_checks, trusted
+from jaxhet.distributions.jumps import derivative_checks
 from jaxhet.distributions.kernels import AgeingKernel, Kernel
-from jaxhet.distributions.limit_cells import following_limit, guarded
 from jaxhet.distributions.methods.base import Cells, Method
-from jaxhet.distributions.methods.top import TOP_BINDS, Truncation, Truncations, slope_at_top, truncation, worst
+from jaxhet.distributions.methods.top import Truncation, Truncations, slope_at_top, truncation, worst
 from jaxhet.distributions.passes import backward_pass
-from jaxhet.distributions.permanent_income import NORMALIZED, Policy
+from jaxhet.distributions.permanent_income import Policy
 from jaxhet.distributions.population import Population
 from jaxhet.distributions.process import Histogram, Process, SingleDate, StationaryProcess
-from jaxhet.distributions.stationary import (
-    Solution,
-    budget_checks,
-    concave_checks,
-    input_checks,
-    obstacle_of,
-    solve_stationary,
-)
-from jaxhet.distributions.timeline import Dated, index_of, weighted_ages
+from jaxhet.distributions.timeline import Dated, TimeVaryingProcess, index_of, weighted_ages
 from jaxhet.households.base import AssetChoice, Decision, Inputs, OverStates
-from jaxhet.households.income_risk import takes_transition, transition_checks, with_transition
 from jaxhet.households.life_cycle import ByAge, LifeCycle, RowMass
 from jaxhet.numerics.fixed_point import FixedPoint, differentiable
+from jaxhet.runtime.devices import is_untraced
 from jaxhet.runtime.jit import filter_jit
-from jaxhet.stages.space import STATE
 
 _INNER = "household.household."  # the path in an economy of the household that a life cycle holds
 
 
-@forwards("timeline", "method", "decision", "coefficients", "distribution")
+@forwards("timeline", "method", "decision", "coefficients", "distribution", "has_permanent_income")
 class Generations(AbstractPopulation):
     """All ages of a `LifeCycle`, pooled by their shares of the population. Arrays are `(ages, states, nodes)`.
 
@@ -60,7 +47,9 @@ class Generations(AbstractPopulation):
     """The population of each age, stacked. Each has a mass of one."""
     checks: tuple[Check, ...] = ()
     is_stationary: bool = eqx.field(static=True, default=True, kw_only=True)  # pyright: ignore
-    _name = "Generations"
+    dated: Dated | None = eqx.field(default=None, kw_only=True)
+    """If this is one date of a transition, all its dates, through which longitudinal moments follow its members."""
+    whole_life = None
 
     @classmethod
     def of(
@@ -69,8 +58,7 @@ class Generations(AbstractPopulation):
         """From each age's decision and distribution."""
 
         def one(age: Int[Array, ""], decision: Decision, coefficients: OverStates) -> Population:
-            own = life.inputs_at(age, inputs)
-            return Population(life.household_at(age), own, method, decision, coefficients=coefficients)
+            return Population(life.household_at(age), life.inputs_at(age, inputs), method, decision, coefficients)
 
         timeline = eqx.filter_vmap(one)(jnp.arange(life.ages), decision, coefficients)
         return cls(household=life, inputs=inputs, timeline=timeline, is_stationary=False)
@@ -85,7 +73,7 @@ class Generations(AbstractPopulation):
             return life.household_at(age).backward_step(later, life.inputs_at(age, inputs), method.policy_interpolation)
 
         decisions = backward_pass(decide, life.terminal_continuation(inputs), jnp.arange(life.ages))
-        born = newborns(life, method)
+        born = method.newborns(life.household, *life.birth_cohort())
         unborn = cls.of(life, inputs, method, decisions, jnp.broadcast_to(born, (life.ages, *born.shape)))
         return dataclasses.replace(unborn, is_stationary=True).populated(start)
 
@@ -93,15 +81,26 @@ class Generations(AbstractPopulation):
         return Generations.solved(household, self.inputs, self.method)[0]
 
     def cohort(self, age: ArrayLike) -> Dated:
-        """Those alive at `age`, counting from 0. Longitudinal moments follow them, conditional on survival."""
+        """Those alive at `age`, counting from 0. Longitudinal moments follow them, conditional on survival.
+
+        From a date of a transition they grow older along the path, and if need be into the final steady state.
+        """
+        survival = self.household.survival_by_age
+        if self.dated is not None:
+            age = index_of(age, "age", self.ages)
+            return Dated(_cohort_of(self.dated, age), age, survival, first_date=age - self.date, checks=self.checks)
         if not self.is_stationary:
             raise SolveError(
                 "This is one date alone, so its cohorts cannot be followed. Use a path's population(t).cohort(h), "
                 'or where=lambda p: p["age"] == h.'
             )
-        return Dated(
-            timeline=self.timeline, date=age, checks=self.checks, survival_by_age=self.household.survival_by_age
-        )
+        return Dated(self.timeline, age, survival, checks=self.checks)
+
+    @property
+    def date(self) -> Int[Array, ""]:
+        if self.dated is None:
+            raise AttributeError("Only the population(t) of a transition has a date.")
+        return self.dated.date
 
     @property
     def law_of_motion(self) -> Ageing:
@@ -114,7 +113,7 @@ class Generations(AbstractPopulation):
 
     def populated(self, start: Start = None) -> tuple[Self, FixedPoint | None]:
         """These decisions with the distribution that they lead to from birth, and the fixed point of any heirs."""
-        born = newborns(self.household, self.method)
+        born = self.method.newborns(self.household.household, *self.household.birth_cohort())
         ageing = self.law_of_motion
         found = None
         if self.household.dynasty is not None:
@@ -128,14 +127,6 @@ class Generations(AbstractPopulation):
     def power(self) -> Scalar | None:  # pyright: ignore[reportIncompatibleVariableOverride]
         return None if self.timeline.power is None else self.timeline.power[..., 0]
 
-    @property
-    def has_permanent_income(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.timeline.has_permanent_income
-
-    @property
-    def has_other_measures(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.is_stationary
-
     def reweighted(self, power: Scalar, again: bool) -> Self:
         return dataclasses.replace(self, timeline=weighted_ages(self.timeline, power, again))
 
@@ -145,9 +136,6 @@ class Generations(AbstractPopulation):
 
     def with_coefficients(self, coefficients: OverAges) -> Self:
         return dataclasses.replace(self, timeline=self.timeline.with_coefficients(coefficients))
-
-    def mean_by_state(self, values: float) -> Float[Array, "ages states"]:
-        return self.each_age(lambda people: people.mean_by_state(values))
 
     def checks_of_each(self, checks: Callable[[Population], tuple[Check, ...]]) -> tuple[Check, ...]:
         """The `checks` of every age."""
@@ -214,9 +202,6 @@ class Generations(AbstractPopulation):
         """The effect of the top of the grid. No fixed point is solved, so there are no residuals."""
         return Named("diagnostic", worst(without_gradient(self).grid_tops()))
 
-    def _title(self, size: str) -> str:
-        return f"{self.ages} ages x {size}"
-
     # As moments read it.
 
     def each_age(self, function: Callable[..., Any], *by_age: Any) -> Any:
@@ -229,16 +214,15 @@ class Generations(AbstractPopulation):
         return self.by_head()
 
     def as_process(self) -> Process:
-        kind = StationaryProcess if self.is_stationary else SingleDate
         heads = self.by_head()
+        if self.dated is not None:
+            return _Overlapping(self.dated, coarse_grid=self.coarse_grid)
+        kind = StationaryProcess if self.is_stationary else SingleDate
         everyone, kernel = heads.pooled()
         return kind(dataclasses.replace(everyone, origin=heads), kernel, coarse_grid=self.coarse_grid)
 
     def squared_atoms(self, mass: OverAges) -> OverAges:
-        timeline = self.timeline if self.is_on_fine_grid(mass) else self.each_age(Population.as_lotteries)
-        everyone, kernel = dataclasses.replace(self, timeline=timeline).pooled()
-        savings = everyone.policy[NORMALIZED * self.has_permanent_income + "savings"]
-        return squares_by_age(kernel.kernels, savings, mass, everyone.mass)
+        return squares_by_age(self.timeline, mass, self.household.shares)
 
     @filter_jit
     def pooled(self, following: "Generations | None" = None) -> tuple[Histogram, AgeingKernel]:
@@ -251,10 +235,7 @@ class Generations(AbstractPopulation):
             return life.shares[age] * people.mass, people.typical_policy, people.kernel(older)
 
         mass, policy, kernels = self.each_age(one_age, jnp.arange(life.ages))
-        states = mass.ndim + life.household.axis_of(STATE)
-        survival = jnp.expand_dims(
-            life.survival.reshape(life.ages, -1), [k for k in range(1, mass.ndim) if k != states]
-        )
+        survival = over_ages_and_states(life.survival.reshape(life.ages, -1), life, mass.ndim)
         kernel = AgeingKernel(kernels, mass[0].size, survival=survival)
         return Histogram(mass, policy, smooth=not self.method.is_markov), kernel
 
@@ -262,9 +243,6 @@ class Generations(AbstractPopulation):
     def cells(self, values: OverAges) -> Cells:
         low, high, mass = self.each_age(Population.cells, values)
         return Cells(low, high, self.household.shares[:, None, None] * mass)
-
-    def mass_at_lowest_node(self) -> Scalar:
-        return self.mean_over_ages(Population.mass_at_lowest_node)
 
     def chooses_limit(self) -> OverAges | None:
         return self.each_age(Population.chooses_limit)
@@ -355,34 +333,9 @@ class Generations(AbstractPopulation):
         """Cohorts live on from the dates of the path into this steady state, so it needs their form."""
         return as_date
 
-    def date_of_path(self, date: ArrayLike, final: "Generations", checks: tuple[Check, ...]) -> "DatedGenerations":
+    def date_of_path(self, date: ArrayLike, final: "Generations", checks: tuple[Check, ...]) -> "Generations":
         dated = Dated(timeline=self, date=date, final_population=final).as_source()
-        now: Any = dated.population
-        own = {"household": now.household, "inputs": now.inputs, "timeline": now.timeline}
-        return DatedGenerations(**own, checks=checks, is_stationary=False, dated=dated)
-
-
-class DatedGenerations(Generations):
-    """`Generations` at one date of a transition. Longitudinal moments follow its members through the later dates."""
-
-    dated: Dated = eqx.field(kw_only=True)
-
-    @property
-    def date(self) -> Int[Array, ""]:
-        return self.dated.date
-
-    def as_process(self) -> Overlapping:
-        self.by_head()  # which refuses levels
-        return Overlapping(self.dated, coarse_grid=self.coarse_grid)
-
-    def cohort(self, age: ArrayLike) -> Dated:
-        """Those aged `age` at this date, followed as they grow older, if need be into the final steady state."""
-        age = index_of(age, "age", self.ages)
-        timeline = cohort_of(self.dated, age)
-        survival = self.household.survival_by_age
-        return Dated(
-            timeline=timeline, date=age, checks=self.checks, survival_by_age=survival, first_date=age - self.date
-        )
+        return dataclasses.replace(cast(Generations, dated.population), checks=checks, dated=dated)
 
 
 People = Population | Generations
@@ -395,47 +348,51 @@ def _policy(timeline: Population, typical: bool, is_stationary: bool) -> Policy:
     return eqx.filter_vmap(lambda people: people.typical_policy if typical else people.policy)(timeline)
 
 
-@solve_stationary.register
-def _solve_stationary(
-    life: LifeCycle, inputs: Inputs, method: Method, starts: tuple[Start, Start] = (None, None)
-) -> tuple[Any, Solution]:
-    """Only a dynasty's newborns are a fixed point. Otherwise derivatives pass straight through the two scans."""
-    if method.top.extrapolates:
-        raise SolveError("Finite lives leave no Pareto tail. Use Lottery() or DEGM(), on a grid that is long enough.")
-    if life.household.mortality(inputs) is not None:
-        raise SolveError("In a LifeCycle, survival says who dies. Leave death out of the household.")
-    given = ()
-    if takes_transition(life, inputs):
-        given = transition_checks(life, inputs, stationary=True)
-        life = with_transition(life, inputs)
-    check_size("states x nodes x ages", math.prod(life.shape) * life.ages)
-    everyone, found = Generations.solved(following_limit(life, inputs), inputs, method, starts[1])
-    checks, budget = _checks(without_gradient(everyone), found)
-    solution = Solution(None, found, obstacle_of(given + checks, budget))
-    return dataclasses.replace(trusted(guarded(everyone)), checks=given + checks), solution
+class _Overlapping(TimeVaryingProcess):
+    """All ages pooled, along a transition. A sum to the end of life goes on under the final steady state's policies."""
+
+    def population(self, date: ArrayLike) -> Histogram:
+        section = _pooled_at(self.dated, self.dated.date + date)[0]
+        return section if is_untraced(section) else dataclasses.replace(section, origin=self.dated.final_population)
+
+    def kernel(self, date: ArrayLike) -> Kernel:
+        return _pooled_at(self.dated, self.dated.date + date)[1]
+
+    def remaining(self) -> int:
+        return self.lifetime() - 1
+
+    def lifetime(self) -> int:
+        return self.dated.final_population.ages
 
 
-def _checks(everyone: Generations, heirs: FixedPoint | None) -> tuple[tuple[Check, ...], tuple[Check, ...]]:
-    """All the checks, and those of them that concern the budget."""
-    life = everyone.household
-    foreseen = member(everyone.timeline, 0).doomed_mass() == 0
+@filter_jit
+def _pooled_at(dated: Dated, date: Array) -> tuple[Histogram, Kernel]:
+    now, following = (
+        _either(t < dated.number_of_dates, member(dated.timeline, t).with_outcomes(), dated.final_population)
+        for t in (date, date + 1)
+    )
+    section, kernel = now.pooled(following)
+    return section, dataclasses.replace(kernel, renewed=following.pooled()[0].mass)
 
-    def of_age(people: Population) -> tuple[Check, ...]:
-        decision = people.decision
-        lowest = jnp.min(decision.variables.get("consumption", decision.marginal_value))
-        invalid = (
-            "The policy is not valid: the lowest consumption is {lowest:g}. Check that this age's income covers the "
-            "interest at grid[0], and that the household's outcomes are finite and its marginal value positive."
-        )
-        valid = (lowest >= 0) & jnp.isfinite(decision.savings) & people.household.is_valid_marginal_value(decision)
-        policy = Check(valid, Status.NO_OPTIMAL_POLICY, invalid, lowest=lowest)
-        return *concave_checks(people), *people.repayment_checks(foreseen), policy, *people.move_checks()
 
-    checks = (*finite_checks(life), *finite_checks(everyone.inputs, "The input "), *life.checks())
-    checks += everyone.checks_of_each(lambda people: input_checks(people.household, people.inputs))
-    budget = everyone.checks_of_each(budget_checks)
-    checks += (*budget, *everyone.checks_of_each(of_age))
-    if heirs is not None:
-        message = "The heirs' distribution did not converge: its residual is {residual:.1e}. Lower the share inherited."
-        checks += (Check(heirs.converged, Status.DISTRIBUTION_NOT_CONVERGED, message, residual=heirs.residual),)
-    return checks + everyone.method.top.checks(everyone.grid_tops, TOP_BINDS), budget
+@filter_jit
+def _cohort_of(dated: Dated, age: Int[Array, ""]) -> Population:
+    """Those now aged `age`, at every age. Past the horizon they have the final policies, but their own distribution."""
+    horizon = dated.number_of_dates
+    final = dated.final_population
+
+    def at_age(date: Int[Array, ""], age: Int[Array, ""]) -> Population:
+        date_within = jnp.clip(date, 0, horizon - 1)
+        within = jax.tree.map(lambda x: x[date_within, age] if eqx.is_array(x) else x, dated.timeline.timeline)
+        return _either(date < horizon, within.with_outcomes(), member(final.timeline, age))
+
+    ages = jnp.arange(final.ages)
+    dates = dated.date - age + ages
+    timeline = eqx.filter_vmap(at_age)(dates, ages)
+    known = (dates + 1 < horizon, jnp.roll(timeline.coefficients, -1, axis=0))
+    coefficients = Ageing.of(final.household, timeline).lived(timeline.coefficients[0], known)
+    return timeline.with_coefficients(nan_unless((dated.date >= 0) & (dated.date < horizon), coefficients))
+
+
+def _either(first: Array, one: Tree, other: Tree) -> Tree:
+    return jax.tree.map(lambda x, y: jnp.where(first, x, y) if eqx.is_array(x) else x, one, other)

@@ -15,8 +15,6 @@ from jaxhet.core.status import Check, SolveError, Status, nan_unless, status_of
 from jaxhet.distributions.abstract_population import AbstractPopulation
 from jaxhet.distributions.atoms import stationary_squares
 from jaxhet.distributions.demography import ByRow, Flows, by_row
-from jaxhet.distributions.diagnostics import diagnostics_of
-from jaxhet.distributions.distribution_motion import DistributionMotion
 from jaxhet.distributions.edges import flow_across_edges, zeros_reading
 from jaxhet.distributions.invariant import distribution_checks, existence_checks, solve_distribution, solve_policy
 from jaxhet.distributions.jumps import certainty_checks, poverty
@@ -26,7 +24,7 @@ from jaxhet.distributions.methods.base import Cells, Method, Motion
 from jaxhet.distributions.methods.fine_grid import on_fine_grid
 from jaxhet.distributions.methods.lottery import Lottery
 from jaxhet.distributions.methods.pareto import Tail, theory_of
-from jaxhet.distributions.methods.top import Truncations, duration, truncation
+from jaxhet.distributions.methods.top import Truncations, duration, truncation, worst
 from jaxhet.distributions.permanent_income import Policy, normalized
 from jaxhet.distributions.process import Process, SingleDate, StationaryProcess, read_from
 from jaxhet.distributions.timeline import Dated
@@ -58,49 +56,16 @@ class Population(AbstractPopulation):
     decision: Decision
     coefficients: OverStates
     """The distribution as the method moves it: masses under `Lottery`, and the CDF's cell means under `DEGM`."""
-    checks: tuple[Check, ...]
-    residuals: dict[str, Scalar]
+    checks: tuple[Check, ...] = eqx.field(default=(), kw_only=True)
+    residuals: dict[str, Scalar] = eqx.field(default_factory=dict)
     """The largest residual of each fixed point that was solved. Only a stationary population has any."""
-    solved_tail: Tail | None
-    power: Scalar | None
+    solved_tail: Tail | None = None
+    power: Scalar | None = None
     """The power of permanent income that weights the distribution, if `weighted` chose one."""
-
-    whole_life: Dated | None
+    whole_life: Dated | None = None
     """With permanent income, the whole life of which this is one age. Other measures are followed from its birth."""
-    atoms: Callable[[OverStates], OverStates] | None
+    atoms: Callable[[OverStates], OverStates] | None = None
     """`squared_atoms`, if it is one date or age of something whose lumps are known."""
-
-    def __init__(
-        self,
-        household: Household,
-        inputs: Inputs,
-        method: Method,
-        decision: Decision,
-        distribution: OverStates | None = None,
-        checks: tuple[Check, ...] = (),
-        residuals: dict[str, Scalar] | None = None,
-        solved_tail: Tail | None = None,
-        power: Scalar | None = None,
-        *,
-        coefficients: OverStates | None = None,
-        whole_life: Dated | None = None,
-        atoms: Callable[[OverStates], OverStates] | None = None,
-    ) -> None:
-        if distribution is not None:
-            coefficients = method.from_distribution(distribution, household.grid)
-        if coefficients is None:
-            raise TypeError("A Population needs a distribution.")
-        self.household = household
-        self.inputs = inputs
-        self.method = method
-        self.decision = decision
-        self.coefficients = coefficients
-        self.checks = checks
-        self.residuals = {} if residuals is None else residuals
-        self.solved_tail = solved_tail
-        self.power = power
-        self.whole_life = whole_life
-        self.atoms = atoms
 
     @property
     def distribution(self) -> OverStates:
@@ -126,9 +91,7 @@ class Population(AbstractPopulation):
         if is_untraced(decision) or self.is_batch() or not self.household.outcomes_again(decision, self.inputs):
             return decision
         flows = _flows_of_outcomes(dataclasses.replace(self, checks=(), solved_tail=None))
-        return dataclasses.replace(
-            decision, variables={name: x + flows[name] for name, x in decision.variables.items()}
-        )
+        return decision.reporting(**{name: x + flows[name] for name, x in decision.variables.items()})
 
     def _named(self, assets: Array, decision: Decision) -> Policy:
         if (held := decision.variables.get("assets")) is None:
@@ -142,10 +105,6 @@ class Population(AbstractPopulation):
     def mass(self) -> OverStates:
         """Weights such that the mean of any `x` is `sum(mass * x)`. They sum to one, or to `E[P^power]`."""
         return _masses(self.household, self.method, self.coefficients, self.decision)
-
-    def mean_by_state(self, values: Array | float) -> Float[Array, " states"]:
-        """Each exogenous state's part of the mean of `values`."""
-        return self.household.sum_by_state(self.mass * values)
 
     def with_outcomes(self) -> "Population":
         """With whatever `stored` left out of its decision."""
@@ -164,7 +123,7 @@ class Population(AbstractPopulation):
         decision = solve_policy(household, self.inputs, self.method, True)[0]
         motion = self.method.motion(household, decision, self.inputs)
         coefficients = solve_distribution(motion, self.method, household, True)[0]
-        return Population(household, self.inputs, self.method, decision, coefficients=coefficients)
+        return Population(household, self.inputs, self.method, decision, coefficients)
 
     def checks_of_each(self, checks: Callable[["Population"], tuple[Check, ...]]) -> tuple[Check, ...]:
         """Its `checks`, where a life cycle has them for each age."""
@@ -184,13 +143,8 @@ class Population(AbstractPopulation):
         return self.household.doomed_mass(self.with_outcomes().decision, self.mass)
 
     @property
-    def motion(self) -> "Motion | DistributionMotion":
-        """The law of motion from this date to the next: `push(distribution)`, and its transpose `pull`."""
-        return DistributionMotion(self) if self.method.moves_cell_means else self.law_of_motion
-
-    @property
     def law_of_motion(self) -> Motion:
-        """`motion`, for `coefficients`."""
+        """The step of `coefficients` from this date to the next."""
         return self.method.motion(self.household, self.decision, self.inputs, self.power)
 
     @property
@@ -210,15 +164,9 @@ class Population(AbstractPopulation):
     def reweighted(self, power: Scalar, again: bool) -> "Population":
         if not again:
             return dataclasses.replace(self, power=power)
-        return (
-            _reweighted(self, power)
-            if self.whole_life is None
-            else cast(Dated, self.whole_life.weighted(power)).population
-        )
-
-    @property
-    def has_other_measures(self) -> bool:
-        return self.is_stationary or self.whole_life is not None
+        if self.whole_life is None:
+            return _reweighted(self, power)
+        return cast(Dated, self.whole_life.weighted(power)).population
 
     def policy_in_tail(self, tail: Tail, depths: np.ndarray) -> tuple[Array, Policy]:
         """The assets at these `depths` of the tail, and the policy there."""
@@ -239,7 +187,7 @@ class Population(AbstractPopulation):
     def _totals(self, mass: OverStates) -> Mapping[str, Scalar]:
         policy = self.policy
         totals = {name: total(mass * values) for name, values in policy.items()}
-        if self.method.top.extrapolates:
+        if self.extrapolated:
             far = self.policy_in_tail(self.tail, tail_quadrature.FOR_MEANS)[1]
             means, finite = tail_quadrature.tail_mean(jnp.concatenate(list(far.values())))
             means = (means * jnp.where(finite, 1, jnp.nan)).reshape(len(far), -1)
@@ -269,10 +217,7 @@ class Population(AbstractPopulation):
     @property
     def diagnostics(self) -> Mapping[str, Scalar]:
         """The solvers' residuals, the effect of the top of the grid, and Euler errors as a share of consumption."""
-        return diagnostics_of(without_gradient(self))
-
-    def _title(self, size: str) -> str:
-        return size + ("" if self.power is None else f", weighted by permanent income^{float(self.power):g}")
+        return _diagnostics(without_gradient(self))
 
     # As moments read it.
 
@@ -318,25 +263,24 @@ class Population(AbstractPopulation):
         further = -1 - self.household.axis_of(ASSETS)
         return MotionKernel(motion, survival=survival.reshape((*survival.shape, *[1] * further)))
 
-    def as_lotteries(self) -> "Population":
-        """Under a true Markov chain on its own nodes."""
-        return self if self.method.is_markov else dataclasses.replace(self, method=Lottery(), coefficients=self.mass)
+    def as_lotteries(self, mass: OverStates) -> "Population":
+        """Under a true Markov chain on the nodes that `mass` lies on: the fine ones, or its own."""
+        if self.method.is_markov or self.is_on_fine_grid(mass):
+            return self.on_nodes()
+        return dataclasses.replace(self, method=Lottery(), coefficients=self.mass)
 
     def squared_atoms(self, mass: OverStates) -> OverStates:
         if self.is_stationary:
-            return _squares_at_rest(self, mass)
+            return stationary_squares(self, mass)
         if self.whole_life is not None:
             return self.whole_life.squared_atoms(mass)
         return super().squared_atoms(mass) if self.atoms is None else self.atoms(mass)
 
     def near(self, steady: AbstractPopulation) -> "Population":
-        return dataclasses.replace(self, atoms=eqx.Partial(_squares_at_rest, steady))
+        return dataclasses.replace(self, atoms=eqx.Partial(stationary_squares, steady))
 
     def cells(self, values: OverStates) -> Cells:
         return _cells(self.method, self.coefficients, self.grid, values, self.decision.flats)
-
-    def mass_at_lowest_node(self) -> Scalar:
-        return jnp.sum(self.distribution[:, 0])
 
     def chooses_limit(self) -> OverStates | None:
         if self.household.borrowing_limits(self.inputs) is None:
@@ -430,11 +374,6 @@ class Population(AbstractPopulation):
 _on_nodes = filter_jit(Population.on_nodes)
 
 
-def _squares_at_rest(steady: Population, mass: OverStates) -> OverStates:
-    steady = steady.on_nodes() if steady.is_on_fine_grid(mass) else steady.as_lotteries()
-    return stationary_squares(steady.kernel(), steady.decision.savings, mass)
-
-
 @eqx.filter_custom_jvp
 def _flows_of_outcomes(people: Population) -> dict[str, OverStates]:
     """Zeros. The conditions are read only if a derivative is taken."""
@@ -495,6 +434,28 @@ def _tail_stands(status: Array) -> Bool[Array, ""]:
 
 
 @filter_jit
+def _diagnostics(people: Population) -> Mapping[str, Scalar]:
+    found = {f"{name}_residual": value for name, value in people.residuals.items()}
+    household = people.household
+    decision = people.decision
+    if people.extrapolated:
+        found["mass_in_tail"] = jnp.sum(people.mass[:, -1])
+        if "consumption" in decision.variables:
+            found["apc_error"] = tail_quadrature.apc_errors(household, people.inputs, decision, people.tail.growth)[-1]
+    else:
+        found |= worst(people.grid_tops())
+    if people.extrapolated or (people.is_stationary and household.may_have_fat_tail):
+        found["tail_exponent"] = people.tail.exponent
+    if decision.jumps is not None:
+        found["mass_beside_jumps"] = jnp.sum(people.mass * decision.jumps)
+    errors = household.euler_errors(decision, people.method.policy_interpolation, people.inputs)
+    if people.is_stationary and errors is not None:
+        found["mean_euler_error"] = jnp.sum(jnp.abs(people.mass) * errors)
+        found["max_euler_error"] = jnp.max(jnp.where(people.mass < 1e-8, 0, errors))
+    return Named("diagnostic", found)
+
+
+@filter_jit
 def _theoretical_tail(people: Population) -> Tail:
     flows = Flows.of(people.household, people.inputs, people.power)
     return nan_unless(_tail_stands(people.status), theory_of(people.household, people.inputs, flows))
@@ -503,13 +464,10 @@ def _theoretical_tail(people: Population) -> Tail:
 @filter_jit
 def _reweighted(people: Population, power: Scalar) -> Population:
     people = dataclasses.replace(people, power=power)
-    household = people.household
-    inputs = people.inputs
-    method = people.method
     motion = people.law_of_motion
-    checks = people.checks + existence_checks(household, inputs, method, motion, power)
-    coefficients, found = solve_distribution(motion, method, household, status_of(checks) == Status.OK)
+    checks = people.checks + existence_checks(people.household, people.inputs, people.method, motion, power)
+    coefficients, found = solve_distribution(motion, people.method, people.household, status_of(checks) == Status.OK)
     residuals = {**people.residuals, "distribution": found.residual}
     people = dataclasses.replace(people, coefficients=coefficients, residuals=residuals, solved_tail=motion.tail)
-    checks += distribution_checks(household, method, found, without_gradient(people).grid_tops)
+    checks += distribution_checks(people.household, people.method, found, without_gradient(people).grid_tops)
     return people.with_checks(checks)

@@ -80,11 +80,10 @@ class CrossSection(Source):
     """Whether moments must allow for a fat tail: one that is extrapolated, or one that the grid may cut unasked."""
     assets_are_grid = False
     """Whether `"assets"` is the grid itself, whose bins are the same in every row and already in order."""
-
-    @property
-    def averages_cells(self) -> bool:
-        """Whether its masses come from a CDF that is smooth over each cell, and their derivatives with them."""
-        return False
+    averages_cells = False
+    """Whether its masses come from a CDF that is smooth over each cell, and their derivatives with them."""
+    has_points = False
+    """Whether its `cells` are points, not stretches."""
 
     @abc.abstractmethod
     def cells(self, values: Field) -> Cells:
@@ -97,11 +96,6 @@ class CrossSection(Source):
     @abc.abstractmethod
     def mass_at_lowest_node(self) -> Scalar:
         """The share who bring in the least assets."""
-
-    @property
-    def has_points(self) -> bool:
-        """Whether its `cells` are points, not stretches."""
-        return False
 
     def as_section(self) -> Self:
         return self
@@ -170,9 +164,7 @@ class Histogram(CrossSection):
 class _Coarsened(Histogram):
     """Its `origin`, which is on the fine grid of a DEGM solution, on that solution's own nodes."""
 
-    @property
-    def averages_cells(self) -> bool:
-        return True
+    averages_cells = True
 
     @classmethod
     def of(cls, fine: CrossSection, grid: Float[Array, " nodes"]) -> Self:

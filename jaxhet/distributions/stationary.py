@@ -16,12 +16,12 @@ from jaxhet.core.parameters import (
     as_float,
     at_working_precision,
     finite_checks,
+    member,
     with_previous,
     without_gradient,
 )
 from jaxhet.core.status import Check, SolveError, Status, raise_on_failure, status_of, unknown_name
 from jaxhet.core.tracing import fresh
-from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.invariant import (
     Start,
     distribution_checks,
@@ -30,10 +30,12 @@ from jaxhet.distributions.invariant import (
     solve_policy,
 )
 from jaxhet.distributions.jumps import trusted, warn_of_derivative
+from jaxhet.distributions.life_cycle import Generations
 from jaxhet.distributions.limit_cells import following_limit, guarded, warn_of_wide_cells
 from jaxhet.distributions.methods.base import Method
 from jaxhet.distributions.methods.degm import DEGM
 from jaxhet.distributions.methods.lottery import Lottery
+from jaxhet.distributions.methods.top import TOP_BINDS
 from jaxhet.distributions.population import Population
 from jaxhet.households.base import Decision, Household, HouseholdProblem, Inputs
 from jaxhet.households.income_risk import TRANSITION, takes_transition, transition_checks, with_transition
@@ -48,10 +50,10 @@ class Solution(NamedTuple):
     policy: FixedPoint | None
     distribution: FixedPoint | None
     obstacle: Int[Array, ""]
-    """The status by which a search for prices goes: see `obstacle_of`."""
+    """The status by which a search for prices goes: see `_obstacle`."""
 
 
-def obstacle_of(checks: Iterable[Check], budget: tuple[Check, ...]) -> Int[Array, ""]:
+def _obstacle(checks: Iterable[Check], budget: tuple[Check, ...]) -> Int[Array, ""]:
     """A binding top leaves excess supply the right sign, and a wrong `budget` is wrong at any prices."""
     return status_of([check for check in checks if check.status != Status.GRID_TOP_BINDS and check not in budget])
 
@@ -137,25 +139,67 @@ def solve_stationary(
     checks += household.lasting_limit_checks(inputs)
     decision, policy = solve_policy(household, inputs, method, status_of(checks) == Status.OK, starts[0])
     motion = method.motion(household, decision, inputs)
-    if motion.flows is None and Flows.of(household, inputs).retention is not None:
-        raise SolveError(f"{type(method).__name__} cannot move a population with death or permanent income.")
     exists = existence_checks(household, inputs, method, motion)
     own = without_gradient(household).long_run_checks(*without_gradient((decision, inputs)))
     ready = policy.converged & (status_of(exists + own) == Status.OK) if exists + own else policy.converged
     coefficients, found = solve_distribution(motion, method, household, ready, starts[1])
 
     residuals = {"policy": policy.residual, "distribution": found.residual}
-    people = Population(
-        household, inputs, method, decision, coefficients=coefficients, residuals=residuals, solved_tail=motion.tail
-    )
+    people = Population(household, inputs, method, decision, coefficients, residuals=residuals, solved_tail=motion.tail)
     fixed = without_gradient(people := trusted(guarded(people)))
     budget = budget_checks(fixed)
     concave = concave_checks(fixed)  # which may be why the policy did not converge
     repaid = fixed.repayment_checks(foreseen=motion.births is None)
     checks += exists + budget + concave + _policy_checks(fixed.decision, policy) + repaid + own
     checks += distribution_checks(household, method, found, fixed.grid_tops)
-    solution = Solution(policy, found, obstacle_of(checks, budget))
+    solution = Solution(policy, found, _obstacle(checks, budget))
     return dataclasses.replace(people, checks=checks), solution
+
+
+@solve_stationary.register
+def _solve_life_cycle(
+    life: LifeCycle, inputs: Inputs, method: Method, starts: tuple[Start, Start] = (None, None)
+) -> tuple[Any, Solution]:
+    """Only a dynasty's newborns are a fixed point. Otherwise derivatives pass straight through the two scans."""
+    if method.top.extrapolates:
+        raise SolveError("Finite lives leave no Pareto tail. Use Lottery() or DEGM(), on a grid that is long enough.")
+    if life.household.mortality(inputs) is not None:
+        raise SolveError("In a LifeCycle, survival says who dies. Leave death out of the household.")
+    given = ()
+    if takes_transition(life, inputs):
+        given = transition_checks(life, inputs, stationary=True)
+        life = with_transition(life, inputs)
+    check_size("states x nodes x ages", math.prod(life.shape) * life.ages)
+    everyone, found = Generations.solved(following_limit(life, inputs), inputs, method, starts[1])
+    checks, budget = _life_cycle_checks(without_gradient(everyone), found)
+    solution = Solution(None, found, _obstacle(given + checks, budget))
+    return dataclasses.replace(trusted(guarded(everyone)), checks=given + checks), solution
+
+
+def _life_cycle_checks(everyone: Generations, heirs: FixedPoint | None) -> tuple[tuple[Check, ...], tuple[Check, ...]]:
+    """All the checks, and those of them that concern the budget."""
+    life = everyone.household
+    foreseen = member(everyone.timeline, 0).doomed_mass() == 0
+
+    def of_age(people: Population) -> tuple[Check, ...]:
+        decision = people.decision
+        lowest = jnp.min(decision.variables.get("consumption", decision.marginal_value))
+        invalid = (
+            "The policy is not valid: the lowest consumption is {lowest:g}. Check that this age's income covers the "
+            "interest at grid[0], and that the household's outcomes are finite and its marginal value positive."
+        )
+        valid = (lowest >= 0) & jnp.isfinite(decision.savings) & people.household.is_valid_marginal_value(decision)
+        policy = Check(valid, Status.NO_OPTIMAL_POLICY, invalid, lowest=lowest)
+        return *concave_checks(people), *people.repayment_checks(foreseen), policy, *people.move_checks()
+
+    checks = (*finite_checks(life), *finite_checks(everyone.inputs, "The input "), *life.checks())
+    checks += everyone.checks_of_each(lambda people: input_checks(people.household, people.inputs))
+    budget = everyone.checks_of_each(budget_checks)
+    checks += (*budget, *everyone.checks_of_each(of_age))
+    if heirs is not None:
+        message = "The heirs' distribution did not converge: its residual is {residual:.1e}. Lower the share inherited."
+        checks += (Check(heirs.converged, Status.DISTRIBUTION_NOT_CONVERGED, message, residual=heirs.residual),)
+    return checks + everyone.method.top.checks(everyone.grid_tops, TOP_BINDS), budget
 
 
 def input_checks(household: Household, inputs: Inputs) -> tuple[Check, ...]:

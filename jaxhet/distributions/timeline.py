@@ -24,13 +24,13 @@ if TYPE_CHECKING:
 class Dated(Checked, Source):
     """A population that knows what comes before and after it, so that longitudinal moments can follow its members.
 
-    It has every attribute of a `Population`. The `motion` of each date leads to the next.
+    It has every attribute of a `Population`.
     """
 
     timeline: Any
     """The populations or `Generations` of all dates, stacked: every array has a first axis of dates."""
     date: Any
-    checks: tuple[Check, ...] = ()
+    checks: tuple[Check, ...] = eqx.field(default=(), kw_only=True)
     survival_by_age: Float[Array, "dates ..."] | None = None
     """For a cohort, the chance of living from each age to the next. It ends in zero."""
     final_population: Any = None
@@ -91,19 +91,11 @@ class Dated(Checked, Source):
 
     def squared_atoms(self, mass: Field, later: ArrayLike = 0) -> Field:
         """`CrossSection.squared_atoms` of a cohort, so many ages `later`."""
-
-        def one_age(age: Int[Array, ""]) -> tuple[Kernel, Field, Field]:
-            people = member(self.timeline, age).with_outcomes()
-            people = people.on_nodes() if people.is_on_fine_grid(mass) else people.as_lotteries()
-            return people.kernel(member(self.timeline, age + 1)), people.decision.savings, people.mass
-
-        kernels, savings, everyone = eqx.filter_vmap(one_age)(jnp.arange(self.number_of_dates))
-        return member(squares_by_age(kernels, savings, mass, everyone), self.date + later)
+        return member(squares_by_age(self.timeline, mass), self.date + later)
 
     def as_process(self) -> "TimeVaryingProcess":
-        dated = dataclasses.replace(
-            self, checks=(), final_population=None if is_untraced(self) else self.final_population
-        )
+        final = None if is_untraced(self) else self.final_population
+        dated = dataclasses.replace(self, checks=(), final_population=final)
         dated = cast(Dated, dated.weighted(0)) if self._has_other_measures and self.timeline.power is None else dated
         coarse = None if self.timeline.method.is_markov else member(self.timeline.household, 0).grid
         return TimeVaryingProcess(dated, coarse_grid=coarse)

@@ -27,8 +27,6 @@ from jaxhet.stages.space import STATE
 if TYPE_CHECKING:
     from jaxhet.distributions.population import Population
 
-ByRow = Float[Array, "states columns"]
-
 _PERIODS = 8  # over which a household meets the flows of the other states
 _INHABITED = 1e-6  # a smaller share of a state's households may be rounding noise, and in float32 a far larger one
 # Interpolating a CDF moves a little mass of its own, which matters where the flow is under `_NARROW` times that on
@@ -110,7 +108,7 @@ def _by_row(people: Population, x: Array, axis: int) -> Float[Array, "states oth
     return moved.reshape(len(moved), -1, moved.shape[-1])
 
 
-def _soon_met(people: Population, rate: Float[Array, "states columns"]) -> ByRow:
+def _soon_met(people: Population, rate: Float[Array, "states columns"]) -> Float[Array, "states columns"]:
     """The mean of a `rate` for each state over the next few periods, with that of death, which mixes everyone."""
     mean = jax.lax.fori_loop(1, _PERIODS, lambda _, later: rate + people.household.chain.expect(later), rate)
     return mean / _PERIODS + (1 - people.survival())

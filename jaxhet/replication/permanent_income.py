@@ -36,9 +36,7 @@ def monte_carlo(economy: Aiyagari, policy: Policy) -> list[Estimate]:
     cash = household.gross_return(inputs) * household.grid + household.earnings(inputs)
     savings = cash - jnp.interp(cash, CASH, policy.consumption)
     decision = Decision(savings, *household.outcomes_at(savings, inputs))
-    people = Population(
-        household=household, inputs=inputs, method=Lottery(tail="truncate"), decision=decision, distribution=0 * savings
-    )
+    people = Population(household, inputs, Lottery(tail="truncate"), decision, coefficients=0 * savings)
     estimates = (time_average(people, "savings", key=jax.random.key(0), periods=1_000_000, power=p) for p in (0, 1))
     return [Estimate(survival * value, survival * error) for value, error in estimates]
 

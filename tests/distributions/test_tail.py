@@ -149,7 +149,7 @@ def test_the_tail_makes_a_short_grid_agree_with_a_long_one(people):
 
 def test_motion_and_its_transpose(people):
     mass, values = np.random.default_rng(2).uniform(size=(2, 2, 300))
-    motion, survivors = people.motion, people.motion.survivors()
+    motion, survivors = people.law_of_motion, people.law_of_motion.survivors()
     assert_allclose(jnp.sum(survivors.push(mass)), mass.sum())
     assert_allclose(motion.push(mass), 0.98 * survivors.push(mass) + motion.births, atol=1e-15)
     assert_allclose(jnp.vdot(motion.push(mass) - motion.births, values), jnp.vdot(mass, motion.pull(values, mass)))

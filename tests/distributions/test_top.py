@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxhet as jh
 from jaxhet.distributions.demography import Flows
-from jaxhet.distributions.methods.top import TOP_BINDS, Refuse, duration, truncation
+from jaxhet.distributions.methods.top import TOP_BINDS, Top, duration, truncation
 from jaxhet.households.base import AssetChoice
 
 GRID, ONE = jnp.linspace(0, 10, 11), jh.MarkovChain([1.0], [[1.0]])
@@ -30,7 +30,7 @@ def test_a_linear_policy_loses_the_distance_to_its_fixed_point_on_any_axis(furth
     )
     for found in cases:
         assert_allclose(found, [10, 1, further / 10], rtol=1e-9)
-        assert Refuse().checks(lambda found=found: {"grid": found}, TOP_BINDS)[0].passed == ok
+        assert Top().checks(lambda found=found: {"grid": found}, TOP_BINDS)[0].passed == ok
 
 
 def test_death_shortens_the_life_of_what_is_cut_off():

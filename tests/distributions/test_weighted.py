@@ -33,8 +33,8 @@ def people():
 def test_growth_with_death_lightens_the_newborns(people):
     income = m.mean(people, "permanent_income")
     assert_allclose(income, 1.960784, rtol=1e-6)
-    assert_allclose(jnp.sum(people.motion.births) / income, 0.0102)
-    retention = people.motion.pull(jnp.ones((4, 300)))
+    assert_allclose(jnp.sum(people.law_of_motion.births) / income, 0.0102)
+    retention = people.law_of_motion.pull(jnp.ones((4, 300)))
     assert_allclose(retention / (1 - retention), 97.04, atol=5e-3)  # the mean age
     assert_allclose(m.mean(people, "earnings"), income)
     assert_allclose(people.household.mean_efficiency(), income)

@@ -88,7 +88,7 @@ def test_each_date_has_its_policies_and_distribution(solved, boom):
 
 def test_longitudinal_moments_follow_the_path(boom):
     consumption, mass = boom.policy["consumption"], boom.mass
-    later = boom.population(1).motion.pull(boom.population(2).motion.pull(consumption[3]))
+    later = boom.population(1).law_of_motion.pull(boom.population(2).law_of_motion.pull(consumption[3]))
     centred = [consumption[t] - boom.values["C"][t] for t in (1, 3)]
     spreads = np.sqrt(np.sum(mass[1] * centred[0] ** 2) * np.sum(mass[3] * centred[1] ** 2))
     found = m.autocorrelation(boom.population(1), "consumption", horizon=2)

@@ -88,7 +88,7 @@ CLOSED_FORM = {
     "d_R_zeta_W_by_d_p": lambda: derivatives()[2],
     "grid_top10_N10": lambda: on_grid(10, 10).grid,
     "distribution_top10_N10": lambda: on_grid(10, 10).mass,
-    "top_row_top100_N1000_last8": lambda: on_grid(100, 1000).motion.moves[0].rows[0, -8:],
+    "top_row_top100_N1000_last8": lambda: on_grid(100, 1000).law_of_motion.moves[0].rows[0, -8:],
     "wealth_error_pct_truncation": lambda: table_3("truncate", "truncate"),
     "wealth_error_pct_pareto": lambda: table_3("pareto", "pareto"),
     "wealth_error_pct_transition_only": lambda: table_3("pareto", "truncate"),

@@ -11,15 +11,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhet.chains import Chain
 from jaxhet.core.status import Check, SolveError, unknown_name
-from jaxhet.distributions.demography import Flows
+from jaxhet.distributions.demography import ByRow, Flows
 from jaxhet.distributions.methods.pareto import Tail
 from jaxhet.distributions.methods.top import TOPS, Top
 from jaxhet.households.base import Decision, Household, HouseholdProblem, Inputs, OverStates
 from jaxhet.numerics.corners import Corners
 from jaxhet.numerics.fixed_point import FixedPointProblem
 from jaxhet.numerics.interpolation import Interpolation, clamp, locate, share_of_cell
-from jaxhet.numerics.linear.stencil import Stencil
-from jaxhet.numerics.linear.woodbury import lumped
 from jaxhet.runtime.modules import Module
 from jaxhet.stages.moves import Move, Place
 
@@ -37,10 +35,10 @@ class Motion(FixedPointProblem):
     is added: the step is then affine.
     """
 
-    chain: eqx.AbstractVar[Chain]
-    row_mass: eqx.AbstractVar[Float[Array, " states"]]
-    flows: Flows | None = eqx.field(default=None, kw_only=True)
-    births: OverStates | None = eqx.field(default=None, kw_only=True)
+    flows: Flows
+    chain: Chain
+    row_mass: Float[Array, " states"]
+    births: OverStates | None
     """The newborns' distribution, in the method's form."""
     tail: Tail | None = eqx.field(default=None, kw_only=True)
     scaling: Grid | None = eqx.field(default=None, kw_only=True)
@@ -51,19 +49,12 @@ class Motion(FixedPointProblem):
         moved = self.chain.push(saved)
         return moved if self.births is None else moved + self.births
 
-    def spread(self, shape: tuple[int, ...]) -> OverStates:
-        """Masses spread evenly over the nodes, from which the solver starts."""
-        return jnp.broadcast_to(self.row_mass[:, None] / shape[1], shape)
-
-    def lumped_stencil(self, stencil: Stencil) -> Stencil:
-        return stencil if self.flows is None else lumped(stencil, self.flows.iid_states)
-
     def survivors(self) -> Self:
         """The law of motion given survival. It conserves mass."""
-        if self.flows is None or self.flows.retention is None:
+        if self.flows.retention is None:
             return self
-        chain = self.flows.survivors
-        return dataclasses.replace(self, chain=chain, row_mass=chain.stationary, flows=None, births=None)
+        flows = dataclasses.replace(self.flows, retention=None, death=None, newborn_assets=None)
+        return dataclasses.replace(self, flows=flows, chain=flows.chain, row_mass=flows.row_mass, births=None)
 
     @abc.abstractmethod
     def push(self, distribution: OverStates) -> OverStates:
@@ -172,11 +163,17 @@ class Method(Module):
         passed = jnp.where(assets[:, None] >= grid[1:], 1, clamp((assets[:, None] - grid[:-1]) / jnp.diff(grid), 0, 1))
         return self.from_masses(-jnp.diff(jnp.pad(passed, ((0, 0), (1, 1)), constant_values=((0, 0), (1, 0)))))
 
-    def births(self, flows: Flows, grid: Grid) -> OverStates | None:
-        """The newborns of one period."""
-        if flows.births is None or flows.newborn_assets is None:
-            return None
-        return flows.births[:, None] * self.atoms(flows.newborn_assets, grid)
+    def demography(self, household: Household, inputs: Inputs, power: Array | None) -> dict[str, Any]:
+        """The fields that every `Motion` has, which say who survives, which state they draw, and who is born."""
+        flows = Flows.of(household, inputs, power)
+        births = None
+        if flows.births is not None and flows.newborn_assets is not None:
+            births = self.newborns(household, flows.births, flows.newborn_assets)
+        return {"flows": flows, "chain": flows.chain, "row_mass": flows.row_mass, "births": births}
+
+    def newborns(self, household: Household, mass: ByRow, assets: ByRow) -> OverStates:
+        """The coefficients of newborns who have this `mass` and these `assets` in each exogenous state."""
+        return household.as_newborns(mass[:, None] * self.atoms(assets, household.grid))
 
     def from_masses(self, mass: OverStates) -> OverStates:
         """The coefficients of the distribution that has `mass` on the nodes."""
@@ -185,10 +182,6 @@ class Method(Module):
     def to_distribution(self, coefficients: OverStates, grid: Grid, corners: Corners | None = None) -> OverStates:
         """What `Population.distribution` shows. `corners` are the inner nodes that may hold an atom."""
         return coefficients
-
-    def from_distribution(self, distribution: OverStates, grid: Grid) -> OverStates:
-        """The inverse of `to_distribution`, to within the method's error."""
-        return distribution
 
     def adopt(
         self,

@@ -8,39 +8,34 @@ The paper moves `F` itself. The default form moves its mean over each cell inste
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jaxhet.chains import Chain
 from jaxhet.core.status import SolveError, unknown_name
-from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.methods.base import Cells, Grid, Method, Motion, onto_nodes
-from jaxhet.distributions.methods.conservative import Saving, integral_below_chord, means_of, quadrature, tent_masses
-from jaxhet.distributions.methods.inner_atoms import saving_of
-from jaxhet.distributions.methods.monotone_cdf import MonotoneCdf
+from jaxhet.distributions.methods.conservative import Index, Saving, integral_below_chord, quadrature, tent_masses
+from jaxhet.distributions.methods.monotone_cdf import MonotoneCdf, means_of
 from jaxhet.households.base import Decision, Household, HouseholdProblem, Inputs, OverStates
 from jaxhet.numerics.corners import Corners
 from jaxhet.numerics.interpolation import Interpolation, clamp, interpolate, locate, pad_ends, pick, share_of_cell
 from jaxhet.numerics.linear.banded import Band
 from jaxhet.numerics.linear.krylov import Operator
 from jaxhet.numerics.linear.stencil import Stencil
+from jaxhet.numerics.linear.woodbury import lumped
 from jaxhet.stages.space import LEFT_MARGINAL_VALUE
 
 _PIECES_PER_CELL = 16
-Index = Int[Array, "states nodes"]
 
 
 class CdfMotion(Motion):
     """Moves CDFs or their cell means; the last column is the row's total. Nobody saves above the top of the grid."""
 
     grid: Grid
-    chain: Chain
-    row_mass: Float[Array, " states"]
     tolerance: ClassVar[float] = 1e-14
 
     @abc.abstractmethod
@@ -62,8 +57,8 @@ class CdfMotion(Motion):
         free = np.arange(reused.shape[1]) < reused.shape[1] - 1
         weight = ((share >= 0) & free).astype(share.dtype)
         band = Band(band.columns, band.weights * free)
-        mixing = self.chain.transition.T
-        return self.lumped_stencil(Stencil(cell, clamp(share, 0.0, 1.0), weight, mixing, band=band, mix_last=True))
+        stencil = Stencil(cell, clamp(share, 0.0, 1.0), weight, self.chain.transition.T, band=band, mix_last=True)
+        return lumped(stencil, self.flows.iid_states)
 
 
 def _with_total(cdf: OverStates, total: Float[Array, " states"]) -> OverStates:
@@ -80,13 +75,13 @@ class _ConservativeMotion(CdfMotion):
         return self.saving(cdf)
 
     def push_and_weigh(self, distribution: OverStates, decision: Decision) -> tuple[OverStates, OverStates]:
-        saved, weights = self.saving.with_weights(distribution, decision.savings)
-        return self.arrive(saved), weights
+        """Sharing one `Saving` takes a fifth off the time of a path."""
+        return self.arrive(self.saving(distribution)), self.saving.weights(distribution, decision.savings)
 
     def _origin(self, cdf: OverStates) -> tuple[Index, OverStates, Band]:
         """The atoms' columns come first, so each cell's is that much further on."""
         nodes = self.grid.size
-        first = cdf.shape[1] - self.grid.size
+        first = cdf.shape[1] - nodes
         source, origin = (
             jnp.hstack([x[:, :1]] * first + [x[:, :nodes]]) for x in (self.saving.source, self.saving.origin)
         )
@@ -94,11 +89,12 @@ class _ConservativeMotion(CdfMotion):
         cell = jnp.clip(source, 0, nodes - 2)
         band = Band.of(self.saving, cdf, jnp.clip(centre + first, 2, max(nodes + first - 4, 2)))
         share = share_of_cell(self.grid, origin, cell)
-        reached = self.saving.reached
         if first > 1:  # those of zero read cells far from their own, and next to nothing depends on them
             band = Band(band.columns, band.weights.at[..., 1:first].set(0))
             share = share.at[:, 1:first].set(-1)
-        return cell + first, share if reached is None else jnp.where(pad_ends(reached, first, 1), share, -1), band
+        if (limit := self.saving.flats and self.saving.flats.limit) is not None:  # no savings lie below it
+            share = jnp.where(pad_ends(self.grid[1:] > limit, first, 1), share, -1)
+        return cell + first, share, band
 
 
 class _PolicyMotion(CdfMotion):
@@ -170,11 +166,9 @@ class DEGM(Method):
     def motion(self, household: Household, decision: Decision, inputs: Inputs, power: Array | None = None) -> CdfMotion:
         grid = household.grid
         savings = decision.savings
-        flows = Flows.of(household, inputs, power)
-        common: dict[str, Any] = {"grid": grid, "chain": flows.chain, "row_mass": flows.row_mass, "flows": flows}
-        common["births"] = self.births(flows, grid)
+        shared = self.demography(household, inputs, power)
         if self.moves_cell_means:
-            return _ConservativeMotion(**common, saving=saving_of(grid, decision))
+            return _ConservativeMotion(**shared, grid=grid, saving=Saving.of(grid, decision))
         if decision.flats is not None:
             raise SolveError(
                 'DEGM(form="policy") cannot hold the atom that a borrowing spread, or a limit apart from the grid, '
@@ -186,7 +180,7 @@ class DEGM(Method):
         node = jnp.minimum(shifted, grid.size - 1)
         knots = pick(savings, node) + (shifted - node) * (grid[-1] - grid[-2])
         cell = locate(knots, grid)
-        return _PolicyMotion(**common, knots=knots, node=node, cell=cell, interpolation=self.interpolation)
+        return _PolicyMotion(**shared, grid=grid, knots=knots, node=node, cell=cell, interpolation=self.interpolation)
 
     def atoms(self, assets: Float[Array, " states"], grid: Grid) -> OverStates:
         """Algorithm 1 averages each jump over the stretch of assets nearest each node, which keeps its mean."""
@@ -204,6 +198,7 @@ class DEGM(Method):
         return MonotoneCdf.of(coefficients, grid, corners).at_nodes if self.moves_cell_means else coefficients
 
     def from_distribution(self, distribution: OverStates, grid: Grid) -> OverStates:
+        """The inverse of `to_distribution`, to within the method's error."""
         if not self.moves_cell_means:
             return distribution
         coefficients = self._leading(distribution[:, :1], self._cell_means(distribution, grid))
@@ -218,9 +213,11 @@ class DEGM(Method):
 
     def masses(self, coefficients: OverStates, grid: Grid, decision: Decision | None = None) -> OverStates:
         """Integrates `x dF` with an error of fourth order. Beside a jump in the CDF a weight can be negative."""
-        if self.moves_cell_means and decision is not None:
-            return saving_of(grid, decision).weights(coefficients, decision.savings)
-        return quadrature(grid, tent_masses(self.cell_means(coefficients, grid)))
+        if not self.moves_cell_means:
+            return quadrature(grid, tent_masses(self._cell_means(coefficients, grid)))
+        if decision is None:
+            return quadrature(grid, tent_masses(means_of(coefficients, grid)))
+        return Saving.of(grid, decision).weights(coefficients, decision.savings)
 
     def adopt(
         self,
@@ -260,10 +257,6 @@ class DEGM(Method):
         cdf = MonotoneCdf.of(coefficients, old_grid, corners).at_nodes
         at_zero = jax.vmap(lambda row: jnp.interp(0, old_grid, row, left=0))(cdf)
         return self._with_zero(adopted, at_zero * (old_grid[0] < 0), at_zero)
-
-    def cell_means(self, coefficients: OverStates, grid: Grid) -> OverStates:
-        """The mean of the CDF over each cell, and then the total."""
-        return means_of(coefficients, grid) if self.moves_cell_means else self._cell_means(coefficients, grid)
 
     def cdf_within(
         self, coefficients: OverStates, grid: Grid, cell: np.ndarray, share: np.ndarray, corners: Corners | None = None

@@ -10,10 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxhet.chains import Chain
 from jaxhet.core.parameters import member, without_gradient
 from jaxhet.core.status import Check, SolveError
-from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.methods.aggregation import Aggregation
 from jaxhet.distributions.methods.base import Cells, Grid, Method, Motion
 from jaxhet.distributions.methods.pareto import diagonal_scaling, theory_of, top_row
@@ -24,6 +22,7 @@ from jaxhet.numerics.interpolation import Interpolation
 from jaxhet.numerics.linear.dense import row_sums
 from jaxhet.numerics.linear.krylov import Operator, PlainSteps
 from jaxhet.numerics.linear.stencil import Stencil
+from jaxhet.numerics.linear.woodbury import lumped
 from jaxhet.stages.crossing import Cross
 from jaxhet.stages.moves import Choose, Draw, InTurn, Masses, Move, Place, Save, draw_column, drawn, listed, pushed
 from jaxhet.stages.space import STATE
@@ -42,15 +41,13 @@ class LotteryMotion(Motion):
 
     opening: tuple[Move, ...]
     moves: tuple[Move, ...]
-    chain: Chain
-    row_mass: Float[Array, " states"]
+    shape: tuple[int, ...] = eqx.field(static=True)
+    """The shape of the masses that it moves."""
     axis: int = eqx.field(static=True)
     saves_only: bool = eqx.field(static=True)
     """Whether a lottery over one asset is all that the period has. Solvers and draws are then faster."""
     following: tuple[Move, ...] = ()
     """In `between_choices`, the next period's opening."""
-    shape: tuple[int, ...] = eqx.field(static=True, default=())
-    """In `between_choices`, that of the masses."""
     keeps_states: Bool[Array, ""] | None = None
     """Whether the moves leave each household in its exogenous state. None if they do by construction."""
 
@@ -84,12 +81,11 @@ class LotteryMotion(Motion):
             return drawn(moves, key, place, jnp.zeros(self.shape, self.row_mass.dtype))
         which, own = jnp.divmod(place, math.prod(self.shape))
         if self.saving is None:
-            return jax.lax.fori_loop(
-                0,
-                len(self.row_mass),
-                lambda k, moved: jnp.where(which == k, member(self, k).draw(key, own), moved),
-                own,
-            )
+
+            def drawn_by(k: Array, moved: Place) -> Place:
+                return jnp.where(which == k, member(self, k).draw(key, own), moved)
+
+            return jax.lax.fori_loop(0, len(self.row_mass), drawn_by, own)
         states, nodes = self.shape
         key, other = jax.random.split(key)
         transitions = eqx.filter_vmap(lambda chain: chain.transition)(self.chain).reshape(-1, states)
@@ -104,9 +100,9 @@ class LotteryMotion(Motion):
     def _by_state(self, mass: Masses) -> Float[Array, " states"]:
         return row_sums(mass) if mass.ndim == 2 else jnp.sum(mass, axis=self._others(mass.ndim))
 
-    def watching_states(self, shape: tuple[int, ...]) -> Self:
+    def watching_states(self) -> Self:
         """For moves that may change the exogenous state too."""
-        mass = 1 + jnp.sin(jnp.arange(math.prod(shape), dtype=self.row_mass.dtype).reshape(shape) ** 2)
+        mass = 1 + jnp.sin(jnp.arange(math.prod(self.shape), dtype=self.row_mass.dtype).reshape(self.shape) ** 2)
         moved = pushed(without_gradient((*self.opening, *self.moves)), mass)
         kept = jnp.allclose(self._by_state(moved), self._by_state(mass), rtol=1e3 * jnp.finfo(mass.dtype).eps, atol=0)
         return dataclasses.replace(self, keeps_states=kept)
@@ -115,10 +111,6 @@ class LotteryMotion(Motion):
         """Flows across jumps are zero, and matter only to derivatives."""
         moves = tuple(move for move in self.moves if not isinstance(move, Cross))
         return solve_fixed_point(dataclasses.replace(self, moves=moves), start, effort)
-
-    def spread(self, shape: tuple[int, ...]) -> Masses:
-        rows = jnp.expand_dims(self.row_mass, self._others(len(shape)))
-        return jnp.broadcast_to(rows / (math.prod(shape) // self.row_mass.size), shape)
 
     def step(self, x: Masses) -> tuple[Masses, Masses]:
         moved = self.push(x)
@@ -135,7 +127,7 @@ class LotteryMotion(Motion):
             (share,) = self.saving.shares
             cell = self.saving.cell - share.shape[1] * np.arange(len(share), dtype=np.int32)[:, None]
             stencil = Stencil(cell, share, jnp.ones_like(share), self.chain.transition, anchored=True, transposed=True)
-            return self.lumped_stencil(stencil)
+            return lumped(stencil, self.flows.iid_states)
         match without_gradient((self.opening, self.moves[0])), reused.ndim:
             case (() | (Choose(),) as opening, Save(shares=(_, _)) as saving), 3:
                 # Where there is next to no mass, a few periods show how liquid wealth would be spread.
@@ -172,7 +164,7 @@ def _with_pareto_tail(motion: LotteryMotion, household: Household, decision: Dec
     flows = motion.flows
     grid = household.grid
     portfolio = household.limiting_portfolio()
-    if flows is None or decision.savings.ndim > 2 or (motion.saving is None and portfolio is None):
+    if decision.savings.ndim > 2 or (motion.saving is None and portfolio is None):
         raise SolveError(f"{type(household).__name__} has no Pareto tail. Use Lottery(), on a long enough grid.")
     tail = theory_of(household, inputs, flows)
     at_top = household.asset_choices(decision)["grid"].chosen[..., -1]
@@ -202,21 +194,17 @@ class Lottery(Method):
     def motion(
         self, household: Household, decision: Decision, inputs: Inputs, power: Array | None = None
     ) -> LotteryMotion:
-        flows = Flows.of(household, inputs, power)
-        births = self.births(flows, household.grid)
         opening = listed(household.branching(decision))
         moves = household.period_moves(decision, inputs)
         motion = LotteryMotion(
+            **self.demography(household, inputs, power),
             opening=opening,
             moves=moves,
-            chain=flows.chain,
-            row_mass=flows.row_mass,
+            shape=household.shape,
             axis=len(household.shape) + household.axis_of(STATE),
             saves_only=not opening and len(moves) == 1 and len(household.shape) == 2,
-            flows=flows,
-            births=None if births is None else household.as_newborns(births),
         )
-        motion = motion.watching_states(household.shape) if household.may_change_states else motion
+        motion = motion.watching_states() if household.may_change_states else motion
         return _with_pareto_tail(motion, household, decision, inputs) if self.top.extrapolates else motion
 
     def cells(self, coefficients: OverStates, grid: Grid, values: OverStates, corners: Corners | None = None) -> Cells:

@@ -8,18 +8,25 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhet.distributions.methods.base import Grid
-from jaxhet.distributions.methods.conservative import Coefficients, OverCells, means_of
 from jaxhet.households.base import OverStates
 from jaxhet.numerics.corners import Corners, slopes_between
 from jaxhet.numerics.interpolation import clamp, pad_ends, pick, slopes_from_secants
+
+OverCells = Float[Array, "states cells"]
+Coefficients = Float[Array, "states columns"]
+
+
+def means_of(coefficients: Coefficients, grid: Grid) -> OverStates:
+    """The mean of the CDF over each cell, and then the total."""
+    return coefficients[:, -grid.size :]
 
 
 class MonotoneCdf(NamedTuple):
     """The CDF at the nodes, where the first is the atom at the limit, and its mean over each cell."""
 
     at_nodes: OverStates
-    means: Float[Array, "states cells"]
-    before_nodes: Float[Array, "states cells"]
+    means: OverCells
+    before_nodes: OverCells
     """The CDF just before the end of each cell, which is less than at that node if it holds an atom."""
 
     @classmethod
@@ -30,12 +37,10 @@ class MonotoneCdf(NamedTuple):
         """
         total = coefficients[:, -1:]
         means = _never_falling(means_of(coefficients, grid)[:, :-1], total, jnp.diff(grid))
-        if corners is None:
-            starts = jnp.hstack([coefficients[:, :1], slopes_from_secants(grid, means)[:, 1:-1]])
-            at_nodes = jnp.hstack([clamp(starts, pad_ends(means[:, :-1], 1, 0), means), total])
-            return cls(at_nodes, means, at_nodes[:, 1:])
         starts, ends = cdf_at_ends(coefficients, means, grid, corners)
         at_nodes = jnp.hstack([clamp(starts, pad_ends(means[:, :-1], 1, 0), means), total])
+        if corners is None:
+            return cls(at_nodes, means, at_nodes[:, 1:])
         return cls(at_nodes, means, jnp.where(corners[1:], clamp(ends, means, at_nodes[:, 1:]), at_nodes[:, 1:]))
 
     def within(self, cell: np.ndarray, share: np.ndarray) -> Float[Array, "states points"]:
@@ -56,9 +61,12 @@ class MonotoneCdf(NamedTuple):
 
 
 def cdf_at_ends(
-    coefficients: Coefficients, means: OverCells, grid: Grid, corners: Corners
+    coefficients: Coefficients, means: OverCells, grid: Grid, corners: Corners | None
 ) -> tuple[OverCells, OverCells]:
     """The CDF just inside the two ends of each cell: as it is carried, or else from the `means` on that side."""
+    if corners is None:
+        at_nodes = slopes_from_secants(grid, means)
+        return jnp.where(np.arange(grid.size - 1) == 0, coefficients[:, :1], at_nodes[:, :-1]), at_nodes[:, 1:]
     starts, ends = slopes_between(grid, means, corners)
     starts = jnp.hstack([jnp.where(corners[1], means[:, :1], coefficients[:, :1]), starts[:, 1:]])
     if coefficients.shape[1] == grid.size + 1:
@@ -66,9 +74,7 @@ def cdf_at_ends(
     return jnp.where(grid[:-1] == 0, coefficients[:, 2:3], starts), jnp.where(grid[1:] == 0, coefficients[:, 1:2], ends)
 
 
-def _never_falling(
-    means: Float[Array, "states cells"], total: Float[Array, "states 1"], width: Float[Array, " cells"]
-) -> Float[Array, "states cells"]:
+def _never_falling(means: OverCells, total: Float[Array, "states 1"], width: Float[Array, " cells"]) -> OverCells:
     """`means` where they rise. The ripples beside a large atom give way to the blend of their running maximum and
     minimum that keeps the row's mean assets."""
     inside = clamp(means, 0.0, total)
@@ -79,7 +85,7 @@ def _never_falling(
     return lower + blend[:, None] * (upper - lower)
 
 
-def _running_maximum(x: Float[Array, "states cells"]) -> Float[Array, "states cells"]:
+def _running_maximum(x: OverCells) -> OverCells:
     """Found by its place, so that its derivative is a gather and not the long program that `cummax` has."""
     fixed = jax.lax.stop_gradient(x)
     record = fixed >= jax.lax.cummax(fixed, axis=1)

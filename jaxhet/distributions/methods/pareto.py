@@ -13,8 +13,7 @@ from jaxhet.numerics.interpolation import clamp, locate, share_of_cell
 from jaxhet.numerics.spectral_radius import critical_power
 from jaxhet.runtime.jit import jit
 
-Portfolio = tuple[Float[Array, " returns"], Float[Array, " returns"]]
-"""The probabilities of iid returns on the savings of the very rich, and the assets that a unit of savings becomes."""
+ByReturn = Float[Array, " returns"]
 
 
 class Tail(eqx.Module):
@@ -97,33 +96,22 @@ def inhabited_matrix(flows: Flows) -> Float[Array, "states states"]:
 
 def theory_of(household: Household, inputs: Inputs, flows: Flows) -> Tail:
     """The household's tail."""
-    return tail_of(flows, limiting_growth(household, inputs), household.limiting_portfolio())
-
-
-def _tail_with_returns(flows: Flows, growth: ByRow, portfolio: Portfolio) -> Tail:
-    """Each pair of a state and a return is a state of its own."""
-    chances, returns = portfolio
-    log_growth = jnp.log(growth[:, None] * returns)
-    matrix = jnp.kron(inhabited_matrix(flows), jnp.broadcast_to(chances, (chances.size, chances.size)))
-    exponent, types = critical_power(matrix, log_growth.ravel())
-    stays = _stays(exponent, log_growth) @ chances * (1 if flows.death is None else 1 - flows.death)
-    return Tail(exponent, growth, jnp.sum(types.reshape(log_growth.shape), axis=1), 1 - stays)
-
-
-def _stays(exponent: Scalar, log_growth: Array) -> Array:
-    thin = jnp.isinf(exponent)
-    falls = log_growth < 0
-    return jnp.exp(jnp.where(thin, 0, exponent) * jnp.where(falls, log_growth, 0)) * ~(thin & falls)
+    growth = limiting_growth(household, inputs)
+    certain = jnp.ones(1, growth.dtype)
+    return _tail(flows, growth, *(household.limiting_portfolio() or (certain, certain)))
 
 
 @jit
-def tail_of(flows: Flows, growth: ByRow, portfolio: Portfolio | None = None) -> Tail:
-    if portfolio is not None:
-        return _tail_with_returns(flows, growth, portfolio)
-    log_growth = jnp.log(growth)
-    exponent, types = critical_power(inhabited_matrix(flows), log_growth)
-    stays = _stays(exponent, log_growth)
-    return Tail(exponent, growth, types, 1 - stays * (1 if flows.death is None else 1 - flows.death))
+def _tail(flows: Flows, growth: ByRow, chances: ByReturn, returns: ByReturn) -> Tail:
+    """The tail if the rich's savings earn iid `returns`. Each pair of a state and a return is a state of its own."""
+    log_growth = jnp.log(growth[:, None] * returns)
+    matrix = jnp.kron(inhabited_matrix(flows), jnp.broadcast_to(chances, (chances.size, chances.size)))
+    exponent, types = critical_power(matrix, log_growth.ravel())
+    thin = jnp.isinf(exponent)
+    falls = log_growth < 0
+    stays = jnp.exp(jnp.where(thin, 0, exponent) * jnp.where(falls, log_growth, 0)) * ~(thin & falls)
+    survival = 1 if flows.death is None else 1 - flows.death
+    return Tail(exponent, growth, jnp.sum(types.reshape(log_growth.shape), axis=1), 1 - stays @ chances * survival)
 
 
 @jit

@@ -11,9 +11,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
-from jaxhet.chains import Chain
 from jaxhet.distributions.methods.base import Cells, Grid, Method, Motion
 from jaxhet.distributions.methods.degm import DEGM
 from jaxhet.distributions.methods.lottery import Lottery, LotteryMotion
@@ -29,8 +28,6 @@ class _SmoothMotion(Motion):
     savings: OverStates
     cell: Int[Array, "states nodes"]
     plain: LotteryMotion
-    chain: Chain
-    row_mass: Float[Array, " states"]
     linear: ClassVar[bool] = True
 
     def _at_savings(self, values: OverStates) -> OverStates:
@@ -57,17 +54,18 @@ class SmoothLottery(Method):
         grid = household.grid
         plain = Lottery().motion(household, decision, inputs, power)
         savings = clamp(decision.savings, grid[0], grid[-1])
-        flows = {"chain": plain.chain, "row_mass": plain.row_mass, "flows": plain.flows, "births": plain.births}
-        return _SmoothMotion(grid=grid, savings=savings, cell=decision.savings_cell(grid), plain=plain, **flows)
+        demography = self.demography(household, inputs, power)
+        return _SmoothMotion(**demography, grid=grid, savings=savings, cell=decision.savings_cell(grid), plain=plain)
 
     def cells(self, coefficients: OverStates, grid: Grid, values: OverStates, corners: Corners | None = None) -> Cells:
-        return DEGM(interpolation="quintic", form="policy").cells(self.cdf(coefficients), grid, values)
+        return DEGM(interpolation="quintic", form="policy").cells(_cdf(coefficients), grid, values)
 
     def as_cdf(self, coefficients: OverStates) -> tuple[DEGM, OverStates]:
-        return DEGM(form="policy"), self.cdf(coefficients)
+        return DEGM(form="policy"), _cdf(coefficients)
 
-    def cdf(self, distribution: OverStates) -> OverStates:
-        """The CDF at the nodes, by the Euler-Maclaurin formula, so that ranks move smoothly."""
-        inner = np.pad(np.ones(distribution.shape[1] - 2, bool), 1)
-        slope = jnp.pad(distribution[:, 3:] - distribution[:, 1:-2], ((0, 0), (2, 1))) / 2
-        return jnp.cumsum(distribution, axis=1) - inner * distribution / 2 - slope / 12
+
+def _cdf(weights: OverStates) -> OverStates:
+    """The CDF at the nodes, by the Euler-Maclaurin formula, so that ranks move smoothly."""
+    inner = np.pad(np.ones(weights.shape[1] - 2, bool), 1)
+    slope = jnp.pad(weights[:, 3:] - weights[:, 1:-2], ((0, 0), (2, 1))) / 2
+    return jnp.cumsum(weights, axis=1) - inner * weights / 2 - slope / 12

@@ -15,7 +15,7 @@ from jaxhet.numerics.linear.dense import total
 from jaxhet.numerics.spectral_radius import geometric_sum
 from jaxhet.stages.moves import Masses
 
-_TOLERANCE = 1e-4
+_MOST_LOST = 1e-4  # the share of mean assets that a top may cut off
 
 
 class Truncation(NamedTuple):
@@ -68,57 +68,39 @@ def worst(truncations: Truncations) -> dict[str, Scalar]:
     return {"mass_at_top": mass, "assets_lost_at_top": lost}
 
 
-class Top:
-    """The rule for the top of the grid that a method's `tail` names."""
+class Top(NamedTuple):
+    """The rule for the top of the grid that a method's `tail` names. By default a top that binds is a failure."""
 
-    truncates = False
-    """Whether the grid's own bounded economy is the one wanted, so that nothing above the top counts."""
-    extrapolates = False
-    """Whether the top node stands for a Pareto tail."""
+    truncates: bool = False
+    """Whether those who would save more are held at the top node, because that bounded economy is the one wanted."""
+    extrapolates: bool = False
+    """Whether the top node stands for a Pareto tail (Gouin-Bonenfant and Toda 2023)."""
 
     def growth(self, household: Household, inputs: Inputs) -> Float[Array, " states"] | None:
         """The slope of savings above the grid, or None if they go on as in the last cell."""
-        return None
+        if not self.extrapolates:
+            return None
+        if Flows.of(household, inputs).selective:
+            raise SolveError("With death by state there is no Pareto tail here. Use a grid that is long enough.")
+        return limiting_growth(household, inputs)
 
     def checks(self, truncations: Callable[[], Truncations], message: str) -> tuple[Check, ...]:
         """That no grid cuts off too much. `message` may use `{grid}` and the fields of a `Truncation`.
 
         If those have an axis of dates, they are the worst one's, which is `{date}`.
         """
-        return ()
-
-
-class Refuse(Top):
-    """A top that moves mean assets by `_TOLERANCE` is a failure."""
-
-    def checks(self, truncations: Callable[[], Truncations], message: str) -> tuple[Check, ...]:
+        if self.truncates or self.extrapolates:
+            return ()
         checks = []
         for name, cut in truncations().items():
             worst_date = {"date": jnp.argmax(cut.lost)} if cut.lost.ndim else {}
             cut = member(cut, worst_date["date"]) if worst_date else cut
             text = message.replace("{grid}", name)
-            checks.append(Check(cut.lost < _TOLERANCE, Status.GRID_TOP_BINDS, text, **cut._asdict(), **worst_date))
+            checks.append(Check(cut.lost < _MOST_LOST, Status.GRID_TOP_BINDS, text, **cut._asdict(), **worst_date))
         return tuple(checks)
 
 
-class Truncate(Top):
-    """Those who would save more are held at the top node."""
-
-    truncates = True
-
-
-class Pareto(Top):
-    """Pareto extrapolation (Gouin-Bonenfant and Toda 2023)."""
-
-    extrapolates = True
-
-    def growth(self, household: Household, inputs: Inputs) -> Float[Array, " states"]:
-        if Flows.of(household, inputs).selective:
-            raise SolveError("With death by state there is no Pareto tail here. Use a grid that is long enough.")
-        return limiting_growth(household, inputs)
-
-
-TOPS = {None: Refuse(), "truncate": Truncate(), "pareto": Pareto()}
+TOPS = {None: Top(), "truncate": Top(truncates=True), "pareto": Top(extrapolates=True)}
 
 TOP_BINDS = (
     "The top of the {grid}, {node:g}, binds: a mass of {mass:.2g} would save more, which lowers mean assets by "

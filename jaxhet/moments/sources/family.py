@@ -97,10 +97,8 @@ class GenerationKernel(Kernel):
             fate, luck = jax.random.split(jax.random.fold_in(key, age))
             survival = jnp.broadcast_to(self.by_age[age], jnp.shape(self.survival)).ravel()[place]
             lives = jax.random.uniform(fate, place.shape, survival.dtype) < survival
-            motions = (member(x, age) for x in (self.ageing.motions, heirs.estates))
-            older, estate = (
-                motion.between_choices(None, jnp.shape(self.survival)).draw(luck, place) for motion in motions
-            )
+            older = member(self.ageing.motions, age).draw(luck, place)
+            estate = member(heirs.estates, age).draw(luck, place)
             return jnp.where(alive, jnp.where(lives, older, estate), place), alive & lives
 
         left = jax.lax.fori_loop(self.age, len(self.by_age), lambda age, x: live(first, age, *x), (place, everyone))[0]
