@@ -129,17 +129,8 @@ def _derivative_checks(people: Any) -> tuple[Check, ...]:
         "in steps and a derivative would mislead. Use differences over a few percent of the parameter, or smooth the "
         "model with larger taste shocks or more income states."
     )
-    return *own, Check(
-        ~(lumps > _MOST_LUMPINESS), Status.NOT_DIFFERENTIABLE, message, lumps=lumps, most=_MOST_LUMPINESS
-    )
-
-
-def trusted(people: Any) -> Any:
-    """`people`, whose distribution has NaN for its derivatives unless `derivative_checks` pass."""
-    coefficients = _derivative_if_checked(people.coefficients, derivative_checks, people)
-    if step_checks(people):  # the choices of such a step may have no derivative at all, which leaves none to make NaN
-        coefficients += unless_checked((people.household, people.inputs), step_checks, people)
-    return people.with_coefficients(coefficients)
+    smooth = ~(lumps > _MOST_LUMPINESS)
+    return *own, Check(smooth, Status.NOT_DIFFERENTIABLE, message, lumps=lumps, most=_MOST_LUMPINESS)
 
 
 def unless_checked(parameters: Any, checks_of: Callable[[Any], tuple[Check, ...]], people: Any) -> Float[Array, ""]:
@@ -147,11 +138,11 @@ def unless_checked(parameters: Any, checks_of: Callable[[Any], tuple[Check, ...]
     # Under `vmap` a function and its derivative rule must be batched alike, so this reads the distribution too.
     moved = jax.lax.stop_gradient(people.coefficients.ravel()[0])
     moved += sum(jnp.sum(jnp.where(jnp.isfinite(x), x, 0)) for x in named_parameters(parameters).values())
-    zero = _derivative_if_checked(moved, checks_of, people) - moved
+    zero = derivative_if_checked(moved, checks_of, people) - moved
     return jnp.where(jnp.isfinite(zero), zero, 0)
 
 
-def _derivative_if_checked(x: Array, checks_of: Callable[[Any], tuple[Check, ...]], people: Any) -> Array:
+def derivative_if_checked(x: Array, checks_of: Callable[[Any], tuple[Check, ...]], people: Any) -> Array:
     """`x`, whose derivatives are NaN unless `checks_of(people)` pass. Those are traced only if one is taken."""
     arrays, static = eqx.partition(without_gradient(people), eqx.is_array)
 

@@ -17,7 +17,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxhet.core.parameters import without_gradient
 from jaxhet.core.status import Check, Status, first_failure, is_concrete, status_of
-from jaxhet.distributions.jumps import derivative_if, unless_checked
+from jaxhet.distributions.jumps import (
+    derivative_checks,
+    derivative_if,
+    derivative_if_checked,
+    step_checks,
+    unless_checked,
+)
 from jaxhet.distributions.spread_resolution import spread_checks, spreads_of
 from jaxhet.grids import distance_to_nearest
 from jaxhet.households.base import Inputs
@@ -96,15 +102,18 @@ def unless_resolved(limits: Limits, checks: tuple[Check, ...]) -> Float[Array, "
     return jnp.where(jnp.isfinite(guarded), guarded, 0)
 
 
-def guarded(people: Any) -> Any:
-    """`people`, whose distribution has NaN for its derivatives in the limits unless `limit_checks` pass, and in a
-    borrowing spread unless `spread_checks` do."""
-    if spreads := spreads_of(people.household):
-        people = people.with_coefficients(people.coefficients + unless_checked(spreads, spread_checks, people))
-    if not (checks := limit_checks(people)):
-        return people
-    limits = people.household.borrowing_limits(people.inputs)
-    return people.with_coefficients(people.coefficients + unless_resolved(limits, checks))
+def mask_unreliable_derivatives(people: Any) -> Any:
+    """`people`, whose distribution has NaN for the derivatives that its `derivative_status` warns of."""
+    household = people.household
+    coefficients = people.coefficients
+    if spreads := spreads_of(household):
+        coefficients += unless_checked(spreads, spread_checks, people)
+    if checks := limit_checks(people):
+        coefficients += unless_resolved(household.borrowing_limits(people.inputs), checks)
+    coefficients = derivative_if_checked(coefficients, derivative_checks, people)
+    if step_checks(people):  # the choices of such a step may have no derivative at all, which leaves none to make NaN
+        coefficients += unless_checked((household, people.inputs), step_checks, people)
+    return people.with_coefficients(coefficients)
 
 
 def warn_of_wide_cells(people: Any) -> None:

@@ -29,9 +29,9 @@ from jaxhet.distributions.invariant import (
     solve_distribution,
     solve_policy,
 )
-from jaxhet.distributions.jumps import trusted, warn_of_derivative
+from jaxhet.distributions.jumps import warn_of_derivative
 from jaxhet.distributions.life_cycle import Generations
-from jaxhet.distributions.limit_cells import following_limit, guarded, warn_of_wide_cells
+from jaxhet.distributions.limit_cells import following_limit, mask_unreliable_derivatives, warn_of_wide_cells
 from jaxhet.distributions.methods.base import Method
 from jaxhet.distributions.methods.degm import DEGM
 from jaxhet.distributions.methods.lottery import Lottery
@@ -146,7 +146,8 @@ def solve_stationary(
 
     residuals = {"policy": policy.residual, "distribution": found.residual}
     people = Population(household, inputs, method, decision, coefficients, residuals=residuals, solved_tail=motion.tail)
-    fixed = without_gradient(people := trusted(guarded(people)))
+    people = mask_unreliable_derivatives(people)
+    fixed = without_gradient(people)
     budget = budget_checks(fixed)
     concave = concave_checks(fixed)  # which may be why the policy did not converge
     repaid = fixed.repayment_checks(foreseen=motion.births is None)
@@ -173,7 +174,7 @@ def _solve_life_cycle(
     everyone, found = Generations.solved(following_limit(life, inputs), inputs, method, starts[1])
     checks, budget = _life_cycle_checks(without_gradient(everyone), found)
     solution = Solution(None, found, _obstacle(given + checks, budget))
-    return dataclasses.replace(trusted(guarded(everyone)), checks=given + checks), solution
+    return dataclasses.replace(mask_unreliable_derivatives(everyone), checks=given + checks), solution
 
 
 def _life_cycle_checks(everyone: Generations, heirs: FixedPoint | None) -> tuple[tuple[Check, ...], tuple[Check, ...]]:
