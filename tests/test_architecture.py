@@ -21,7 +21,7 @@ NOT_KINDS = ROOTS | {"AbstractPopulation"}
 HOLDERS = {"household", "life", "method", "motion", "people", "population", "section", "process", "timeline"}
 
 ALLOWED = {
-    # LifeCycle lies below the solvers, so its pass over the ages registers itself. No other household needs to.
+    # An endless life is a fixed point, and a finite one is two passes. That is the one choice that a solver makes.
     ("jaxhet.distributions.stationary", "functools.singledispatch"),
 }
 

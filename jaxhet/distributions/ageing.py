@@ -15,7 +15,6 @@ from jaxhet.households.base import OverStates
 from jaxhet.households.life_cycle import LifeCycle
 from jaxhet.numerics.fixed_point import FixedPointProblem
 from jaxhet.numerics.linear.krylov import Operator, PlainSteps
-from jaxhet.stages.space import STATE
 
 OverAges = Float[Array, "ages states nodes"]
 
@@ -75,35 +74,32 @@ class Ageing(eqx.Module):
     """It moves the coefficients of every age, each with a mass of one, from one date to the next."""
 
     motions: Motion
-    """Stacked, one for each age."""
-    selection: Float[Array, "ages states ..."] | None
-    """`LifeCycle.survivor_selection`, in a shape that multiplies the coefficients of all ages."""
+    """Stacked, one for each age. If death depends on the state, they tilt the survivors towards the safer states."""
     newborns: OverStates | Heirs
 
     @classmethod
     def of(cls, life: LifeCycle, timeline: Population) -> "Ageing":
         motions = eqx.filter_vmap(lambda people: people.law_of_motion)(timeline)
-        tilt = life.survivor_selection()
-        selection = None if tilt is None else over_ages_and_states(tilt, life, timeline.coefficients.ndim)
+        if (selection := life.survivor_selection()) is not None:
+            motions = eqx.filter_vmap(Motion.thinned)(motions, selection)
         if life.dynasty is None:
-            return cls(motions, selection, timeline.method.newborns(life.household, *life.birth_cohort()))
-        return cls(motions, selection, Heirs.of(life, timeline))
+            return cls(motions, timeline.method.newborns(life.household, *life.birth_cohort()))
+        return cls(motions, Heirs.of(life, timeline))
 
     def push(self, coefficients: OverAges) -> OverAges:
         """The next date's."""
         born = self.newborns.push(coefficients) if isinstance(self.newborns, Heirs) else self.newborns
-        older = _each_pushed(self.motions, coefficients if self.selection is None else self.selection * coefficients)
-        return jnp.concatenate([born[None], older[:-1]])
+        return jnp.concatenate([born[None], _each_pushed(self.motions, coefficients)[:-1]])
 
     def lived(self, born: OverStates, known: tuple[Bool[Array, " ages"], OverAges] | None = None) -> OverAges:
         """One cohort at each age, if this law holds all its life. `known` gives outright what some ages lead to."""
 
-        def grow_older(now: OverStates, age: tuple[Motion, Array | None, tuple | None]) -> tuple[OverStates, None]:
-            motion, tilt, given = age
-            older = motion.push(now if tilt is None else tilt * now)
+        def grow_older(now: OverStates, age: tuple[Motion, tuple | None]) -> tuple[OverStates, None]:
+            motion, given = age
+            older = motion.push(now)
             return older if given is None else jnp.where(given[0], given[1], older), None
 
-        return forward_pass(grow_older, born, (self.motions, self.selection, known))[0]
+        return forward_pass(grow_older, born, (self.motions, known))[0]
 
 
 class Succession(FixedPointProblem):
@@ -124,11 +120,6 @@ class Succession(FixedPointProblem):
 
     def clean(self, x: OverStates) -> OverStates:
         return jnp.where(x < 0, 0, x)
-
-
-def over_ages_and_states(values: Float[Array, "ages #states"], life: LifeCycle, ndim: int) -> Array:
-    """`values`, in a shape that multiplies masses with `ndim` axes, of which the first is that of the ages."""
-    return jnp.expand_dims(values, [k for k in range(1, ndim) if k != ndim + life.household.axis_of(STATE)])
 
 
 def _each_pushed(motions: Motion, coefficients: OverAges) -> OverAges:

@@ -12,9 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxhet.core.parameters import Named, Scalar, Tree, forwards, member, without_gradient
 from jaxhet.core.status import Check, SolveError, Status, at_failure, nan_unless
 from jaxhet.distributions.abstract_population import AbstractPopulation
-from jaxhet.distributions.ageing import Ageing, OverAges, Succession, over_ages_and_states
+from jaxhet.distributions.ageing import Ageing, OverAges, Succession
 from jaxhet.distributions.atoms import squares_by_age
-from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.invariant import Start, solve_from
 from jaxhet.distributions.jumps import derivative_checks
 from jaxhet.distributions.kernels import AgeingKernel, Kernel
@@ -30,6 +29,7 @@ from jaxhet.households.life_cycle import ByAge, LifeCycle, RowMass
 from jaxhet.numerics.fixed_point import FixedPoint, differentiable
 from jaxhet.runtime.devices import is_untraced
 from jaxhet.runtime.jit import filter_jit
+from jaxhet.stages.space import STATE
 
 _INNER = "household.household."  # the path in an economy of the household that a life cycle holds
 
@@ -235,7 +235,8 @@ class Generations(AbstractPopulation):
             return life.shares[age] * people.mass, people.typical_policy, people.kernel(older)
 
         mass, policy, kernels = self.each_age(one_age, jnp.arange(life.ages))
-        survival = over_ages_and_states(life.survival.reshape(life.ages, -1), life, mass.ndim)
+        place = mass.ndim + life.household.axis_of(STATE)
+        survival = jnp.expand_dims(life.survival.reshape(life.ages, -1), [k for k in range(1, mass.ndim) if k != place])
         kernel = AgeingKernel(kernels, mass[0].size, survival=survival)
         return Histogram(mass, policy, smooth=not self.method.is_markov), kernel
 
@@ -270,8 +271,7 @@ class Generations(AbstractPopulation):
     def wealth_due(self) -> Float[Array, " ages*states"]:
         life = self.household
         saved = self.each_age(Population.wealth_saved)
-        kept = saved if (tilt := life.survivor_selection()) is None else tilt * saved
-        older = self.each_age(lambda people, x: Flows.of(people.household, people.inputs).chain.push(x), kept)
+        older = eqx.filter_vmap(lambda chain, x: chain.push(x))(self.law_of_motion.motions.chain, saved)
         if life.dynasty is None:
             born = jnp.multiply(*life.birth_cohort())
         else:

@@ -126,6 +126,7 @@ def time_average(
 def _time_average(
     people: Population, values: OverStates, own_power: Scalar, power: Scalar, key: Array, histories: int, counted: range
 ) -> Estimate:
+    """A panel draws a period at a time, which is three times slower for a few long histories."""
     household = people.household
     grid = people.grid
     flows = Flows.of(household, people.inputs, power)

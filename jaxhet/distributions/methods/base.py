@@ -56,6 +56,11 @@ class Motion(FixedPointProblem):
         flows = dataclasses.replace(self.flows, retention=None, death=None, newborn_assets=None)
         return dataclasses.replace(self, flows=flows, chain=flows.chain, row_mass=flows.row_mass, births=None)
 
+    def thinned(self, retention: ByRow) -> Self:
+        """The inverse of `survivors`, with no births: each state keeps the share `retention` of its mass."""
+        flows = dataclasses.replace(self.flows, retention=retention, selective=True)
+        return dataclasses.replace(self, flows=flows, chain=flows.chain)
+
     @abc.abstractmethod
     def push(self, distribution: OverStates) -> OverStates:
         """Next period's distribution."""

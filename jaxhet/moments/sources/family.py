@@ -57,11 +57,11 @@ class GenerationKernel(Kernel):
         def parent(alive: Field, step: tuple) -> tuple[Field, Field]:
             age, motion, survival = step
             alive += (age == self.age) * mass
-            return motion.push(survival * alive), (1 - survival) * alive
+            return motion.survivors().push(survival * alive), (1 - survival) * alive
 
         def child(alive: Field, step: tuple) -> tuple[Field, None]:
             age, motion, survival = step
-            return jnp.where(age < self.age, motion.push(survival * alive), alive), None
+            return jnp.where(age < self.age, motion.survivors().push(survival * alive), alive), None
 
         return jax.lax.scan(child, heirs.born_to(jax.lax.scan(parent, 0 * mass, steps)[1]), steps)[0]
 
@@ -97,7 +97,7 @@ class GenerationKernel(Kernel):
             fate, luck = jax.random.split(jax.random.fold_in(key, age))
             survival = jnp.broadcast_to(self.by_age[age], jnp.shape(self.survival)).ravel()[place]
             lives = jax.random.uniform(fate, place.shape, survival.dtype) < survival
-            older = member(self.ageing.motions, age).draw(luck, place)
+            older = member(self.ageing.motions, age).survivors().draw(luck, place)
             estate = member(heirs.estates, age).draw(luck, place)
             return jnp.where(alive, jnp.where(lives, older, estate), place), alive & lives
 
