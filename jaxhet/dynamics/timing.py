@@ -21,9 +21,9 @@ from jaxhet.distributions.ageing import Stay
 from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.life_cycle import People
 from jaxhet.distributions.methods.base import Motion
-from jaxhet.dynamics.steady_state import Date, SteadyState, refuse_stationary_only
-from jaxhet.economies import Economy, Equilibrium, FixedPrices
-from jaxhet.economies.economy import Values, named
+from jaxhet.dynamics.steady_state import Given, SteadyState
+from jaxhet.economies import Equilibrium, FixedPrices
+from jaxhet.economies.economy import Date
 from jaxhet.households.base import Decision, Future, Household, OverStates
 from jaxhet.households.income_risk import TRANSITION, takes_transition, transition_checks, with_transition
 from jaxhet.stages.regrid import on_grid
@@ -50,10 +50,20 @@ def steady_state_of(solved: Equilibrium | People) -> SteadyState:
     if not people.is_stationary:
         raise SolveError("Expected a stationary population; this is one date of a path. Pass it as initial= instead.")
     economy = steady.economy
-    if people.household.borrowing_limits(people.inputs) is not None:  # the nodes may follow the limit
+    if steady.limits() is not None:  # the nodes may follow the limit
         economy = with_fields(economy, household=on_grid(economy.household, people.grid))
     steady = with_fields(steady, economy=economy, people=people.unchecked(keep_tail=False))
     return _DrawThenSave.of(steady) if takes_transition(people.household, people.inputs) else steady
+
+
+def refuse_stationary_only(people: People) -> None:
+    if reason := people.household.stationary_only():
+        raise SolveError(reason)
+    if people.method.top.extrapolates:
+        raise SolveError(
+            'A Pareto tail describes a steady state only. For dynamics, solve with tail="truncate", or on a grid long '
+            "enough to need no tail with method=DEGM() or Lottery()."
+        )
 
 
 class _FirstDraw(eqx.Module):
@@ -112,24 +122,21 @@ class _DrawThenSave(SteadyState):
     def push_and_total(self, people: People, distribution: OverStates) -> tuple[OverStates, Mapping[str, Scalar]]:
         return self.motion(people).push(distribution), people.totals()
 
-    def decide(self, economy: Economy, later: Array, past: Values, now: Values) -> Decision:
-        inputs = named("input", economy.inputs(past, now))
-        household = with_transition(economy.household, inputs)
+    def decide(self, date: Date, later: Array) -> Decision:
+        inputs = date.inputs()
+        household = with_transition(date.economy.household, inputs)
         future = Future(Stay(household.chain.size))
         decision = household.backward_step(later, inputs, self.households.method.policy_interpolation, future)
         return _before_draw(decision, household)
 
-    def population(self, economy: Economy, decision: Decision, state: OverStates, past: Values, now: Values) -> Any:
-        inputs = named("input", economy.inputs(past, now))
-        household = with_transition(economy.household, inputs)
+    def population(self, date: Date, decision: Decision, state: OverStates) -> Any:
+        inputs = date.inputs()
+        household = with_transition(date.economy.household, inputs)
         return self.households.at_date(household, inputs, decision, household.chain.push(state))
 
-    def linked(self, timeline: People, dates: Date) -> People:
-        def matrix(date: Date) -> Array:
-            return jnp.asarray(self.economy_at(date.setting).inputs(date.past, date.now)[TRANSITION], float)
-
-        following = jax.vmap(matrix, axis_size=len(timeline.coefficients) + 1)(dates)[1:]
-        household = with_transition(timeline.household, {TRANSITION: following})
+    def linked(self, timeline: People, dates: Given) -> People:
+        inputs = jax.vmap(lambda given: self.date(given).inputs(), axis_size=len(timeline.coefficients) + 1)(dates)
+        household = with_transition(timeline.household, {TRANSITION: inputs[TRANSITION][1:]})
         decision = dataclasses.replace(timeline.decision, carried=None)
         return dataclasses.replace(timeline, household=household, decision=decision)
 

@@ -92,6 +92,37 @@ class Economy(Parameterized):
         )
 
 
+class Date(NamedTuple):
+    """An economy with the parameters of one date, and the unknowns around that date. Solvers read it through this."""
+
+    economy: Economy
+    past: Values
+    now: Values
+    future: Values
+
+    @classmethod
+    def at_rest(cls, economy: Economy, unknowns: Values) -> "Date":
+        return cls(economy, unknowns, unknowns, unknowns)
+
+    def inputs(self) -> Values:
+        return named("input", self.economy.inputs(self.past, self.now))
+
+    def conditions(self, totals: Values) -> Values:
+        return named("condition", self.economy.conditions(self.past, self.now, self.future, totals))
+
+    def report(self, totals: Values) -> Values:
+        return named("value", self.economy.report(self.past, self.now, self.future, totals))
+
+    def identities(self, totals: Values) -> Values:
+        return named("identity", self.economy.identities(self.past, self.now, self.future, totals))
+
+    def aggregates(self, totals: Values) -> Values:
+        """The unknowns, the economy's report, and the means of the households' variables."""
+        values = {**self.now, **self.report(totals)}
+        means = {name: totals[name] for name in totals if name not in values and name != "marginal_value"}
+        return Named("value", values | means)
+
+
 def household_of(economy: Economy) -> Any:
     """The economy's household, or None."""
     return getattr(economy, "household", None)

@@ -1,13 +1,12 @@
 """The stationary equilibrium."""
 
-import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxhet.core.display import table
 from jaxhet.core.parameters import (
@@ -15,7 +14,9 @@ from jaxhet.core.parameters import (
     UnknownName,
     at_working_precision,
     finite_checks,
+    flat,
     get_parameter,
+    unflat,
     with_parameters,
     with_previous,
     without_gradient,
@@ -33,19 +34,25 @@ from jaxhet.core.status import (
 )
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Method, Population
-from jaxhet.distributions.invariant import Start
+from jaxhet.distributions.invariant import Start, Warm
 from jaxhet.distributions.jumps import warn_of_derivative
 from jaxhet.distributions.limit_cells import warn_of_wide_cells
 from jaxhet.distributions.methods.base import DEFAULT_TOLERANCE
 from jaxhet.distributions.stationary import Solution, checked_method, refuse_unread, solve_stationary
-from jaxhet.economies.economy import Economy, Values, household_of, named
+from jaxhet.economies.economy import Date, Economy, Values, household_of, named
 from jaxhet.economies.identities import Accounts, efficiency_checks
-from jaxhet.economies.root_checks import Totals, autarky_checks, bounds_checks, search_checks
-from jaxhet.economies.warm_starts import Trail
+from jaxhet.economies.root_checks import autarky_checks, bounds_checks, search_checks
 from jaxhet.numerics.batching import hasty_then_careful
+from jaxhet.numerics.fixed_point import Effort
 from jaxhet.numerics.implicit import at_root
-from jaxhet.numerics.roots import Flag, Pace, Root, Vector, find_root
+from jaxhet.numerics.linear.krylov import UNLIMITED
+from jaxhet.numerics.roots import ROUGHNESS, Flag, Pace, Root, Vector, find_root
+from jaxhet.runtime.devices import on_cpu
 from jaxhet.runtime.jit import filter_jit
+
+_MANY_STEPS = 50
+_FIRST_REDUCTION = 3e-4  # a cold start is further from its solution than a trial is from the next
+_HASTY_STEPS = 40  # in a batch, every row waits for the longest solve
 
 
 class Equilibrium(Checked):
@@ -116,10 +123,8 @@ def equilibrium(
     economy, targets, guess = at_working_precision(
         (economy, named("target", targets or {}), named("guess", guess or {})), allow_float32
     )
-    system = _Equations(
-        economy, targets, method.with_tolerance(tolerance), (free,) if isinstance(free, str) else tuple(free)
-    )
-    solved = _equilibrium(system, guess)
+    free = (free,) if isinstance(free, str) else tuple(free)
+    solved = _equilibrium(economy, targets, guess, method.with_tolerance(tolerance), free)
     if throw:
         raise_on_failure(solved.checks)
         warn_of_derivative(solved.population)
@@ -145,144 +150,137 @@ class _Equations(eqx.Module):
     economy: Economy
     targets: Values
     method: Method
+    start: Values
+    """A starting value for everything sought. A point holds those entries, in that order."""
+    unknowns: tuple[str, ...] = eqx.field(static=True)
     free: tuple[str, ...] = eqx.field(static=True)
 
-    def start(self, guess: Values) -> tuple[Values, tuple[str, ...]]:
-        """A starting value for everything sought, and the names of all the economy's unknowns."""
-        unknowns = named("unknown", self.economy.guess())
-        start = {name: value for name, value in unknowns.items() if name not in self.targets}
-        start |= {name: get_parameter(self.economy, name) for name in self.free}
+    @classmethod
+    def of(cls, economy: Economy, targets: Values, guess: Values, method: Method, free: Sequence[str]) -> "_Equations":
+        unknowns = named("unknown", without_gradient(economy).guess())
+        start = {name: value for name, value in unknowns.items() if name not in targets}
+        start |= {name: get_parameter(economy, name) for name in free}
         for name in guess:
             if name not in start and name not in unknowns:
                 raise UnknownName(unknown_name("unknown in guess", name, start))
-        given = {name: x if x.ndim else jnp.full_like(start[name], x) for name, x in guess.items() if name in start}
-        return Named("unknown", start | given), tuple(unknowns)
+        start |= {name: x if x.ndim else jnp.full_like(start[name], x) for name, x in guess.items() if name in start}
+        return cls(economy, targets, method, without_gradient(Named("unknown", start)), tuple(unknowns), tuple(free))
 
-    def at(
-        self,
-        sought: Values,
-        names: tuple[str, ...],
-        starts: tuple[Start, Start] = (None, None),
-        totals_of: Totals | None = None,
-        final: bool = False,
-    ) -> _Trial:
-        """If given, `totals_of(household, inputs)` stands in for solving the households.
+    def date(self, point: Vector) -> Date:
+        known = {**self.targets, **unflat(point, self.start)}
+        economy = with_previous(with_parameters(self.economy, {name: known[name] for name in self.free}), None)
+        return Date.at_rest(economy, Named("unknown", {name: known[name] for name in self.unknowns}))
 
-        The conditions always have the grid's own slopes. If `final`, a reported share has a checked one, or NaN.
-        """
-        economy = with_previous(with_parameters(self.economy, {name: sought[name] for name in self.free}), None)
-        now = Named("unknown", {name: sought[name] if name in sought else self.targets[name] for name in names})
-        people = None
-        solution = None
-        totals = Named("variable", {})
+    def residuals(self, date: Date, totals: Values, values: Values) -> Values:
+        """The conditions, and how far the reported `values` are from their targets."""
+        missed = {f"{name}_target": values[name] - aim for name, aim in self.targets.items() if name not in date.now}
+        residuals = Named("condition", {**date.conditions(totals), **missed})
+        equations, unknowns = (sum(value.size for value in named.values()) for named in (residuals, self.start))
+        if equations != unknowns:
+            raise SolveError(
+                f"There are {unknowns} unknowns, {list(self.start)}, but {equations} conditions, {list(residuals)}. "
+                "guess() and conditions() must have as many entries as each other; "
+                "leave out a market that clears by Walras's law."
+            )
+        return residuals
+
+    def at(self, point: Vector, starts: tuple[Start, Start] = (None, None)) -> _Trial:
+        date = self.date(point)
+        economy = date.economy
+        people = solution = None
+        totals = reported = Named("variable", {})
         if household_of(economy) is not None:
-            inputs = named("input", economy.inputs(now, now))
-            if totals_of is None:
-                people, solution = solve_stationary(household_of(economy), inputs, self.method, starts)
-                totals = people.unchecked().totals()
-            else:
-                totals = totals_of(household_of(economy), inputs)
-        reported = people.totals() if final and people is not None else totals
-        values = named("value", {**now, **named("value", economy.report(now, now, now, reported)), **now})
-        missed = {f"{name}_target": values[name] - aim for name, aim in self.targets.items() if name not in names}
-        residuals = named("condition", {**named("condition", economy.conditions(now, now, now, totals)), **missed})
-        _count_conditions(residuals, sought)
-        accounts = None
-        if totals_of is None and not economy.known_beforehand().presumed:
-            accounts = Accounts.of(*without_gradient((economy, now, people)), self.method.tolerance)
-        return _Trial(economy, people, now, values, residuals, solution, accounts.checks(economy) if accounts else ())
+            people, solution = solve_stationary(economy.household, date.inputs(), self.method, starts)
+            totals = people.unchecked().totals()
+            # Conditions have the grid's own slopes. A user's 0/1 outcome is reported with a checked one, or NaN.
+            reported = people.totals() if economy.household.written_by_user else totals
+        values = Named("value", {**date.now, **date.report(reported), **date.now})
+        residuals = self.residuals(date, totals, values)
+        is_presumed = economy.known_beforehand().presumed
+        accounts = None if is_presumed else Accounts.of(date, totals, people, self.method.tolerance)
+        identity_checks = () if accounts is None else accounts.checks(economy)
+        return _Trial(economy, people, date.now, values, residuals, solution, identity_checks)
 
-    def gaps(self, unravel: Callable, names: tuple[str, ...], point: Vector, totals_of: Totals) -> Vector:
-        return ravel_pytree(self.at(unravel(point), names, totals_of=totals_of).residuals)[0]
+    def ends(self, bounds: Mapping[str, Any]) -> tuple[Vector, Vector]:
+        """An economy's `bounds`, as the lowest and highest point."""
+        for name in bounds:
+            if name not in self.unknowns:
+                raise UnknownName(unknown_name("unknown in bounds", name, self.unknowns))
+
+        def end(side: int, unbounded: float) -> Vector:
+            given = {name: pair[side] for name, pair in bounds.items() if pair[side] is not None}
+            return flat({name: jnp.full_like(x, given.get(name, unbounded)) for name, x in self.start.items()})
+
+        return end(0, -jnp.inf), end(1, jnp.inf)
 
 
 @fresh
 @filter_jit
-def _equilibrium(system: _Equations, guess: Values) -> Equilibrium:
-    if len(system.free) != len(system.targets):
+def _equilibrium(economy: Economy, targets: Values, guess: Values, method: Method, free: Sequence[str]) -> Equilibrium:
+    if len(free) != len(targets):
         raise SolveError(
-            f"Give one target for each free parameter; got free={list(system.free)} and targets for "
-            f"{list(system.targets)}. To fit more moments than parameters, use calibrate."
+            f"Give one target for each free parameter; got free={list(free)} and targets for {list(targets)}. To fit "
+            "more moments than parameters, use calibrate."
         )
-    start, names = without_gradient(system).start(without_gradient(guess))
-    checks = (*finite_checks(system.economy), *finite_checks(system.targets, "The target "))
-    checks += system.economy.checks()
-    if start:
-        first, unravel = ravel_pytree(start)
-        root, obstacle = _search(without_gradient(system), start, names, nan_unless(status_of(checks) == 0, first))
-
-        def residuals_at(point: Vector, args: tuple[_Equations, Any]) -> tuple[Vector, tuple[Values, _Trial]]:
-            trial = args[0].at(unravel(point), names, args[1], final=True)
-            return ravel_pytree(trial.residuals)[0], (unravel(point), trial._replace(solution=None))
-
-        answers = (root.found.solution or (None, None))[:2]
-        found = root.found._replace(solution=None)
-        sought, trial = at_root(residuals_at, root.point, (system, answers), (unravel(root.point), found))
-        people = trial.population and trial.population.verified()
-        checks += search_checks(people, trial.residuals, sought, root, obstacle)
-        known = system.economy.known_beforehand()
-        if not known.bounds_only_guide and (bounds := without_gradient(trial.economy).bounds()):
-            checks += bounds_checks(root.point, *_ends(bounds, start, names))
-        if not known.independent:
-            checks += autarky_checks(root, functools.partial(without_gradient(system).gaps, unravel, names))
+    system = _Equations.of(economy, targets, guess, method, free)
+    checks = (*finite_checks(economy), *finite_checks(targets, "The target "), *economy.checks())
+    first = nan_unless(status_of(checks) == Status.OK, flat(system.start))
+    if system.start:
+        trial, found = _solve(system, first)
+        checks += found
     else:
-        trial = system.at(start, names, final=True)
+        trial = system.at(first)
         checks += () if trial.population is None else trial.population.verified().checks
-    if trial.population is not None:  # the built-in economies offer r and w to every household
-        refuse_unread(trial.population.household, trial.population.inputs, excused=("r", "w"))
-    checks += efficiency_checks(*without_gradient((trial.economy, trial.unknowns, trial.population)))
-    checks += trial.identity_checks
+    people = trial.population
+    if people is not None:  # the built-in economies offer r and w to every household
+        refuse_unread(people.household, people.inputs, excused=("r", "w"))
+    checks += efficiency_checks(*without_gradient((trial.economy, trial.unknowns, people))) + trial.identity_checks
     ok = status_of(checks) == Status.OK
-    freed = {name: nan_unless(ok, get_parameter(trial.economy, name)) for name in system.free}
-    people = None if trial.population is None else trial.population.with_checks(checks)
-    values, unknowns = nan_unless(ok, (trial.values, trial.unknowns))
+    freed = {name: nan_unless(ok, get_parameter(trial.economy, name)) for name in free}
     return Equilibrium(
         economy=with_parameters(trial.economy, freed),
-        population=people,
-        values=values,
-        unknowns=unknowns,
+        population=people and people.with_checks(checks),
+        values=nan_unless(ok, trial.values),
+        unknowns=nan_unless(ok, trial.unknowns),
         residuals=trial.residuals,
         checks=checks,
-        tolerance=system.method.tolerance,
+        tolerance=method.tolerance,
     )
 
 
-def _ends(bounds: Mapping[str, Any], start: Values, names: tuple[str, ...]) -> tuple[Vector, Vector]:
-    """An economy's `bounds`, as the lowest and highest values of everything sought."""
-    for name in bounds:
-        if name not in names:
-            raise UnknownName(unknown_name("unknown in bounds", name, names))
+def _solve(system: _Equations, first: Vector) -> tuple[_Trial, tuple[Check, ...]]:
+    """The economy at the root, with implicit derivatives, and the checks that it is an equilibrium."""
 
-    def end(name: str, side: int) -> Vector:
-        given = bounds.get(name, (None, None))[side]
-        return jnp.full_like(start[name], (-jnp.inf, jnp.inf)[side] if given is None else given).ravel()
+    def residuals_at(point: Vector, args: tuple[_Equations, Any]) -> tuple[Vector, _Trial]:
+        system, answers = args
+        trial = system.at(point, answers)
+        return flat(trial.residuals), trial._replace(solution=None)
 
-    low, high = (jnp.concatenate([end(name, side) for name in start]) for side in (0, 1))
-    return low, high
-
-
-def _count_conditions(residuals: Values, sought: Values) -> None:
-    equations, unknowns = (sum(value.size for value in named.values()) for named in (residuals, sought))
-    if equations != unknowns:
-        raise SolveError(
-            f"There are {unknowns} unknowns, {list(sought)}, but {equations} conditions, {list(residuals)}. "
-            "guess() and conditions() must have as many entries as each other; "
-            "leave out a market that clears by Walras's law."
-        )
+    fixed = without_gradient(system)
+    root, obstacle = _search(fixed, first)
+    answers = (root.found.solution or (None, None))[:2]
+    trial = at_root(residuals_at, root.point, (system, answers), root.found._replace(solution=None))
+    people = trial.population and trial.population.verified()
+    checks = search_checks(people, trial.residuals, unflat(root.point, system.start), root, obstacle)
+    known = system.economy.known_beforehand()
+    if not known.bounds_only_guide and (bounds := without_gradient(trial.economy).bounds()):
+        checks += bounds_checks(root.point, *system.ends(bounds))
+    if not known.independent:
+        checks += autarky_checks(root, fixed.date, fixed.residuals)
+    return trial, checks
 
 
-def _search(system: _Equations, start: Values, names: tuple[str, ...], first: Vector) -> tuple[Root, Int[Array, ""]]:
-    """Finds the root, without derivatives."""
-    unravel = ravel_pytree(start)[1]
+def _search(system: _Equations, first: Vector) -> tuple[Root, Int[Array, ""]]:
+    """The root, without derivatives, and the status of the last trial at which households failed."""
     household = household_of(system.economy)
     smooth = household is None or household.continuation_shape == household.shape
-    blank = Trail.blank(first, household, system.method)
+    blank = _Trail.blank(first, household, system.method)
     # Bounds may depend on parameters, so if any are free they are checked only at the solution.
-    low, high = _ends({} if system.free else system.economy.bounds(), start, names)
+    low, high = system.ends({} if system.free else system.economy.bounds())
 
-    def evaluate(point: Vector, trail: Trail, pace: Pace) -> tuple[Vector, Trail, _Trial]:
-        trial = system.at(unravel(point), names, trail.starts(point, smooth, pace))
-        residual = ravel_pytree(trial.residuals)[0]
+    def evaluate(point: Vector, trail: _Trail, pace: Pace) -> tuple[Vector, _Trail, _Trial]:
+        trial = system.at(point, trail.starts(point, smooth, pace))
+        residual = flat(trial.residuals)
         if trial.solution is None:
             return residual, trail, trial
         residual = nan_unless(trial.solution.obstacle == Status.OK, residual)
@@ -298,3 +296,54 @@ def _search(system: _Equations, start: Values, names: tuple[str, ...], first: Ve
     # Beside a bound at which savings explode, a policy may fail by chance. The bound is what ends the search then.
     at_bound = jnp.any(jnp.minimum(root.point - low, high - root.point) < 1e-4 * jnp.abs(root.point))
     return root, jnp.where(at_bound & (obstacle == Status.POLICY_NOT_CONVERGED), Status.OK, obstacle)
+
+
+class _Trail(NamedTuple):
+    """Warm starts: the last two good trials, as point, policy and distribution, and why the last bad one failed."""
+
+    last: tuple[Vector, Array, Array]
+    change: tuple[Vector, Array, Array]
+    """From the good trial before it. It is zero until there are two."""
+    warm: Bool[Array, ""]
+    obstacle: Int[Array, ""]
+    costly: Bool[Array, ""]
+    """Whether the last trial's solvers ran long."""
+
+    @classmethod
+    def blank(cls, point: Vector, household: Any, method: Method) -> "_Trail":
+        policy = distribution = jnp.zeros((), point.dtype)
+        if household is not None:
+            coefficients = jax.eval_shape(method.from_masses, jnp.zeros(household.shape))
+            policy = jnp.zeros(household.continuation_shape, household.grid.dtype)
+            distribution = jnp.zeros(coefficients.shape, household.grid.dtype)
+        nothing = (jnp.zeros_like(point), policy, distribution)
+        no = jnp.asarray(False)
+        return cls(nothing, nothing, no, jnp.int32(Status.OK), no)
+
+    def starts(self, point: Vector, smooth: bool, pace: Pace) -> tuple[Warm, Warm]:
+        """The last solutions, moved along their secant if `point` lies on it and is near. A policy must be `smooth`."""
+        step = point - self.last[0]
+        before = self.change[0]
+        ratio = jnp.sum(step * before) / jnp.sum(before**2)
+        near = (jnp.abs(ratio) <= 1) & (jnp.sum((step - ratio * before) ** 2) <= 0.01 * jnp.sum(step**2))
+        policy, distribution = (
+            jnp.where(near & usable, last + ratio.astype(last.dtype) * change, last)
+            for last, change, usable in zip(self.last[1:], self.change[1:], (smooth, True), strict=True)
+        )
+        reduction = jnp.where(pace.rough, jnp.where(self.warm, ROUGHNESS, _FIRST_REDUCTION), 0)
+        krylov_steps = UNLIMITED if on_cpu() else jnp.where(pace.hasty, _HASTY_STEPS, UNLIMITED).astype(jnp.int32)
+        effort = Effort(self.warm, reduction, krylov_steps, pace.impatient)
+        return Warm(policy, effort), Warm(distribution, effort)
+
+    def after(self, point: Vector, solution: Solution, hasty: Flag) -> "_Trail":
+        *found, status = solution
+        ok = status == Status.OK
+        steps = sum((x.newton_steps for x in found if x), jnp.int32(0))
+        new = point, *(x.value if x else old for x, old in zip(found, self.last[1:], strict=True))
+        change = jax.tree.map(
+            lambda x, last, old: jnp.where(ok & self.warm, x - last, old), new, self.last, self.change
+        )
+        last = jax.tree.map(lambda x, old: jnp.where(ok, x, old), new, self.last)
+        gave_up = (status == Status.POLICY_NOT_CONVERGED) | (status == Status.DISTRIBUTION_NOT_CONVERGED)
+        costly = (steps > _MANY_STEPS) | (hasty & gave_up)
+        return _Trail(last, change, self.warm | ok, jnp.where(ok, self.obstacle, status), costly)

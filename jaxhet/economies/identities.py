@@ -4,7 +4,6 @@ An identity may miss zero by rounding and the solvers' tolerances, and by the we
 loses between two dates: at the top of the grid, in a Pareto tail, or by interpolation. That leak is measured.
 """
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,32 +11,28 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from jaxhet.core.parameters import Named, escape, with_dated_means, with_fields
+from jaxhet.core.parameters import escape, with_dated_means, with_fields, without_gradient
 from jaxhet.core.status import Check, Status
 from jaxhet.distributions.demography import Flows
 from jaxhet.distributions.life_cycle import People
-from jaxhet.economies.economy import Economy, Values, household_of, named
+from jaxhet.economies.economy import Date, Economy, Values
 from jaxhet.runtime.jaxprs import read_by
 
 # A unit that leaks would have earned interest, and is missed at two dates.
 _LEAK_MARGIN = 10.0
 
 
-def identities_of(economy: Economy, past: Values, now: Values, future: Values, totals: Values) -> Values:
-    return named("identity", economy.identities(past, now, future, totals))
-
-
 def efficiency_checks(economy: Economy, now: Values, people: Any) -> tuple[Check, ...]:
     """That `mean_efficiency()`, if the economy reads it, is the population's. A user's moves may change the states."""
     if people is None or not people.household.may_change_states:
         return ()
-    household: Any = household_of(economy)
+    household = economy.household
     actual, assumed = (household.means_over_states(x) for x in (people.mean_by_state(1.0), people.row_mass()))
     totals = people.totals()
 
-    def statement(means: Values) -> tuple[Mapping, ...]:
-        dated = with_fields(economy, household=with_dated_means(household, means))
-        return dated.inputs(now, now), dated.conditions(now, now, now, totals), dated.report(now, now, now, totals)
+    def statement(means: Values) -> tuple[Values, ...]:
+        date = Date.at_rest(with_fields(economy, household=with_dated_means(household, means)), now)
+        return date.inputs(), date.conditions(totals), date.report(totals)
 
     if "efficiency" not in read_by(statement, actual)[0]:
         return ()
@@ -56,10 +51,8 @@ def leak_of(people: People, following: Float[Array, "states nodes"]) -> Float[Ar
     return jnp.sum(people.with_coefficients(following).wealth_held() - people.wealth_due())
 
 
-def stationary_leak(people: Any) -> Float[Array, ""]:
+def _stationary_leak(people: Any) -> Float[Array, ""]:
     """The wealth that the method makes or loses each period."""
-    if people is None:
-        return jnp.zeros(())
     leak = people.wealth_held() - people.wealth_due()
     if people.extrapolated:
         tail = people.tail
@@ -79,17 +72,22 @@ class Accounts(NamedTuple):
     leak: Float[Array, ""]
 
     @classmethod
-    def of(cls, economy: Economy, unknowns: Values, people: People | None, solved_to: float) -> "Accounts | None":
-        """None if there are no identities. Nothing here may carry a derivative.
+    def of(cls, date: Date, totals: Values, people: People | None, solved_to: float) -> "Accounts | None":
+        """None if there are no identities. It carries no derivatives.
 
         `solved_to` is the solvers' tolerance. That of the population's method holds if it is looser.
         """
-        totals = Named("variable", {}) if people is None else people.totals()
-        gaps = identities_of(economy, unknowns, unknowns, unknowns, totals)
+        date, totals, people = without_gradient((date, totals, people))
+        gaps = date.identities(totals)
         if not gaps:
             return None
-        point, unravel = ravel_pytree((unknowns, unknowns, unknowns, totals))
-        slopes = jax.tree.map(jnp.abs, jax.jacrev(lambda x: identities_of(economy, *unravel(x)))(point))
+        point, unravel = ravel_pytree((date.past, date.now, date.future, totals))
+
+        def identities(point: Array) -> Values:
+            *unknowns, totals = unravel(point)
+            return Date(date.economy, *unknowns).identities(totals)
+
+        slopes = jax.tree.map(jnp.abs, jax.jacrev(identities)(point))
         # The terms of an identity set its scale. Wealth is gross of debts, so that it is not zero where they cancel.
         wealth = 0.0 if people is None else jnp.sum(people.mass * jnp.abs(people.assets_held))
         is_total = jnp.arange(point.size) >= point.size - len(totals)
@@ -98,19 +96,15 @@ class Accounts(NamedTuple):
         tolerance = 100 * max(jnp.finfo(point.dtype).eps ** 0.5, solved_to)
         rounding = jax.tree.map(lambda slope: tolerance * slope @ sizes, slopes)
         exposure = jax.tree.map(lambda slope: _LEAK_MARGIN * slope @ is_total, slopes)
-        return cls(gaps, rounding, exposure, stationary_leak(people))
+        return cls(gaps, rounding, exposure, jnp.zeros(()) if people is None else _stationary_leak(people))
 
     def hold(self, name: str) -> Bool[Array, ""]:
         return jnp.all(jnp.abs(self.gaps[name]) <= self.rounding[name] + self.exposure[name] * self.leak)
 
     def checks(self, economy: Economy) -> tuple[Check, ...]:
         """In the steady state."""
-        return tuple(
-            Check(
-                self.hold(name), Status.IDENTITY_BROKEN, _message(economy, name, "in the steady state"), gap=_worst(x)
-            )
-            for name, x in self.gaps.items()
-        )
+        where = "in the steady state"
+        return tuple(_check(economy, name, self.hold(name), where, gap) for name, gap in self.gaps.items())
 
     def checks_away(
         self, economy: Economy, gaps: Values, leak: Array, where: str, size: Array | float = 1.0
@@ -124,20 +118,17 @@ class Accounts(NamedTuple):
             allowed = size * self.rounding[name] + self.exposure[name] * leak
             broken = jnp.any((jnp.abs(gap) > allowed).reshape(len(gap), -1), axis=1) & self.hold(name)
             date = jnp.argmax(broken)
-            message = _message(economy, name, where)
-            checks.append(Check(~broken, Status.IDENTITY_BROKEN, message, date=date, gap=_worst(gap[date])))
+            checks.append(_check(economy, name, ~broken, where, gap[date], date=date))
         return tuple(checks)
 
 
-def _worst(gap: Array) -> Float[Array, ""]:
-    return gap.ravel()[jnp.argmax(jnp.abs(gap))] if gap.ndim else gap
-
-
-def _message(economy: Economy, name: str, where: str) -> str:
+def _check(economy: Economy, name: str, holds: Array, where: str, gap: Array, **values: Array) -> Check:
     settle = ' To settle the gap with the rest of the world, pass gap="external".' if hasattr(economy, "gap") else ""
-    return (
+    message = (
         f"The identity {escape(repr(name))} of {type(economy).__name__} is broken {where}: it is {{gap:.3g}}, not "
         "zero. Something is paid that nobody receives, or the reverse. Check the budgets and their dates: what was "
         "chosen or owed a period ago is read from `past` or `self.previous_period`, and must match what households "
         "bring in." + settle
     )
+    worst = gap.ravel()[jnp.argmax(jnp.abs(gap))] if gap.ndim else gap
+    return Check(holds, Status.IDENTITY_BROKEN, message, gap=worst, **values)

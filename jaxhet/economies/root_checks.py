@@ -9,15 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhet.core.parameters import Named, escape, without_gradient
+from jaxhet.core.parameters import Named, escape, flat, without_gradient
 from jaxhet.core.status import Check, Status
 from jaxhet.distributions import Population
-from jaxhet.economies.economy import Values
+from jaxhet.economies.economy import Date, Values
 from jaxhet.households.income_risk import takes_transition, with_transition
 from jaxhet.numerics.roots import Root, Vector
-
-Totals = Callable[[Any, Values], Values]
-"""From a household and its inputs to the means of its variables."""
 
 _NEARLY_SINGULAR = 1e-5  # finite differences leave about this much of a singular value that is zero
 
@@ -39,19 +36,20 @@ def _indifferent(people: Population) -> Bool[Array, ""]:
     return riskless & jnp.all(jnp.abs(inputs["r"] - highest) < 1e-7) & ~people.is_mortal()
 
 
-def _one_period_on(people: Any, household: Any, inputs: Values) -> Any:
-    """The population after one period with other parameters and inputs, with its old beliefs about the next."""
+def _totals_one_period_on(people: Any, date: Date) -> Values:
+    """After one period with other parameters and inputs, with the old beliefs about the next."""
+    household = date.economy.household
+    inputs = date.inputs()
     household = with_transition(household, inputs) if takes_transition(household, inputs) else household
     decision = household.backward_step(people.decision.continuation, inputs, people.method.policy_interpolation)
     moved = people.unchecked().at_date(household, inputs, decision, people.coefficients)
-    return moved.with_coefficients(moved.law_of_motion.push(people.coefficients))
+    return moved.with_coefficients(moved.law_of_motion.push(people.coefficients)).totals()
 
 
-def autarky_checks(root: Root, conditions: Callable[[Vector, Totals], Vector]) -> tuple[Check, ...]:
-    """If nobody holds some asset, that the conditions still determine the unknowns. Households then need no solving.
-
-    `conditions(point, totals_of)` takes their totals from `totals_of(household, inputs)`.
-    """
+def autarky_checks(
+    root: Root, date_at: Callable[[Vector], Date], residuals: Callable[[Date, Values, Values], Values]
+) -> tuple[Check, ...]:
+    """If nobody holds some asset, that the conditions still determine the unknowns. Households then need no solving."""
     people = root.found.population
     point = root.point
     if people is None:
@@ -61,13 +59,11 @@ def autarky_checks(root: Root, conditions: Callable[[Vector, Totals], Vector]) -
 
     def gaps(move: Vector) -> Vector:
         """Its last entry moves the totals, even those that are rounding noise, which gives each condition a scale."""
-
-        def totals_of(household: Any, inputs: Values) -> Values:
-            totals = _one_period_on(people, household, inputs).totals()
-            moved = {name: x + k * move[-1] * (jnp.abs(x) + spent) for k, (name, x) in enumerate(totals.items(), 1)}
-            return Named("variable", moved)
-
-        return conditions(point + move[:-1] * jnp.maximum(jnp.abs(point), 0.01), totals_of)
+        date = date_at(point + move[:-1] * jnp.maximum(jnp.abs(point), 0.01))
+        totals = _totals_one_period_on(people, date)
+        moved = {name: x + k * move[-1] * (jnp.abs(x) + spent) for k, (name, x) in enumerate(totals.items(), 1)}
+        totals = Named("variable", moved)
+        return flat(residuals(date, totals, date.report(totals)))
 
     def singular() -> Bool[Array, ""]:
         """To either side, since the search may have stopped where households just begin to save."""

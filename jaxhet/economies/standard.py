@@ -13,7 +13,7 @@ from jaxhet.core.status import Check, SolveError, Status, unknown_name
 from jaxhet.distributions import Method
 from jaxhet.economies.economy import Economy, Values, named
 from jaxhet.households import LifeCycle, RiskyShare
-from jaxhet.households.base import Household, HouseholdProblem
+from jaxhet.households.base import HouseholdProblem
 from jaxhet.households.income_risk import TRANSITION, takes_transition
 from jaxhet.runtime.jaxprs import read_by
 
@@ -58,13 +58,6 @@ def _goods_market(values: Mapping[str, ArrayLike], gap: str | None) -> dict[str,
     return {"goods_market": values["goods_market"]} if "goods_market" in values and gap is None else {}
 
 
-def _chooses_labor(household: Household | LifeCycle) -> bool:
-    """Whether the household reports `"effective_labor"`."""
-    one = jnp.ones(())
-    variables = jax.eval_shape(lambda: household.last_period(named("input", {"r": one, "w": one})).variables)
-    return "effective_labor" in variables
-
-
 class Aiyagari(Economy, proven=True):
     """Households own the capital of a firm with `Y_t = productivity K_{t-1}^alpha L^(1 - alpha)`.
 
@@ -107,7 +100,10 @@ class Aiyagari(Economy, proven=True):
         return self.household.trend_factor() * self._labor({}) * per_worker
 
     def _labor_is_unknown(self) -> bool:
-        return self.labor is None and _chooses_labor(self.household)
+        if self.labor is not None:
+            return False
+        prices = named("input", {"r": 1.0, "w": 1.0})
+        return "effective_labor" in jax.eval_shape(lambda: self.household.last_period(prices).variables)
 
     def guess(self) -> dict[str, ArrayLike]:
         rental = jnp.maximum(self.household.rate_to_stay_below() + self.delta, 1e-4)
@@ -150,11 +146,10 @@ class Aiyagari(Economy, proven=True):
         sensible = (self.alpha > 0) & (self.alpha < 1) & (self.delta >= 0) & (self.delta <= 1)
         message = "Aiyagari needs 0 < alpha < 1 and 0 <= delta <= 1; got alpha = {alpha:g} and delta = {delta:g}."
         positive = (self.productivity > 0) & ~(self._labor({}) <= 0)
+        remedy = "productivity and labour must be positive. For income use .levels()."
         return (
             Check(sensible, Status.INVALID_INPUT, message, alpha=self.alpha, delta=self.delta),
-            Check(
-                positive, Status.INVALID_INPUT, "productivity and labour must be positive. For income use .levels()."
-            ),
+            Check(positive, Status.INVALID_INPUT, remedy),
         )
 
 

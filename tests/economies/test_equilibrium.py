@@ -200,6 +200,15 @@ def test_a_subclass_keeps_the_proofs_of_its_economy_only_for_what_it_leaves_alon
     assert taxed.presumed and taxed.bounds_only_guide
 
 
-@pytest.mark.slow
-def test_every_ready_made_economy_skips_the_test_of_uniqueness():
-    assert all(getattr(jh.models, name)().known_beforehand().independent for name in jh.models.__all__)
+def descendants(kind):
+    for child in kind.__subclasses__():
+        yield child
+        yield from descendants(child)
+
+
+def test_every_built_in_economy_is_declared_proven():
+    """The mark is not inherited, since a subclass may change the accounts. Without it a model is only slower."""
+    assert jh.models.__all__  # which imports them
+    own = [kind for kind in descendants(jh.Economy) if kind.__module__.startswith("jaxhet.")]
+    assert len(own) > 10
+    assert not [kind.__name__ for kind in own if kind._proven_class is not kind]

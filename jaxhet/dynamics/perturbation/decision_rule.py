@@ -15,16 +15,12 @@ from jaxhet.core.display import progress_bar, table
 from jaxhet.core.limits import check_size
 from jaxhet.core.parameters import Named, as_float, as_key, flat, unflat, whole_number
 from jaxhet.core.status import Check, SolveError, Status, is_concrete, raise_on_failure, require, unknown_name
-from jaxhet.core.tracing import fresh
 from jaxhet.distributions import DEGM, Generations, Lottery, Method, Population
 from jaxhet.distributions.methods.quintic_lottery import SmoothLottery
-from jaxhet.dynamics.moving_limit import linear_response_checks
-from jaxhet.dynamics.period import output_checks
 from jaxhet.dynamics.perturbation import pruning
 from jaxhet.dynamics.perturbation.expansion import Expansion, expand
-from jaxhet.dynamics.perturbation.state_space import StateSpace
+from jaxhet.dynamics.perturbation.state_space import StateSpace, state_space
 from jaxhet.dynamics.shocks import Shock, check_shocks, normal_inverse_gaussian
-from jaxhet.dynamics.steady_state import SteadyState
 from jaxhet.dynamics.timing import steady_state_of
 from jaxhet.economies import Equilibrium, equilibrium
 from jaxhet.economies.economy import Values, named
@@ -59,7 +55,7 @@ class DecisionRule(eqx.Module):
     @property
     def steady_state(self) -> Values:
         """The levels without shocks and without risk."""
-        return self._system.at_rest
+        return self._system.rest.values
 
     def response(self, shock: str, *, size: ArrayLike | None = None, horizon: int = 300, risk: bool = True) -> Values:
         """Level deviations after an innovation of `size` (by default one s.d.) at date 0.
@@ -72,9 +68,8 @@ class DecisionRule(eqx.Module):
         size = jnp.sqrt(self._expansion.variance[column]) if size is None else as_float(size)
         if size.ndim:
             raise SolveError("size must be one number. Use jax.vmap for several, or simulate for a path.")
-        innovations = (
-            jnp.zeros((whole_number("horizon", horizon, least=1), len(self._system.shocks))).at[0, column].set(size)
-        )
+        horizon = whole_number("horizon", horizon, least=1)
+        innovations = jnp.zeros((horizon, len(self._system.shocks))).at[0, column].set(size)
         if risk:
             return self._named(pruning.generalised_response(self._expansion, innovations, self._means))
         return self._named(pruning.simulate(self._expansion, innovations, None).sum(axis=0))
@@ -99,9 +94,8 @@ class DecisionRule(eqx.Module):
 
     def ergodic_mean(self) -> Values:
         """Long-run mean levels, in closed form."""
-        states = self._expansion.first.shape[1]
-        mean = self._means.second + self._means.third
-        return self._named(flat(self.steady_state) + mean[states : states + self._system.sizes[4]])
+        values = slice(self._system.entries_before("values"), self._system.entries_before("audited"))
+        return self._named(flat(self.steady_state) + (self._means.second + self._means.third)[values])
 
     def ergodic_sd(self, *, periods: int = 20_000, key: PRNGKeyArray | int = 0, innovations: Draws = "nig") -> Values:
         """Long-run standard deviations.
@@ -131,9 +125,8 @@ class DecisionRule(eqx.Module):
 
     def _named(self, entries: Float[Array, "*dates values"]) -> Values:
         message = "The path is not finite: an innovation is NaN, or so large that the higher-order terms overflow."
-        return unflat(
-            require(entries, Check(jnp.isfinite(entries), Status.EXPLOSIVE, message)), self.steady_state, "value"
-        )
+        finite = Check(jnp.isfinite(entries), Status.EXPLOSIVE, message)
+        return unflat(require(entries, finite), self.steady_state, "value")
 
     def _innovations(
         self, periods: int | None, key: PRNGKeyArray | int | None, innovations: Draws | Mapping[str, ArrayLike]
@@ -161,7 +154,7 @@ class DecisionRule(eqx.Module):
             return f"{title} (traced)"
         sections = {
             "Shocks' s.d.": zip(self._system.shocks, np.sqrt(self._expansion.variance), strict=True),
-            "SteadyState state": self.steady_state.items(),
+            "Steady state": self.steady_state.items(),
             "Ergodic mean": self.ergodic_mean().items() if self.order > 1 else (),
         }
         return table(title, sections)
@@ -169,7 +162,7 @@ class DecisionRule(eqx.Module):
 
 @filter_jit
 def _mean_population(system: StateSpace, deviations: Float[Array, " n"]) -> Population:
-    return system.steady.mean_population(system.population(system.point(deviations)))
+    return system.steady.mean_population(system.population(deviations))
 
 
 def perturb(
@@ -218,8 +211,7 @@ def perturb(
         )
     if solved.population is not None:
         check_size("states x nodes in a perturbation", math.prod(solved.population.household.shape))
-    steady = steady_state_of(solved)
-    steady.shifted(shocks, jnp.zeros(len(shocks)))  # a bad name should fail before any long work
+    steady_state_of(solved).shifted(shocks, jnp.zeros(len(shocks)))  # a bad name should fail before any long work
     if (people := solved.population) is not None and people.decision.carried is not None:
         raise SolveError(
             f"perturb cannot take this {type(people.household).__name__}, which carries more than a marginal value "
@@ -229,35 +221,18 @@ def perturb(
     with progress_bar("Perturbation", None, progress) as report:
         report(0, "steady state")
         solved = _with_method(solved, order, method)
-        persistence = {name: shock.persistence for name, shock in shocks.items()}
-        steady = steady_state_of(solved)
-        own = Named("output", outputs or {})
-        raise_on_failure(linear_response_checks(steady, shocks) + _output_checks(own, steady.people))
-        accounts = _accounts_to_audit(steady)
-        system = StateSpace.of(steady, persistence, own, accounts)
-        exogenous, unknowns, lagged, distribution, values, audited, policy = system.sizes
-        expansion = expand(
-            system,
-            states=exogenous + unknowns + lagged + distribution,
-            controls=values + audited + policy,
-            variance=np.array([shock.sd for shock in shocks.values()]) ** 2,
-            third_moment=np.array([shock.third_moment for shock in shocks.values()]),
-            order=order,
-            whole=exogenous + unknowns + lagged,
-            tolerance=tolerance,
-            announce=lambda stage: report(0, stage),
-        )
+        persistence = Named("shock", {name: shock.persistence for name, shock in shocks.items()})
+        system, accounts, checks = state_space(steady_state_of(solved), persistence, Named("output", outputs or {}))
+        raise_on_failure(checks)
+        expansion = expand(system, shocks.values(), order, tolerance, lambda stage: report(0, stage))
         if accounts is not None:
-            _audit(system, pruning.keep_controls(expansion, values + audited), accounts, tolerance)
+            audited = pruning.first_rows(expansion, system.entries_before("later_marginal_value"))
+            _audit(system, audited, accounts, tolerance)
         report(0, "ergodic moments")
         means = pruning.ergodic_means(expansion)
-        expansion = pruning.keep_controls(expansion, values)
+        expansion = pruning.first_rows(expansion, system.entries_before("audited"))
         variance = pruning.leading_variance(expansion)
     return DecisionRule(solved, system, *jax.device_put((expansion, means, variance)))
-
-
-_output_checks = fresh(filter_jit(output_checks))
-_accounts_to_audit = fresh(filter_jit(SteadyState.accounts_to_audit))
 
 
 def _audit(system: StateSpace, expansion: Expansion, accounts: Accounts, tolerance: float) -> None:
@@ -267,7 +242,7 @@ def _audit(system: StateSpace, expansion: Expansion, accounts: Accounts, toleran
         innovations = jnp.zeros((_AUDITED_DATES, len(system.shocks))).at[0, column].set(size)
         parts = np.asarray(pruning.simulate(expansion, innovations, None))
         for order, part in enumerate(parts):
-            values, audited = np.split(part, [flat(system.at_rest).size], axis=1)
+            values, audited = np.split(part, [flat(system.rest.values).size], axis=1)
             if order:  # no more than a share of the largest term of this order
                 audited = np.where(np.abs(audited) > max(100 * tolerance, 1e-2) * np.max(np.abs(values)), audited, 0)
             raise_on_failure(system.steady.response_checks(accounts, name, jnp.asarray(audited), size))

@@ -7,7 +7,7 @@ subspace, so derivatives of f are taken only along its directions, and no whole 
 The derivatives come from JAX. The rest is NumPy, because the size of the subspace is read from the numbers.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 from jaxhet.core.status import SolveError, Status
 from jaxhet.core.tracing import fresh
 from jaxhet.dynamics.perturbation.saddle_path import saddle_path
+from jaxhet.dynamics.perturbation.state_space import StateSpace
 from jaxhet.dynamics.perturbation.tensors import (
     geometric_sum,
     monomials,
@@ -25,9 +26,9 @@ from jaxhet.dynamics.perturbation.tensors import (
     substitute,
     substitute_packed,
 )
+from jaxhet.dynamics.shocks import Shock
 from jaxhet.runtime.jit import filter_jit
 
-Residual = Callable[[Float[Array, " 2*n"]], Float[Array, " n"]]  # of (x', y', x, y), joined
 _DIRECTIONS_AT_ONCE = 16
 
 
@@ -60,47 +61,36 @@ class Expansion(NamedTuple):
 
 
 def expand(
-    residual: Residual,
-    *,
-    states: int,
-    controls: int,
-    variance: Float[np.ndarray, " shocks"],
-    third_moment: Float[np.ndarray, " shocks"],
-    order: int,
-    whole: int,
-    tolerance: float,
-    announce: Callable[[str], None] = lambda stage: None,
+    system: StateSpace, shocks: Collection[Shock], order: int, tolerance: float, announce: Callable[[str], None]
 ) -> Expansion:
-    """Solve to the given order. States after the first `whole` are compressed, to a relative `tolerance`.
-
-    `residual` should be a pytree, so that new parameter values reuse its compiled derivatives.
-    """
+    """Solve to the given order. The distribution is compressed, to a relative `tolerance`."""
+    variance = np.array([shock.sd for shock in shocks]) ** 2
+    third_moment = np.array([shock.third_moment for shock in shocks])
     announce("first order")
-    model = _Linearised(residual, states, controls)
+    model = _Linearised(system)
     second = third = None
     if order >= 2:
         announce("second order")
-        shocks = np.eye(states, len(variance))
-        basis = reached_subspace(model.h, model.unit_paths(shocks, whole), whole, tolerance)
+        basis = reached_subspace(model.h, model.unit_impulses(), model.whole, tolerance)
         second = _second_order(model, basis, variance)
         if order == 3:
             announce("third order")
-            later_basis = _second_order_subspace(model, second, whole, tolerance, len(variance))
+            later_basis = _second_order_subspace(model, second, tolerance)
             third = _third_order(model, second, later_basis, variance, third_moment)
     return Expansion(variance, third_moment, np.vstack([model.h, model.g]), second, third)  # pyright: ignore[reportArgumentType]
 
 
 @fresh
 @filter_jit
-def _derivatives(residual: Residual, *directions: Float[Array, "batch 2*n"] | None) -> Float[Array, "batch n"]:
-    """A mixed derivative of `residual` at zero along a curved path, for each member of a batch.
+def _derivatives(system: StateSpace, *directions: Float[Array, "batch 2*n"] | None) -> Float[Array, "batch n"]:
+    """A mixed derivative of `system` at zero along a curved path, for each member of a batch.
 
     The directions are the path's own derivatives, in the order a; b, ab; c, ac, bc, abc. None stands for zero.
     """
 
     def nested(*arguments: Array) -> Array:
         half = len(arguments) // 2
-        return jax.jvp(nested, arguments[:half], arguments[half:])[1] if half else residual(*arguments)
+        return jax.jvp(nested, arguments[:half], arguments[half:])[1] if half else system(*arguments)
 
     def one(*along: Any) -> Array:
         return nested(*(jnp.zeros(along[0].shape) if x is None else x for x in (None, *along)))
@@ -110,9 +100,9 @@ def _derivatives(residual: Residual, *directions: Float[Array, "batch 2*n"] | No
 
 @fresh
 @filter_jit
-def _columns(residual: Residual, count: int) -> Float[Array, "2*n n"]:
+def _columns(system: StateSpace, count: int) -> Float[Array, "2*n n"]:
     """The first derivative at zero in each argument."""
-    slope = jax.linearize(residual, jnp.zeros(count))[1]
+    slope = jax.linearize(system, jnp.zeros(count))[1]
     return jax.lax.map(lambda k: slope((jnp.arange(count) == k).astype(float)), jnp.arange(count))
 
 
@@ -129,13 +119,15 @@ def _finite(derivatives: np.ndarray, order: int) -> np.ndarray:
 class _Linearised:
     """The first-order solution, and the linear equation that every higher-order coefficient solves."""
 
-    def __init__(self, residual: Residual, states: int, controls: int) -> None:
+    def __init__(self, system: StateSpace) -> None:
         from scipy.linalg import lu_factor, lu_solve
 
-        self.residual = residual
-        self.states = states
-        self.size = states + controls
-        jacobian = _finite(np.array(_columns(residual, 2 * self.size)), 1).T
+        self.system = system
+        self.whole = system.entries_before("distribution")  # the states that are not compressed
+        self.states = states = system.entries_before("values")
+        self.size = sum(x.size for x in jax.tree.leaves(system.rest))
+        self.impulses = np.eye(states, len(system.shocks))
+        jacobian = _finite(np.array(_columns(system, 2 * self.size)), 1).T
         self.row_scale = 1 / np.maximum(np.abs(jacobian).max(axis=1), np.finfo(float).tiny)
         jacobian *= self.row_scale[:, None]
         lead = jacobian[:, : self.size]
@@ -144,6 +136,8 @@ class _Linearised:
         self.impact = lu_factor(np.hstack([lead[:, :states] + lead[:, states:] @ self.g, current[:, states:]]))
         self.h = -lu_solve(self.impact, current[:, :states] + current[:, states:] @ self.g)[:states]
         self.forward = -lu_solve(self.impact, lead[:, states:])
+        # How (x', y', x, y) moves with each of the next period's innovations.
+        self.surprise = self.along(np.zeros((self.size, len(system.shocks))), self.impulses)
 
     def derivative(self, *arguments: Any) -> Float[np.ndarray, "n entries"]:
         """`_derivatives`. Each argument is None or (directions, picks): entry i uses the column `picks[i]`."""
@@ -153,7 +147,7 @@ class _Linearised:
             # The last batch repeats its last member, so that one shape is compiled.
             batch = np.minimum(np.arange(start, start + _DIRECTIONS_AT_ONCE), count - 1)
             columns = [each and each[0][:, each[1][batch]].T.astype(float) for each in arguments]
-            result[batch] = _derivatives(self.residual, *columns)
+            result[batch] = _derivatives(self.system, *columns)
         return _finite(result, len(arguments).bit_length()).T
 
     def along(self, now: np.ndarray, following: np.ndarray, later_controls: np.ndarray | float = 0.0) -> np.ndarray:
@@ -164,23 +158,19 @@ class _Linearised:
         """How (x', y', x, y) moves with the state, along each column of `basis`."""
         return self.along(np.vstack([basis, self.g @ basis]), self.h @ basis)
 
-    def surprise(self, shocks: int) -> np.ndarray:
-        """How (x', y', x, y) moves with each of the next period's innovations."""
-        return self.along(np.zeros((self.size, shocks)), np.eye(self.states, shocks))
-
     def higher_order(self, coefficients: np.ndarray, later_controls: np.ndarray) -> np.ndarray:
         """The direction of (x', y', x, y) that goes with higher-order coefficients of (h, g)."""
         now = np.vstack([np.zeros_like(coefficients[: self.states]), coefficients[self.states :]])
         return self.along(now, coefficients[: self.states], later_controls)
 
-    def unit_paths(self, shocks: np.ndarray, whole: int) -> np.ndarray:
+    def unit_impulses(self) -> np.ndarray:
         """Impulses scaled to move the compressed states equally, whatever units the shocks are in."""
-        moved = shocks
-        size = np.zeros(shocks.shape[1])
+        moved = self.impulses
+        size = np.zeros(moved.shape[1])
         for _ in range(20):
             moved = self.h @ moved
-            size = np.maximum(size, np.linalg.norm(moved[whole:], axis=0))
-        return shocks / np.maximum(size, 1e-6 * size.max() or 1.0)
+            size = np.maximum(size, np.linalg.norm(moved[self.whole :], axis=0))
+        return self.impulses / np.maximum(size, 1e-6 * size.max() or 1.0)
 
     def solve(
         self, known: np.ndarray, later: np.ndarray | None, right: list[np.ndarray], apply: Callable = substitute
@@ -201,26 +191,23 @@ def _second_order(model: _Linearised, basis: np.ndarray, variance: np.ndarray) -
     pairs = monomials(basis.shape[1], 2)
     shocks = np.arange(len(variance))
     moves = model.first_order(basis)
-    surprise = model.surprise(len(variance))
     reduced = basis.T @ model.h @ basis
     known = model.derivative(*((moves, picks) for picks in pairs.factors), None)
     xx = model.solve(known, None, [reduced] * 2, substitute_packed)[:, pairs.position]
-    known = model.derivative((surprise, shocks), (surprise, shocks), None) @ variance
+    known = model.derivative((model.surprise, shocks), (model.surprise, shocks), None) @ variance
     ss = model.solve(known, xx[model.states :, shocks, shocks] @ variance, [])
     return SecondOrder(basis, xx, ss)  # pyright: ignore[reportArgumentType]
 
 
-def _second_order_subspace(
-    model: _Linearised, second: SecondOrder, whole: int, tolerance: float, shocks: int
-) -> np.ndarray:
+def _second_order_subspace(model: _Linearised, second: SecondOrder, tolerance: float) -> np.ndarray:
     """The directions that the second-order state reaches, driven by squares of the first-order state and by risk."""
     basis, xx, ss = map(np.asarray, second)
     reduced = basis.T @ model.h @ basis
-    impulses = basis.T @ model.unit_paths(np.eye(model.states, shocks), whole)
+    impulses = basis.T @ model.unit_impulses()
     spread, axes = np.linalg.eigh(geometric_sum(impulses @ impulses.T, reduced, [reduced.T]))
     squares = substitute(xx[: model.states], [axes * np.sqrt(np.abs(spread))] * 2).reshape(model.states, -1)
     drivers = [part / (np.linalg.norm(part) or 1.0) for part in (squares, ss[: model.states, None])]
-    return reached_subspace(model.h, np.hstack(drivers), whole, tolerance)
+    return reached_subspace(model.h, np.hstack(drivers), model.whole, tolerance)
 
 
 def _third_order(
@@ -256,7 +243,6 @@ def _third_order(
     # Risk. Shocks are the first columns of the basis, and independent, so only their own moments enter.
     shocks = np.arange(len(variance))
     every = np.arange(rank)
-    surprise = model.surprise(len(variance))
     g_xx = xx[states:]
     g_xxx = xxx[states:]
     g_shock_shock = g_xx[:, shocks, shocks]
@@ -268,13 +254,13 @@ def _third_order(
     known = model.derivative((mean_bend, 0 * every), (moves, every), None)
     later = later_xv @ (later_basis.T @ ss[:states])
     for shock, weight in enumerate(variance):
-        hit = (surprise, np.full(rank, shock))
+        hit = (model.surprise, np.full(rank, shock))
         cross = (in_later_controls(g_xx[:, shock] @ reduced), every)
         known += weight * model.derivative(hit, hit, (0 * cross[0], every), (moves, every), cross, cross, None)
         later += weight * g_xxx[:, triples.position[shock, shock]] @ reduced
     ssx = model.solve(known, later, [reduced])
 
-    hit = (surprise, shocks)
+    hit = (model.surprise, shocks)
     square = (in_later_controls(g_shock_shock), shocks)
     known = model.derivative(hit, hit, square, hit, square, square, None) @ third_moment
     sss = model.solve(known, g_xxx[:, triples.position[shocks, shocks, shocks]] @ third_moment, [])

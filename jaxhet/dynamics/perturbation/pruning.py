@@ -81,16 +81,14 @@ def _on_subspace(expansion: Expansion, basis: Array) -> Any:
     return basis.T @ expansion.first[: len(basis)] @ basis
 
 
-def keep_controls(expansion: Expansion, count: int) -> Expansion:
-    """The same solution with only its first `count` controls, which is all that most paths need."""
-    rows = expansion.first.shape[1] + count
+def first_rows(expansion: Expansion, rows: int) -> Expansion:
+    """The same solution for the states and the first few controls, which are all that most paths need."""
 
     def trimmed(terms):  # every field after the basis has a row for each variable
         return terms and type(terms)(terms.basis, *(term[:rows] for term in terms[1:]))
 
-    return expansion._replace(
-        first=expansion.first[:rows], second=trimmed(expansion.second), third=trimmed(expansion.third)
-    )
+    variance, third_moment, first, second, third = expansion
+    return Expansion(variance, third_moment, first[:rows], trimmed(second), trimmed(third))
 
 
 @filter_jit
@@ -142,9 +140,7 @@ def generalised_response(
     ss = third.basis.T @ second.ss[:states]
     impact = jnp.diag(jnp.pad(variance, (0, len(reduced) - len(variance))))
 
-    def advance(
-        moments: tuple[Array, Array, Array], z: Array
-    ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
+    def advance(moments: tuple[Array, ...], z: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
         # The variance of z, the mean of v without the impulse, and the impulse's effect on their covariance.
         spread, mean, covariance = moments
         following = (

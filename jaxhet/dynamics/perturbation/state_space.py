@@ -1,22 +1,27 @@
 """An economy as the system E f(x', y', x, y) = 0, in deviations from its steady state."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxhet.core.parameters import Named, flat, member, unflat
+from jaxhet.core.parameters import Named, flat, member
+from jaxhet.core.status import Check
 from jaxhet.core.tracing import fresh
 from jaxhet.distributions import Population
-from jaxhet.dynamics.moving_parameters import Setting
-from jaxhet.dynamics.period import Outputs, conditions_of, outputs_of, totals_of, values_of
-from jaxhet.dynamics.steady_state import SteadyState
-from jaxhet.economies.economy import Economy, Values
-from jaxhet.economies.identities import Accounts, identities_of, leak_of
+from jaxhet.dynamics.steady_state import Given, Outputs, Setting, SteadyState
+from jaxhet.economies.economy import Date, Values
+from jaxhet.economies.identities import Accounts, leak_of
 from jaxhet.households.base import OverStates
 from jaxhet.runtime.jit import filter_jit
+
+# After this many periods only those deviations of row masses are left that never die out. It is one more than a
+# multiple of any cycle of up to 8 periods.
+_FOR_EVER = 840 * 2**16 + 1
 
 
 class Point(NamedTuple):
@@ -40,64 +45,37 @@ class StateSpace(eqx.Module):
 
     steady: SteadyState
     persistence: Float[Array, " shocks"]
-    at_rest: Values
+    rest: Point
     conserved: Float[Array, "states states"] | None
+    """One period's move of the deviations of row masses that never die out."""
     outputs: Outputs
-    audited: Float[Array, " entries"]
     shocks: tuple[str, ...] = eqx.field(static=True)
     lagged: tuple[int, ...] = eqx.field(static=True)
     means: tuple[str, ...] = eqx.field(static=True)
 
-    @classmethod
-    def of(cls, steady: SteadyState, persistence: Values, outputs: Outputs, accounts: Accounts | None) -> "StateSpace":
-        at_rest, mixing = _at_rest(steady, outputs)
-        conserved = None if mixing is None else jnp.asarray(_conserved_part(np.asarray(mixing).T))
-        paths = [steady.path_of(name) for name in persistence]
-        lags, means = eqx.filter_eval_shape(type(steady).reads, steady, tuple(paths))
-        lagged = tuple(k for k, path in enumerate(paths) if path in lags)
-        audited = jnp.zeros(0) if accounts is None else jnp.append(flat(accounts.gaps), 0)
-        rates = jnp.stack(list(persistence.values()))
-        return cls(steady, rates, at_rest, conserved, outputs, audited, tuple(persistence), lagged, means)
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        """The number of entries in each field of a `Point`."""
-        people = self.steady.people
-        distribution, policy = (0, 0) if people is None else (people.coefficients.size, people.decision.savings.size)
-        unknowns, values = (sum(x.size for x in named.values()) for named in (self.steady.unknowns, self.at_rest))
-        return len(self.shocks), unknowns, len(self.lagged), distribution, values, self.audited.size, policy
+    def entries_before(self, field: str) -> int:
+        """The number of entries in the fields of a `Point` that come before this one."""
+        return sum(x.size for x in jax.tree.leaves(self.rest[: Point._fields.index(field)]))
 
     def point(self, deviations: Float[Array, " n"]) -> Point:
-        steady = self.steady
-        people = self.steady.people
-        parts = jnp.split(deviations, np.cumsum(self.sizes)[:-1])
-        shocks, past, past_shocks, distribution, values, audited, marginal_value = parts
-        if people is not None:
-            distribution = steady.distribution + distribution.reshape(people.coefficients.shape)
-            marginal_value = people.decision.continuation * (1 + marginal_value.reshape(people.household.shape))
-        past = unflat(flat(steady.unknowns) + past, steady.unknowns)
-        values = flat(self.at_rest) + values
-        values = unflat(values, self.at_rest, "value")
-        return Point(shocks, past, past_shocks, distribution, values, audited, marginal_value)
+        change = ravel_pytree(self.rest)[1](deviations)
+        change = change._replace(later_marginal_value=self.rest.later_marginal_value * change.later_marginal_value)
+        return jax.tree.map(jnp.add, self.rest, change)
 
-    def economy(self, point: Point) -> Economy:
+    def date(self, today: Point, later: Point) -> Date:
         steady = self.steady
-        before = steady.shifted([self.shocks[k] for k in self.lagged], point.past_shocks)
-        setting = Setting(steady.shifted(self.shocks, point.shocks), before, {})
+        before = steady.shifted([self.shocks[k] for k in self.lagged], today.past_shocks)
+        setting = Setting(steady.shifted(self.shocks, today.shocks), before, {})
         if self.means and steady.people is not None:
-            row_mass = jnp.sum(steady.people.method.masses(point.distribution, steady.people.grid), axis=1)
+            row_mass = jnp.sum(steady.people.method.masses(today.distribution, steady.people.grid), axis=1)
             means = steady.economy_at(setting).household.means_over_states(row_mass)
             setting = setting._replace(means={name: means[name] for name in self.means})
-        return steady.economy_at(setting)
+        now, future = (Named("unknown", {name: x.values[name] for name in steady.unknowns}) for x in (today, later))
+        return steady.date(Given(setting, today.past, now, future))
 
-    def unknowns(self, point: Point) -> Values:
-        return Named("unknown", {name: point.values[name] for name in self.steady.unknowns})
-
-    def population(self, point: Point) -> Population:
-        economy = self.economy(point)
-        now = self.unknowns(point)
-        decision = self.steady.decide(economy, point.later_marginal_value, point.past, now)
-        return self.steady.population(economy, decision, point.distribution, point.past, now)
+    def population(self, deviations: Float[Array, " n"]) -> Population:
+        point = self.point(deviations)
+        return self.steady.step(self.date(point, point), point.later_marginal_value, point.distribution)
 
     def __call__(self, deviations: Float[Array, " 2*n"]) -> Float[Array, " n"]:
         later, today = (self.point(half) for half in deviations.reshape(2, -1))
@@ -107,42 +85,54 @@ class StateSpace(eqx.Module):
         leak = 0.0
         if rest is not None and self.conserved is not None:
             # One backward step serves both dates, which halves what must be compiled.
-            both = eqx.filter_vmap(lambda half: self.population(self.point(half)))(deviations.reshape(2, -1))
+            both = eqx.filter_vmap(self.population)(deviations.reshape(2, -1))
             people = member(both, 1)
             # No shock changes the total mass of a closed set of states. Removing deviations in it removes unit roots.
             drift = self.conserved @ jnp.sum(people.mass - rest.mass, axis=1)
             removed = rest.method.from_masses(drift[:, None] * np.eye(1, rest.grid.size))
             moved = self.steady.motion(people).push(today.distribution)
-            leak = leak_of(people, moved) if self.audited.size else leak
+            leak = leak_of(people, moved) if today.audited.size else leak
             households = [
                 later.distribution - moved + removed,
                 (today.later_marginal_value - both.decision.continuation[0]) / rest.decision.continuation,
             ]
-        now = self.unknowns(today)
-        arguments = (self.economy(today), today.past, now, self.unknowns(later), totals_of(people))
-        values = {**values_of(*arguments), **outputs_of(self.outputs, people and people.near(rest))}
+        date = self.date(today, later)
+        totals = (people or self.steady).totals()
+        values = {**date.aggregates(totals), **self.steady.outputs_of(self.outputs, people)}
         equations = [
             later.shocks - self.persistence * today.shocks,
-            flat(later.past) - flat(now),
+            flat(later.past) - flat(date.now),
             later.past_shocks - today.shocks[np.array(self.lagged, int)],
-            conditions_of(*arguments),
-            *(today.values[name] - values[name] for name in self.at_rest if name not in now),
+            flat(date.conditions(totals)),
+            *(today.values[name] - values[name] for name in today.values if name not in date.now),
             *households,
         ]
-        if self.audited.size:
-            equations.append(today.audited + self.audited - jnp.append(flat(identities_of(*arguments)), leak))
+        if today.audited.size:
+            equations.append(today.audited - jnp.append(flat(date.identities(totals)), leak))
         return jnp.concatenate([jnp.ravel(equation) for equation in equations])
 
 
 @fresh
 @filter_jit
-def _at_rest(steady: SteadyState, outputs: Outputs) -> tuple[Values, Float[Array, "states states"] | None]:
-    people: Any = steady.people
-    values = steady.values()
-    mixing = None if people is None else people.law_of_motion.chain.transition
-    return Named("value", {**values, **outputs_of(outputs, people, values)}), mixing
-
-
-def _conserved_part(mixing: Float[np.ndarray, "states states"]) -> Float[np.ndarray, "states states"]:
-    """`mixing` on the deviations of row masses that never die out. The power is a multiple of any period up to 8."""
-    return np.linalg.matrix_power(mixing, 840 * 2**16 + 1)
+def state_space(
+    steady: SteadyState, persistence: Values, outputs: Outputs
+) -> tuple[StateSpace, Accounts | None, tuple[Check, ...]]:
+    """The system for shocks of this `persistence`, any identities that it follows, and the checks of its slopes."""
+    paths = [steady.path_of(name) for name in persistence]
+    lags, means = steady.reads(paths)
+    lagged = tuple(k for k, path in enumerate(paths) if path in lags)
+    accounts = steady.accounts_to_audit()
+    people = steady.people
+    nothing = jnp.zeros(0)
+    rest = Point(
+        shocks=jnp.zeros(len(paths)),
+        past=steady.unknowns,
+        past_shocks=jnp.zeros(len(lagged)),
+        distribution=nothing if people is None else steady.distribution,
+        values=steady.aggregates(outputs),
+        audited=nothing if accounts is None else jnp.append(flat(accounts.gaps), 0),
+        later_marginal_value=nothing if people is None else people.decision.continuation,
+    )
+    conserved = None if people is None else jnp.linalg.matrix_power(people.law_of_motion.chain.transition.T, _FOR_EVER)
+    system = StateSpace(steady, flat(persistence), rest, conserved, outputs, tuple(persistence), lagged, means)
+    return system, accounts, steady.linear_response_checks(persistence, outputs)

@@ -12,15 +12,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
 
 from jaxhet.distributions.life_cycle import People
 from jaxhet.distributions.methods.base import Motion
 from jaxhet.dynamics.steady_state import SteadyState
+from jaxhet.economies.economy import Date
 from jaxhet.households.base import OverStates
 
-Step = Callable[[Float[Array, " drivers"], OverStates, OverStates], People]
-"""One date's population, from the drivers' deviations, the next marginal value, and the distribution."""
+DateAt = Callable[[Float[Array, " drivers"]], Date]
+"""The economy at one date, from the deviations of whatever drives its households."""
 Measure = Callable[[People], Float[Array, " outcomes"]]
 
 # Expectations are used this many dates at a time: fresh memory for them all would cost as much as computing them.
@@ -30,7 +32,7 @@ _recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 
 
 def fake_news_jacobians(
-    step: Step, steady: SteadyState, measure: Measure, drivers: int, horizon: int
+    steady: SteadyState, date_at: DateAt, measure: Measure, drivers: int, horizon: int
 ) -> Float[Array, "outcomes drivers t s"]:
     """`d outcome_t / d driver_s` at the steady state, for a change at `s` that is announced at date 0.
 
@@ -43,23 +45,27 @@ def fake_news_jacobians(
     rest = steady.households
     if (memory := rest.household.longest_memory) is not None:
         horizon = min(horizon, memory + 1)
-    at_rest = shift, later, distribution = jnp.zeros(drivers), rest.decision.continuation, steady.distribution
-    of_shift, of_later, of_distribution = jax.jacrev(lambda *x: measure(step(*x)), argnums=(0, 1, 2))(*at_rest)
-
-    def today(shift: Array) -> tuple[OverStates, OverStates]:
-        people = step(shift, later, distribution)
-        return people.decision.continuation, steady.motion(people).push(distribution)
-
-    first_news, moved_today = jax.vmap(lambda unit: jax.jvp(today, (shift,), (unit,))[1])(jnp.eye(drivers))
-
+    calm = jnp.zeros(drivers)
+    later = rest.decision.continuation
+    distribution = steady.distribution
     has_many_moves = not rest.saves_only
 
+    def outcomes(shift: Array, later: OverStates, distribution: OverStates) -> Array:
+        return measure(steady.step(date_at(shift), later, distribution))
+
+    def today(shift: Array) -> tuple[OverStates, OverStates]:
+        people = steady.step(date_at(shift), later, distribution)
+        return people.decision.continuation, steady.motion(people).push(distribution)
+
     def foreseeing(later: OverStates) -> tuple[OverStates, Any]:
-        people = step(shift, later, distribution)
+        people = steady.step(date_at(calm), later, distribution)
         motion = steady.motion(people)
-        return people.decision.continuation, _Moved(
-            steady.motion(rest), motion.push(distribution)
-        ) if has_many_moves else motion
+        if has_many_moves:
+            motion = _Moved(steady.motion(rest), motion.push(distribution))
+        return people.decision.continuation, motion
+
+    of_shift, of_later, of_distribution = jax.jacrev(outcomes, argnums=(0, 1, 2))(calm, later, distribution)
+    first_news, moved_today = jax.vmap(lambda unit: jax.jvp(today, (calm,), (unit,))[1])(jnp.eye(drivers))
 
     # The parts of the law of motion that news does not reach have no tangent.
     reached = eqx.filter_eval_shape(lambda: eqx.filter_jvp(foreseeing, (later,), (later,))[1][1])
@@ -68,7 +74,7 @@ def fake_news_jacobians(
 
     def period(later: OverStates) -> tuple[OverStates, Float[Array, " choices"]]:
         marginal_value, motion = foreseeing(later)
-        return marginal_value, _flat(eqx.filter(motion, responds))
+        return marginal_value, ravel_pytree(eqx.filter(motion, responds))[0]
 
     linear = jax.linearize(period, later)[1]
     direct, news = _effects_of_news(linear, first_news, of_later, horizon - 1)
@@ -78,7 +84,7 @@ def fake_news_jacobians(
     def one_period_further(weights: OverStates, _: None) -> tuple[OverStates, tuple[Array, Array]]:
         on_shifts = moved_today.reshape(drivers, -1) @ weights.ravel()
         on_choices, further = pull(weights)
-        return further, (on_shifts, _flat(on_choices))
+        return further, (on_shifts, ravel_pytree(on_choices)[0])
 
     blocks = -(-(horizon - 1) // _BLOCK)
 
@@ -104,10 +110,6 @@ class _Moved(eqx.Module):
 
     def push(self, distribution: Array) -> Array:
         return self.at_rest.push(distribution) + self.moved
-
-
-def _flat(tree: PyTree) -> Float[Array, " entries"]:
-    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)] or [jnp.zeros(0)])
 
 
 def _joined(

@@ -1,16 +1,21 @@
-"""The density of a stationary Gaussian vector series, whose covariance is block Toeplitz."""
+"""The Gaussian likelihood of aggregates, which are a stationary series and so have a block Toeplitz covariance."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxhet.core.status import Check, Status
-from jaxhet.dynamics.sequence_space.moving_average import MovingAverage, lagged_products
-from jaxhet.runtime.jit import full_precision
+from jaxhet.core.status import Check, Status, require
+from jaxhet.dynamics.sequence_space.jacobians import Jacobians
+from jaxhet.dynamics.sequence_space.moving_average import MovingAverage, lagged_products, moving_average
+from jaxhet.dynamics.sequence_space.observations import Data, observations
+from jaxhet.dynamics.shocks import Shock
+from jaxhet.economies import Equilibrium
+from jaxhet.runtime.jit import full_precision, jit
 
 Lagged = Float[Array, "dates series series"]
 """`Cov(y_{t+k}, y_t)` at each lag `k`."""
@@ -22,6 +27,33 @@ Root = Float[Array, "dates*series dates*series"]
 # relation gives 0.2 to 60. With measurement error, 0.07 went with log densities 0.2 off, and 0.45 with 1.5 off.
 _MAX_TRUNCATION_SHARE = 0.1
 _PATHS = 8  # enough to estimate that share within a factor of two or so
+
+
+def log_likelihood(
+    solved: Equilibrium | Jacobians,
+    shocks: Mapping[str, Shock],
+    data: Data,
+    *,
+    measurement_sd: Mapping[str, ArrayLike] | None = None,
+    horizon: int = 300,
+) -> Float[Array, ""]:
+    """The exact Gaussian log density of `data` under the first-order solution, constant included.
+
+    `data` is a dict or a DataFrame with a series for each observed variable, as deviations of its level from the
+    steady state; NaN marks a missing value. `measurement_sd` adds independent noise to some series. `solved` and
+    `horizon` are as in `autocovariances`.
+    """
+    observed = observations(data, measurement_sd)
+    process, checks = moving_average(solved, shocks, observed.names, horizon)
+    value, own_checks = _log_likelihood(process, observed.values, observed.noise)
+    return require(value, *checks, *own_checks)
+
+
+@jit
+def _log_likelihood(process: MovingAverage, data: Panel, noise: Array) -> tuple[Array, tuple[Check, ...]]:
+    sample = Sample.of(process, data, noise)
+    value, regular = log_density(sample)
+    return value, sample.checks(regular, noise, process)
 
 
 class Sample(NamedTuple):

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 from jaxhet.core.parameters import (
     Named,
     UnknownName,
-    Watched,
     escape,
     flat,
     named_parameters,
@@ -24,11 +23,12 @@ from jaxhet.core.status import Check, SolveError, Status, at_failure, unknown_na
 from jaxhet.distributions import Population
 from jaxhet.distributions.demography import Flows, by_row
 from jaxhet.distributions.life_cycle import People
-from jaxhet.dynamics.period import conditions_of
-from jaxhet.dynamics.steady_state import SteadyState, refuse_stationary_only
-from jaxhet.economies.economy import Values
+from jaxhet.dynamics.steady_state import SteadyState
+from jaxhet.dynamics.timing import refuse_stationary_only
+from jaxhet.economies.economy import Date, Values
 from jaxhet.households.base import HouseholdProblem, OverStates
 from jaxhet.numerics.interpolation import clamp
+from jaxhet.runtime.jaxprs import read_by
 
 
 def starting_population(initial: People | Array, final: Any) -> tuple[People, tuple[Check, ...]]:
@@ -120,12 +120,14 @@ def starting_point(
     if people is None or steady.people is None:
         return Named("unknown", fixed), lagged, ()
     totals = steady.people.totals()
-    past = Watched(steady.unknowns)
-    steady.economy.inputs(past, steady.unknowns)
-    for reads in (steady.economy.conditions, steady.economy.report):
-        reads(past, steady.unknowns, steady.unknowns, totals)
+
+    def period(past: Values) -> tuple[Values, ...]:
+        date = steady.at_rest._replace(past=past)
+        return date.inputs(), date.conditions(totals), date.report(totals)
+
+    (inherited,) = read_by(period, steady.unknowns)
     own = {path: x for path, x in lagged.items() if path in named_parameters(steady.economy)}
-    free = {name: value for name, value in fixed.items() if name in past.asked and name not in given}
+    free = {name: value for name, value in fixed.items() if name in inherited and name not in given}
     free |= {path: x for path, x in own.items() if not path.startswith("household.") and path not in {*given, *fixed}}
     if not free:
         return Named("unknown", fixed), lagged, ()
@@ -144,8 +146,8 @@ def starting_point(
     def conditions(moved: Array, savings: Array) -> Array:
         now, parameters = split(moved)
         economy = with_parameters(steady.economy, {path: parameters[path] for path in own})
-        saved = Named("variable", {**totals, "savings": savings})
-        return conditions_of(economy, steady.unknowns, now, steady.unknowns, saved)
+        date = Date(economy, steady.unknowns, now, steady.unknowns)
+        return flat(date.conditions(Named("variable", {**totals, "savings": savings})))
 
     before = with_parameters(steady.economy, own).household
     inputs = steady.people.inputs

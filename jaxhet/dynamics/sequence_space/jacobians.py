@@ -1,7 +1,7 @@
 """Sequence-space Jacobians of households at given prices, and of whole economies."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,30 +10,24 @@ import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxhet.core.limits import check_size
-from jaxhet.core.parameters import Named, Watched, as_names, flat, unflat, whole_number, without_gradient
+from jaxhet import grids
+from jaxhet.core.parameters import Named, as_names, flat, unflat, whole_number, with_fields, without_gradient
 from jaxhet.core.status import Check, SolveError, Status, require
 from jaxhet.core.tracing import fresh
-from jaxhet.distributions import Generations, Population
-from jaxhet.distributions.life_cycle import People
+from jaxhet.distributions import Generations, Population, stationary
+from jaxhet.distributions.limit_cells import mean_consumption
 from jaxhet.distributions.permanent_income import NORMALIZED
 from jaxhet.distributions.timeline import Dated
-from jaxhet.dynamics.moving_limit import linear_response_checks, resolving_limit
-from jaxhet.dynamics.moving_parameters import Setting
-from jaxhet.dynamics.period import Outputs, conditions_of, output_checks, outputs_of, totals_of
-from jaxhet.dynamics.sequence_space.fake_news import fake_news_jacobians
-from jaxhet.dynamics.sequence_space.partials import Partials, fewest_drivers
-from jaxhet.dynamics.steady_state import SteadyState
+from jaxhet.dynamics.sequence_space.partials import Partials, partial_jacobians
+from jaxhet.dynamics.steady_state import Outputs, SteadyState
 from jaxhet.dynamics.timing import steady_state_of
-from jaxhet.economies import Equilibrium
-from jaxhet.economies.economy import Values, named
-from jaxhet.economies.identities import identities_of, leak_of
-from jaxhet.households.base import OverStates
+from jaxhet.economies import Equilibrium, equilibrium
 from jaxhet.runtime.jit import filter_jit
+from jaxhet.stages.regrid import on_grid
 
 Jacobians = Mapping[str, Mapping[str, Float[Array, "t s"]]]
+Solved = Population | Generations | Equilibrium
 
-_LEAK = "the method's leak"
 _BY_AGE = " by age"
 
 
@@ -74,13 +68,11 @@ def jacobians(
     if by_age and wanted is not None:
         own = {name + _BY_AGE: _ByAge(own.get(name, name)) for name in wanted}
         wanted = tuple(own)
-    refined = resolving_limit(solved, names)
-    steady, own_checks = (steady, ()) if refined is solved else (steady_state_of(refined), refined.checks)
-    result, checks = jacobians_and_checks(steady, names, wanted, own, whole_number("horizon", horizon, least=1))
+    result, checks = jacobians_and_checks(solved, names, wanted, own, horizon)
     if by_age:
         result = jax.tree.map(lambda x: jnp.moveaxis(x, 2, 0), result)
         result = Named("output", {name.removesuffix(_BY_AGE): block for name, block in result.items()})
-    return require(result, *solved.checks, *own_checks, *checks)
+    return require(result, *checks)
 
 
 class _ByAge(eqx.Module):
@@ -99,10 +91,8 @@ class _ByAge(eqx.Module):
         return jnp.asarray(everyone.each_age(at_age, jnp.arange(everyone.ages)))
 
 
-@fresh
-@filter_jit
 def jacobians_and_checks(
-    steady: SteadyState,
+    solved: Solved,
     parameters: tuple[str, ...],
     wanted: Sequence[str] | None,
     outputs: Outputs,
@@ -110,22 +100,60 @@ def jacobians_and_checks(
     paths: Float[Array, "parameters s k"] | None = None,
 ) -> tuple[Jacobians, tuple[Check, ...]]:
     """With `paths`, each Jacobian comes multiplied by its parameter's, which costs much less than the whole."""
-    at_rest = steady.values()
-    at_rest = Named("output", {**at_rest, **outputs_of(outputs, steady.people, at_rest)})
+    horizon = whole_number("horizon", horizon, least=1)
+    checks = solved.checks
+    steady = steady_state_of(solved)
+    if steady.moves_limit(parameters):
+        refined = _with_nodes_around_limits(solved, steady)
+        checks += refined.checks
+        steady = steady_state_of(refined)
+    result, own_checks = _jacobians(steady, parameters, wanted, outputs, horizon, paths)
+    return result, checks + own_checks
+
+
+def _with_nodes_around_limits(solved: Solved, steady: SteadyState) -> Solved:
+    """The same steady state, on the narrow cells that a response to a borrowing limit needs: see `limit_cells`."""
+    people = steady.households
+    grid, limits = without_gradient((people.grid, steady.limits()))
+    household = on_grid(steady.economy.household, grids.refined(grid, limits, scale=mean_consumption(people)))
+    options: dict[str, Any] = {"method": people.method, "throw": False, "allow_float32": grid.dtype.itemsize == 4}
+    try:
+        if isinstance(solved, Equilibrium):
+            economy = with_fields(steady.economy, household=household)
+            return equilibrium(economy, guess=jax.lax.stop_gradient(solved.unknowns), **options)
+        return stationary(household, people.inputs, **options)
+    except TypeError as error:
+        raise SolveError(
+            f"A response to the borrowing limit needs more nodes around it, but {type(household).__name__} cannot be "
+            "solved on those. Keep the grid in a field, and compute from it whatever else runs over the nodes."
+        ) from error
+
+
+@fresh
+@filter_jit
+def _jacobians(
+    steady: SteadyState,
+    parameters: tuple[str, ...],
+    wanted: Sequence[str] | None,
+    outputs: Outputs,
+    horizon: int,
+    paths: Array | None,
+) -> tuple[Jacobians, tuple[Check, ...]]:
+    at_rest = Named("output", steady.aggregates(outputs))
     like = {name: at_rest[name] for name in wanted or at_rest}
     accounts = steady.accounts_to_audit()
     partials = partial_jacobians(steady, parameters, tuple(like), outputs, horizon, accounts is not None)
     unknowns = flat(steady.unknowns).size
     checks = (steady.check,)
     checks += () if steady.people is None else steady.people.jacobian_checks()
-    checks += linear_response_checks(steady, parameters) + output_checks(outputs, steady.people)
+    checks += steady.linear_response_checks(parameters, outputs)
     first = slice(unknowns)
     rest = slice(unknowns, None)
     gaps, total = jnp.split(partials.block(slice(None), rest).of_parameters(paths), [unknowns])
     if unknowns:
         clearing = without_gradient(partials).block(first, first)
         markets = Markets.of(clearing.dense())
-        total -= partials.block(rest, first).times(_solve(markets, partials.block(first, first), gaps))
+        total -= partials.block(rest, first).times(markets.solve_with(partials.block(first, first), gaps))
         checks += markets.checks(clearing.indeterminate())
     total, audited = jnp.split(total, [flat(like).size])
     if accounts is not None and horizon > 1:
@@ -138,124 +166,6 @@ def jacobians_and_checks(
     result = {name: Named("input", dict(zip(parameters, block, strict=True))) for name, block in by_name.items()}
     finite = Check(jnp.isfinite(total), Status.NOT_FINITE, "An outcome has no finite derivative at the steady state.")
     return Named("output", result), (*checks, finite)
-
-
-def _solve(markets: "Markets", jacobian: Partials, changes: Array) -> Array:
-    """`markets.solve(changes)` with its derivatives in `jacobian`, which cost far less than those of the factors."""
-    return jax.lax.custom_linear_solve(
-        jacobian.times,
-        changes,
-        solve=lambda _, x: markets.solve(x),
-        transpose_solve=lambda _, x: jax.linear_transpose(markets.solve, x)(x)[0],
-    )
-
-
-def partial_jacobians(
-    steady: SteadyState,
-    parameters: tuple[str, ...],
-    wanted: tuple[str, ...],
-    outputs: Outputs,
-    horizon: int,
-    audit: bool = False,
-) -> Partials:
-    """Jacobians of the conditions and of the `wanted` values in what moves: the unknowns, and then `parameters`.
-
-    Households respond, but markets need not clear. Only what the economy reads is differentiated. With `audit`, the
-    values end with the identities and the method's leak. Any means that the parameters move come after them.
-    """
-    check_size("the horizon of a Jacobian", horizon)
-    check_size("states x nodes x dates", horizon * (1 if steady.people is None else steady.people.coefficients.size))
-    rest = flat(steady.unknowns)
-    count = rest.size
-    paths = [steady.path_of(name) for name in parameters]
-    steady.refuse_new_composition(paths)
-    lags, means = steady.reads(dict.fromkeys(paths))
-    lagged = [k for k, path in enumerate(paths) if path in lags]
-    # Means over the exogenous states move like further parameters, and are then traced back to their causes.
-    moving = count + len(parameters)
-    calm = steady.means_at_rest() if means else {}
-    outputs = (
-        {**outputs, _LEAK: lambda people: leak_of(people, people.law_of_motion.push(people.coefficients))}
-        if audit and steady.people
-        else outputs
-    )
-    totals = Named("variable", {**totals_of(steady.people), **outputs_of(outputs, steady.people)})
-    reports = not set(wanted).isdisjoint(
-        steady.economy.report(steady.unknowns, steady.unknowns, steady.unknowns, totals)
-    )
-
-    def arguments(around: Float[Array, "3 moving"]) -> tuple:
-        before = steady.shifted([parameters[k] for k in lagged], around[0, count + np.array(lagged, int)])
-        shares = {name: calm[name] + around[1, moving + k] for k, name in enumerate(means)}
-        economy = steady.economy_at(Setting(steady.shifted(parameters, around[1, count:moving]), before, shares))
-        return economy, *(unflat(rest + date[:count], steady.unknowns) for date in around)
-
-    def equations(around: Float[Array, "3 moving"], totals: Values) -> Array:
-        economy, past, now, future = arguments(around)
-        reported = {**now, **named("value", economy.report(past, now, future, totals))} if reports else now
-        values = {name: reported[name] if name in reported else totals[name] for name in wanted}
-        parts = [conditions_of(economy, past, now, future, totals), flat(values)]
-        if audit:
-            parts += [flat(identities_of(economy, past, now, future, totals)), jnp.ravel(totals.get(_LEAK, 0.0))]
-        return jnp.concatenate(parts)
-
-    zero = jnp.zeros((3, moving + len(means)))
-    watched = Watched(totals)
-    equations(zero, watched)
-    read = {name: totals[name] for name in watched.asked if name in totals}
-    direct, through_totals = jax.jacfwd(
-        lambda around, moved: equations(around, Named("variable", {**totals, **unflat(moved, read)})), argnums=(0, 1)
-    )(zero, flat(read))
-    households = jnp.zeros((through_totals.shape[1], 0, horizon, horizon + 1))
-    slopes = jnp.zeros((2, 0, zero.shape[1]))
-
-    dates, entries = _drivers(steady, len(parameters) + len(means), lagged)
-    if read and entries.size and steady.people is not None:
-        setting, fewer = fewest_drivers(lambda shift: arguments(zero.at[dates, entries].set(shift))[:3], entries.size)
-
-        def step(shift: Array, later: OverStates, distribution: OverStates) -> People:
-            economy, past, now = setting(shift)
-            return steady.population(economy, steady.decide(economy, later, past, now), distribution, past, now)
-
-        def outcomes(people: People) -> Array:
-            found = {**people.totals(), **outputs_of(outputs, people.near(steady.households))}
-            return flat({name: found[name] for name in read})
-
-        households = fake_news_jacobians(step, steady, outcomes, len(fewer), horizon + 1)[:, :, :-1]
-        slopes = jnp.zeros((2, len(fewer), zero.shape[1])).at[dates, :, entries].set(fewer.T)
-    causes = _jacobians_of_means(steady, parameters, means, horizon) if means else None
-    return Partials(direct.transpose(1, 0, 2), through_totals, households, slopes, causes)
-
-
-def _jacobians_of_means(
-    steady: SteadyState, parameters: tuple[str, ...], means: tuple[str, ...], horizon: int
-) -> Float[Array, "means parameters t s"]:
-    """Nothing here looks forward, so the effect at `t` of a change at `s` depends only on `t - s`."""
-
-    def after_blip(shifts: Float[Array, " parameters"]) -> Float[Array, "means t"]:
-        paths = jax.vmap(lambda date: steady.shifted(parameters, (date == 0) * shifts))(jnp.arange(horizon))
-        found = steady.means_along(means, paths, steady.households.row_mass(), horizon)
-        return jnp.stack([found[name] for name in means])
-
-    responses = jax.jacfwd(after_blip)(jnp.zeros(len(parameters))).swapaxes(1, 2)
-    elapsed = jnp.arange(horizon)[:, None] - jnp.arange(horizon)
-    return jnp.where(elapsed >= 0, responses[..., elapsed], 0)
-
-
-def _drivers(
-    steady: SteadyState, parameters: int, lagged: Sequence[int]
-) -> tuple[Int[np.ndarray, " drivers"], Int[np.ndarray, " drivers"]]:
-    """What can move households: its date (0 for past, 1 for now), and its place among the unknowns and parameters."""
-    past = Watched(steady.unknowns)
-    now = Watched(steady.unknowns)
-    steady.economy.inputs(past, now)
-    owners = [name for name, value in steady.unknowns.items() for _ in range(value.size)]
-    drivers = [
-        (date, k) for date, seen in enumerate((past, now)) for k, name in enumerate(owners) if name in seen.asked
-    ]
-    drivers += [(0, len(owners) + k) for k in lagged] + [(1, len(owners) + k) for k in range(parameters)]
-    dates, entries = np.array(drivers, int).reshape(-1, 2).T
-    return dates, entries
 
 
 class Markets(NamedTuple):
@@ -276,6 +186,15 @@ class Markets(NamedTuple):
         stacked = (changes * self.scale[:, None, None, None]).transpose(2, 0, 1, 3)
         solved = lu_solve(self.factors, stacked.reshape(len(self.factors[0]), -1))
         return solved.reshape(stacked.shape).transpose(1, 2, 0, 3)
+
+    def solve_with(self, jacobian: Partials, changes: Array) -> Array:
+        """`solve`, with its derivatives in `jacobian`, which cost far less than those of the factors."""
+        return jax.lax.custom_linear_solve(
+            jacobian.times,
+            changes,
+            solve=lambda _, x: self.solve(x),
+            transpose_solve=lambda _, x: jax.linear_transpose(self.solve, x)(x)[0],
+        )
 
     @property
     def horizon(self) -> int:

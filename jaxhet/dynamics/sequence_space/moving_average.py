@@ -22,11 +22,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxhet.core.parameters import Named, escape, whole_number, without_gradient
-from jaxhet.core.status import Check, SolveError, Status, is_concrete
-from jaxhet.dynamics.moving_limit import resolving_limit
+from jaxhet.core.status import Check, SolveError, Status, is_concrete, require
 from jaxhet.dynamics.sequence_space.jacobians import Jacobians, jacobians_and_checks
 from jaxhet.dynamics.shocks import Shock, check_shocks
-from jaxhet.dynamics.timing import steady_state_of
 from jaxhet.economies import Equilibrium
 from jaxhet.runtime.jit import filter_jit, jit
 
@@ -71,6 +69,27 @@ class MovingAverage(NamedTuple):
         return lagged_products(jnp.asarray(latest_first, responses.dtype), responses, dates)[::-1]
 
 
+def autocovariances(
+    solved: Equilibrium | Jacobians,
+    shocks: Mapping[str, Shock],
+    outputs: Sequence[str],
+    *,
+    lags: int = 0,
+    horizon: int = 300,
+) -> Float[Array, "lags+1 outputs outputs"]:
+    """`result[k, i, j] = Cov(outputs[i] at t + k, outputs[j] at t)`, to first order.
+
+    `solved` may also be the result of `jacobians(solved, inputs=list(shocks))`, which then sets the horizon. That
+    saves computing it again when only the shocks change. The horizon must outlast the economy's own dynamics, but
+    not the shocks: responses continue beyond it at each shock's persistence.
+    """
+    process, checks = moving_average(solved, shocks, (outputs,) if isinstance(outputs, str) else outputs, horizon)
+    return require(_autocovariances(process, whole_number("lags", lags) + 1), *checks)
+
+
+_autocovariances = jit(MovingAverage.autocovariances, static_argnums=1)
+
+
 def lagged_products(
     later: Float[Array, "t i shared"], earlier: Float[Array, "s j shared"], count: int
 ) -> Float[Array, "count i j"]:
@@ -89,23 +108,18 @@ def moving_average(
         raise SolveError("Name one or more variables.")
     processes = list(shocks.values())
     checks = ()
+    question = tuple(shocks), tuple(variables), {}, horizon
+    if not isinstance(solved, Mapping) and is_concrete(solved) and not is_concrete(processes):
+        # Only the shocks vary, so the Jacobians are found now, and not at each call of the compiled function.
+        with jax.core.eval_context():
+            solved, checks = jacobians_and_checks(solved, *question)
     if isinstance(solved, Mapping):
         matrices = _chosen(solved, variables, shocks)
         responses = _times(matrices, _segments(processes, len(matrices[0][0])))
     else:
-        horizon = whole_number("horizon", horizon, least=1)
-        question = tuple(shocks), tuple(variables), {}, horizon
-        if is_concrete(solved) and not is_concrete(processes):
-            # Only the shocks vary, so the Jacobians are found now, and not at each call of the compiled function.
-            with jax.core.eval_context():
-                refined = resolving_limit(solved, shocks)
-                found, checks = jacobians_and_checks(steady_state_of(refined), *question)
-            responses = _times(_chosen(found, variables, shocks), _segments(processes, horizon))
-        else:
-            refined = resolving_limit(solved, shocks)
-            found, checks = jacobians_and_checks(steady_state_of(refined), *question, _segments(processes, horizon))
-            responses = _chosen(found, variables, shocks)
-        checks = (*solved.checks, *(() if refined is solved else refined.checks), *checks)
+        segments = _segments(processes, whole_number("horizon", horizon, least=1))
+        found, checks = jacobians_and_checks(solved, *question, segments)
+        responses = _chosen(found, variables, shocks)
     process, own_checks = _moving_average(responses, processes, tuple(variables))
     return process, (*checks, *own_checks)
 

@@ -1,6 +1,7 @@
 """Jacobians of an economy's equations before markets clear, kept as the few small factors that make them up."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,11 +11,17 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from jaxhet.economies import Economy, FixedPrices
-from jaxhet.economies.economy import Values, named
+from jaxhet.core.limits import check_size
+from jaxhet.core.parameters import Named, flat, unflat
+from jaxhet.distributions.life_cycle import People
+from jaxhet.dynamics.sequence_space.fake_news import DateAt, fake_news_jacobians
+from jaxhet.dynamics.steady_state import Given, Outputs, Setting, SteadyState
+from jaxhet.economies import FixedPrices
+from jaxhet.economies.economy import Date, Values
+from jaxhet.economies.identities import leak_of
+from jaxhet.runtime.jaxprs import read_by
 
-Setting = Callable[[Float[Array, " drivers"]], tuple[Economy, Values, Values]]
-"""From the drivers' deviations to the economy and its past and present unknowns."""
+_LEAK = "the method's leak"
 
 
 class Partials(NamedTuple):
@@ -86,8 +93,82 @@ class Partials(NamedTuple):
         return jnp.all(jnp.sum(turns, axis=1) > np.pi / 2) & jnp.all(jnp.abs(turns) < 0.75 * np.pi) & ~unit_root
 
 
-def fewest_drivers(setting: Setting, count: int) -> tuple[Setting, Float[Array, "fewer drivers"]]:
-    """A setting that can move households in all the same ways, and the derivatives of its drivers in the old ones.
+def partial_jacobians(
+    steady: SteadyState,
+    parameters: tuple[str, ...],
+    wanted: tuple[str, ...],
+    outputs: Outputs,
+    horizon: int,
+    audit: bool = False,
+) -> Partials:
+    """Jacobians of the conditions and of the `wanted` values in what moves: the unknowns, and then `parameters`.
+
+    Households respond, but markets need not clear. Only what the economy reads is differentiated. With `audit`, the
+    values end with the identities and the method's leak. Any means that the parameters move come after them.
+    """
+    check_size("the horizon of a Jacobian", horizon)
+    check_size("states x nodes x dates", horizon * (1 if steady.people is None else steady.people.coefficients.size))
+    rest = flat(steady.unknowns)
+    paths = [steady.path_of(name) for name in parameters]
+    steady.refuse_new_composition(paths)
+    # Means over the exogenous states move like further parameters, and are then traced back to their causes.
+    lags, means = steady.reads(paths)
+    calm = steady.means_at_rest(means)
+    if audit and steady.people is not None:
+        outputs = {**outputs, _LEAK: lambda people: leak_of(people, people.law_of_motion.push(people.coefficients))}
+
+    def totals_of(people: People | None) -> Values:
+        totals = {} if people is None else people.totals()
+        return Named("variable", {**totals, **steady.outputs_of(outputs, people)})
+
+    def date_at(around: Float[Array, "3 moving"]) -> Date:
+        unknowns, shifts, of_means = jnp.split(around, [rest.size, rest.size + len(parameters)], axis=1)
+        lagged = {path: x for path, x in steady.shifted(parameters, shifts[0]).items() if path in lags}
+        setting = Setting(steady.shifted(parameters, shifts[1]), lagged, unflat(flat(calm) + of_means[1], calm))
+        return steady.date(Given(setting, *(unflat(rest + x, steady.unknowns) for x in unknowns)))
+
+    def equations(around: Float[Array, "3 moving"], totals: Values) -> Array:
+        date = date_at(around)
+        values = {**totals, **date.now, **date.report(totals)}
+        parts = [flat(date.conditions(totals)), flat({name: values[name] for name in wanted})]
+        if audit:
+            parts += [flat(date.identities(totals)), jnp.ravel(totals.get(_LEAK, 0.0))]
+        return jnp.concatenate(parts)
+
+    zero = jnp.zeros((3, rest.size + len(parameters) + len(means)))
+    totals = totals_of(steady.people)
+    read = {name: totals[name] for name in read_by(functools.partial(equations, zero), totals)[0]}
+    direct, through_totals = jax.jacfwd(
+        lambda around, moved: equations(around, Named("variable", {**totals, **unflat(moved, read)})), argnums=(0, 1)
+    )(zero, flat(read))
+    households = jnp.zeros((through_totals.shape[1], 0, horizon, horizon + 1))
+    slopes = jnp.zeros((2, 0, zero.shape[1]))
+
+    def outcomes(people: People) -> Array:
+        found = totals_of(people)
+        return flat({name: found[name] for name in read})
+
+    dates, entries = np.nonzero(_is_driver(steady, [path in lags for path in paths] + [False] * len(means)))
+    if read and entries.size:
+        driven, fewer = _fewest_drivers(lambda shift: date_at(zero.at[dates, entries].set(shift)), entries.size)
+        households = fake_news_jacobians(steady, driven, outcomes, len(fewer), horizon + 1)[:, :, :-1]
+        slopes = jnp.zeros((2, len(fewer), zero.shape[1])).at[dates, :, entries].set(fewer.T)
+    causes = _jacobians_of_means(steady, parameters, means, horizon) if means else None
+    return Partials(direct.transpose(1, 0, 2), through_totals, households, slopes, causes)
+
+
+def _is_driver(steady: SteadyState, is_lagged: Sequence[bool]) -> Bool[np.ndarray, "2 moving"]:
+    """What can move households, as it was a period ago and as it is now. `is_lagged` is for all but the unknowns."""
+    unknowns = steady.unknowns
+    past, now = read_by(lambda past, now: Date(steady.economy, past, now, now).inputs(), unknowns, unknowns)
+    owners = [name for name, value in unknowns.items() for _ in range(value.size)]
+    before = [name in past for name in owners] + list(is_lagged)
+    today = [name in now for name in owners] + [True] * len(is_lagged)
+    return np.array([before, today], bool)
+
+
+def _fewest_drivers(date_at: DateAt, count: int) -> tuple[DateAt, Float[Array, "fewer drivers"]]:
+    """Drivers that can move households in all the same ways, and their derivatives in the old ones.
 
     Many unknowns and shocks may act through two prices. The prices, and any parameters of the household that move,
     then become the drivers, each of which costs a backward pass.
@@ -95,17 +176,31 @@ def fewest_drivers(setting: Setting, count: int) -> tuple[Setting, Float[Array, 
     zero = jnp.zeros(count)
 
     def faced(shift: Array) -> tuple[Any, Values]:
-        economy, past, now = setting(shift)
-        return economy.household, named("input", economy.inputs(past, now))
+        date = date_at(shift)
+        return date.economy.household, date.inputs()
 
     at_rest, tangents = eqx.filter_jvp(faced, (zero,), (zero,))
     moves = jax.tree.map(lambda _, tangent: tangent is not None, at_rest, tangents)
     moving, fixed = eqx.partition(at_rest, moves)
     levels, unravel = ravel_pytree(moving)
     if not 0 < levels.size < count:
-        return setting, jnp.eye(count)
+        return date_at, jnp.eye(count)
 
-    def at_given_prices(shift: Array) -> tuple[Economy, Values, Values]:
-        return FixedPrices(*eqx.combine(unravel(levels + shift), fixed)), *setting(zero)[1:]
+    def at_given_prices(shift: Array) -> Date:
+        return Date.at_rest(FixedPrices(*eqx.combine(unravel(levels + shift), fixed)), {})
 
     return at_given_prices, jax.jacfwd(lambda shift: ravel_pytree(eqx.filter(faced(shift), moves))[0])(zero)
+
+
+def _jacobians_of_means(
+    steady: SteadyState, parameters: tuple[str, ...], means: tuple[str, ...], horizon: int
+) -> Float[Array, "means parameters t s"]:
+    """Nothing here looks forward, so the effect at `t` of a change at `s` depends only on `t - s`."""
+
+    def after_blip(shifts: Float[Array, " parameters"]) -> Float[Array, "means t"]:
+        paths = jax.vmap(lambda date: steady.shifted(parameters, (date == 0) * shifts))(jnp.arange(horizon))
+        return jnp.stack(list(steady.means_along(means, horizon, paths, steady.households.row_mass()).values()))
+
+    responses = jax.jacfwd(after_blip)(jnp.zeros(len(parameters))).swapaxes(1, 2)
+    elapsed = jnp.arange(horizon)[:, None] - jnp.arange(horizon)
+    return jnp.where(elapsed >= 0, responses[..., elapsed], 0)

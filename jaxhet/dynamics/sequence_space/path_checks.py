@@ -2,25 +2,24 @@
 
 import functools
 import re
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxhet.core.parameters import Named, escape, member, named_parameters, unflat
+from jaxhet.core.parameters import escape, member, named_parameters, unflat
 from jaxhet.core.status import Check, Status, at_failure
 from jaxhet.distributions import Population
 from jaxhet.distributions.life_cycle import People
 from jaxhet.distributions.methods.top import Truncations
 from jaxhet.distributions.stationary import budget_checks, concave_checks
-from jaxhet.dynamics.period import totals_of
 from jaxhet.dynamics.sequence_space.jacobians import Markets
-from jaxhet.dynamics.sequence_space.path_solver import Progress, cleared, remaining_error
-from jaxhet.dynamics.sequence_space.perfect_foresight import Experiment, Path
+from jaxhet.dynamics.sequence_space.path_solver import Continuation, Trial
+from jaxhet.dynamics.sequence_space.perfect_foresight import Experiment, Path, to_first_order
 from jaxhet.dynamics.steady_state import SteadyState
-from jaxhet.economies.economy import Values, named
-from jaxhet.economies.identities import Accounts, identities_of
+from jaxhet.economies.economy import Date, Values
 from jaxhet.stages.consume import Unaffordable
 
 
@@ -67,32 +66,33 @@ def same_types_checks(start: SteadyState, end: SteadyState) -> tuple[Check, ...]
 
 
 def nonlinear_checks(
-    experiment: Experiment, markets: Markets | None, path: Path, progress: Progress | None
+    experiment: Experiment, path: Path, markets: Markets | None = None, search: Continuation | None = None
 ) -> tuple[Check, ...]:
     """A search that fails leaves the path at rest, where the first of these may still name its cause."""
     people = experiment.steady.people
     timeline = people and experiment.timeline(path)
     checks = [] if timeline is None else _household_checks(experiment, timeline)
-    if markets is not None and progress is not None:
-        converged = cleared(experiment, remaining_error(experiment, markets, path.conditions))
-        for check in experiment.each_date(lambda economy, *_: economy.checks(), path.unknowns, path.totals):
+    if markets is not None and search is not None:
+        converged = Trial.of(experiment, markets, path.unknowns, path.conditions).clears(experiment)
+        # Parameters may leave their steady-state range for a while. Report that only if the path fails.
+        for check in experiment.each_date(lambda date, _: date.economy.checks(), path.unknowns, path.totals):
             checks.append(at_failure(check, "date", latest=False))
-            checks[-1].passed |= converged  # a passing value need not make sense for ever
-        checks.append(_convergence_check(experiment, converged, progress))
+            checks[-1].passed |= converged
+        checks.append(_convergence_check(experiment.steady, converged, search))
     if people is None:
         return tuple(checks)
+    dates = jnp.arange(experiment.horizon)
+
+    def least_consumption(date: Array) -> Array:
+        return jnp.min(member(timeline, date).with_outcomes().decision.variables["consumption"])
+
     if "consumption" in people.decision.variables:
-        lowest = jax.lax.map(
-            lambda date: jnp.min(member(timeline, date).with_outcomes().decision.variables["consumption"]),
-            jnp.arange(experiment.horizon),
-        )
+        starves = jax.lax.map(least_consumption, dates) < 0
         message = "At date {date} some households cannot afford to consume. Try a smaller shock, or a tighter limit."
-        date = jnp.argmax(lowest < 0)
-        checks.append(Check(~(lowest < 0), Status.BELOW_NATURAL_LIMIT, message, date=date))
+        checks.append(Check(~starves, Status.BELOW_NATURAL_LIMIT, message, date=jnp.argmax(starves)))
 
     def truncations() -> Truncations:
         """A path that is NaN is left to other checks."""
-        dates = jnp.arange(experiment.horizon)
         found = jax.lax.map(lambda date: member(timeline, date).grid_tops(people.decision), dates)
         return {name: cut._replace(lost=jnp.where(jnp.isnan(cut.lost), 0, cut.lost)) for name, cut in found.items()}
 
@@ -103,13 +103,9 @@ def nonlinear_checks(
     return *checks, *people.method.top.checks(truncations, message)
 
 
-def _convergence_check(experiment: Experiment, converged: Array, progress: Progress) -> Check:
-    steady = experiment.steady
-    gaps = progress.conditions
-    now = steady.unknowns
-    like = jax.eval_shape(
-        lambda: named("condition", steady.economy.conditions(now, now, now, totals_of(steady.people)))
-    )
+def _convergence_check(steady: SteadyState, converged: Array, search: Continuation) -> Check:
+    gaps = search.best.conditions
+    like = jax.eval_shape(lambda: steady.at_rest.conditions(steady.totals()))
     names = "".join(f"|{re.sub('[|{}]', '', name)}" * x.size for name, x in like.items())
     date, worst = jnp.unravel_index(jnp.argmax(jnp.abs(gaps)), gaps.shape)
     cause = "" if steady.people is None else "for households to repay their debts or consume at all, or "
@@ -118,7 +114,7 @@ def _convergence_check(experiment: Experiment, converged: Array, progress: Progr
         f"worst condition is {{worst:{names}}} at date {{date}}, with a residual of {{residual:.2g}}. The shock may be "
         f"too large {cause}for an equilibrium to exist. Try a smaller one, a longer horizon, or linear=True."
     )
-    values = {"share": progress.share, "worst": worst, "date": date, "residual": gaps[date, worst]}
+    values = {"share": search.solved_share, "worst": worst, "date": date, "residual": gaps[date, worst]}
     return Check(converged, Status.TRANSITION_NOT_CONVERGED, message, **values)
 
 
@@ -134,8 +130,8 @@ def _household_checks(experiment: Experiment, timeline: People) -> list[Check]:
     def sensible(people: People) -> tuple[Check, ...]:
         return *people.household.demography_checks(), *people.checks_of_each(own)
 
-    def concave(people: People) -> tuple[Check, ...]:
-        return people.checks_of_each(concave_checks)
+    def at_each_date(checks_of: Callable[[Population], tuple[Check, ...]]) -> tuple[Check, ...]:
+        return eqx.filter_vmap(lambda people: people.checks_of_each(checks_of))(timeline)
 
     checks = []
     priced = jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in timeline.inputs.values()], bool))
@@ -154,9 +150,8 @@ def _household_checks(experiment: Experiment, timeline: People) -> list[Check]:
     rest = experiment.steady.households
     at_first, at_rest = (people.mean_over_ages(Population.doomed_mass) for people in (member(timeline, 0), rest))
     repaying = functools.partial(Population.repayment_checks, foreseen=at_first <= 2 * at_rest)
-    repaid = eqx.filter_vmap(lambda people: people.checks_of_each(repaying))(timeline)
-    checks += [at_failure(check, "date", latest=False) for check in repaid]
-    return checks + [at_failure(check, "date") for check in eqx.filter_vmap(concave)(timeline)]
+    checks += [at_failure(check, "date", latest=False) for check in at_each_date(repaying)]
+    return checks + [at_failure(check, "date") for check in at_each_date(concave_checks)]
 
 
 def _wealth_along(timeline: People, linear: bool) -> tuple[Array, Array]:
@@ -166,10 +161,8 @@ def _wealth_along(timeline: People, linear: bool) -> tuple[Array, Array]:
     def wealth(numbers: Population) -> tuple[Array, Array]:
         return eqx.filter_vmap(lambda people: (people.wealth_held(), people.wealth_due()))(eqx.combine(numbers, rest))
 
-    if not linear:
-        return wealth(numbers)
-    end = jax.tree.map(lambda x: jnp.broadcast_to(x[-1], x.shape), numbers)
-    return jax.tree.map(jnp.add, *jax.jvp(wealth, (end,), (jax.tree.map(jnp.subtract, numbers, end),)))
+    end = jax.tree.map(lambda x: x[-1], numbers)
+    return to_first_order(wealth, (end,), (numbers,)) if linear else wealth(numbers)
 
 
 def identity_checks(
@@ -180,12 +173,10 @@ def identity_checks(
     `start` is the first steady state, if the last is another, and `from_start` whether households begin as in it.
     """
     steady = experiment.steady
-    accounts = Accounts.of(steady.economy, steady.unknowns, steady.people, 10 * experiment.tolerance)
+    accounts = steady.accounts(10 * experiment.tolerance)
     if accounts is None or experiment.horizon == 1:
         return ()
-    gaps = (experiment.linearly_each_date if linear else experiment.each_date)(
-        identities_of, path.unknowns, path.totals
-    )
+    gaps = experiment.each_date(Date.identities, path.unknowns, path.totals, linear)
 
     def leak_along() -> Array:
         if steady.people is None:
@@ -204,7 +195,7 @@ def identity_checks(
     doubtful = jnp.any(jnp.array([jnp.any(jnp.abs(gap) > strict.rounding[name]) for name, gap in gaps.items()]))
     leak = jax.lax.cond(doubtful, leak_along, lambda: accounts.leak)
     checks = strict.checks_away(steady.economy, gaps, leak, "at date {date}")
-    first = None if start is None else Accounts.of(start.economy, start.unknowns, start.people, start.tolerance)
+    first = start and start.accounts(start.tolerance)
     for name, check in zip(gaps, checks, strict=True):
         if first is not None and name in first.gaps:
             check.passed |= ~first.hold(name)
@@ -215,7 +206,7 @@ def horizon_checks(experiment: Experiment, unknowns: Array, tolerance: Array, ha
     rest = experiment.steady.unknowns
     checks = []
     hint = "" if has_final else " If the change is permanent, solve the new steady state and pass it as final=."
-    for name, distance in Named("unknown", unflat(jnp.abs(unknowns - experiment.at_rest), rest)).items():
+    for name, distance in unflat(jnp.abs(unknowns - experiment.at_rest), rest).items():
         last = jnp.max(distance[-1])
         peak = jnp.max(distance)
         message = (

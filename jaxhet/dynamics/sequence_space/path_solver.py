@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxhet.core.parameters import Scalar, without_gradient
+from jaxhet.core.parameters import Scalar, Tree, without_gradient
 from jaxhet.dynamics.sequence_space.jacobians import Markets
 from jaxhet.dynamics.sequence_space.perfect_foresight import Conditions, Experiment, Path, Unknowns
 from jaxhet.numerics.batching import member_by_member
@@ -27,40 +27,32 @@ _MOST_REJECTIONS = 4
 _MOST_STALLS = 3  # Anderson mixing often pauses for a step, long before rounding stops it
 _LEAST_ADVANCE = 1e-3  # in the share
 _MEMORY = 24
-_MAX_STEPS = 400
+_MAX_STEPS = 400  # over all shares
 
 
-def linear_unknowns(experiment: Experiment, markets: Markets | None) -> Unknowns:
-    """The unknowns that clear the markets to first order."""
-    rest = experiment.at_rest
-    if markets is None:
-        return rest
-    if markets.horizon == experiment.horizon:
-        return _first_step(experiment, markets)
-    conditions, jacobian = jax.linearize(lambda unknowns: experiment.linearly_along(unknowns).conditions, rest)
-    solvers = _preconditioned_solvers(rest, without_gradient((experiment, markets)))
-    return rest - jax.lax.custom_linear_solve(jacobian, conditions, *solvers)
+def linear_path(experiment: Experiment, markets: Markets | None) -> Path:
+    """The path that clears the markets to first order."""
+    unknowns = experiment.at_rest
+    if markets is not None and markets.horizon == experiment.horizon:
+        unknowns = _first_step(experiment, markets)
+    elif markets is not None:
+        conditions, jacobian = jax.linearize(lambda x: experiment.along(x, linear=True).conditions, unknowns)
+        solvers = _preconditioned_solvers(unknowns, without_gradient((experiment, markets)))
+        unknowns -= jax.lax.custom_linear_solve(jacobian, conditions, *solvers)
+    return experiment.along(unknowns, linear=True)
 
 
 def _first_step(experiment: Experiment, markets: Markets) -> Unknowns:
-    return experiment.at_rest - markets.solve_path(experiment.linearly_along(experiment.at_rest).conditions)
+    return experiment.at_rest - markets.solve_path(experiment.along(experiment.at_rest, linear=True).conditions)
 
 
-class Progress(NamedTuple):
-    """How far a search came."""
-
-    share: Scalar
-    """The largest share of the experiment that it solved."""
-    conditions: Conditions
-    """At its best trial of the whole experiment; NaN if none had a value."""
-
-
-def nonlinear_path(experiment: Experiment, markets: Markets) -> tuple[Path, Progress]:
+def nonlinear_path(experiment: Experiment, markets: Markets) -> tuple[Path, "Continuation"]:
     """The path that clears the markets. Its derivatives are implicit, so they do not depend on the search."""
-    markets = without_gradient(markets)
-    fixed = without_gradient(experiment)
-    root, progress = member_by_member(lambda: _Anderson(fixed, markets).solve())
-    return experiment.along(implicit(_conditions, root, (experiment, markets), _preconditioned_solvers)), progress
+    fixed, markets = without_gradient((experiment, markets))
+    end = member_by_member(lambda: _continuation(fixed, markets))
+    # After a failure the residual at rest says so, and what households do there may say why.
+    root = jnp.where(end.solved_share == 1, end.solution, fixed.at_rest)
+    return experiment.along(implicit(_conditions, root, (experiment, markets), _preconditioned_solvers)), end
 
 
 def _conditions(unknowns: Unknowns, problem: tuple[Experiment, Markets]) -> Conditions:
@@ -75,47 +67,87 @@ def _preconditioned_solvers(_: Array, problem: tuple[Experiment, Markets]) -> tu
     return solver(False), solver(True)
 
 
-def remaining_error(experiment: Experiment, markets: Markets, conditions: Array) -> Scalar:
-    """The residual, in units of the unknowns: the Newton step that it calls for, relative to `1 + |unknown|`."""
-    return _size(experiment, markets.solve_path(conditions))
-
-
-def cleared(experiment: Experiment, error: Scalar) -> Flag:
-    return error <= max(_ACCEPTABLE, 10 * experiment.tolerance)
-
-
-def _size(experiment: Experiment, step: Unknowns) -> Scalar:
-    size = jnp.abs(step) / (1 + jnp.abs(experiment.at_rest))
-    return jnp.max(jnp.where(jnp.isnan(size), jnp.inf, size))
-
-
-class _State(NamedTuple):
-    trial: Unknowns
-    accepted: Unknowns
+class Trial(NamedTuple):
+    unknowns: Unknowns
+    conditions: Conditions
     newton_step: Unknowns
-    """From `accepted`, by the steady state's Jacobian."""
+    """By the steady state's Jacobian."""
     error: Scalar
-    """The size of that step; infinite if `trial` is the first at this `share`."""
+    """The size of that step, relative to `1 + |unknown|`. It is infinite if the conditions have no value."""
+
+    @classmethod
+    def of(cls, experiment: Experiment, markets: Markets, unknowns: Unknowns, conditions: Conditions) -> "Trial":
+        newton_step = -markets.solve_path(conditions)
+        size = jnp.abs(newton_step) / (1 + jnp.abs(experiment.at_rest))
+        return cls(unknowns, conditions, newton_step, jnp.max(jnp.where(jnp.isnan(size), jnp.inf, size)))
+
+    @classmethod
+    def none(cls, rest: Unknowns) -> "Trial":
+        return cls(rest, rest * jnp.nan, jnp.zeros_like(rest), jnp.full((), jnp.inf, rest.dtype))
+
+    def clears(self, experiment: Experiment) -> Flag:
+        return self.error <= max(_ACCEPTABLE, 10 * experiment.tolerance)
+
+
+class Continuation(NamedTuple):
+    """The state of the search over shares of the experiment."""
+
+    share: Scalar
+    """The one to try next."""
+    solved_share: Scalar
+    solution: Unknowns
+    """That of `solved_share`; at first, the linear one of the whole."""
+    best: Trial
+    """Of the whole experiment."""
+    steps: Int[Array, ""]
+
+
+def _continuation(experiment: Experiment, markets: Markets) -> Continuation:
+    """Tries the whole from its linear solution. If that fails, a share is solved first, and its solution extended."""
+    rest = experiment.at_rest
+
+    def unfinished(state: Continuation) -> Flag:
+        can_advance = (state.share == 1) | (state.share - state.solved_share >= _LEAST_ADVANCE)
+        return (state.solved_share < 1) & can_advance & (state.steps < _MAX_STEPS)
+
+    def step(state: Continuation) -> Continuation:
+        is_whole = state.share == 1
+        stretch = state.share / jnp.where(state.solved_share > 0, state.solved_share, 1)
+        solver = _Anderson(experiment.scaled(state.share), markets, is_whole)
+        end = solver.solve(rest + (state.solution - rest) * stretch, state.steps)
+        advance = state.share - state.solved_share
+        return Continuation(
+            share=jnp.where(end.solved, jnp.minimum(1, state.share + 2 * advance), state.share - advance / 2),
+            solved_share=jnp.where(end.solved, state.share, state.solved_share),
+            solution=jnp.where(end.solved, end.guess, state.solution),
+            best=_where(is_whole & (end.best.error < state.best.error), end.best, state.best),
+            steps=end.steps,
+        )
+
+    first = Continuation(jnp.ones(()), jnp.zeros(()), _first_step(experiment, markets), Trial.none(rest), jnp.int32(0))
+    return jax.lax.while_loop(unfinished, step, first)
+
+
+class _Mixing(NamedTuple):
+    """The state of the search at one share."""
+
+    guess: Unknowns
+    """The point to try next, or the solution."""
+    accepted: Trial
+    best: Trial
     moves: Float[Array, "memory n"]
     """Recent changes in the accepted point."""
     turns: Float[Array, "memory n"]
-    """Recent changes in its step."""
-    share: Scalar
-    """The share of the experiment that is being solved."""
-    anchor: Unknowns
-    """The solution of the largest share that has been solved; at first, the linear one of the whole."""
-    progress: Progress
-    least_error: Scalar
-    """Of any trial of the whole experiment."""
+    """Recent changes in its Newton step."""
     rejections: Int[Array, ""]
     stalls: Int[Array, ""]
     steps: Int[Array, ""]
-    done: Flag
+    solved: Flag
+    stuck: Flag
 
 
 class _Anderson(NamedTuple):
-    """It starts from the linear solution. A trial that is much worse is halved. If that keeps failing, or if the path
-    cannot even be evaluated, a share of the experiment is solved first, and its solution extended to start the whole.
+    """A trial that is much worse is halved. The search is stuck if that keeps failing, or if its start has no value.
 
     Trials keep only what the conditions read, which halves their cost. So the last step, when it is all but sure to
     be the last, is left for the caller to evaluate in full and to judge by its residual.
@@ -123,94 +155,60 @@ class _Anderson(NamedTuple):
 
     experiment: Experiment
     markets: Markets
+    is_whole: Flag
 
-    def solve(self) -> tuple[Unknowns, Progress]:
-        calm = self.experiment.unchanged()
-        end = jax.lax.while_loop(self.unfinished, lambda state: self.step(state, calm), self.init())
-        # After a failure the residual at rest says so, and what households do there may say why.
-        return jnp.where(end.progress.share == 1, end.anchor, self.experiment.at_rest), end.progress
+    def solve(self, guess: Unknowns, steps: Int[Array, ""]) -> _Mixing:
+        none = Trial.none(self.experiment.at_rest)
+        history = jnp.zeros((_MEMORY, guess.size))
+        zero = jnp.int32(0)
+        no = jnp.asarray(False)
+        first = _Mixing(guess, none, none, history, history, zero, zero, steps, no, no)
+        return jax.lax.while_loop(lambda x: ~x.solved & ~x.stuck & (x.steps < _MAX_STEPS), self.step, first)
 
-    def init(self) -> _State:
-        rest = self.experiment.at_rest
-        linear = _first_step(self.experiment, self.markets)
-        infinity = jnp.full((), jnp.inf, rest.dtype)
-        return _State(
-            trial=linear,
-            accepted=rest,
-            newton_step=jnp.zeros_like(rest),
-            error=infinity,
-            moves=jnp.zeros((_MEMORY, rest.size)),
-            turns=jnp.zeros((_MEMORY, rest.size)),
-            share=jnp.ones(()),
-            anchor=linear,
-            progress=Progress(jnp.zeros(()), rest * jnp.nan),
-            least_error=infinity,
-            rejections=jnp.int32(0),
-            stalls=jnp.int32(0),
-            steps=jnp.int32(0),
-            done=jnp.asarray(False),
-        )
+    def step(self, state: _Mixing) -> _Mixing:
+        experiment = self.experiment
+        tolerance = experiment.tolerance
+        last = state.accepted
+        trial = Trial.of(experiment, self.markets, state.guess, experiment.along(state.guess).conditions)
+        error = reported(trial.error)
+        is_first = jnp.isinf(last.error)
+        is_accepted = error < _MOST_GROWTH * last.error
+        rejections = jnp.where(is_accepted, 0, state.rejections + 1)
+        stalls = jnp.where(error > last.error / 2, state.stalls + 1, 0)
 
-    def unfinished(self, state: _State) -> Flag:
-        return ~state.done & (state.steps < _MAX_STEPS)
+        converged = error <= jnp.where(self.is_whole, tolerance, _PARTIAL_TOLERANCE)
+        at_rounding_floor = trial.clears(experiment) & (stalls >= _MOST_STALLS)
+        is_near = self.is_whole & ~is_first & (error <= _NEARLY * tolerance)
+        one_step_away = is_near & (error**2 <= tolerance * last.error)
 
-    def step(self, state: _State, calm: Experiment) -> _State:
-        tolerance = self.experiment.tolerance
-        conditions = self.experiment.scaled(state.share, calm).along(state.trial).conditions
-        newton_step = -self.markets.solve_path(conditions)
-        error = reported(_size(self.experiment, newton_step))
-        is_whole = state.share == 1
-        is_first = jnp.isinf(state.error)
-        is_best = is_whole & (error < state.least_error)
-        accepted = error < _MOST_GROWTH * state.error
-        mixed = self._mixed(state, newton_step, accepted)
-
-        rejections = jnp.where(accepted, 0, state.rejections + 1)
-        stalls = jnp.where(error > state.error / 2, state.stalls + 1, 0)
-        converged = error <= jnp.where(is_whole, tolerance, _PARTIAL_TOLERANCE)
-        at_rounding_floor = cleared(self.experiment, error) & (stalls >= _MOST_STALLS)
-        one_step_away = is_whole & ~is_first & (error <= _NEARLY * tolerance) & (error**2 <= tolerance * state.error)
-        solved = converged | at_rounding_floor | one_step_away
-        stuck = ~accepted & (is_first | (rejections > _MOST_REJECTIONS))
-
-        before = state.progress
-        reached = jnp.where(solved, state.share, before.share)
-        anchor = jnp.where(solved, state.trial, state.anchor)
-        anchor = jnp.where(one_step_away, mixed.trial, anchor)
-        share = jnp.where(stuck, (state.share + before.share) / 2, state.share)
-        share = jnp.where(solved, jnp.minimum(1, 3 * state.share - 2 * before.share), share)
-        rest = self.experiment.at_rest
-        extended = rest + (anchor - rest) * share / jnp.where(reached > 0, reached, 1)
-        restarts = solved | stuck
-        return mixed._replace(
-            trial=jnp.where(restarts, extended, mixed.trial),
-            error=jnp.where(restarts, jnp.inf, jnp.where(accepted, error, state.error)),
-            share=share,
-            anchor=anchor,
-            progress=Progress(reached, jnp.where(is_best, conditions, before.conditions)),
-            least_error=jnp.where(is_best, error, state.least_error),
-            rejections=rejections,
-            stalls=stalls,
-            steps=state.steps + 1,
-            done=(solved & is_whole) | (stuck & (share - reached < _LEAST_ADVANCE)),
-        )
-
-    def _mixed(self, state: _State, newton_step: Unknowns, accepted: Flag) -> _State:
-        """With the next trial: Anderson's if the last is `accepted`, and otherwise the last halved."""
-        weight = 1 / (1 + jnp.abs(self.experiment.at_rest))
+        weight = 1 / (1 + jnp.abs(experiment.at_rest))
 
         def remembered(history: Array, change: Array) -> Array:
             newer = jnp.concatenate([(change * weight).reshape(1, -1), history[:-1]])
-            return jnp.where(jnp.isinf(state.error), 0, jnp.where(accepted, newer, history))
+            return jnp.where(is_accepted & ~is_first, newer, history)
 
-        moves = remembered(state.moves, state.trial - state.accepted)
-        turns = remembered(state.turns, newton_step - state.newton_step)
-        point = jnp.where(accepted, state.trial, state.accepted)
-        newton_step = jnp.where(accepted, newton_step, state.newton_step)
-        correction = _least_squares(turns, (newton_step * weight).ravel()) @ (moves + turns)
-        onward = point + newton_step - correction.reshape(point.shape) / weight
-        trial = jnp.where(accepted, onward, (state.trial + point) / 2)
-        return state._replace(trial=trial, accepted=point, newton_step=newton_step, moves=moves, turns=turns)
+        moves = remembered(state.moves, trial.unknowns - last.unknowns)
+        turns = remembered(state.turns, trial.newton_step - last.newton_step)
+        correction = _least_squares(turns, (trial.newton_step * weight).ravel()) @ (moves + turns)
+        mixed = trial.unknowns + trial.newton_step - correction.reshape(weight.shape) / weight
+        onward = jnp.where(is_accepted, mixed, (trial.unknowns + last.unknowns) / 2)
+        stays = (converged | at_rounding_floor) & ~one_step_away
+        return _Mixing(
+            guess=jnp.where(stays, trial.unknowns, onward),
+            accepted=_where(is_accepted, trial, last),
+            best=_where(error < state.best.error, trial, state.best),
+            moves=moves,
+            turns=turns,
+            rejections=rejections,
+            stalls=stalls,
+            steps=state.steps + 1,
+            solved=stays | one_step_away,
+            stuck=~is_accepted & (is_first | (rejections > _MOST_REJECTIONS)),
+        )
+
+
+def _where(flag: Flag, chosen: Tree, other: Tree) -> Tree:
+    return jax.tree.map(lambda x, y: jnp.where(flag, x, y), chosen, other)
 
 
 def _least_squares(rows: Float[Array, "memory n"], target: Float[Array, " n"]) -> Float[Array, " memory"]:

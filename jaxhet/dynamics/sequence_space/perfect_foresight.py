@@ -13,14 +13,18 @@ from jaxtyping import Array, Float
 from jaxhet.core.parameters import Scalar, Tree, flat, unflat
 from jaxhet.distributions.life_cycle import People
 from jaxhet.distributions.passes import backward_pass, forward_pass
-from jaxhet.dynamics.moving_parameters import Setting
-from jaxhet.dynamics.period import conditions_of, totals_of
-from jaxhet.dynamics.steady_state import Date, SteadyState
-from jaxhet.economies.economy import Values
+from jaxhet.dynamics.steady_state import Given, Setting, SteadyState
+from jaxhet.economies.economy import Date, Values
 from jaxhet.households.base import Decision, OverStates
 
 Unknowns = Float[Array, "t unknowns"]
 Conditions = Float[Array, "t conditions"]
+
+
+def to_first_order(function: Callable[..., Tree], rest: tuple, point: tuple) -> Tree:
+    """`function(*point)`, linearised around `rest`, which need not have the axis of dates."""
+    around = jax.tree.map(lambda x, like: jnp.broadcast_to(x, like.shape), rest, point)
+    return jax.tree.map(jnp.add, *jax.jvp(function, around, jax.tree.map(jnp.subtract, point, around)))
 
 
 class Path(NamedTuple):
@@ -53,43 +57,42 @@ class Experiment(eqx.Module):
         rest = flat(self.steady.unknowns)
         return jnp.broadcast_to(rest, (self.horizon, rest.size))
 
-    def dates(self, unknowns: Unknowns) -> Date:
+    def dates(self, unknowns: Unknowns) -> Given:
         """Stacked. Date `horizon` is included, because households must foresee a rate set at the date before."""
         rest = self.at_rest[:1]
         whole = jnp.concatenate([flat(self.past)[None], unknowns, rest, rest])
-        return Date(self.settings, *(unflat(whole[k : k + self.horizon + 1], self.steady.unknowns) for k in range(3)))
+        return Given(self.settings, *(unflat(whole[k : k + self.horizon + 1], self.steady.unknowns) for k in range(3)))
 
-    def _calm_date(self) -> Date:
-        return Date(self.calm, self.steady.unknowns, self.steady.unknowns, self.steady.unknowns)
+    def _calm_date(self) -> Given:
+        return Given(self.calm, self.steady.unknowns, self.steady.unknowns, self.steady.unknowns)
 
     def within_horizon(self, dated: Tree) -> Tree:
         return jax.tree.map(lambda x: x[: self.horizon], dated)
 
-    def population(self, date: Date, decision: Decision, distribution: OverStates) -> People:
-        return self.steady.population(self.steady.economy_at(date.setting), decision, distribution, date.past, date.now)
+    def _population(self, given: Given, decision: Decision, distribution: OverStates) -> People:
+        return self.steady.population(self.steady.date(given), decision, distribution)
 
     def timeline(self, path: Path) -> People:
         """The populations of all dates, stacked."""
         dates = self.dates(path.unknowns)
-        timeline = eqx.filter_vmap(self.population)(self.within_horizon(dates), path.decision, path.distribution)
+        timeline = eqx.filter_vmap(self._population)(self.within_horizon(dates), path.decision, path.distribution)
         return self.steady.linked(timeline, dates)
 
     def afterwards(self, path: Path) -> People:
         """The final steady state's population, in the form of one date of `timeline`."""
         absent = {name: None for name in ("endogenous_assets", "cell") if getattr(path.decision, name) is None}
         decision = dataclasses.replace(self.steady.households.decision, **absent)
-        return self.population(
-            jax.tree.map(lambda x: x[-1], self.dates(self.at_rest)), decision, self.steady.distribution
-        )
+        last = jax.tree.map(lambda x: x[-1], self.dates(self.at_rest))
+        return self._population(last, decision, self.steady.distribution)
 
-    def _decide(self, later: OverStates, date: Date) -> Decision:
-        return self.steady.decide(self.steady.economy_at(date.setting), later, date.past, date.now)
+    def _decide(self, later: OverStates, given: Given) -> Decision:
+        return self.steady.decide(self.steady.date(given), later)
 
-    def _move(self, distribution: OverStates, period: tuple[Date, Decision]) -> tuple[OverStates, Values]:
-        return self.steady.push_and_total(self.population(*period, distribution).with_outcomes(), distribution)
+    def _move(self, distribution: OverStates, period: tuple[Given, Decision]) -> tuple[OverStates, Values]:
+        return self.steady.push_and_total(self._population(*period, distribution).with_outcomes(), distribution)
 
     def _two_passes(
-        self, decide: Callable, move: Callable, dates: Date, last: Array, first: Array, **options: Any
+        self, decide: Callable, move: Callable, dates: Given, last: Array, first: Array, **options: Any
     ) -> tuple[Values, Decision, Float[Array, "t states nodes"]]:
         """Households look backward from the `last` continuation; the distribution moves forward from the `first`."""
         # Date `horizon` stays out of the scan: cutting it off afterwards would copy every array.
@@ -99,63 +102,54 @@ class Experiment(eqx.Module):
         distributions, totals = forward_pass(move, first, (dates, decisions))
         return totals, decisions, distributions
 
-    def along(self, unknowns: Unknowns) -> Path:
-        """The path on which the unknowns take these values."""
-        households = (totals_of(None), None, None)
-        if (people := self.steady.people) is not None:
-            ends = (people.decision.continuation, self.distribution)
-            stored = functools.partial(people.household.stored, by_lottery=people.method.is_markov)
-            households = self._two_passes(self._decide, self._move, self.dates(unknowns), *ends, stored=stored)
-        return Path(unknowns, self.each_date(conditions_of, unknowns, households[0]), *households)
+    def _households_along(self, people: People, dates: Given) -> tuple[Values, Decision, Array]:
+        stored = functools.partial(people.household.stored, by_lottery=people.method.is_markov)
+        last = people.decision.continuation
+        return self._two_passes(self._decide, self._move, dates, last, self.distribution, stored=stored)
 
-    def linearly_along(self, unknowns: Unknowns) -> Path:
-        """`along`, to first order around the steady state. One period is linearised, and serves for all."""
-        households: Any = (totals_of(None), None, None)
-        if (people := self.steady.people) is not None:
-            rest = self._calm_date()
-            calm = self.steady.distribution
+    def _households_to_first_order(self, people: People, dates: Given) -> tuple[Values, Decision, Array]:
+        """One period is linearised, and serves for all."""
+        rest = self._calm_date()
+        calm = self.steady.distribution
 
-            def decide(later: OverStates, date: Date) -> Decision:
-                return dataclasses.replace(self._decide(later, date), cell=None)
+        def decide(later: OverStates, given: Given) -> Decision:
+            return dataclasses.replace(self._decide(later, given), cell=None)
 
-            def move(distribution: OverStates, period: tuple[Date, Decision]) -> tuple[OverStates, Values]:
-                return self._move(distribution, (period[0], dataclasses.replace(period[1], cell=people.decision.cell)))
+        def move(distribution: OverStates, period: tuple[Given, Decision]) -> tuple[OverStates, Values]:
+            return self._move(distribution, (period[0], dataclasses.replace(period[1], cell=people.decision.cell)))
 
-            decision, decide_linearly = jax.linearize(decide, people.decision.continuation, rest)
-            (_, totals), move_linearly = jax.linearize(move, calm, (rest, decision))
-            dates = jax.tree.map(jnp.subtract, self.dates(unknowns), rest)
-            ends = (jnp.zeros_like(decision.continuation), self.distribution - calm)
-            changes = self._two_passes(decide_linearly, move_linearly, dates, *ends)
-            households = jax.tree.map(jnp.add, (totals, decision, calm), changes)
-        return Path(unknowns, self.linearly_each_date(conditions_of, unknowns, households[0]), *households)
+        decision, decide_linearly = jax.linearize(decide, people.decision.continuation, rest)
+        (_, totals), move_linearly = jax.linearize(move, calm, (rest, decision))
+        ends = (jnp.zeros_like(decision.continuation), self.distribution - calm)
+        changes = self._two_passes(decide_linearly, move_linearly, jax.tree.map(jnp.subtract, dates, rest), *ends)
+        return jax.tree.map(jnp.add, (totals, decision, calm), changes)
 
-    def _at_date(self, function: Callable[..., Tree]) -> Callable[[Date, Values], Tree]:
-        return lambda date, totals: function(self.steady.economy_at(date.setting), *date[1:], totals)
+    def along(self, unknowns: Unknowns, linear: bool = False) -> Path:
+        """The path on which the unknowns take these values. If `linear`, to first order around the steady state."""
+        if (people := self.steady.people) is None:
+            households = (self.steady.totals(), None, None)
+        elif linear:
+            households = self._households_to_first_order(people, self.dates(unknowns))
+        else:
+            households = self._households_along(people, self.dates(unknowns))
+        conditions = self.each_date(lambda date, totals: flat(date.conditions(totals)), unknowns, households[0], linear)
+        return Path(unknowns, conditions, *households)
 
-    def each_date(self, function: Callable[..., Tree], unknowns: Unknowns, totals: Values) -> Tree:
-        """`function(economy, past, now, future, totals)` along the path."""
+    def each_date(
+        self, function: Callable[[Date, Values], Tree], unknowns: Unknowns, totals: Values, linear: bool = False
+    ) -> Tree:
+        """`function(date, totals)` along the path."""
+        stacked = jax.vmap(lambda given, totals: function(self.steady.date(given), totals), axis_size=self.horizon)
         dated = self.within_horizon((self.dates(unknowns), totals))
-        return jax.vmap(self._at_date(function), axis_size=self.horizon)(*dated)
+        return to_first_order(stacked, (self._calm_date(), self.steady.totals()), dated) if linear else stacked(*dated)
 
-    def linearly_each_date(self, function: Callable[..., Tree], unknowns: Unknowns, totals: Values) -> Tree:
-        """`each_date`, to first order around the steady state."""
-        rest = (self._calm_date(), totals_of(self.steady.people))
-        level, slope = jax.linearize(self._at_date(function), *rest)
-        changes = jax.tree.map(jnp.subtract, self.within_horizon((self.dates(unknowns), totals)), rest)
-        return jax.tree.map(jnp.add, level, jax.vmap(slope, axis_size=self.horizon)(*changes))
-
-    def unchanged(self) -> "Experiment":
-        """The experiment in which nothing happens."""
-        steady = self.steady
-        levels = jax.tree.map(lambda calm, x: jnp.broadcast_to(calm, x.shape), self.calm, self.settings)
-        distribution = None if steady.people is None else steady.distribution
-        return dataclasses.replace(self, settings=levels, distribution=distribution, past=steady.unknowns)
-
-    def scaled(self, share: Scalar, calm: "Experiment") -> "Experiment":
-        """The experiment that goes this `share` of the way from `calm` to this one."""
+    def scaled(self, share: Scalar) -> "Experiment":
+        """The experiment that goes this `share` of the way from the steady state to this one."""
 
         def blend(whole: Array, none: Array) -> Array:
             return whole + (1 - share) * (none - whole)
 
-        fields = ("settings", "distribution", "past")
-        return dataclasses.replace(self, **{x: jax.tree.map(blend, getattr(self, x), getattr(calm, x)) for x in fields})
+        steady = self.steady
+        calm = (self.calm, None if steady.people is None else steady.distribution, steady.unknowns)
+        settings, distribution, past = jax.tree.map(blend, (self.settings, self.distribution, self.past), calm)
+        return dataclasses.replace(self, settings=settings, distribution=distribution, past=past)

@@ -1,6 +1,7 @@
 """Transitions under perfect foresight."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -28,11 +29,9 @@ from jaxhet.distributions.limit_cells import resolution_check, unless_resolved
 from jaxhet.distributions.process import Source
 from jaxhet.distributions.spread_resolution import is_spread, spread_checks
 from jaxhet.distributions.timeline import Dated
-from jaxhet.dynamics.moving_limit import limits_at, limits_at_rest, linear_response_checks, moves_limit
-from jaxhet.dynamics.moving_parameters import Setting
-from jaxhet.dynamics.period import values_of
 from jaxhet.dynamics.sequence_space.initial_conditions import starting_point, starting_population, with_inherited_tail
-from jaxhet.dynamics.sequence_space.jacobians import Markets, partial_jacobians
+from jaxhet.dynamics.sequence_space.jacobians import Markets
+from jaxhet.dynamics.sequence_space.partials import partial_jacobians
 from jaxhet.dynamics.sequence_space.path_checks import (
     given_checks,
     horizon_checks,
@@ -40,12 +39,12 @@ from jaxhet.dynamics.sequence_space.path_checks import (
     nonlinear_checks,
     same_types_checks,
 )
-from jaxhet.dynamics.sequence_space.path_solver import linear_unknowns, nonlinear_path
-from jaxhet.dynamics.sequence_space.perfect_foresight import Experiment, Path
-from jaxhet.dynamics.steady_state import SteadyState
+from jaxhet.dynamics.sequence_space.path_solver import linear_path, nonlinear_path
+from jaxhet.dynamics.sequence_space.perfect_foresight import Experiment, Path, to_first_order
+from jaxhet.dynamics.steady_state import Setting, SteadyState, limits_at
 from jaxhet.dynamics.timing import OTHER_START, steady_state_of
 from jaxhet.economies import Equilibrium
-from jaxhet.economies.economy import Values, named
+from jaxhet.economies.economy import Date, Values, named
 from jaxhet.runtime.jit import filter_jit
 
 _DEFAULT_HORIZON = 300
@@ -256,50 +255,48 @@ def _transition(
     if markets is not None:
         checks += markets.checks()
     if linear:
-        checks += linear_response_checks(steady, paths)
-        path = experiment.linearly_along(linear_unknowns(experiment, markets))
-        values = experiment.linearly_each_date(values_of, path.unknowns, path.totals)
+        checks += steady.linear_response_checks(paths, {})
+        path = linear_path(experiment, markets)
+    elif markets is None:
+        path = experiment.along(experiment.at_rest)
+        checks += nonlinear_checks(*without_gradient((experiment, path)))
     else:
         # A doomed search would take its full number of steps; from NaN it gives up at once.
         doomed = dataclasses.replace(experiment, past=nan_unless(status_of(checks) == Status.OK, past))
-        path, progress = (
-            (experiment.along(experiment.at_rest), None) if markets is None else nonlinear_path(doomed, markets)
-        )
-        values = experiment.each_date(values_of, path.unknowns, path.totals)
-        checks += nonlinear_checks(*without_gradient((experiment, markets, path, progress)))
-        if moves_limit(steady, paths) or (end is not None and limits_at_rest(end) is not None):
-            values, path = _guarded_in_limits(start, experiment, values, path)
-        if steady.people is not None and step_checks(steady.people):
-            values, path = _with_added(unless_checked(experiment.settings, step_checks, steady.people), values, path)
-        if spreads := [x for name, x in moving.items() if is_spread(name)]:
-            values, path = _with_added(unless_checked(spreads, spread_checks, steady.people), values, path)
+        path, search = nonlinear_path(doomed, markets)
+        checks += nonlinear_checks(*without_gradient((experiment, path, markets, search)))
+    values = experiment.each_date(Date.aggregates, path.unknowns, path.totals, linear)
+    if not linear and (guards := _derivative_guards(experiment, path, start, end)):
+        values, distribution = jax.tree.map(lambda x: x + sum(guards), (values, path.distribution))
+        path = path._replace(distribution=distribution)
     checks += horizon_checks(*without_gradient((experiment, path.unknowns, horizon_tolerance)), has_final)
     finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(value)) for value in values.values()]))
     checks += (Check(finite, Status.NOT_FINITE, "The path is not finite. Check the paths, or try a smaller shock."),)
     checks += identity_checks(*without_gradient((experiment, path, end and start, initial is None)), linear)
-    values, masked = nan_unless(status_of(checks) == Status.OK, (values, path))
+    ok = status_of(checks) == Status.OK
+    values, masked = nan_unless(ok, (values, path))
     residual = jnp.max(jnp.abs(without_gradient(path.conditions)), initial=0)
     timeline = final = None
     if steady.people is not None:
         timeline = with_inherited_tail(experiment.timeline(masked), start.people if initial is None else initial)
-        final = nan_unless(status_of(checks) == Status.OK, experiment.afterwards(path))
+        final = nan_unless(ok, experiment.afterwards(path))
     return Transition(values=values, timeline=timeline, residual=residual, checks=checks, _final=final)
 
 
-def _guarded_in_limits(start: SteadyState, experiment: Experiment, values: Values, path: Path) -> tuple[Values, Path]:
-    """`values` and `path`, with NaN for their derivatives in the borrowing limits unless the grid resolves them all."""
-    along = experiment.each_date(
-        lambda economy, past, now, *_: limits_at(economy, past, now), path.unknowns, path.totals
-    )
-    ends = [limits_at_rest(one) for one in (start, experiment.steady)]
-    limits = jnp.concatenate([x.ravel() for x in (along, *ends) if x is not None])
-    zero = unless_resolved(limits, (resolution_check(experiment.steady.people, limits),))
-    return _with_added(zero, values, path)
-
-
-def _with_added(zero: Array, values: Values, path: Path) -> tuple[Values, Path]:
-    values, distribution = jax.tree.map(lambda x: x + zero, (values, path.distribution))
-    return values, path._replace(distribution=distribution)
+def _derivative_guards(experiment: Experiment, path: Path, start: SteadyState, end: SteadyState | None) -> list[Array]:
+    """Zeros, with NaN for their derivatives in a limit or spread that the grid does not resolve, or a user's step."""
+    steady = experiment.steady
+    moving = experiment.settings.parameters
+    guards = []
+    if steady.moves_limit(moving) or (end is not None and end.limits() is not None):
+        along = experiment.each_date(lambda date, _: limits_at(date), path.unknowns, path.totals)
+        limits = jnp.concatenate([x.ravel() for x in (along, start.limits(), steady.limits()) if x is not None])
+        guards.append(unless_resolved(limits, (resolution_check(steady.people, limits),)))
+    if steady.people is not None and step_checks(steady.people):
+        guards.append(unless_checked(experiment.settings, step_checks, steady.people))
+    if spreads := [x for name, x in moving.items() if is_spread(name)]:
+        guards.append(unless_checked(spreads, spread_checks, steady.people))
+    return guards
 
 
 def _extended(path: Array, final: Array, dates: int) -> Array:
@@ -318,7 +315,7 @@ def _settings(
     """What is exogenous at each date up to `horizon`, given the parameters `lagged` of date -1; and at rest."""
     known = named_parameters(steady.economy)
     dates = horizon + 1
-    calm = Setting(steady.levels(paths), steady.levels(lagged), {})
+    calm = Setting(steady.levels(paths), steady.levels(lagged), steady.means_at_rest(means))
     parameters = {path: _extended(x, known[path], dates) for path, x in paths.items()}
     before = {}
     for path, x in lagged.items():
@@ -328,16 +325,8 @@ def _settings(
         before[path] = _extended(jnp.concatenate([earliest, paths.get(path, earliest[:0])]), known[path], dates)
     if not means:
         return Setting(parameters, before, {}), calm
-
-    def along(parameters: Values, row_mass: Array) -> Values:
-        return steady.means_along(means, parameters, row_mass, dates)
-
-    at_rest = steady.means_at_rest()
+    along = functools.partial(steady.means_along, means, dates)
     row_mass = steady.households.row_mass()
     point = (parameters, row_mass if first is None else first.mean_by_state(1.0))
-    if linear:
-        rest = ({path: jnp.broadcast_to(known[path], x.shape) for path, x in parameters.items()}, row_mass)
-        found = jax.tree.map(jnp.add, *jax.jvp(along, rest, jax.tree.map(jnp.subtract, point, rest)))
-    else:
-        found = along(*point)
-    return Setting(parameters, before, found), calm._replace(means={name: at_rest[name] for name in means})
+    found = to_first_order(along, (calm.parameters, row_mass), point) if linear else along(*point)
+    return Setting(parameters, before, found), calm
