@@ -50,7 +50,8 @@ from jaxhet.numerics.roots import ROUGHNESS, Flag, Pace, Root, Vector, find_root
 from jaxhet.runtime.devices import on_cpu
 from jaxhet.runtime.jit import filter_jit
 
-_MANY_STEPS = 50
+_BESIDE_BOUND = 1e-4  # relative to the unknown
+_MANY_STEPS = 50  # of Newton's method, in a trial that counts as costly
 _FIRST_REDUCTION = 3e-4  # a cold start is further from its solution than a trial is from the next
 _HASTY_STEPS = 40  # in a batch, every row waits for the longest solve
 
@@ -294,7 +295,7 @@ def _search(system: _Equations, first: Vector) -> tuple[Root, Int[Array, ""]]:
 
     root, obstacle = attempt(False, False)[0] if household is None else hasty_then_careful(attempt)
     # Beside a bound at which savings explode, a policy may fail by chance. The bound is what ends the search then.
-    at_bound = jnp.any(jnp.minimum(root.point - low, high - root.point) < 1e-4 * jnp.abs(root.point))
+    at_bound = jnp.any(jnp.minimum(root.point - low, high - root.point) < _BESIDE_BOUND * jnp.abs(root.point))
     return root, jnp.where(at_bound & (obstacle == Status.POLICY_NOT_CONVERGED), Status.OK, obstacle)
 
 

@@ -26,7 +26,8 @@ _MOST_GROWTH = 3  # of the error, in a trial that is accepted
 _MOST_REJECTIONS = 4
 _MOST_STALLS = 3  # Anderson mixing often pauses for a step, long before rounding stops it
 _LEAST_ADVANCE = 1e-3  # in the share
-_MEMORY = 24
+_MEMORY = 24  # past steps that are mixed
+_RIDGE = 1e-10  # keeps the mixing regular while the memory is empty or repeats itself
 _MAX_STEPS = 400  # over all shares
 
 
@@ -216,4 +217,4 @@ def _least_squares(rows: Float[Array, "memory n"], target: Float[Array, " n"]) -
     length = jnp.linalg.norm(rows, axis=1)
     inverse = jnp.where(length > 0, 1 / length, 0)
     unit = rows * inverse[:, None]
-    return inverse * jnp.linalg.solve(unit @ unit.T + 1e-10 * jnp.eye(len(rows)), unit @ target)
+    return inverse * jnp.linalg.solve(unit @ unit.T + _RIDGE * jnp.eye(len(rows)), unit @ target)
