@@ -1,6 +1,6 @@
 """An economy as the system E f(x', y', x, y) = 0, in deviations from its steady state."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -122,7 +122,7 @@ def state_space(
     lags, means = steady.reads(paths)
     lagged = tuple(k for k, path in enumerate(paths) if path in lags)
     accounts = steady.accounts_to_audit()
-    people = steady.people
+    people: Any = steady.people
     nothing = jnp.zeros(0)
     rest = Point(
         shocks=jnp.zeros(len(paths)),
