@@ -230,6 +230,16 @@ def test_responses_are_differentiable_in_the_parameters(linear, mode):
 
 
 @pytest.mark.slow
+def test_a_jacobian_under_degm_is_differentiable_in_the_parameters():
+    def response(beta):
+        people = jh.stationary(household(beta), {"r": 0.05, "w": 1.0})
+        return jh.jacobians(people, ["r"], horizon=8, outputs=["savings"])["savings"]["r"].sum()
+
+    difference = (response(0.9 + 1e-6) - response(0.9 - 1e-6)) / 2e-6
+    np.testing.assert_allclose(jh.jit(jax.grad(response))(0.9), difference, rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_the_likelihood_is_differentiable_in_the_parameters():
     data = {"Y": np.random.default_rng(0).normal(size=20) * 0.02}
 
