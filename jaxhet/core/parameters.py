@@ -1,7 +1,6 @@
 """Parameters as array leaves of a pytree, named by their path."""
 
 import dataclasses
-import inspect
 import numbers
 import operator
 import re
@@ -142,13 +141,6 @@ def forwards(field: str, *names: str) -> Callable[[type[Tree]], type[Tree]]:
         return cls
 
     return decorate
-
-
-def built_in(module: Any, owner: type, name: str) -> Any:
-    """An optional field of the class `owner`. If a subclass declares that name, it has its own meaning: None."""
-    subclasses = type(module).__mro__[: type(module).__mro__.index(owner)]
-    taken = any(name in inspect.get_annotations(cls) or name in vars(cls) for cls in subclasses)
-    return None if taken else getattr(module, name)
 
 
 def _holds_numbers(value: Any, annotation: str) -> bool:

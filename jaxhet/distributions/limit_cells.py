@@ -28,7 +28,6 @@ from jaxhet.distributions.spread_resolution import spread_checks, spreads_of
 from jaxhet.grids import distance_to_nearest
 from jaxhet.households.base import Inputs
 from jaxhet.runtime.jit import filter_jit
-from jaxhet.stages.regrid import on_grid
 from jaxhet.stages.space import ASSETS
 
 AnyHousehold = TypeVar("AnyHousehold")
@@ -50,7 +49,7 @@ def following_limit(household: AnyHousehold, inputs: Inputs) -> AnyHousehold:
     speed = jnp.minimum((grid[-1] - grid) / (grid[-1] - level), 1)
     speed = speed.at[0].set(_follows(grid, level) & (level < grid[1]))
     valid = jnp.isfinite(level) & (level < grid[-1])  # otherwise a check names the limit
-    return on_grid(household, own.grid + jnp.where(valid, speed, 0) * jnp.where(valid, limit - level, 0))
+    return own.on_grid(own.grid + jnp.where(valid, speed, 0) * jnp.where(valid, limit - level, 0))
 
 
 def _follows(grid: Float[Array, " nodes"], limit: Limits) -> Bool[Array, ""]:

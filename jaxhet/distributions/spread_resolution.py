@@ -16,7 +16,6 @@ from jaxtyping import Array, Float
 from jaxhet.core.parameters import Scalar, named_parameters, with_parameters, without_gradient
 from jaxhet.core.status import Check, Status
 from jaxhet.runtime.jit import filter_jit
-from jaxhet.stages.regrid import on_grid
 from jaxhet.stages.space import LEFT_MARGINAL_VALUE
 
 _PARTS = 8  # of each cell. A power of two keeps the node at zero exact.
@@ -57,7 +56,7 @@ def _spread_check(people: Any) -> Check:
     grid = people.grid
     nodes = np.arange(grid.size, dtype=grid.dtype)
     places = np.arange(_PARTS * (grid.size - 1) + 1, dtype=grid.dtype) / _PARTS
-    finer = on_grid(people.household, jnp.interp(places, nodes, grid))
+    finer = people.household.on_grid(jnp.interp(places, nodes, grid))
     # A spread cannot be negative, so next to zero the difference is taken on one side.
     is_least = jnp.all(jnp.array([jnp.all(x < _LEAST_CHANGE) for x in spreads.values()]))
     ends = jnp.array([-1, 1], grid.dtype) + is_least

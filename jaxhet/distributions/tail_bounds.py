@@ -21,7 +21,6 @@ from jaxhet.households.policy import policy_problem
 from jaxhet.numerics.implicit import implicit
 from jaxhet.numerics.spectral_radius import contracts, critical_power, last_true
 from jaxhet.runtime.jit import filter_jit
-from jaxhet.stages.regrid import on_grid
 
 
 class RateBounds(NamedTuple):
@@ -101,7 +100,7 @@ def _grid_top(household: OneAssetHousehold, inputs: Inputs, allowed: Scalar) -> 
     checks = input_checks(household, inputs)
     own = household.grid
     grid = jnp.concatenate([own, own[-1] + (own[-1] - own[0]) * (jnp.logspace(0, 6, 301, dtype=own.dtype)[1:] - 1)])
-    household = on_grid(household, grid)
+    household = household.on_grid(grid)
     growth = limiting_growth(household, inputs)
     problem = policy_problem(household, inputs, "linear", growth)
     policy = solve_from(None, problem, problem.start(), True)

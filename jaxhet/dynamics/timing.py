@@ -26,7 +26,6 @@ from jaxhet.economies import Equilibrium, FixedPrices
 from jaxhet.economies.economy import Date
 from jaxhet.households.base import Decision, Future, Household, OverStates
 from jaxhet.households.income_risk import TRANSITION, takes_transition, transition_checks, with_transition
-from jaxhet.stages.regrid import on_grid
 
 OTHER_START = (
     'With the input "transition", a path starts from the savings of a steady state that has that input too. Pass that '
@@ -51,7 +50,7 @@ def steady_state_of(solved: Equilibrium | People) -> SteadyState:
         raise SolveError("Expected a stationary population; this is one date of a path. Pass it as initial= instead.")
     economy = steady.economy
     if steady.limits() is not None:  # the nodes may follow the limit
-        economy = with_fields(economy, household=on_grid(economy.household, people.grid))
+        economy = with_fields(economy, household=economy.household.on_grid(people.grid))
     steady = with_fields(steady, economy=economy, people=people.unchecked(keep_tail=False))
     return _DrawThenSave.of(steady) if takes_transition(people.household, people.inputs) else steady
 

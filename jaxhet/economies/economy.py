@@ -1,6 +1,7 @@
 """An economy, stated once for the steady state, transitions and perturbation."""
 
 import abc
+import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
@@ -111,7 +112,14 @@ class Date(NamedTuple):
         return named("condition", self.economy.conditions(self.past, self.now, self.future, totals))
 
     def report(self, totals: Values) -> Values:
-        return named("value", self.economy.report(self.past, self.now, self.future, totals))
+        values = named("value", self.economy.report(self.past, self.now, self.future, totals))
+        for name in values.keys() & self.now.keys():
+            warnings.warn(
+                f"report gives {name!r}, which is also an unknown. A steady state shows the unknown under that name, "
+                "but paths and Jacobians show the report. Give the report another name.",
+                stacklevel=1,
+            )
+        return values
 
     def identities(self, totals: Values) -> Values:
         return named("identity", self.economy.identities(self.past, self.now, self.future, totals))

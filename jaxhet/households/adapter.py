@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import itertools
 import operator
 from collections.abc import Callable, Collection
@@ -16,6 +15,7 @@ from jaxtyping import Array, Float
 from jaxhet.core.parameters import Named
 from jaxhet.core.status import Check, Status, Tree
 from jaxhet.numerics.interpolation import Interpolation
+from jaxhet.runtime.classes import storing
 from jaxhet.runtime.jit import filter_jit
 from jaxhet.stages.consume import with_limiting_slope
 from jaxhet.stages.decision import Decision, Inputs
@@ -28,12 +28,6 @@ from jaxhet.stages.stage import Numerics, Saving, Step
 _PROBE = 0.02
 _LEAST_EXPLAINED = 0.5
 _SMALL_RESPONSE = 0.1
-
-
-def users_own(module: object, *methods: str) -> bool:
-    """Whether a user wrote any of these methods of `module`; with none named, its class."""
-    parts = [getattr(type(module), method) for method in methods] or [type(module)]
-    return any(not getattr(part, "__module__", "").startswith("jaxhet.") for part in parts)
 
 
 class _Stepping(Protocol):
@@ -101,16 +95,9 @@ def with_grid(household: Tree, grid: Float[Array, " nodes"]) -> Tree:
     """A copy of `household` whose own `grid` is this one, whether that is a field, names one, or is computed."""
     with contextlib.suppress(TypeError, ValueError, AttributeError):
         return eqx.tree_at(operator.attrgetter("grid"), household, grid)
-    copy = object.__new__(_storing_grid(type(household)))
+    copy = object.__new__(storing(type(household), "grid"))
     vars(copy).update(vars(household), grid=grid)
     return copy
-
-
-@functools.cache
-def _storing_grid(cls: type) -> type:
-    """A subclass in which a field takes the place of the property `grid`."""
-    field = eqx.field(default=None, kw_only=True)
-    return type(cls.__name__, (cls,), {"__annotations__": {"grid": Array}, "grid": field, "__module__": cls.__module__})
 
 
 def fewest_replaced(household: _Stepping, inputs: Inputs, replacements: Inputs) -> Collection[str]:

@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Float
 from jaxhet.chains import Chain
 from jaxhet.core.parameters import Named, forwards
 from jaxhet.core.status import Check
-from jaxhet.households.adapter import users_own
 from jaxhet.households.base import Decision, Future, Household, Inputs, OverStates
 from jaxhet.households.bequests import WarmGlow
 from jaxhet.households.types import Types
 from jaxhet.numerics.interpolation import Interpolation, locate
+from jaxhet.runtime.classes import users_own
 from jaxhet.stages.flats import Flats, at_zero
 from jaxhet.stages.markov import Survive
 from jaxhet.stages.space import STATE

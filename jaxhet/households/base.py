@@ -15,8 +15,9 @@ from jaxhet.chains import Chain, MarkovChain, ProductChain
 from jaxhet.core.parameters import Parameterized, Scalar, as_float, with_fields
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households import assumptions, limits
-from jaxhet.households.adapter import OwnStep, step_check, users_own, with_grid
+from jaxhet.households.adapter import OwnStep, step_check, with_grid
 from jaxhet.numerics.interpolation import Interpolation
+from jaxhet.runtime.classes import users_own
 from jaxhet.stages.decision import AssetChoice, Decision, Inputs, OverStates
 from jaxhet.stages.markov import Bequest, Markov, Survive
 from jaxhet.stages.moves import Choose, Masses, Move, along

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.chains import Chain, MarkovChain, ProductChain, product
 from jaxhet.chains.long_run import reachable
-from jaxhet.core.parameters import as_float, built_in
+from jaxhet.core.parameters import as_float
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households.base import (
     Inputs,
@@ -25,6 +25,7 @@ from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.households.lifetimes import living, mortal
 from jaxhet.households.limiting_mpc import limiting_mpc
 from jaxhet.numerics.powers import raised
+from jaxhet.runtime.classes import built_in
 
 ByState = Float[Array, "states 1"] | Float[Array, ""]
 

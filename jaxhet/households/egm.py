@@ -10,10 +10,11 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhet.core.parameters import without_gradient
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households import assumptions, limits
-from jaxhet.households.adapter import OwnStep, users_own
+from jaxhet.households.adapter import OwnStep
 from jaxhet.households.base import Decision, Household, Inputs, OverStates
 from jaxhet.households.zero_consumption import within_first_cell
 from jaxhet.numerics.interpolation import Interpolation
+from jaxhet.runtime.classes import users_own
 from jaxhet.stages.consume import Consume, Unaffordable, concave_decision
 from jaxhet.stages.dc_egm import resolution_check
 from jaxhet.stages.markov import Markov

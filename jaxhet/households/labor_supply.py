@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhet.chains import MarkovChain
-from jaxhet.core.parameters import built_in
 from jaxhet.core.status import Check, Status
 from jaxhet.households.base import Inputs, OverStates
 from jaxhet.households.consumption_saving import crra_utility, impatience_check, preference_checks, without_overflow
 from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.numerics.powers import raised
+from jaxhet.runtime.classes import built_in
 
 
 class LaborSupply(OneAssetHousehold):

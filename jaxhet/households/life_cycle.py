@@ -13,12 +13,12 @@ from jaxhet.chains.long_run import closed_class_leaders, long_run_distribution
 from jaxhet.core.parameters import Named, Numbers, as_float, forwards, shares_check, with_parameters, with_previous
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households import age_profiles
-from jaxhet.households.adapter import users_own
 from jaxhet.households.at_age import AtAge
 from jaxhet.households.base import Decision, Household, HouseholdProblem, Inputs, one_for_each_state, one_number
 from jaxhet.households.bequests import Dynasty, WarmGlow
 from jaxhet.households.epstein_zin import EpsteinZin
 from jaxhet.numerics.interpolation import Interpolation
+from jaxhet.runtime.classes import users_own
 
 ByAge = Float[Array, " ages"]
 RowMass = Float[Array, "ages states"]

@@ -9,13 +9,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxhet.chains import MarkovChain
 from jaxhet.core.parameters import without_gradient
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households.adapter import users_own
 from jaxhet.households.base import Decision, Household, Inputs
 from jaxhet.households.consumption_saving import ConsumptionSaving, crra_utility
 from jaxhet.households.labor_supply import LaborSupply
 from jaxhet.households.staged import StagedHousehold
 from jaxhet.households.types import Types
 from jaxhet.numerics.pointwise import unit_root
+from jaxhet.runtime.classes import users_own
 from jaxhet.stages import Period, Portfolio
 from jaxhet.stages.portfolio import bracket
 

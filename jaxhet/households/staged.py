@@ -11,11 +11,11 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhet.core.parameters import forwards
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.households import assumptions, limits
-from jaxhet.households.adapter import users_own
 from jaxhet.households.base import Decision, Household, Inputs, Mortality, OverStates
 from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.households.types import Types
 from jaxhet.numerics.interpolation import Interpolation
+from jaxhet.runtime.classes import users_own
 from jaxhet.stages.dc_egm import resolution_check
 from jaxhet.stages.flats import vast
 from jaxhet.stages.markov import Survive

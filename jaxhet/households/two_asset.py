@@ -7,10 +7,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhet.core.parameters import as_float, without_gradient
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households.adapter import users_own
 from jaxhet.households.base import Household, Inputs
 from jaxhet.households.staged import StagedHousehold
 from jaxhet.households.types import Types
+from jaxhet.runtime.classes import users_own
 from jaxhet.stages import Axis, Forget, Period, Remap, Trade
 from jaxhet.stages.space import ILLIQUID, STATE
 from jaxhet.stages.trade.friction import ADJUSTING, Friction

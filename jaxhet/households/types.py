@@ -11,11 +11,11 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhet.chains import Chain
 from jaxhet.core.parameters import as_float, forwards, shares_check
 from jaxhet.core.status import Check, SolveError, Status
-from jaxhet.households.adapter import users_own
 from jaxhet.households.base import Decision, Household, Inputs, Mortality, OverStates
 from jaxhet.households.blocks import UNLIKE, Blocks, SeparateChains, blocks, joined_decision
 from jaxhet.households.egm import OneAssetHousehold
 from jaxhet.numerics.interpolation import Interpolation
+from jaxhet.runtime.classes import users_own
 from jaxhet.stages.moves import Masses
 from jaxhet.stages.period import Period
 from jaxhet.stages.space import asset_axes

@@ -212,3 +212,18 @@ def test_every_built_in_economy_is_declared_proven():
     own = [kind for kind in descendants(jh.Economy) if kind.__module__.startswith("jaxhet.")]
     assert len(own) > 10
     assert not [kind.__name__ for kind in own if kind._proven_class is not kind]
+
+
+def test_a_report_that_hides_an_unknown_is_warned_of():
+    class Annualised(jh.Economy):
+        def guess(self):
+            return {"r": 0.0}
+
+        def conditions(self, past, now, future, totals):
+            return {"rule": now["r"] - 0.01}
+
+        def report(self, past, now, future, totals):
+            return {"r": 4 * now["r"]}
+
+    with pytest.warns(UserWarning, match="'r', which is also an unknown"):
+        assert_allclose(jh.equilibrium(Annualised()).values["r"], 0.01)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxhet as jh
-from jaxhet.stages.regrid import on_grid
+from jaxhet.core.parameters import with_fields
 
 m = jh.moments
 PRICES = {"r": 0.02, "w": 1.0}
@@ -251,7 +251,8 @@ def test_a_credit_crunch_lowers_the_rate_and_output_and_the_rate_overshoots():
     blip = 0.7 ** np.arange(100)
     found = jh.jacobians(old, ["household.limit"], horizon=100, outputs=["r"])["r"]["household.limit"] @ blip
     grid, consumption = old.population.grid, old.population.totals()["consumption"]
-    fine = jh.equilibrium(on_grid(old.economy, jh.grids.refined(grid, -3.0, scale=consumption)))
+    finer = old.economy.household.on_grid(jh.grids.refined(grid, -3.0, scale=consumption))
+    fine = jh.equilibrium(with_fields(old.economy, household=finer))
     small = jh.transition(fine, {"household.limit": -3 + 1e-7 * blip}).values["r"] - fine.values["r"]
     assert_allclose(found, small / 1e-7, atol=2e-3 * np.max(np.abs(found)))
 

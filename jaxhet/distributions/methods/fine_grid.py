@@ -17,7 +17,6 @@ from jaxhet.numerics.corners import Corners
 from jaxhet.numerics.interpolation import clamp, interpolate
 from jaxhet.runtime.jit import jit
 from jaxhet.stages.flats import savings_at
-from jaxhet.stages.regrid import on_grid
 
 _FINE_CELLS = 2400
 
@@ -111,4 +110,4 @@ def on_fine_grid(
     mass = jnp.hstack([cdf[:, :1], rises - spread / 2]) + jnp.pad(spread / 2, ((0, 0), (0, 1)))
     mass = jnp.where(mass < 0, 0 * mass, mass)
     mass *= jnp.sum(cdf[:, -1]) / jnp.sum(mass)
-    return on_grid(household, fine), FineLottery(tail=method.tail), decision, mass
+    return household.on_grid(fine), FineLottery(tail=method.tail), decision, mass

@@ -23,7 +23,6 @@ from jaxhet.dynamics.steady_state import Outputs, SteadyState
 from jaxhet.dynamics.timing import steady_state_of
 from jaxhet.economies import Equilibrium, equilibrium
 from jaxhet.runtime.jit import filter_jit
-from jaxhet.stages.regrid import on_grid
 
 Jacobians = Mapping[str, Mapping[str, Float[Array, "t s"]]]
 Solved = Population | Generations | Equilibrium
@@ -115,7 +114,7 @@ def _with_nodes_around_limits(solved: Solved, steady: SteadyState) -> Solved:
     """The same steady state, on the narrow cells that a response to a borrowing limit needs: see `limit_cells`."""
     people = steady.households
     grid, limits = without_gradient((people.grid, steady.limits()))
-    household = on_grid(steady.economy.household, grids.refined(grid, limits, scale=mean_consumption(people)))
+    household = steady.economy.household.on_grid(grids.refined(grid, limits, scale=mean_consumption(people)))
     options: dict[str, Any] = {"method": people.method, "throw": False, "allow_float32": grid.dtype.itemsize == 4}
     try:
         if isinstance(solved, Equilibrium):
