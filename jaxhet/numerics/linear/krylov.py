@@ -36,6 +36,8 @@ class Preconditioner(NamedTuple):
     """How many iterations `x += rhs - operator(x)` follow it, given the steps that the solve has taken."""
     stand_in: Callable[[Array, Array, Count], Array] | None = None
     """If given, `stand_in(x, rhs, count)` takes those iterations, on a cheaper approximation to the operator."""
+    helps: Callable[[Count], Flag] | None = None
+    """If given, whether to use `inverse` after so many steps."""
 
     def direction(
         self, operator: Operator, rhs: Array, step: Count, instead: tuple[Flag, Array] | None = None
@@ -45,7 +47,7 @@ class Preconditioner(NamedTuple):
         def unless_replaced(x: Array) -> Array:
             return x if instead is None else jnp.where(*instead, x)
 
-        x = self.inverse(rhs)
+        x = self.inverse(rhs) if self.helps is None else jax.lax.cond(self.helps(step), self.inverse, lambda x: x, rhs)
         steps = jnp.int32(0) if self.plain_steps is None else self.plain_steps(step)
         if instead is not None:
             steps = jnp.where(any_row(~instead[0]), steps, 0)

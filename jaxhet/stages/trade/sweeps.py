@@ -6,7 +6,7 @@ On cells so wide that the marginal value nearly doubles, the stand-in misleads, 
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,90 +14,68 @@ from jaxtyping import Array, Bool, Float
 
 from jaxhet.chains import Chain
 from jaxhet.numerics.linear.krylov import Operator, Preconditioner
-from jaxhet.runtime.devices import materialize
 from jaxhet.stages.decision import AssetChoice
 from jaxhet.stages.moves import Save
 
 Carried = Float[Array, "2 states nodes illiquid"]
-Levels = Float[Array, "states illiquid nodes"]
-"""With the liquid nodes last, a sweep takes a fifth less time."""
-Pair = tuple[Levels, Levels]
+"""The log of the liquid marginal value, and the ratio of the illiquid one to it."""
+Pair = Float[Array, "*columns states 2 illiquid nodes"]
+Matrix = Float[Array, "2 states 2 illiquid nodes"]
+"""The two columns of a small matrix at each state."""
 
+_AS_PAIR = (1, 0, 3, 2)  # and back again; with the liquid nodes last, a sweep takes a fifth less time
 _SWEEPS = 32
-_PATIENCE = 24
+_PATIENCE = 24  # the Krylov steps after which plain iterations take over
 _PLAIN_STEPS = 5
 _STEEPEST = 0.5  # the change in the log of the marginal value across a cell
 
 
-class _WhileItHelps(NamedTuple):
-    """A preconditioner that gives way to plain iterations if the grid is not `fine`, or once a solve has run long."""
-
-    inverse: Operator
-    fine: Bool[Array, ""]
-
-    def direction(self, operator: Operator, rhs: Array, step: Array, instead: Any = None) -> tuple[Array, Array]:
-        helps = self.fine & (step < _PATIENCE)
-        first = jax.lax.cond(helps, self.inverse, lambda x: x, rhs)
-        steps = jnp.where(helps, 0, jnp.int32(_PLAIN_STEPS))
-        return Preconditioner(lambda _: first, lambda _: steps).direction(operator, rhs, step, instead)
-
-
 class TradeSweeps(NamedTuple):
-    """It works on changes in the levels of the two marginal values, where `Carried` has a logarithm and a ratio."""
+    """`J = response M to_levels`, where `M` takes the expectation of each marginal value at the chosen portfolio."""
 
-    liquid: Levels
-    ratio: Levels
+    to_levels: Matrix
+    response: Matrix
     chain: Chain
     saving: Save
-    response: tuple[Pair, Pair]
-    """Of each marginal value, to each of the expected ones."""
     fine: Bool[Array, ""]
 
-    def preconditioner(self, discount: Array | float = 1.0, transpose: bool = False) -> _WhileItHelps:
-        (aa, ab), (ba, bb) = jax.tree.map(lambda x: discount * x, self.response)
+    def preconditioner(self, discount: Array | float = 1.0, transpose: bool = False) -> Preconditioner:
+        """`(I - after M before)^-1 = I + after (I - M before after)^-1 M before`, by a truncated Neumann series."""
+        before = self.to_levels
+        after = discount * self.response
+        if transpose:
+            before, after = (matrix.swapaxes(0, 2) for matrix in (after, before))
+        between = _times(before, after)
 
-        def forward(levels: Pair) -> Pair:
-            first, second = materialize([self.saving.pull(self.chain.expect(x)) for x in levels])
-            return aa * first + ab * second, ba * first + bb * second
-
-        def backward(levels: Pair) -> Pair:
-            first = aa * levels[0] + ba * levels[1]
-            second = ab * levels[0] + bb * levels[1]
-            return self.chain.push(self.saving.push(first)), self.chain.push(self.saving.push(second))
-
-        def to_levels(x: Carried) -> Pair:
-            return _in_levels(self.liquid, self.ratio, x)
-
-        def from_levels(levels: Pair) -> Carried:
-            return (jnp.stack([levels[0], levels[1] - self.ratio * levels[0]]) / self.liquid).mT
+        def move(x: Pair) -> Pair:
+            return self.chain.push(self.saving.push(x)) if transpose else self.saving.pull(self.chain.expect(x))
 
         def inverse(rhs: Carried) -> Carried:
-            like = (self.liquid, self.liquid)
-            step = backward if transpose else forward
-            start = jax.linear_transpose(from_levels, like)(rhs)[0] if transpose else to_levels(rhs)
-            end = jax.lax.fori_loop(0, _SWEEPS, lambda _, x: jax.tree.map(jnp.add, start, step(x)), start)
-            return jax.linear_transpose(to_levels, rhs)(end)[0] if transpose else from_levels(end)
+            start = _times(before, rhs.transpose(_AS_PAIR))
+            end = jax.lax.fori_loop(0, _SWEEPS, lambda _, x: move(start + _times(between, x)), jnp.zeros_like(start))
+            return rhs + _times(after, end).transpose(_AS_PAIR)
 
-        return _WhileItHelps(inverse, self.fine)
+        def helps(step: Array) -> Bool[Array, ""]:
+            return self.fine & (step < _PATIENCE)
+
+        return Preconditioner(inverse, lambda step: jnp.where(helps(step), 0, jnp.int32(_PLAIN_STEPS)), helps=helps)
 
 
-def _in_levels(liquid: Levels, ratio: Levels, change: Carried) -> Pair:
-    first, second = change.mT
-    return liquid * first, liquid * (ratio * first + second)
+def _times(matrix: Matrix, pair: Pair) -> Pair:
+    return matrix[0] * pair[..., :1, :, :] + matrix[1] * pair[..., 1:, :, :]
 
 
 def trade_sweeps(x: Carried, assets: Sequence[AssetChoice], chain: Chain, jacobian: Operator) -> TradeSweeps:
     """At the continuation `x`, from which households choose these `assets`."""
-    saving = Save.of([asset.chosen.mT for asset in assets[::-1]], [asset.grid for asset in assets[::-1]])
+    chosen = [jnp.stack([asset.chosen.mT] * 2, axis=1) for asset in assets[::-1]]
+    saving = Save.of(chosen, [asset.grid for asset in assets[::-1]])
     liquid = jnp.exp(x[0]).mT
-    ratio = x[1].mT
-    expected = [saving.pull(chain.expect(level)) for level in (liquid, liquid * ratio)]
-    uniform = jnp.eye(2, dtype=x.dtype).reshape(2, 2, 1, 1, 1) * jnp.ones_like(x)
+    levels = jnp.stack([liquid, liquid * x[1].mT], axis=1)
+    to_levels = jnp.stack([levels, jnp.stack([0 * liquid, liquid], axis=1)])
+    expected = saving.pull(chain.expect(levels))
     # The first change scales both marginal values, and the second moves the illiquid one alone.
-    both, second = (_in_levels(liquid, ratio, change) for change in jax.lax.map(jacobian, uniform))
-    first, other = (
-        ((whole - part * expected[1] / expected[0]) / expected[0], part / expected[0])
-        for whole, part in zip(both, second, strict=True)
-    )
+    uniform = jnp.eye(2, dtype=x.dtype).reshape(2, 2, 1, 1, 1) * jnp.ones_like(x)
+    to_both, to_illiquid = (change.transpose(_AS_PAIR) / expected[:, :1] for change in jax.lax.map(jacobian, uniform))
+    to_liquid = to_both - to_illiquid * expected[:, 1:] / expected[:, :1]
     fine = jnp.all(jnp.abs(jnp.diff(x[0], axis=1)) < _STEEPEST) & jnp.all(jnp.abs(jnp.diff(x[0])) < _STEEPEST)
-    return TradeSweeps(liquid, ratio, chain, saving, (first, other), fine)
+    return TradeSweeps(to_levels, jnp.stack([to_liquid, to_illiquid]), chain, saving, fine)
