@@ -1,7 +1,6 @@
 """A smooth, convex cost of changing illiquid wealth (Auclert, Bardóczy, Rognlie and Straub 2021)."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,11 +14,11 @@ from jaxhet.numerics.interpolation import clamp
 from jaxhet.numerics.pointwise import last_passing, pick_along, read_at, unit_root
 from jaxhet.numerics.powers import raised_or_one
 from jaxhet.runtime.devices import materialize
-from jaxhet.stages.trade.budget import Budget, Cube, Nodes, place_among, within_limit
-from jaxhet.stages.trade.friction import Expected, Friction, Portfolios, folds
+from jaxhet.stages.trade.budget import Budget, Cube, Nodes, place_among
+from jaxhet.stages.trade.friction import Friction, Portfolios, folds
 
 _HIGHEST_MULTIPLIER = 300.0
-_AT_KINK = 12
+_AT_KINK = 12  # the columns that are added at the kink of a borrowing spread
 
 
 class Adjustment(Friction):
@@ -54,20 +53,18 @@ class Adjustment(Friction):
             raise SolveError(f"multipliers must be a grid of at least 2 nodes; got shape {self.multipliers.shape}.")
         return self.multipliers
 
-    def step(self, budget: Budget, expected: Expected) -> Portfolios:
+    def step(self, budget: Budget, liquid: Cube, illiquid: Cube, value: Cube | None) -> Portfolios:
         """For each liquid choice and each `a`, find `a'`; the Euler equation then gives the `b` that leads there."""
-        nodes, liquid, ratio = _extended_above_top(
-            budget.illiquid, expected.liquid, expected.illiquid / expected.liquid
-        )
+        held = budget.held
+        nodes, liquid, ratio = _extended_above_top(budget.illiquid, liquid, illiquid / liquid)
         savings, liquid, ratio = self._columns(budget, liquid, ratio)
-        cell, share, chosen = self._best(nodes, ratio, budget.held)
-        withdrawn = budget.held - chosen - self.cost(*jnp.broadcast_arrays(chosen, budget.held))
+        cell, share, chosen = self._best(nodes, ratio, held)
+        withdrawn = held - chosen - self.cost(*jnp.broadcast_arrays(chosen, held))
         knots, chosen = materialize((budget.knots(read_at(liquid, cell, share, 0), withdrawn, savings), chosen))
         place = place_among(knots, budget.grid)
+        saved = budget.within_limit(read_at(savings[None, None], *place, -1))
         chosen = read_at(chosen, *place, -1)
-        saved = within_limit(read_at(savings[None, None], *place, -1), budget.grid)
         chosen = jnp.where(chosen < nodes[0], nodes[0], chosen)
-        held = budget.held
         # A cost that bends most at small trades magnifies any change in an interpolated `a'`, and the policy would have
         # many fixed points. Its slope is then interpolated too. For a quadratic cost that would change nothing.
         trades = held + (1 + held) * jnp.array([0, 0.01, 0.02], held.dtype)
@@ -75,14 +72,14 @@ class Adjustment(Friction):
         still, near, far, least, most = jnp.split(slopes, 5, axis=-1)
         sharp = clamp(10 * (2 * near - far - still) / jnp.maximum(far - still, 1e-12) - 1e-3, 0.0, 1.0)
 
-        def amends() -> Cube:
+        def correct_slope() -> Cube:
             slope = read_at(clamp(read_at(ratio, cell, share, 0) - 1, least, most), *place, -1)
             return sharp * (clamp(slope, least, jnp.inf) - self._slope(chosen, held))
 
-        portfolios = self._portfolios(
-            budget, saved, chosen, jax.lax.cond(jnp.any(sharp > 0), amends, lambda: 0 * chosen)
-        )
-        return portfolios._replace(ambiguous=folds(knots) + self._turns(nodes, ratio, held))
+        correction = jax.lax.cond(jnp.any(sharp > 0), correct_slope, lambda: 0 * chosen)
+        cost, relief = self._cost_and_relief(chosen, held)
+        payout = budget.gross_return * (1 + relief + correction)
+        return Portfolios(saved, chosen, cost, payout, ambiguous=folds(knots) + self._turns(nodes, ratio, held))
 
     def _turns(self, nodes: Nodes, ratio: Cube, held: Array) -> Float[Array, ""]:
         """The number of cells in which buying more illiquid wealth comes to pay again, after it has ceased to."""
@@ -94,9 +91,9 @@ class Adjustment(Friction):
         """Withdrawals stop where one more unit would cost as much as it brings."""
         nothing = jnp.zeros_like(budget.brought)
         nodes, _, ratio = _extended_above_top(budget.illiquid, nothing + 1, nothing)
-        chosen = self._best(nodes, ratio, budget.held)[2]
-        saved = within_limit(budget.least, budget.grid)
-        return self._portfolios(budget, *(jnp.broadcast_to(x, budget.shape) for x in (saved, chosen)))
+        chosen = jnp.broadcast_to(self._best(nodes, ratio, budget.held)[2], budget.shape)
+        cost, relief = self._cost_and_relief(chosen, budget.held)
+        return Portfolios(budget.least, chosen, cost, budget.gross_return * (1 + relief))
 
     def _columns(self, budget: Budget, liquid: Cube, ratio: Cube) -> tuple[Nodes, Cube, Cube]:
         """Liquid choices in the order of wealth, each with what it makes liquid wealth worth, and the `ratio`.
@@ -124,8 +121,7 @@ class Adjustment(Friction):
 
     def _best(self, nodes: Nodes, ratio: Cube, held: Array) -> tuple[Int[Array, "..."], Cube, Cube]:
         """Where `ratio`, linear between the `nodes`, falls to `1 + dPsi/da'`: the cell, the share, and `a'`."""
-        chosen = nodes[None, :, None]
-        table, levels = without_gradient((1 + self._slope(chosen, held)[..., 0], ratio))
+        table, levels = without_gradient((1 + self._slope(nodes, held[..., 0]), ratio))
         shape = (held.shape[0], *ratio.shape[1:])
 
         def gap(node: Array) -> Cube:
@@ -137,18 +133,11 @@ class Adjustment(Friction):
         interior = (left >= 0) & (right < 0)
         guess = jnp.where(interior, left / (left - right), jnp.where(left < 0, 0, 1))
         line = table[:, :1] + (table[:, -1:] - table[:, :1]) * (nodes - nodes[0]) / (nodes[-1] - nodes[0])
-        quadratic = jnp.all(
-            jnp.abs(table - line)
-            <= 64 * jnp.finfo(table.dtype).eps * (1 + jnp.abs(table[:, -1:]) + jnp.abs(table[:, :1]))
-        )
+        rounding = 64 * jnp.finfo(table.dtype).eps * (1 + jnp.abs(table[:, -1:]) + jnp.abs(table[:, :1]))
+        quadratic = jnp.all(jnp.abs(table - line) <= rounding)
         ends = [pick_along(x, cell + k, 0) for x in (ratio, nodes[:, None, None]) for k in (0, 1)]
-        share = unit_root(_optimality, (self, held, *ends), guess, interior, quadratic)
+        share = unit_root(_optimality, (self, held, ends), guess, interior, quadratic)
         return cell, share, ends[2] + share * (ends[3] - ends[2])
-
-    def _portfolios(self, budget: Budget, saved: Cube, chosen: Cube, amends: Cube | float = 0.0) -> Portfolios:
-        cost, relief = self._cost_and_relief(chosen, budget.held)
-        nothing = jnp.zeros((), cost.dtype)
-        return Portfolios(saved, chosen, cost, budget.gross_return * (1 + relief + amends), nothing, ambiguous=nothing)
 
     def lasting_return(self, budget: Budget) -> Float[Array, " illiquid"]:
         chosen = budget.illiquid
@@ -235,8 +224,8 @@ class ConvexCost(Adjustment):
         return (Check(sensible, Status.INVALID_INPUT, message), *super().checks(budget))
 
 
-def _optimality(share: Cube, parameters: tuple[Any, ...]) -> Cube:
-    adjustment, held, left, right, low, high = parameters
+def _optimality(share: Cube, parameters: tuple[Adjustment, Array, list[Cube]]) -> Cube:
+    adjustment, held, (left, right, low, high) = parameters
     return left + share * (right - left) - 1 - adjustment._slope(low + share * (high - low), held)
 
 

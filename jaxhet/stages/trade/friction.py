@@ -8,24 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhet.core.parameters import Parameterized
-from jaxhet.core.status import Check, Status
-from jaxhet.numerics.interpolation import clamp
-from jaxhet.numerics.pointwise import read_at
+from jaxhet.core.status import Check
 from jaxhet.stages.space import Axis
 from jaxhet.stages.stage import Risk, Stage
 from jaxhet.stages.trade.budget import Budget, Cube
 
 ADJUSTING = Axis("adjusting", 2)
 """Keepers, and then adjusters."""
-
-
-class Expected(NamedTuple):
-    """What each pair of choices will be worth, before discounting."""
-
-    liquid: Cube
-    """The marginal value of liquid savings."""
-    illiquid: Cube
-    value: Cube | None = None
 
 
 class Portfolios(NamedTuple):
@@ -36,13 +25,13 @@ class Portfolios(NamedTuple):
     cost: Array
     payout: Array
     """The cash that one more unit of illiquid wealth brings now."""
-    locked: Array
+    locked: Array | float = 0.0
     """The discounted marginal value of that unit, if it must be kept."""
     value: Array | None = None
     """The value, if the choice needed it."""
     feasible: Array | None = None
     jumps: Array | None = None
-    ambiguous: Float[Array, ""] | None = None
+    ambiguous: Float[Array, ""] | float = 0.0
     """The number of cells in which the first-order conditions fold back, as they do if the future is not concave."""
 
 
@@ -59,8 +48,8 @@ class Friction(Parameterized):
         return ()
 
     @abc.abstractmethod
-    def step(self, budget: Budget, expected: Expected) -> Portfolios:
-        """Today's choices."""
+    def step(self, budget: Budget, liquid: Cube, illiquid: Cube, value: Cube | None) -> Portfolios:
+        """Today's choices, from the expected marginal value of each asset and the value, before discounting."""
 
     @abc.abstractmethod
     def last(self, budget: Budget) -> Portfolios:
@@ -79,7 +68,7 @@ class Friction(Parameterized):
 
 
 def keeping_or_adjusting(
-    budget: Budget, kept: Cube, locked: Cube, saved: Cube, chosen: Cube, cost: Cube | float = 0.0
+    budget: Budget, kept: Cube, locked: Cube | float, saved: Cube, chosen: Cube, cost: Cube | float = 0.0
 ) -> Portfolios:
     """Keepers save `kept` and are paid the return. Adjusters pay the `cost`, and choose `saved` and `chosen`."""
     gross_return = budget.gross_return
@@ -93,24 +82,3 @@ def folds(*rising: Array) -> Float[Array, ""]:
     """The number of cells across which any of these arrays falls along its last axis."""
     fixed = jax.lax.stop_gradient(rising)
     return jnp.asarray(sum(jnp.sum(jnp.diff(x) < -1e-6 * (1 + jnp.abs(x[..., 1:])), dtype=x.dtype) for x in fixed))
-
-
-def locked_value(budget: Budget, expected: Expected, cell: Array, share: Cube) -> Cube:
-    """The discounted marginal value of a keeper's illiquid wealth, at liquid savings `share` of the way through `cell`.
-
-    Above the liquid top it is extended as a reciprocal, which stays positive.
-    """
-    liquid = expected.liquid
-    fall = jnp.maximum(liquid[..., -2:-1] / liquid[..., -1:] - 1, 0) * jnp.where(share > 1, share - 1, 0)
-    kept = read_at(expected.illiquid, cell, clamp(share, 0.0, 1.0), -1)
-    return budget.discounts((1.0,))[..., -1:] * kept / (1 + fall)
-
-
-def keeper_check(budget: Budget) -> Check:
-    """A negative return is paid out of liquid wealth, so a keeper who has none must be able to afford it."""
-    lowest = jnp.min(budget.choose(budget.least, jnp.min(budget.payout, keepdims=True))[1]["consumption"])
-    message = (
-        "A household that keeps its illiquid wealth pays a negative return out of its income, and at the top of the "
-        "illiquid grid it would consume {lowest:g}. Raise r_illiquid, lower that top, or use a ConvexCost."
-    )
-    return Check(lowest >= 0, Status.INVALID_INPUT, message, lowest=lowest)

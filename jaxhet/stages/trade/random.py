@@ -5,25 +5,14 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxhet.core.status import Check, SolveError, Status
 from jaxhet.numerics.pointwise import pick_along, read_at
 from jaxhet.stages.logit import Branch
 from jaxhet.stages.stage import Risk
-from jaxhet.stages.trade.budget import Budget, Cube, place_among, within_limit
-from jaxhet.stages.trade.friction import (
-    ADJUSTING,
-    Expected,
-    Friction,
-    Portfolios,
-    folds,
-    keeper_check,
-    keeping_or_adjusting,
-    locked_value,
-)
-
-Curve = Float[Array, "1 states points"]
+from jaxhet.stages.trade.budget import Budget, Cube, Curve, place_among
+from jaxhet.stages.trade.friction import ADJUSTING, Friction, Portfolios, folds, keeping_or_adjusting
 
 
 class RandomAdjustment(Friction):
@@ -43,25 +32,24 @@ class RandomAdjustment(Friction):
 
         return (Branch(ADJUSTING, chances, risk=risk, first=True),)
 
-    def step(self, budget: Budget, expected: Expected) -> Portfolios:
-        knots = budget.knots(expected.liquid, budget.payout)
+    def step(self, budget: Budget, liquid: Cube, illiquid: Cube, value: Cube | None) -> Portfolios:
+        knots = budget.knots(liquid, budget.held - budget.brought)
         cell, share = place_among(knots, budget.grid)
         share = jnp.where(share < 0, 0, share)
-        kept = within_limit(read_at(budget.grid[None, None], cell, share, -1), budget.grid)
-        ratio = expected.illiquid / expected.liquid
-        saved, chosen, needed = _adjusters(budget, expected.liquid, ratio)
-        portfolios = keeping_or_adjusting(budget, kept, locked_value(budget, expected, cell, share), saved, chosen)
+        kept = budget.within_limit(read_at(budget.grid[None, None], cell, share, -1))
+        locked = budget.locked_value(liquid, illiquid, cell, share)
+        ratio = illiquid / liquid
+        saved, chosen, needed = _adjusters(budget, liquid, ratio)
+        portfolios = keeping_or_adjusting(budget, kept, locked, saved, chosen)
         return portfolios._replace(ambiguous=folds(knots, needed, (ratio > 1).astype(ratio.dtype)))
 
     def last(self, budget: Budget) -> Portfolios:
-        least = jnp.broadcast_to(within_limit(budget.least, budget.grid), budget.shape)
-        portfolios = keeping_or_adjusting(budget, least, 0 * least, least, budget.illiquid[0])
-        return portfolios._replace(ambiguous=jnp.zeros((), least.dtype))
+        return keeping_or_adjusting(budget, budget.least, 0.0, budget.least, budget.illiquid[0])
 
     def checks(self, budget: Budget) -> tuple[Check, ...]:
         message = "The probability of adjusting must lie in (0, 1]; got {chance:g}."
         valid = (self.probability > 0) & (self.probability <= 1)
-        return Check(valid, Status.INVALID_INPUT, message, chance=self.probability), keeper_check(budget)
+        return Check(valid, Status.INVALID_INPUT, message, chance=self.probability), budget.keeper_check()
 
 
 def _adjusters(budget: Budget, liquid: Cube, ratio: Cube) -> tuple[Cube, Cube, Curve]:
@@ -72,14 +60,10 @@ def _adjusters(budget: Budget, liquid: Cube, ratio: Cube) -> tuple[Cube, Cube, C
     saved, chosen, expected = _portfolios(budget, liquid, ratio)
     nodes = jnp.broadcast_to(budget.grid[0], saved.shape[-1:])
     needed = budget.cash(budget.knots(expected, nodes - saved - chosen, nodes))
-    resources = jnp.moveaxis(budget.cash(budget.grid) + budget.held, 0, 1).reshape(1, budget.shape[1], -1)
-    cell, share = place_among(needed, resources)
-    share = jnp.where(resources <= needed[..., :1], 0, share)
-    saved, chosen = (
-        jnp.moveaxis(read_at(x, cell, share, -1).reshape(budget.shape[1], budget.shape[0], -1), 1, 0)
-        for x in (saved, chosen)
-    )
-    return within_limit(saved, budget.grid), chosen, needed
+    cell, share = place_among(needed, budget.resources)
+    share = jnp.where(budget.resources <= needed[..., :1], 0, share)
+    saved, chosen = (budget.as_cube(read_at(x, cell, share, -1)) for x in (saved, chosen))
+    return budget.within_limit(saved), chosen, needed
 
 
 def _portfolios(budget: Budget, liquid: Cube, ratio: Cube) -> tuple[Curve, Curve, Curve]:

@@ -30,7 +30,7 @@ from jaxhet.stages.space import (
 )
 from jaxhet.stages.stage import Numerics, Saving, Step
 from jaxhet.stages.trade.budget import Budget, Cube, place_among
-from jaxhet.stages.trade.friction import ADJUSTING, Expected, Friction, Portfolios
+from jaxhet.stages.trade.friction import ADJUSTING, Friction, Portfolios
 
 ILLIQUID_VALUE = slope_in(ILLIQUID)
 
@@ -82,7 +82,12 @@ class Trade(Saving):
         gross_return = jnp.asarray(self.gross_return(inputs))
         if gross_return.ndim:
             raise SolveError(f"r_illiquid must be one number, the same in every state; got shape {gross_return.shape}.")
-        return Budget.of(self._saver(space, inputs).on_solving_grid(), jnp.asarray(space[-1].points), gross_return)
+        saver = self._saver(space, inputs).on_solving_grid()
+        least = jnp.broadcast_to(saver.grid[0], saver.shape)
+        if "consumption" not in saver.outcomes(least)[1]:
+            raise SolveError(f'TwoAsset needs "consumption" among the outcomes of {type(saver.household).__name__}.')
+        shift = None if (limit := saver.limit()) is None else limit - saver.grid[0]
+        return Budget(saver, jnp.asarray(space[-1].points), gross_return, saver.budget_slopes(least)[0], shift)
 
     def _saver(self, space: Space, inputs: Inputs) -> Saver:
         return self.saving.saver(self.liquid_space(space), inputs)
@@ -97,20 +102,18 @@ class Trade(Saving):
             return jnp.moveaxis(jnp.broadcast_to(alike, shape).reshape(*saver.shape, -1), -1, 0)
 
         expected = _above_limit(saver.expected(materialize({name: as_cube(x) for name, x in later.items()})), budget)
-        marginal_values = expected.pop(MARGINAL_VALUE), expected.pop(ILLIQUID_VALUE)
-        portfolios = self.adjustment.step(budget, Expected(*marginal_values, expected.get(VALUE)))
+        liquid = expected.pop(MARGINAL_VALUE)
+        portfolios = self.adjustment.step(budget, liquid, expected.pop(ILLIQUID_VALUE), expected.get(VALUE))
         if VALUE in expected:
-            expected[VALUE] = bounded_value(budget.grid, marginal_values[0], expected[VALUE])
-        portfolios = portfolios._replace(ambiguous=None) if numerics.concave else portfolios
-        return _step(saver, budget, portfolios, _read_at(portfolios, budget, expected), space)
+            expected[VALUE] = bounded_value(budget.grid, liquid, expected[VALUE])
+        return _step(saver, budget, portfolios, _read_at(portfolios, budget, expected), space, numerics.concave)
 
     def terminal(self, wanted: frozenset[str], space: Space, inputs: Inputs, concave: bool) -> Step:
         budget = self.budget(space, inputs)
         portfolios = self.adjustment.last(budget)
-        portfolios = portfolios._replace(ambiguous=None) if concave else portfolios
         others = wanted - {MARGINAL_VALUE, LEFT_MARGINAL_VALUE, ILLIQUID_VALUE}
         nothing = dict.fromkeys(sorted(others), jnp.zeros_like(portfolios.liquid))
-        return _step(self._saver(space, inputs), budget, portfolios, nothing, space)
+        return _step(self._saver(space, inputs), budget, portfolios, nothing, space, concave)
 
     def asset_choices(self, decision: Decision, space: Space) -> Mapping[str, AssetChoice]:
         liquid, illiquid = (jnp.asarray(axis.points) for axis in space[-2:])
@@ -169,39 +172,38 @@ def _read_at(portfolios: Portfolios, budget: Budget, values: Values) -> Values:
     return {name: jnp.moveaxis(lottery.pull(x), -2, -3) for name, x in rows.items()}
 
 
-def _step(saver: Saver, budget: Budget, portfolios: Portfolios, later: Values, space: Space) -> Step:
+def _step(saver: Saver, budget: Budget, portfolios: Portfolios, later: Values, space: Space, concave: bool) -> Step:
     """From `portfolios` on the solving grid, and the `later` values that they lead to."""
     saved, chosen = materialize((portfolios.liquid, portfolios.illiquid))
-    portfolios = portfolios._replace(liquid=saved, illiquid=chosen)
-    withdrawn = budget.held - portfolios.illiquid - portfolios.cost
-    marginal_value, variables = budget.choose(portfolios.liquid, withdrawn)
+    withdrawn = budget.held - chosen - portfolios.cost
+    marginal_value, variables = budget.choose(saved, withdrawn)
     illiquid_value = portfolios.payout * marginal_value / budget.unit + portfolios.locked
     earlier = {**later, MARGINAL_VALUE: marginal_value, ILLIQUID_VALUE: illiquid_value}
     if VALUE in later:
-        value = portfolios.value
-        value = budget.affordable_value(portfolios.liquid, later[VALUE], withdrawn) if value is None else value
+        value = budget.value(saved, later[VALUE], withdrawn) if portfolios.value is None else portfolios.value
         earlier[VALUE] = variables["value"] = value
     if portfolios.feasible is not None:
         earlier[FEASIBLE] = portfolios.feasible
     elif budget.shift is not None:
         earlier[FEASIBLE] = (marginal_value < vast(marginal_value)).astype(marginal_value.dtype)
 
-    liquid = portfolios.liquid if budget.shift is None else portfolios.liquid + budget.shift
+    liquid = saved if budget.shift is None else saved + budget.shift
     held = variables.get("assets", budget.grid)  # with permanent income, that is not the grid
     own = {
         "assets": held + budget.brought,
         "liquid": held,
         "illiquid": budget.brought,
         "liquid_savings": liquid,
-        "illiquid_savings": portfolios.illiquid,
+        "illiquid_savings": chosen,
         "adjustment_cost": portfolios.cost,
-        "adjusting": (portfolios.illiquid != budget.held).astype(liquid.dtype),
+        "adjusting": (chosen != budget.held).astype(liquid.dtype),
     }
     if saver.copies is not None:
         own |= budget.saver.effective_labor(variables)
     variables = {name: jnp.broadcast_to(x, liquid.shape) for name, x in (variables | own).items()}
-    decision = Decision(liquid + portfolios.illiquid, marginal_value, variables, jumps=portfolios.jumps)
-    decision = dataclasses.replace(saver.from_solving_grid(decision), ambiguous=portfolios.ambiguous)
+    decision = saver.from_solving_grid(Decision(liquid + chosen, marginal_value, variables, jumps=portfolios.jumps))
+    if not concave:
+        decision = dataclasses.replace(decision, ambiguous=jnp.asarray(portfolios.ambiguous, liquid.dtype))
 
     def on_space(x: Array) -> Array:
         return jnp.moveaxis(x, -3, -1).reshape(shape_of(space))
