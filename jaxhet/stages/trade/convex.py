@@ -40,11 +40,6 @@ class Adjustment(Friction):
         chosen, held = jnp.broadcast_arrays(chosen, held)
         return jax.jvp(lambda x: self.cost(x, held), (chosen,), (jnp.ones_like(chosen),))[1]
 
-    def _cost_and_relief(self, chosen: Array, held: Array) -> tuple[Array, Array]:
-        """The cost, and how much one more unit held lowers it."""
-        chosen, held = jnp.broadcast_arrays(chosen, held)
-        return jax.jvp(lambda x: self.cost(chosen, x), (held,), (-jnp.ones_like(held),))
-
     def _multipliers(self, grid: Nodes) -> Float[Array, " multipliers"]:
         if self.multipliers is None:
             spaced = np.linspace(0, 1, max(grid.size, 20)) ** 2.5
@@ -59,7 +54,7 @@ class Adjustment(Friction):
         nodes, liquid, ratio = _extended_above_top(budget.illiquid, liquid, illiquid / liquid)
         savings, liquid, ratio = self._columns(budget, liquid, ratio)
         cell, share, chosen = self._best(nodes, ratio, held)
-        withdrawn = held - chosen - self.cost(*jnp.broadcast_arrays(chosen, held))
+        withdrawn = held - chosen - _cost_and_relief((self, chosen, held))[0]
         knots, chosen = materialize((budget.knots(read_at(liquid, cell, share, 0), withdrawn, savings), chosen))
         place = place_among(knots, budget.grid)
         saved = budget.within_limit(read_at(savings[None, None], *place, -1))
@@ -77,7 +72,7 @@ class Adjustment(Friction):
             return sharp * (clamp(slope, least, jnp.inf) - self._slope(chosen, held))
 
         correction = jax.lax.cond(jnp.any(sharp > 0), correct_slope, lambda: 0 * chosen)
-        cost, relief = self._cost_and_relief(chosen, held)
+        cost, relief = _cost_and_relief((self, chosen, held))
         payout = budget.gross_return * (1 + relief + correction)
         return Portfolios(saved, chosen, cost, payout, ambiguous=folds(knots) + self._turns(nodes, ratio, held))
 
@@ -92,7 +87,7 @@ class Adjustment(Friction):
         nothing = jnp.zeros_like(budget.brought)
         nodes, _, ratio = _extended_above_top(budget.illiquid, nothing + 1, nothing)
         chosen = jnp.broadcast_to(self._best(nodes, ratio, budget.held)[2], budget.shape)
-        cost, relief = self._cost_and_relief(chosen, budget.held)
+        cost, relief = _cost_and_relief((self, chosen, budget.held))
         return Portfolios(budget.least, chosen, cost, budget.gross_return * (1 + relief))
 
     def _columns(self, budget: Budget, liquid: Cube, ratio: Cube) -> tuple[Nodes, Cube, Cube]:
@@ -143,7 +138,8 @@ class Adjustment(Friction):
         chosen = budget.illiquid
         held = budget.held.ravel()
         price = 1 + self._slope(chosen, held)
-        return jnp.where(price > 0, budget.gross_return * (1 + self._cost_and_relief(chosen, held)[1]) / price, jnp.inf)
+        _, relief = _cost_and_relief((self, chosen, held))
+        return jnp.where(price > 0, budget.gross_return * (1 + relief) / price, jnp.inf)
 
     def checks(self, budget: Budget) -> tuple[Check, ...]:
         multipliers = self._multipliers(budget.grid)
@@ -222,6 +218,27 @@ class ConvexCost(Adjustment):
             "RandomAdjustment(probability=1.0)."
         )
         return (Check(sensible, Status.INVALID_INPUT, message), *super().checks(budget))
+
+
+def _with_relief(trade: tuple[Adjustment, Array, Array]) -> tuple[Array, Array]:
+    """From `(adjustment, chosen, held)`, the cost, and how much one more unit held lowers it."""
+    adjustment, *amounts = trade
+    chosen, held = jnp.broadcast_arrays(*amounts)
+    return jax.jvp(lambda x: adjustment.cost(chosen, x), (held,), (-jnp.ones_like(held),))
+
+
+_cost_and_relief = eqx.filter_custom_jvp(_with_relief)
+
+
+@_cost_and_relief.def_jvp
+def _cost_and_relief_jvp(primals: tuple, tangents: tuple) -> tuple:
+    """Solvers and Jacobians change `chosen` alone, many times. One product then stands for the whole chain rule."""
+    ((adjustment, chosen, held),) = primals
+    ((adjustment_change, change, held_change),) = tangents
+    if jax.tree.leaves((adjustment_change, held_change)):
+        return eqx.filter_jvp(_with_relief, primals, tangents)
+    found, slopes = jax.jvp(lambda x: _with_relief((adjustment, x, held)), (chosen,), (jnp.ones_like(chosen),))
+    return found, tuple(None if change is None else slope * change for slope in slopes)
 
 
 def _optimality(share: Cube, parameters: tuple[Adjustment, Array, list[Cube]]) -> Cube:
