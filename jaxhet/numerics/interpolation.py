@@ -16,6 +16,9 @@ from jaxtyping import Array, Float, Int
 from jaxhet.runtime.devices import on_cpu
 
 Interpolation = Literal["linear", "cubic", "pchip", "quintic"]
+Knots = Float[Array, "*rows n"]
+Points = Float[Array, "*rows m"]
+Index = Int[Array, "*rows m"]
 
 # Comparing with 31 knots at once replaces five rounds of bisection. On a CPU that pays only for short rows, since XLA
 # would hand so long a kernel to two threads, and waking one takes longer than the work. For a GPU it can
@@ -24,7 +27,7 @@ _COUNTED_ROUNDS = 5
 _ENTRIES = jax.lax.GatherDimensionNumbers((), (0,), (0,))
 
 
-def locate(knots: Float[Array, "*rows n"], queries: Float[Array, "*rows m"]) -> Int[Array, "*rows m"]:
+def locate(knots: Knots, queries: Points) -> Index:
     """The cell of each query: `knots[j] <= query < knots[j + 1]`, with `j` kept in `[0, n - 2]`."""
     knots, queries = jax.lax.stop_gradient((knots, jnp.atleast_1d(queries)))
     cells = knots.shape[-1] - 1
@@ -34,7 +37,7 @@ def locate(knots: Float[Array, "*rows n"], queries: Float[Array, "*rows m"]) -> 
     stride = 1 << rounds
     passed = jnp.sum(knots[..., stride:cells:stride, None] <= queries[..., None, :], axis=-2, dtype=jnp.int32)
 
-    def halve(done: Int[Array, ""] | int, low: Int[Array, "*rows m"]) -> Int[Array, "*rows m"]:
+    def halve(done: Int[Array, ""] | int, low: Index) -> Index:
         trial = jnp.minimum(low + (jnp.int32(stride // 2) >> done), cells - 1)
         return jnp.where(pick(knots, trial) <= queries, trial, low)
 
@@ -43,7 +46,7 @@ def locate(knots: Float[Array, "*rows n"], queries: Float[Array, "*rows m"]) -> 
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32(rounds), halve, stride * passed) if rounds else passed
 
 
-def pick(values: Float[Array, "*rows n"], index: Int[Array, "*rows m"], ahead: int = 0) -> Float[Array, "*rows m"]:
+def pick(values: Knots, index: Index, ahead: int = 0) -> Points:
     """`values[row, index[row, k] + ahead]`. One-dimensional `values` serve every row. Indices must be in range.
 
     Picks that differ only in `ahead` share one array of indices.
@@ -54,7 +57,7 @@ def pick(values: Float[Array, "*rows n"], index: Int[Array, "*rows m"], ahead: i
     return jax.lax.gather(flat, index.reshape(-1, 1), _ENTRIES, (1,), mode="promise_in_bounds").reshape(index.shape)
 
 
-def flat_places(index: Int[Array, "*rows m"], rows: int, length: int) -> Int[Array, "*rows m"]:
+def flat_places(index: Index, rows: int, length: int) -> Index:
     """Where `index` points once rows of this `length` are joined.
 
     XLA would rebuild row starts that count from zero, move each copy out of any loop, and then no longer see that two
@@ -68,9 +71,7 @@ def clamp(x: Float[Array, "..."], low: Float[Array, "..."] | float, high: Float[
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
 
-def share_of_cell(
-    knots: Float[Array, "*rows n"], queries: Float[Array, "*rows m"], index: Int[Array, "*rows m"]
-) -> Float[Array, "*rows m"]:
+def share_of_cell(knots: Knots, queries: Points, index: Index) -> Points:
     """How far through its cell each query lies; outside `[0, 1]` past the ends."""
     low = pick(knots, index)
     return _quotient(queries - low, pick(knots, index, 1) - low)
@@ -89,15 +90,15 @@ def _quotient_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -
 
 
 def interpolate(
-    knots: Float[Array, "*rows n"],
-    values: Float[Array, "*rows n"],
-    queries: Float[Array, "*rows m"],
+    knots: Knots,
+    values: Knots,
+    queries: Points,
     kind: Interpolation,
     *,
-    index: Int[Array, "*rows m"] | None = None,
+    index: Index | None = None,
     monotone: bool = True,
     cdf: bool = False,
-) -> Float[Array, "*rows m"]:
+) -> Points:
     """The curve through `(knots, values)` at `queries`, continued along the end secants.
 
     `"cubic"` and `"pchip"` are Hermite cubics that differ in their slopes. With `monotone`, values must not fall,
@@ -139,9 +140,7 @@ class Reused(str):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_banded_derivative(
-    curve: Callable[..., Array], knots: Array, values: Array, queries: Array, index: Array
-) -> Array:
+def _with_banded_derivative(curve: Callable, knots: Knots, values: Knots, queries: Points, index: Index) -> Points:
     return curve(knots, values, queries, index=index)
 
 
@@ -199,12 +198,7 @@ def _divided_differences(knots: Array, values: Array, order: int, known: int = 0
     return found[1:]
 
 
-def below_chord(
-    knots: Float[Array, "*rows n"],
-    second: Float[Array, "*rows n-2"],
-    queries: Float[Array, "*rows m"],
-    index: Int[Array, "*rows m"],
-) -> Float[Array, "*rows m"]:
+def below_chord(knots: Knots, second: Float[Array, "*rows n-2"], queries: Points, index: Index) -> Points:
     """How far below the chord lies the quintic through six knots, given the curve's `second` divided differences.
 
     Stencils that lean to one side amplify errors when the interpolation is iterated, so the degree falls towards
@@ -228,7 +222,7 @@ def below_chord(
     return -from_knot(0) * from_knot(1) * (pick(jnp.concatenate([second[..., :1], second], -1), index) + factor)
 
 
-def slopes_from_secants(knots: Float[Array, "*rows n"], secants: Float[Array, "*rows n-1"]) -> Float[Array, "*rows n"]:
+def slopes_from_secants(knots: Knots, secants: Float[Array, "*rows n-1"]) -> Knots:
     """The five-point slopes of the curve that has these `secants`."""
     if knots.shape[-1] < 3:
         return jnp.concatenate([secants, secants], axis=-1)
@@ -287,7 +281,7 @@ def _damped_bends(knots: Array, values: Array) -> tuple[Array, Array]:
     return weight * left, weight * right
 
 
-def _pchip_slopes(knots: Float[Array, "*rows n"], values: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
+def _pchip_slopes(knots: Knots, values: Knots) -> Knots:
     """PCHIP's slopes, taken on data tilted by a millionth: on tiny increments interpax's gradients are NaN."""
     import interpax
 

@@ -45,7 +45,6 @@ class Root(NamedTuple):
     converged: Flag
     no_sign_change: Flag
     """A single equation had the same sign wherever it was tried."""
-    evaluations: Int[Array, ""]
     one_of_many: Flag
     """The search moved to a point where the equations are singular. It is false unless that was asked."""
     slopes: Float[Array, "n n"] | None
@@ -490,7 +489,6 @@ def find_root(
         found=eqx.combine(search.best.found, constant),
         converged=search.accepted,
         no_sign_change=search.strategy.no_sign_change(),
-        evaluations=search.evaluations,
         one_of_many=one_of_many,
         slopes=slopes,
         bracket=jnp.stack([strategy.negative, strategy.positive]) if isinstance(strategy, _Rational) else None,

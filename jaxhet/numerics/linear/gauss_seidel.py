@@ -27,7 +27,11 @@ def row_solver(index: Int[Array, "rows nodes"], share: Field, weight: Field, tra
     high = (gain * jnp.where(index + 1 == node, 0, high)).ravel()
     pair = jnp.stack([low, high], axis=1)
     source = flat_places(index, *index.shape).ravel()
-    order = _down_then_up((index >= node).ravel())
+    # The nodes that move down come in rising order, and then those that move up in falling order.
+    moves_up = (index >= node).ravel()
+    ups = jnp.cumsum(moves_up, dtype=jnp.int32)
+    entry = jnp.arange(index.size, dtype=jnp.int32)
+    order = jnp.zeros_like(entry).at[jnp.where(moves_up, index.size, entry) - ups].set(entry)
 
     # XLA compiles a loop into one tight kernel only if its body touches a few scalars and updates in place once.
     def gather(step: Array, x: Array) -> Array:
@@ -46,18 +50,6 @@ def row_solver(index: Int[Array, "rows nodes"], share: Field, weight: Field, tra
         return jax.lax.fori_loop(jnp.int32(0), jnp.int32(index.size), body, rhs.ravel()).reshape(index.shape)
 
     return (lambda rhs: gain * sweep(rhs)) if transpose else (lambda rhs: sweep(gain * rhs))
-
-
-def _down_then_up(moves_up: Array) -> Int[Array, " count"]:
-    """The nodes that move down in rising order, then those that move up in falling order."""
-    count = moves_up.size
-
-    def place(node: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        order, ups = state
-        up = _at(moves_up, node)
-        return _put(order, node[None].astype(order.dtype), jnp.where(up, count - 1 - ups, node - ups)), ups + up
-
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), place, (jnp.zeros(count, jnp.int32), jnp.int32(0)))[0]
 
 
 def _at(x: Array, position: Array) -> Array:
