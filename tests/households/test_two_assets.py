@@ -12,6 +12,7 @@ from richer import RICHER, WAGES, participation
 import jaxhet as jh
 from jaxhet import Status
 from jaxhet.core.parameters import with_parameters
+from jaxhet.households.policy import policy_problem
 
 m, geometric = jh.moments, jh.grids.geometric
 PRICES = {"r": 0.015, "r_illiquid": 0.03, "w": 1.0}
@@ -388,3 +389,17 @@ def test_a_sharply_bent_cost_gives_one_policy_from_any_start():
     cold = jnp.ones(household.carried_shape) / (1 + household.grid[:, None])
     first, second = (iterated(0.03, iterated(rate, cold)) for rate in (0.0, 0.05))
     np.testing.assert_allclose(first, second, atol=1e-7)
+
+
+def test_the_sweeps_of_a_convex_cost_have_their_transpose():
+    @jh.jit
+    def products(household, right, left):
+        problem = policy_problem(household, jax.tree.map(jnp.asarray, PRICES), "linear", None)
+        x = jax.lax.fori_loop(0, 20, lambda _, x: problem.step(x)[0], problem.start())
+        _, jacobian, reused = jax.linearize(problem.step, x, has_aux=True)
+        sweeps = problem.stencil(reused, jacobian)
+        forward, backward = (sweeps.preconditioner(0.9, transpose).inverse for transpose in (False, True))
+        return jnp.vdot(left, forward(right)), jnp.vdot(backward(left), right)
+
+    found, expected = products(small(), *np.random.default_rng(0).normal(size=(2, 2, 3, 20, 24)))
+    assert found == near(expected, rel=1e-10)
