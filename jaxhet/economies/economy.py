@@ -112,11 +112,12 @@ class Date(NamedTuple):
         return named("condition", self.economy.conditions(self.past, self.now, self.future, totals))
 
     def report(self, totals: Values) -> Values:
-        values = named("value", self.economy.report(self.past, self.now, self.future, totals))
-        for name in values.keys() & self.now.keys():
+        given = self.economy.report(self.past, self.now, self.future, totals)
+        values = named("value", given)
+        if hidden := [name for name in values if name in self.now and given[name] is not self.now[name]]:
             warnings.warn(
-                f"report gives {name!r}, which is also an unknown. A steady state shows the unknown under that name, "
-                "but paths and Jacobians show the report. Give the report another name.",
+                f"report gives {hidden[0]!r}, which is also an unknown. A steady state shows the unknown under that "
+                "name, but paths and Jacobians show the report. Give the report another name.",
                 stacklevel=1,
             )
         return values
