@@ -104,11 +104,17 @@ def named_inputs(inputs: Mapping[str, ArrayLike]) -> Inputs:
 def checked_method(method: Method | None, household: Any = None) -> Method:
     if method is not None and not isinstance(method, Method):
         raise TypeError(f"method must be jaxhet.DEGM() or jaxhet.Lottery(), with the brackets; got {method!r}.")
-    reason = household.lottery_only() if isinstance(household, HouseholdProblem) else None
+    return _method_for(household, method) if isinstance(household, HouseholdProblem) else method or DEGM()
+
+
+@filter_jit
+def _method_for(household: HouseholdProblem, method: Method | None) -> Method:
+    """It is traced so as to be remembered: building the household's stages at each call would outlast a small solve."""
+    reason = household.lottery_only()
     if reason is not None and method is not None and not method.is_markov:
         raise SolveError(f"{type(method).__name__} cannot move this distribution: {reason}. Use method=Lottery().")
     method = method or (DEGM() if reason is None else Lottery())
-    return method.suited_to(household) if isinstance(household, HouseholdProblem) else method
+    return method.suited_to(household)
 
 
 @fresh
