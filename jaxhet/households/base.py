@@ -58,12 +58,14 @@ def one_number(name: str, value: ArrayLike, remedy: str = "For households that d
     return number
 
 
-def one_for_each_state(name: str, value: ArrayLike, states: int, remedy: str = "") -> Float[Array, "..."]:
-    """One number, or a vector over the states."""
+def one_for_each_state(name: str, value: ArrayLike, states: int, remedy: str) -> Float[Array, "..."]:
+    """One number, or a vector over the states of income."""
     numbers = as_float(value)
     if numbers.shape not in ((), (states,)):
-        fault = f"{name} has shape {numbers.shape}. Give one number, or one for each of the {states} states."
-        raise SolveError(f"{fault} {remedy}".strip())
+        raise SolveError(
+            f"{name} has shape {numbers.shape}. Give one number, or one for each of the {states} income states. "
+            + remedy
+        )
     return numbers
 
 

@@ -108,7 +108,8 @@ class LifeCycle(HouseholdProblem):
         self.profiles = age_profiles.parameter_profiles(household, profiles or {}, ages)
 
         if newborn_assets is not None:
-            newborn_assets = one_for_each_state("newborn_assets", newborn_assets, states)
+            joint = "Those count the states of returns and patience too, and of every type."
+            newborn_assets = one_for_each_state("newborn_assets", newborn_assets, states, joint)
         if population_growth is not None:
             population_growth = one_number("population_growth", population_growth, "It is a rate, such as 0.01.")
         self.newborn_assets = newborn_assets

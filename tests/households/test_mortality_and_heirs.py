@@ -70,7 +70,7 @@ def test_death_by_state_is_a_long_life_cycle(method):
 def test_what_cannot_go_together_says_why():
     for build, cause in (
         (lambda: saver(death=[0.1, 0.2]), "annuities=False"),
-        (lambda: saver(death=[0.1, 0.2, 0.3], annuities=False), "each of the 2 states"),
+        (lambda: saver(death=[0.1, 0.2, 0.3], annuities=False), "each of the 2 income states"),
         (lambda: jh.LifeCycle(saver(), survival=FRAIL, annuities=True), "annuities=False"),
         (lambda: jh.LifeCycle(saver(), survival=FRAIL, dynasty=jh.Dynasty(), population_growth=0.01), "one heir"),
         (lambda: jh.LifeCycle(saver(floor=0.1), survival=FRAIL, dynasty=jh.Dynasty()), "concave"),
